@@ -194,3 +194,10 @@ test('Max-Forwards counts down, and at 0 the request goes no further', async () 
   for (const hops of [3, 0]) await it.send('/a', { method: 'OPTIONS', headers: { 'Max-Forwards': hops } });
   expect(it.render.seen.map(({ headers }) => headers['max-forwards'])).toEqual(['2']);
 });
+
+test('a WebSocket handshake whose raw target no URL parser accepts is served by its canonical one', async () => {
+  const it = await scene();
+  const handshake = 'GET //%ff@x/../a.html HTTP/1.1\r\nHost: a\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n';
+  expect(await exchange(it.port, handshake)).toMatch(/^HTTP\/1.1 200 /);
+  expect(it.render.urls()).toEqual(['/a.html']);
+});

@@ -1,4 +1,4 @@
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { type AnyOptions, loadAny } from './any/load.ts';
 import type { DispatcherConfig } from './any/model.ts';
 import type { ParseContext } from './any/parser.ts';
@@ -7,6 +7,7 @@ import { MAX_CONFIG_BYTES } from './files.ts';
 import { splitWords } from './httpd/lines.ts';
 import type { Directive } from './httpd/parser.ts';
 import { type HttpdConfig, isProject, type ResolvedRender, readHttpdFile, readProject } from './httpd/project.ts';
+import { ADOBE_SERVER_ROOT, ServerRoot } from './server-root.ts';
 import { decodeText } from './sources.ts';
 
 export interface ReadOptions extends AnyOptions {
@@ -28,6 +29,15 @@ function isAnyFile(path: string, { sources }: ParseContext): boolean {
   } catch {
     return true;
   }
+}
+
+/** A project's `dispatcher.any` names the same files when it is loaded alone. */
+function projectAround(anyFile: string): ServerRoot | undefined {
+  const folder = dirname(anyFile);
+  if (basename(folder) !== 'conf.dispatcher.d') return undefined;
+  const root = new ServerRoot(dirname(folder));
+  root.addAlias(ADOBE_SERVER_ROOT);
+  return root;
 }
 
 function readApache(path: string, context: ParseContext, render: ResolvedRender | undefined): HttpdConfig | undefined {
@@ -57,17 +67,22 @@ function dispatcherConfigsIn(directives: readonly Directive[]): Directive[] {
 export function readConfiguration(path: string, context: ParseContext, options: ReadOptions): Read {
   const dispatchers = new Map<string, DispatcherConfig>();
   if (context.sources.files.find(path).kind !== 'folder' && isAnyFile(path, context)) {
-    const only = loadAny(path, undefined, context, options);
+    const only = loadAny(path, undefined, { ...context, serverRoot: projectAround(path) }, options);
     return { httpd: undefined, dispatchers: only ? dispatchers.set(path, only) : dispatchers };
   }
   const httpd = readApache(path, context, options.renders?.[0]);
   if (!httpd) return { httpd, dispatchers };
   for (const { text, place } of dispatcherConfigsIn(httpd.directives)) {
-    const file = httpd.locate(splitWords(text)[0] ?? '');
+    const file = httpd.root.locate(splitWords(text)[0] ?? '');
     // Adobe's Apache module falls back on the last farm, and real sites rely on that.
     const config =
       dispatchers.get(file) ??
-      loadAny(file, place, context, { ...options, fallbackFarm: options.fallbackFarm ?? 'last' });
+      loadAny(
+        file,
+        place,
+        { ...context, serverRoot: httpd.root },
+        { ...options, fallbackFarm: options.fallbackFarm ?? 'last' },
+      );
     if (config) dispatchers.set(file, config);
   }
   return { httpd, dispatchers };

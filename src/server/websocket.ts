@@ -40,6 +40,8 @@ function join(
   // http-proxy forwards what it finds on the message, so that is made to hold what the farm decided.
   const forwarded = Object.fromEntries(headers.keys.map((key) => [key, headers.get(key)]));
   incoming.headers = { ...forwarded, connection: 'Upgrade', upgrade: 'websocket' };
+  // It parses the message's URL even when told to ignore it, and throws on some that a visitor can send.
+  incoming.url = '/';
   const proxy = httpProxy.createProxyServer({
     target: { protocol: tls ? 'https:' : 'http:', host: hostname, hostname, port, path: target },
     ignorePath: true,

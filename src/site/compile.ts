@@ -129,7 +129,7 @@ export function compileSite(inputs: Inputs): SiteConfig {
   const { httpd, diagnostics } = inputs;
   const compiler = new Compiler(inputs);
   const { main, skipped } = compiler;
-  main.set(DOCUMENT_ROOT, textToBytes(httpd.locate('htdocs')));
+  main.set(DOCUMENT_ROOT, textToBytes(httpd.root.locate('htdocs')));
   compiler.readAll(httpd.directives, { scope: main, section: undefined, limit: undefined });
   const virtual = compiler.virtual.map((host) => ({
     ...host,

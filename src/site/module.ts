@@ -106,7 +106,7 @@ export function single<T>(key: Setting<T>, read: (word: string, use: Use) => T):
 
 /** A path of the configuration, on this machine. */
 export function pathOf(word: string, { inputs }: Use): string {
-  return inputs.httpd.locate(bytesToText(word));
+  return inputs.httpd.root.locate(bytesToText(word));
 }
 
 export function readPem(word: string, use: Use): string {

@@ -92,6 +92,7 @@ export function loadAny(
       diagnostics,
       variables,
       cacheRoot,
+      serverRoot: context.serverRoot,
       folder: dirname(path),
       homesOf: (name) => homesOf(name, anyFile.inner ?? [], 'the top level'),
     },

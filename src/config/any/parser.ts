@@ -1,5 +1,6 @@
 import { dirname, resolve } from 'node:path';
 import type { Diagnostics, Place } from '../diagnostics.ts';
+import type { ServerRoot } from '../server-root.ts';
 import { hasWildcard, type Source, type Sources } from '../sources.ts';
 import type { Variables } from '../variables.ts';
 import { type Token, tokenize } from './lexer.ts';
@@ -25,6 +26,8 @@ export interface ParseContext {
   readonly sources: Sources;
   readonly variables: Variables;
   readonly diagnostics: Diagnostics;
+  /** Present where a `dispatcher.any` belongs to an Apache configuration or a project. */
+  readonly serverRoot?: ServerRoot;
 }
 
 const isName = (token: Token): boolean => token.kind === 'bare' && token.text.startsWith('/');
@@ -111,20 +114,22 @@ class FileParser {
   }
 
   private include(keyword: Token, depth: number): Item[] {
-    const { diagnostics, sources, variables } = this.context;
+    const { diagnostics, sources, variables, serverRoot } = this.context;
     const next = this.tokens[this.position];
     if (!next || !(isValue(next) || (isName(next) && next.place.line === keyword.place.line))) {
       diagnostics.error('value-missing', keyword.place, '$include needs a file name');
       return [];
     }
     this.position++;
-    const pattern = variables.expand(next.text, next.place, diagnostics);
-    if (pattern === undefined) return [];
-    const folder = dirname(this.source.file);
+    const written = variables.expand(next.text, next.place, diagnostics);
+    if (written === undefined) return [];
+    const belowRoot = serverRoot?.below(written);
+    const folder = serverRoot && belowRoot !== undefined ? serverRoot.folder : dirname(this.source.file);
+    const pattern = belowRoot ?? written;
     let paths = [resolve(folder, pattern)];
     if (hasWildcard(pattern)) {
       paths = sources.expand(folder, pattern, next.place).filter((path) => sources.files.find(path).kind === 'file');
-      if (paths.length === 0) diagnostics.warning('include-empty', next.place, `no file matches ${pattern}`);
+      if (paths.length === 0) diagnostics.warning('include-empty', next.place, `no file matches ${written}`);
     }
     return paths.flatMap((path) => parseAny(path, next.place, this.context, depth) ?? []);
   }

@@ -1,9 +1,11 @@
 import { type Diagnostics, nearestName } from '../diagnostics.ts';
+import type { ServerRoot } from '../server-root.ts';
 import type { Variables } from '../variables.ts';
 import type { Block } from './model.ts';
 import type { Item } from './parser.ts';
 
 export interface ReadContext {
+  readonly serverRoot: ServerRoot | undefined;
   readonly diagnostics: Diagnostics;
   readonly variables: Variables;
   /** The entry file's folder, where relative paths start. */

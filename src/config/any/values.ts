@@ -86,8 +86,9 @@ export function underRoot(cacheRoot: string | undefined, path: string): string {
   return cacheRoot === undefined ? path : join(resolve(cacheRoot), path.slice(parse(path).root.length));
 }
 
-export const programPath: Shape<string> = scalar('a path', (written, { folder }) => {
-  return written === '' || written.includes('\0') ? undefined : resolve(folder, written);
+export const programPath: Shape<string> = scalar('a path', (written, { folder, serverRoot }) => {
+  if (written === '' || written.includes('\0')) return undefined;
+  return serverRoot?.below(written) === undefined ? resolve(folder, written) : serverRoot.locate(written);
 });
 
 /** A path that we write to. The root is refused: a flush or a sweep there would empty the machine. */

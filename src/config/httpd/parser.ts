@@ -1,6 +1,7 @@
 import { isAbsolute, join, resolve } from 'node:path';
 import type { ParseContext } from '../any/parser.ts';
 import type { Place } from '../diagnostics.ts';
+import { ADOBE_SERVER_ROOT, ServerRoot } from '../server-root.ts';
 import { hasWildcard } from '../sources.ts';
 import { hasModule, isVersion, RESTRICTS_ACCESS } from './conditions.ts';
 import { type Line, logicalLines, splitWords } from './lines.ts';
@@ -28,24 +29,18 @@ interface Cursor {
 export class HttpdParser {
   /** The names that `<IfDefine>` knows. */
   private readonly defined: Set<string>;
-  /** Prefixes of absolute paths that stand for the server root. */
-  private readonly rootAliases: string[];
+  readonly root: ServerRoot;
 
   constructor(
     private readonly context: ParseContext,
-    public serverRoot: string,
+    serverRoot: string,
     /** A project folder is the server root, whatever `ServerRoot` says, and its host supplies some files. */
     private readonly project: { suppliesFile(path: string): boolean } | undefined,
   ) {
     this.defined = new Set([...Object.keys(context.variables.flags), ...context.variables.defined.keys()]);
-    this.rootAliases = project ? ['/etc/httpd/'] : [];
+    this.root = new ServerRoot(serverRoot);
+    if (project) this.root.addAlias(ADOBE_SERVER_ROOT);
   }
-
-  /** Makes a path of the configuration one of this machine. */
-  readonly locate = (path: string): string => {
-    const alias = this.rootAliases.find((prefix) => `${path}/`.startsWith(prefix));
-    return resolve(this.serverRoot, alias ? path.slice(alias.length) : path);
-  };
 
   parseFile(path: string, from: Place | undefined, depth = 0): Directive[] {
     return (
@@ -57,13 +52,13 @@ export class HttpdParser {
 
   include(written: string, place: Place, optional: boolean, depth: number): Directive[] {
     const { sources, diagnostics } = this.context;
-    const path = this.locate(written);
+    const path = this.root.locate(written);
     if (!hasWildcard(written)) {
       const isMissing = sources.files.find(path).kind === 'missing';
       return isMissing && (this.project?.suppliesFile(path) || optional) ? [] : this.includePath(path, place, depth);
     }
-    const isUnderRoot = path.startsWith(`${this.serverRoot}/`);
-    const paths = sources.expand(this.serverRoot, isUnderRoot ? path.slice(this.serverRoot.length + 1) : path, place);
+    const isUnderRoot = path.startsWith(`${this.root.folder}/`);
+    const paths = sources.expand(this.root.folder, isUnderRoot ? path.slice(this.root.folder.length + 1) : path, place);
     if (paths.length === 0 && !optional)
       diagnostics.error(
         'include-empty',
@@ -133,7 +128,7 @@ export class HttpdParser {
     const written = splitWords(text.replace(/^!\s*/, ''))[0]?.replace(/^!/, '') ?? '';
     const negated = /^["']?!/.test(text);
     if (kind === 'ifdefine') return this.defined.has(written) !== negated;
-    if (kind === 'iffile') return (sources.files.find(this.locate(written)).kind !== 'missing') !== negated;
+    if (kind === 'iffile') return (sources.files.find(this.root.locate(written)).kind !== 'missing') !== negated;
     if (kind === 'ifversion') {
       const result = isVersion(splitWords(text));
       if (result === undefined)
@@ -157,8 +152,8 @@ export class HttpdParser {
       this.defined.delete(first);
       variables.defined.delete(first);
     } else if (!this.project && isAbsolute(first) && sources.files.find(first).kind === 'folder')
-      this.serverRoot = resolve(first);
-    else this.rootAliases.push(first.replace(/\/*$/, '/'));
+      this.root.folder = resolve(first);
+    else this.root.addAlias(first);
     return [];
   }
 

@@ -3,6 +3,7 @@ import { basename, dirname, join } from 'node:path';
 import type { RenderAddress } from '../any/load.ts';
 import type { ParseContext } from '../any/parser.ts';
 import { startOf } from '../diagnostics.ts';
+import type { ServerRoot } from '../server-root.ts';
 import type { Variables } from '../variables.ts';
 import { type Directive, HttpdParser } from './parser.ts';
 
@@ -11,7 +12,7 @@ export interface HttpdConfig {
   readonly directives: readonly Directive[];
   /** Nothing is written into a project's folder, and files that only its host has may be missing. */
   readonly projectFolder: string | undefined;
-  locate(path: string): string;
+  readonly root: ServerRoot;
 }
 
 /** A render's address as a number, for rules that compare addresses. */
@@ -98,7 +99,7 @@ export function readProject(folder: string, context: ParseContext, render: Resol
       ...parser.include('conf.d/enabled_vhosts/*.vhost', place, false, 0),
     );
   }
-  return { entry: folder, directives, projectFolder: folder, locate: parser.locate };
+  return { entry: folder, directives, projectFolder: folder, root: parser.root };
 }
 
 export function readHttpdFile(path: string, context: ParseContext): HttpdConfig {
@@ -108,6 +109,6 @@ export function readHttpdFile(path: string, context: ParseContext): HttpdConfig 
     entry: path,
     directives: parser.parseFile(path, undefined),
     projectFolder: undefined,
-    locate: parser.locate,
+    root: parser.root,
   };
 }

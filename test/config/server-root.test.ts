@@ -1,0 +1,38 @@
+import { expect, test } from 'vitest';
+import { explain } from '../../src/inspect/explain.ts';
+import { load } from '../../src/inspect/load.ts';
+import { folderWith } from '../support/files.ts';
+import { anyText } from '../support/scene.ts';
+import { httpdText } from '../support/site.ts';
+
+function projectIncluding(path: string, serverRoot = '/etc/httpd') {
+  const farm = `/filter { { /type "allow" /url "*" } $include "${path}" }`;
+  const files = {
+    'conf/httpd.conf': `ServerRoot ${serverRoot}\n${httpdText('').replace('dispatcher.any', 'conf.dispatcher.d/dispatcher.any')}`,
+    'conf.d/empty.conf': '',
+    'conf.dispatcher.d/dispatcher.any': anyText({ farm, cache: '/invalidateHandler "/etc/httpd/bin/purge"' }),
+    'conf.dispatcher.d/filters/private.any': '{ /type "deny" /url "/private/*" }',
+  };
+  // The brackets in the folder's own name are not a wildcard.
+  return `${folderWith(Object.fromEntries(Object.entries(files).map(([name, text]) => [`[src]/${name}`, text])))}/[src]`;
+}
+
+test.each([
+  ['', '/etc/httpd/conf.dispatcher.d/filters/private.any'],
+  ['', '/etc/httpd/conf.dispatcher.d/filters/*.any'],
+  ['', '/etc//httpd/./conf.dispatcher.d/*/*.any'],
+  ['/conf/httpd.conf', '/etc/httpd/conf.dispatcher.d/filters/*.any'],
+  ['/conf.dispatcher.d/dispatcher.any', '/etc/httpd/conf.dispatcher.d/filters/*.any'],
+])('loaded as project%s, $include %s names files of the project', async (entry, path) => {
+  const folder = projectIncluding(path);
+  const { configuration, diagnostics } = load(folder + entry, { environment: {} });
+  expect(diagnostics.filter(({ severity }) => severity !== 'note')).toEqual([]);
+  expect((await explain(configuration, { url: '/private/a.html' })).allowed).toBe(false);
+  expect(configuration.dispatchers[0].farms[0].cache.invalidateHandler).toBe(`${folder}/bin/purge`);
+});
+
+test("a ServerRoot of another machine means the project in a $include, as it does in Apache's files", async () => {
+  const folder = projectIncluding('/opt/web/conf.dispatcher.d/filters/*.any', '/opt/web');
+  const { configuration } = load(folder, { environment: {} });
+  expect((await explain(configuration, { url: '/private/a.html' })).allowed).toBe(false);
+});
