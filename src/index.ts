@@ -3,7 +3,7 @@ import type { Diagnostic } from './config/diagnostics.ts';
 import { explain as explainRequest } from './inspect/explain.ts';
 import type { Explanation } from './inspect/explanation.ts';
 import { check } from './inspect/lint.ts';
-import { type Configuration as Compiled, load } from './inspect/load.ts';
+import { type Configuration as Compiled, load } from './load/load.ts';
 import { Server, urlOf } from './server/server.ts';
 
 export type { Diagnostic } from './config/diagnostics.ts';

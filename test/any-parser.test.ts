@@ -3,7 +3,7 @@ import { basename, join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { propertyReference } from '../scripts/property-reference.ts';
-import { load } from '../src/inspect/load.ts';
+import { load } from '../src/load/load.ts';
 import { ROOT } from './support/cli.ts';
 import { folderWith } from './support/files.ts';
 import { fuzzRuns } from './support/fuzz.ts';

@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { load } from '../src/inspect/load.ts';
+import { load } from '../src/load/load.ts';
 import { LiteralIndex } from '../src/pattern/literal-index.ts';
 import { PatternError } from '../src/pattern/pattern.ts';
 import { compilePcre } from '../src/pattern/pcre.ts';

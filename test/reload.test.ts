@@ -1,7 +1,7 @@
 import { mkdirSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import http from 'node:http';
 import { expect, test } from 'vitest';
-import { systemClock } from '../src/http/clock.ts';
+import { systemClock } from '../src/base/clock.ts';
 import { folderWith, writeFiles } from './support/files.ts';
 import { ask, startRender, until } from './support/http.ts';
 import { anyText, scene } from './support/scene.ts';

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import type { Diagnostic } from '../../src/config/diagnostics.ts';
-import { type Loaded, type LoadOptions, load } from '../../src/inspect/load.ts';
+import { type Loaded, type LoadOptions, load } from '../../src/load/load.ts';
 import { withSite } from './harness.ts';
 
 function plausibleValue(name: string): string {

@@ -3,7 +3,7 @@ import { createServer, type IncomingHttpHeaders } from 'node:http';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Client } from 'undici';
-import type { LoadOptions } from '../../src/inspect/load.ts';
+import type { LoadOptions } from '../../src/load/load.ts';
 import { bind } from '../../src/server/listener.ts';
 import { startFromFile } from '../../src/server/server.ts';
 

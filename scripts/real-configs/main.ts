@@ -1,7 +1,7 @@
 // Runs a folder of real configurations, listed in its SOURCES.tsv:  npm run test:configs -- <folder>
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { describeError } from '../../src/http/journal.ts';
+import { describeError } from '../../src/base/errors.ts';
 import { checkExpectation, checkMainJob } from './any-files.ts';
 import { PROJECT_CHECKS } from './projects.ts';
 

@@ -1,8 +1,9 @@
 import { LRUCache } from 'lru-cache';
-import type { Clock } from '../http/clock.ts';
+import type { Clock } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
+import type { Notify } from '../base/notify.ts';
+import { deferred } from '../base/promises.ts';
 import type { HeaderList } from '../http/headers.ts';
-import { describeError, type Notify } from '../http/journal.ts';
-import { deferred } from '../http/message.ts';
 import { removeCached } from './commit.ts';
 import { type Fetch, Fill, type FillContext, fillKey, isRenderFault } from './fill.ts';
 import { deletes, type FlushPlan, overtaking } from './flush-plan.ts';

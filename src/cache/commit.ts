@@ -1,7 +1,7 @@
 import { constants, lstatSync, lutimesSync, mkdirSync, renameSync, statSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { errorCode } from '../base/errors.ts';
 import type { HeaderList } from '../http/headers.ts';
-import { errorCode } from '../http/journal.ts';
 import { folderMode, temporaryPath, touch, unlinkIfPresent } from './disk.ts';
 import { formatSidecar } from './sidecar.ts';
 import { foldersAbove, PRIVATE, type Slot, STATFILE } from './slot.ts';

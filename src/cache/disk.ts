@@ -11,7 +11,7 @@ import {
   unlinkSync,
 } from 'node:fs';
 import { join } from 'node:path';
-import { errorCode } from '../http/journal.ts';
+import { errorCode } from '../base/errors.ts';
 import { foldersAbove, PRIVATE } from './slot.ts';
 
 // Metadata and small files are handled synchronously. On a local disk that is quicker than the thread pool, and it

@@ -1,9 +1,9 @@
 import { closeSync, constants, fstatSync, lstatSync, openSync, readFileSync, readSync, type Stats } from 'node:fs';
 import { dirname, extname } from 'node:path';
 import { lookup as typeOfExtension } from 'mime-types';
-import { httpDate } from '../http/clock.ts';
+import { errorCode } from '../base/errors.ts';
+import { httpDate } from '../http/date.ts';
 import { HeaderList } from '../http/headers.ts';
-import { errorCode } from '../http/journal.ts';
 import type { Body, Reply, Version } from '../http/message.ts';
 import { isPlainFolder } from './disk.ts';
 import { digestOf, parseSidecar, type Sidecar } from './sidecar.ts';

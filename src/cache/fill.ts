@@ -1,9 +1,12 @@
 import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
-import type { Clock } from '../http/clock.ts';
+import type { Clock } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
+import type { Notify } from '../base/notify.ts';
+import { deferred } from '../base/promises.ts';
 import { HeaderList } from '../http/headers.ts';
-import { describeError, type Notify, type Reason } from '../http/journal.ts';
-import { bodyLength, deferred, type Reply } from '../http/message.ts';
+import type { Reason } from '../http/journal.ts';
+import { bodyLength, type Reply } from '../http/message.ts';
 import { commit } from './commit.ts';
 import { temporaryPath } from './disk.ts';
 import { withContentType } from './entry.ts';

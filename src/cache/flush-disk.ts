@@ -2,7 +2,7 @@ import { lstatSync, mkdirSync, readdirSync, renameSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import fs from 'fs-extra';
-import { describeError } from '../http/journal.ts';
+import { describeError } from '../base/errors.ts';
 import { LONG_AGO_MS } from './commit.ts';
 import { folderMode, isAbsence, isPlainFolder, temporaryPath, touch, unlinkIfPresent } from './disk.ts';
 import { type FlushPlan, holdsSpared } from './flush-plan.ts';

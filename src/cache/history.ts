@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
+import { isRecord, parseJson } from '../base/json.ts';
 import { touch } from './disk.ts';
-import { isRecord, parseJson } from './sidecar.ts';
 import { PRIVATE } from './slot.ts';
 
 // A statfile tells only of its last touch, and `/staleWhileRevalidate` counts from the first after a file was fetched.

@@ -1,5 +1,5 @@
-import type { Clock } from '../http/clock.ts';
-import { describeError } from '../http/journal.ts';
+import type { Clock } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
 import { applyFlush } from './flush-disk.ts';
 import { type FlushPlan, overtaking, type Stake } from './flush-plan.ts';
 import type { Announcement, Ending, FlushResult, FromHub, Growing, ToHub } from './messages.ts';

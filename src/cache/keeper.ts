@@ -1,5 +1,5 @@
 import { dirname } from 'node:path';
-import type { Clock } from '../http/clock.ts';
+import type { Clock } from '../base/clock.ts';
 import { type CachedFile, cachedFiles, type Usage } from './census.ts';
 import { removeCached } from './commit.ts';
 import { isPlainFolder, removeIfEmpty } from './disk.ts';

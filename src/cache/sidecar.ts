@@ -1,4 +1,5 @@
 import { createHash, type Hash } from 'node:crypto';
+import { isRecord, isStringList, parseJson } from '../base/json.ts';
 import { HeaderList, isFieldValue, isToken } from '../http/headers.ts';
 
 const FORMAT = 'dispatchd-headers';
@@ -28,22 +29,6 @@ export function digestOf(bytes: Buffer): string {
 
 export function formatSidecar({ headers, ...body }: Sidecar): string {
   return `${JSON.stringify({ format: FORMAT, version: VERSION, ...body, headers: headers.flat })}\n`;
-}
-
-export function isRecord(value: unknown): value is Record<string, unknown> {
-  return typeof value === 'object' && value !== null;
-}
-
-export function isStringList(value: unknown): value is string[] {
-  return Array.isArray(value) && value.every((item) => typeof item === 'string');
-}
-
-export function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
 }
 
 /** Undefined for a file that is foreign, damaged or of an unknown version. */

@@ -1,7 +1,7 @@
 import { close, fstatSync, openSync, read, write } from 'node:fs';
 import { Readable } from 'node:stream';
 import { promisify } from 'node:util';
-import { deferred } from '../http/message.ts';
+import { deferred } from '../base/promises.ts';
 import { unlinkIfPresent } from './disk.ts';
 
 /** A body stays in memory up to this size; after that, this much at most waits there to be written or read. */

@@ -1,5 +1,5 @@
 import type { CacheConfig } from '../config/any/model.ts';
-import { parseHttpDate } from '../http/clock.ts';
+import { parseHttpDate } from '../http/date.ts';
 import { type HeaderList, listMembers } from '../http/headers.ts';
 import type { Reason } from '../http/journal.ts';
 import { bodyLength, type Reply } from '../http/message.ts';

@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache';
+import type { Clock } from '../base/clock.ts';
+import { detach, Memo } from '../base/memo.ts';
 import type { CacheConfig } from '../config/any/model.ts';
-import type { Clock } from '../http/clock.ts';
 import type { HeaderList } from '../http/headers.ts';
 import type { Reason } from '../http/journal.ts';
-import { detach, Memo } from '../http/memo.ts';
 import { markUsed } from './commit.ts';
 import { type Entry, readEntry } from './entry.ts';
 import { type Evidence, freshnessOf, gatherEvidence, mayRevalidate } from './freshness.ts';

@@ -1,5 +1,5 @@
-import type { Clock } from '../http/clock.ts';
-import { Memo } from '../http/memo.ts';
+import type { Clock } from '../base/clock.ts';
+import { Memo } from '../base/memo.ts';
 import { modifiedAt } from './disk.ts';
 
 /** Finer than the clock's milliseconds, and coarse enough to survive being stored as a file's time. */

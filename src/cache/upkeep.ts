@@ -2,7 +2,7 @@ import { lstatSync, readFileSync, unlinkSync, writeFileSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import fs from 'fs-extra';
-import { describeError, errorCode } from '../http/journal.ts';
+import { describeError, errorCode } from '../base/errors.ts';
 import { temporaryFolder, temporaryPath } from './disk.ts';
 
 /** A process id may have been given out again, so a live one protects a file only for so long. */

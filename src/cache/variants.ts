@@ -1,9 +1,10 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { extname, join } from 'node:path';
+import { isRecord, isStringList, parseJson } from '../base/json.ts';
 import { type HeaderList, listMembers } from '../http/headers.ts';
 import { removeCached, replaceFile } from './commit.ts';
 import { modifiedAt } from './disk.ts';
-import { digestOf, isRecord, isStringList, parseJson } from './sidecar.ts';
+import { digestOf } from './sidecar.ts';
 import { PRIVATE, type Slot } from './slot.ts';
 
 // The variants of `a.html` are in the folder `a.html.dispatchd`, which any flush of the file matches too.

@@ -1,7 +1,7 @@
 import type { Argv } from 'yargs';
 import type { Severity } from '../config/diagnostics.ts';
 import { check } from '../inspect/lint.ts';
-import { load } from '../inspect/load.ts';
+import { load } from '../load/load.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOptionsOf } from './config-flags.ts';
 import { toggle, withFlags } from './flags.ts';
 import { count, formatDiagnostic, painterFor, printJson } from './terminal.ts';

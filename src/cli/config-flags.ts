@@ -1,6 +1,6 @@
 import { lookup } from 'node:dns/promises';
 import type { ResolvedRender } from '../config/httpd/project.ts';
-import { type Configuration, type LoadOptions, load } from '../inspect/load.ts';
+import { type Configuration, type LoadOptions, load } from '../load/load.ts';
 import { repeatable, text, type Values } from './flags.ts';
 import { formatDiagnostic, painterFor } from './terminal.ts';
 import { listOf, parseAddress, UsageError } from './values.ts';

@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import yargs from 'yargs';
+import { describeError } from '../base/errors.ts';
 import { printable } from '../http/escape.ts';
-import { describeError } from '../http/journal.ts';
 import { addAudit } from './audit.ts';
 import { addCheck } from './check.ts';
 import { addDemo } from './demo.ts';

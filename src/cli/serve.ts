@@ -1,10 +1,11 @@
 import { rmSync, writeFileSync } from 'node:fs';
 import { createSecureContext } from 'node:tls';
 import type { Argv } from 'yargs';
+import { systemClock } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
+import type { Level } from '../base/notify.ts';
 import { parseSize } from '../config/size.ts';
 import { addressRanges } from '../http/address.ts';
-import { systemClock } from '../http/clock.ts';
-import { describeError, type Level } from '../http/journal.ts';
 import { LEVELS } from '../observe/log.ts';
 import { availableCores } from '../server/cores.ts';
 import { keepHeapSmall } from '../server/heap.ts';

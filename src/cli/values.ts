@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
+import { describeError, errorCode } from '../base/errors.ts';
 import { isToken } from '../http/headers.ts';
-import { describeError, errorCode } from '../http/journal.ts';
 import type { Address } from '../server/settings.ts';
 
 /** The command was typed wrongly: exit status 2. */

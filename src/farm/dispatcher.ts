@@ -1,6 +1,7 @@
+import { whenReady } from '../base/promises.ts';
 import type { DispatcherConfig, FarmConfig } from '../config/any/model.ts';
 import { REASONS } from '../http/journal.ts';
-import { type Answer, errorReply, type Reply, type Request, whenReady, withHeaders } from '../http/message.ts';
+import { type Answer, errorReply, type Reply, type Request, withHeaders } from '../http/message.ts';
 import type { Network } from '../render/connector.ts';
 import { judgeHeaders } from './cacheable.ts';
 import { Farm, type Services } from './farm.ts';

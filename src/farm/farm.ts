@@ -1,10 +1,12 @@
+import type { Clock } from '../base/clock.ts';
+import type { Notify } from '../base/notify.ts';
+import type { TaskQueue } from '../base/task-queue.ts';
 import type { Cache } from '../cache/cache.ts';
 import type { FlushOrder } from '../cache/flush-plan.ts';
 import type { FlushResult } from '../cache/messages.ts';
 import { type CacheConfig, type FarmConfig, nameOf } from '../config/any/model.ts';
-import type { Clock } from '../http/clock.ts';
 import { HeaderList } from '../http/headers.ts';
-import type { Notify, Reason } from '../http/journal.ts';
+import type { Reason } from '../http/journal.ts';
 import { type Handler, NO_BODY, type Reply, type Request } from '../http/message.ts';
 import { Balancer } from '../render/balancer.ts';
 import type { Network } from '../render/connector.ts';
@@ -12,7 +14,6 @@ import { awaitRecovery, type Errand, type Sent, sendToFarm } from '../render/fai
 import { forwardedHeaders, type Intent } from '../render/forwarding.ts';
 import { HeldBody } from '../render/held-body.ts';
 import { isSticky, namedRender, withRenderCookie } from '../render/sticky.ts';
-import type { TaskQueue } from './queue.ts';
 import { Sessions } from './sessions.ts';
 import { Vanity } from './vanity.ts';
 

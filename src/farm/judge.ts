@@ -1,5 +1,5 @@
+import { Memo } from '../base/memo.ts';
 import type { DispatcherConfig } from '../config/any/model.ts';
-import { Memo } from '../http/memo.ts';
 import type { Request } from '../http/message.ts';
 import { readingsOf } from '../http/url.ts';
 import { allows } from '../pattern/rules.ts';

@@ -1,6 +1,7 @@
+import { describeError } from '../base/errors.ts';
 import { deletes, type FlushPlan } from '../cache/flush-plan.ts';
 import { HeaderList } from '../http/headers.ts';
-import { describeError, Journal } from '../http/journal.ts';
+import { Journal } from '../http/journal.ts';
 import { discard, type Request } from '../http/message.ts';
 import { canonicalize } from '../http/url.ts';
 import { judgeLine } from './cacheable.ts';

@@ -2,10 +2,12 @@ import { createHash } from 'node:crypto';
 import { mkdirSync, utimesSync, writeFileSync } from 'node:fs';
 import { opendir } from 'node:fs/promises';
 import { join } from 'node:path';
+import type { Clock } from '../base/clock.ts';
+import { describeError, errorCode } from '../base/errors.ts';
+import type { Notify } from '../base/notify.ts';
 import { modifiedAt, unlinkIfPresent } from '../cache/disk.ts';
 import type { SessionManagement } from '../config/any/model.ts';
-import type { Clock } from '../http/clock.ts';
-import { describeError, errorCode, type Notify, type Reason } from '../http/journal.ts';
+import type { Reason } from '../http/journal.ts';
 import type { Request } from '../http/message.ts';
 
 const SESSION_FILE = /^[\da-f]{64}\.session$/;

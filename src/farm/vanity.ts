@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import fs from 'fs-extra';
+import { describeError } from '../base/errors.ts';
 import type { VanityUrls } from '../config/any/model.ts';
 import { decodeEscapes } from '../http/escape.ts';
-import { describeError } from '../http/journal.ts';
 import { bodyStream, discard, readUpTo } from '../http/message.ts';
 import type { Balancer } from '../render/balancer.ts';
 import { sendToFarm } from '../render/failover.ts';

@@ -1,5 +1,5 @@
 import { createClient } from '@redis/client';
-import { systemClock, within } from '../http/clock.ts';
+import { systemClock, within } from '../base/clock.ts';
 
 const CONNECT_WITHIN_MS = 2000;
 

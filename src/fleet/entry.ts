@@ -1,6 +1,6 @@
+import { isStringList } from '../base/json.ts';
 import { type FlushOrder, parseOrder } from '../cache/flush-plan.ts';
 import type { Announcement } from '../cache/messages.ts';
-import { isStringList } from '../cache/sidecar.ts';
 import { textToBytes } from '../http/escape.ts';
 
 const VERSION = '1';

@@ -1,9 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { describeError } from '../base/errors.ts';
+import type { Notify } from '../base/notify.ts';
 import { type FlushPlan, planDoubt, planFlush } from '../cache/flush-plan.ts';
 import type { Announcement, FlushResult } from '../cache/messages.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
-import { describeError, type Notify } from '../http/journal.ts';
 import { Connection } from './connection.ts';
 import { type Entry, entryFields, parseEntries } from './entry.ts';
 import { compareIds, readPosition, writePosition } from './position.ts';

@@ -1,7 +1,7 @@
 import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { isRecord, parseJson } from '../base/json.ts';
 import { temporaryPath } from '../cache/disk.ts';
-import { isRecord, parseJson } from '../cache/sidecar.ts';
 import { PRIVATE } from '../cache/slot.ts';
 
 const fileOf = (docroot: string): string => join(docroot, PRIVATE, 'fleet-position');

@@ -1,7 +1,7 @@
+import { memoize } from '../base/memo.ts';
 import { type AddressTest, forwardedClient } from './address.ts';
 import { type HeaderList, listMembers } from './headers.ts';
 import type { Journal } from './journal.ts';
-import { memoize } from './memo.ts';
 import type { Peer, Request } from './message.ts';
 import { canonicalize, parseHost, type Refusal } from './url.ts';
 

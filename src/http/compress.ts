@@ -1,8 +1,9 @@
 import { pipeline, type Readable, type Transform } from 'node:stream';
 import { constants, createBrotliCompress, createGzip } from 'node:zlib';
 import Negotiator from 'negotiator';
+import { memoize } from '../base/memo.ts';
+import { whenReady } from '../base/promises.ts';
 import { type HeaderList, listMembers } from './headers.ts';
-import { memoize } from './memo.ts';
 import {
   type Answer,
   type Body,
@@ -14,7 +15,6 @@ import {
   type Request,
   statusHasBody,
   type Version,
-  whenReady,
   withHeaders,
 } from './message.ts';
 

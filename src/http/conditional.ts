@@ -1,5 +1,5 @@
 import parseRange from 'range-parser';
-import { parseHttpDate } from './clock.ts';
+import { parseHttpDate } from './date.ts';
 import { HeaderList } from './headers.ts';
 import { type Body, bodyLength, discard, NO_BODY, type Reply, type Request } from './message.ts';
 

@@ -68,17 +68,3 @@ export class Journal {
   /** Called once the answer has been sent. */
   onFinish: ((finished: Finished) => void) | undefined = undefined;
 }
-
-export type Level = 'error' | 'warn' | 'info' | 'debug' | 'trace';
-
-/** Something that an operator should know. Notices with the same `topic` are rate-limited together. */
-export type Notify = (level: Level, message: string, topic?: string) => void;
-
-export function describeError(error: unknown): string {
-  if (error instanceof AggregateError) return error.errors.map(describeError).join('; ');
-  return error instanceof Error ? error.message : String(error);
-}
-
-export function errorCode(error: unknown): string | undefined {
-  return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
-}

@@ -88,10 +88,6 @@ export interface Version {
 export type Answer = Reply | Promise<Reply>;
 export type Handler = (request: Request) => Answer;
 
-export function whenReady<T, R>(value: T | Promise<T>, next: (value: T) => R | Promise<R>): R | Promise<R> {
-  return value instanceof Promise ? value.then(next) : next(value);
-}
-
 export const NO_BODY: Body = { kind: 'bytes', bytes: Buffer.alloc(0) };
 
 export function textReply(status: number, contentType: string, text: string): Reply {
@@ -143,18 +139,4 @@ export async function readUpTo(source: AsyncIterable<Buffer>, limit: number): Pr
     chunks.push(chunk);
   }
   return Buffer.concat(chunks);
-}
-
-/** A promise that someone else settles. */
-export interface Deferred<T> {
-  readonly promise: Promise<T>;
-  resolve(value: T): void;
-}
-
-export function deferred<T>(): Deferred<T> {
-  let resolve: (value: T) => void = () => {};
-  const promise = new Promise<T>((settle) => {
-    resolve = settle;
-  });
-  return { promise, resolve };
 }

@@ -1,7 +1,7 @@
+import type { Configuration } from '../load/load.ts';
 import { explain } from './explain.ts';
 import type { ExplainedRule, Explanation } from './explanation.ts';
 import { STRANGERS } from './lint.ts';
-import type { Configuration } from './load.ts';
 import type { Question } from './locate.ts';
 
 export interface Finding {

@@ -9,7 +9,7 @@ import { judgeLine } from '../farm/cacheable.ts';
 import { chooseFarm } from '../farm/choose.ts';
 import { textToBytes } from '../http/escape.ts';
 import { canonicalize } from '../http/url.ts';
-import type { Configuration } from './load.ts';
+import type { Configuration } from '../load/load.ts';
 import { locate, type Question } from './locate.ts';
 
 export interface DryRun {

@@ -1,3 +1,4 @@
+import { type Clock, systemClock } from '../base/clock.ts';
 import { governingStatfile, isTagged } from '../cache/freshness.ts';
 import type { Slot } from '../cache/slot.ts';
 import { Store } from '../cache/store.ts';
@@ -11,15 +12,14 @@ import { isFlush, mayFlush } from '../farm/flush.ts';
 import { judge } from '../farm/judge.ts';
 import { Sessions } from '../farm/sessions.ts';
 import { isVanityUrl, savedVanityUrls } from '../farm/vanity.ts';
-import { type Clock, systemClock } from '../http/clock.ts';
 import { bytesToText } from '../http/escape.ts';
 import { REASONS, type Reason } from '../http/journal.ts';
 import type { Request } from '../http/message.ts';
 import { decompose } from '../http/url.ts';
+import type { Configuration } from '../load/load.ts';
 import type { Destination } from '../site/route.ts';
 import { SERVER_NAME } from '../site/urls.ts';
 import type { ExplainedCache, ExplainedRule, Explanation, SourceLine } from './explanation.ts';
-import type { Configuration } from './load.ts';
 import { locate, type Question } from './locate.ts';
 
 const NOTHING_YET = {

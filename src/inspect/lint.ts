@@ -3,8 +3,8 @@ import { type Diagnostic, Diagnostics } from '../config/diagnostics.ts';
 import { chooseFarm } from '../farm/choose.ts';
 import { mayFlush } from '../farm/flush.ts';
 import { canonicalize } from '../http/url.ts';
+import type { Loaded } from '../load/load.ts';
 import { examplesOf, lintFilter, lintGlobRules } from './lint-rules.ts';
-import type { Loaded } from './load.ts';
 
 /** Addresses reserved for documentation, which nobody would allow on purpose. */
 export const STRANGERS = ['203.0.113.99', '2001:db8::99'] as const;

@@ -5,11 +5,11 @@ import { HeaderList } from '../http/headers.ts';
 import { Journal } from '../http/journal.ts';
 import type { Request } from '../http/message.ts';
 import type { Refusal } from '../http/url.ts';
+import type { Configuration } from '../load/load.ts';
 import { type Step, stop } from '../site/exchange.ts';
 import type { Host } from '../site/hosts.ts';
 import { type Destination, route } from '../site/route.ts';
 import { admitToSite } from '../site/site.ts';
-import type { Configuration } from './load.ts';
 
 /** A request that is only imagined. */
 export interface Question {

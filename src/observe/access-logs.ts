@@ -1,4 +1,4 @@
-import { describeError } from '../http/journal.ts';
+import { describeError } from '../base/errors.ts';
 import type { Logger } from './log.ts';
 import { LogFile } from './log-file.ts';
 

@@ -1,9 +1,11 @@
+import type { Clock } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
+import { Memo } from '../base/memo.ts';
+import type { Level, Notify } from '../base/notify.ts';
 import type { FlushEvent } from '../farm/farm.ts';
 import type { Arrival } from '../http/admit.ts';
-import type { Clock } from '../http/clock.ts';
 import { printable } from '../http/escape.ts';
-import { describeError, type Journal, type Level, type Notify, REASONS, type RuleName } from '../http/journal.ts';
-import { Memo } from '../http/memo.ts';
+import { type Journal, REASONS, type RuleName } from '../http/journal.ts';
 import type { LineSink } from './log-file.ts';
 
 /** In Dispatcher's order: its levels 0 to 4. */

@@ -1,5 +1,5 @@
+import { detach } from '../base/memo.ts';
 import type { FlushEvent } from '../farm/farm.ts';
-import { detach } from '../http/memo.ts';
 import type { RequestEvent } from './log.ts';
 
 export const LATENCY_BUCKETS_MS = [1, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000] as const;

@@ -1,5 +1,5 @@
+import type { Notify } from '../base/notify.ts';
 import type { FarmConfig } from '../config/any/model.ts';
-import type { Notify } from '../http/journal.ts';
 import type { Network } from './connector.ts';
 import { Render } from './render.ts';
 

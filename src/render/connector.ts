@@ -1,9 +1,9 @@
 import { lookup } from 'node:dns/promises';
 import { connect, isIP, type Socket } from 'node:net';
 import { type ConnectionOptions, connect as connectTls, createSecureContext } from 'node:tls';
+import type { Clock } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
 import type { RenderConfig } from '../config/any/model.ts';
-import type { Clock } from '../http/clock.ts';
-import { describeError } from '../http/journal.ts';
 
 /** With no `/timeout`, an address that does not answer would hide the ones after it. */
 const NEXT_ADDRESS_AFTER_MS = 3000;

@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream';
 import type { Dispatcher } from 'undici';
-import type { Clock } from '../http/clock.ts';
+import type { Clock } from '../base/clock.ts';
 import { HeaderList } from '../http/headers.ts';
 import { type Body, type Reply, statusHasBody } from '../http/message.ts';
 import { SocketWatch } from './socket-watch.ts';

@@ -1,6 +1,6 @@
-import { sleep, within } from '../http/clock.ts';
+import { sleep, within } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
 import { HeaderList } from '../http/headers.ts';
-import { describeError } from '../http/journal.ts';
 import { discard, errorReply, type Reply } from '../http/message.ts';
 import type { Balancer } from './balancer.ts';
 import { ConnectError } from './connector.ts';

@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
+import { describeError } from '../base/errors.ts';
+import type { Notify } from '../base/notify.ts';
 import { HeaderList } from '../http/headers.ts';
-import { describeError, type Notify } from '../http/journal.ts';
 import { errorReply, NO_BODY, type Reply, type Request } from '../http/message.ts';
 import { ConnectError, type Network } from './connector.ts';
 import { ReceiveTimeout } from './exchange.ts';

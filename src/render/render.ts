@@ -1,6 +1,7 @@
+import { describeError } from '../base/errors.ts';
+import type { Notify } from '../base/notify.ts';
 import { nameOf, type RenderConfig } from '../config/any/model.ts';
 import { hostAndPort } from '../http/address.ts';
-import { describeError, type Notify } from '../http/journal.ts';
 import type { Network } from './connector.ts';
 import { Upstream } from './upstream.ts';
 

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { errorCode } from '../http/journal.ts';
+import { errorCode } from '../base/errors.ts';
 
 const CONTINUE = /^(?:HTTP\/1\.[01] 1\d\d[^\r\n]*\r\n(?:[^\r\n]+\r\n)*\r\n)*HTTP\/1\.[01] 100/;
 /** Some servers end a body with a line break that they did not count. */

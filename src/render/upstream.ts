@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream';
 import { Pool } from 'undici';
+import { errorCode } from '../base/errors.ts';
 import { hostAndPort } from '../http/address.ts';
-import { errorCode } from '../http/journal.ts';
 import type { Reply } from '../http/message.ts';
 import { Connector, type Endpoint, type Network } from './connector.ts';
 import { Exchange } from './exchange.ts';

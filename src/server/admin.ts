@@ -1,11 +1,11 @@
 import { createServer, type Server as HttpServer, type IncomingMessage } from 'node:http';
 import { basename } from 'node:path';
+import { type Clock, within } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
 import type { FlushEvent } from '../farm/farm.ts';
-import { type Clock, within } from '../http/clock.ts';
-import { describeError } from '../http/journal.ts';
 import { explain } from '../inspect/explain.ts';
-import type { Configuration } from '../inspect/load.ts';
 import { storyOf } from '../inspect/story.ts';
+import type { Configuration } from '../load/load.ts';
 import { Observatory, type ServerState } from '../observe/observatory.ts';
 import { statusOf } from '../observe/status.ts';
 import { MARKUP, STYLES } from '../observe/status-page/markup.ts';

@@ -2,9 +2,9 @@ import type { ChildProcess } from 'node:child_process';
 import cluster, { type Worker as ClusterWorker } from 'node:cluster';
 import { isSea } from 'node:sea';
 import { fileURLToPath } from 'node:url';
+import { deferred } from '../base/promises.ts';
 import type { Member } from '../cache/hub.ts';
 import type { FromHub, ToHub } from '../cache/messages.ts';
-import { deferred } from '../http/message.ts';
 import { type Call, type FromWorker, type Result, type ToWorker, WORKER_MARK } from './protocol.ts';
 
 const REMEMBERED_HANDLES = 16;

@@ -1,6 +1,6 @@
+import type { Notify } from '../base/notify.ts';
 import type { Hub } from '../cache/hub.ts';
-import type { Notify } from '../http/journal.ts';
-import type { Configuration, Origin } from '../inspect/load.ts';
+import type { Configuration, Origin } from '../load/load.ts';
 import type { Report } from '../observe/tally.ts';
 import { Child, GONE } from './child.ts';
 import type { Crew } from './crew.ts';

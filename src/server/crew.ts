@@ -1,5 +1,5 @@
 import type { Hub, Member } from '../cache/hub.ts';
-import type { Configuration } from '../inspect/load.ts';
+import type { Configuration } from '../load/load.ts';
 import type { Logger } from '../observe/log.ts';
 import type { Report } from '../observe/tally.ts';
 import type { Listening, Settings, Surroundings } from './settings.ts';

@@ -1,10 +1,10 @@
+import type { Clock } from '../base/clock.ts';
+import type { Notify } from '../base/notify.ts';
 import { Keeper } from '../cache/keeper.ts';
 import { isWithin } from '../cache/slot.ts';
 import { pruneTags, startTagRecord } from '../cache/tags.ts';
 import { prepareDocroot, sweepTemporaries } from '../cache/upkeep.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
-import type { Clock } from '../http/clock.ts';
-import type { Notify } from '../http/journal.ts';
 import type { DocrootState } from '../observe/observatory.ts';
 
 const SWEEP_EVERY_MS = 5 * 60 * 1000;

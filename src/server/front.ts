@@ -1,7 +1,9 @@
+import type { Clock } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
+import type { Notify } from '../base/notify.ts';
 import type { AddressTest } from '../http/address.ts';
 import { type Arrival, admit } from '../http/admit.ts';
-import type { Clock } from '../http/clock.ts';
-import { describeError, Journal, type Notify } from '../http/journal.ts';
+import { Journal } from '../http/journal.ts';
 import { type Answer, errorReply, type Handler, type Reply, type Request } from '../http/message.ts';
 import type { RequestEvent } from '../observe/log.ts';
 

@@ -1,8 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { errorCode } from '../base/errors.ts';
+import { whenReady } from '../base/promises.ts';
 import type { Arrival } from '../http/admit.ts';
 import { HeaderList } from '../http/headers.ts';
-import { errorCode } from '../http/journal.ts';
-import { bodyLength, discard, errorReply, type Peer, type Reply, statusHasBody, whenReady } from '../http/message.ts';
+import { bodyLength, discard, errorReply, type Peer, type Reply, statusHasBody } from '../http/message.ts';
 import { MAX_URL_BYTES } from '../http/url.ts';
 import { type Front, HEAD_TOO_LARGE, HEAD_TOO_SLOW, MAX_HEAD_BYTES, NOT_HTTP, Passage } from './front.ts';
 import { framedHeaders, pump, reasonPhrase } from './wire.ts';

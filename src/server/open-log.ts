@@ -1,5 +1,5 @@
-import { describeError } from '../http/journal.ts';
-import type { Configuration } from '../inspect/load.ts';
+import { describeError } from '../base/errors.ts';
+import type { Configuration } from '../load/load.ts';
 import { Logger } from '../observe/log.ts';
 import { LogFile } from '../observe/log-file.ts';
 import type { Settings, Surroundings } from './settings.ts';

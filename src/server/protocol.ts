@@ -1,5 +1,5 @@
 import type { FromHub, ToHub } from '../cache/messages.ts';
-import type { Origin } from '../inspect/load.ts';
+import type { Origin } from '../load/load.ts';
 import type { Report } from '../observe/tally.ts';
 import type { Listening, Settings } from './settings.ts';
 

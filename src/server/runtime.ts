@@ -3,7 +3,7 @@ import { Dispatcher } from '../farm/dispatcher.ts';
 import type { Farm, Services } from '../farm/farm.ts';
 import { compressing } from '../http/compress.ts';
 import { errorReply, type Handler } from '../http/message.ts';
-import type { Configuration } from '../inspect/load.ts';
+import type { Configuration } from '../load/load.ts';
 import type { AccessLogs } from '../observe/access-logs.ts';
 import type { Network, Resolve } from '../render/connector.ts';
 import { Proxies } from '../render/proxy.ts';

@@ -1,10 +1,10 @@
+import { systemClock } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
 import { Hub } from '../cache/hub.ts';
 import type { FarmConfig } from '../config/any/model.ts';
 import type { Fleet } from '../fleet/fleet.ts';
 import { hostAndPort } from '../http/address.ts';
-import { systemClock } from '../http/clock.ts';
-import { describeError } from '../http/journal.ts';
-import { type Configuration, type LoadOptions, load } from '../inspect/load.ts';
+import { type Configuration, type LoadOptions, load } from '../load/load.ts';
 import type { Logger } from '../observe/log.ts';
 import type { ServerState } from '../observe/observatory.ts';
 import type { Report } from '../observe/tally.ts';

@@ -1,5 +1,5 @@
-import type { Clock } from '../http/clock.ts';
-import type { Level } from '../http/journal.ts';
+import type { Clock } from '../base/clock.ts';
+import type { Level } from '../base/notify.ts';
 import type { LogFormat } from '../observe/log.ts';
 import type { LineSink } from '../observe/log-file.ts';
 import type { RenderTls, Resolve } from '../render/connector.ts';

@@ -1,7 +1,7 @@
 import { dirname } from 'node:path';
 import type { FSWatcher } from 'chokidar';
+import type { Clock } from '../base/clock.ts';
 import { ConfigFiles, type Snapshot } from '../config/files.ts';
-import type { Clock } from '../http/clock.ts';
 
 /** An editor or a deployment writes several files in a row. */
 const SETTLE_MS = 200;

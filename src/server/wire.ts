@@ -1,6 +1,6 @@
 import { STATUS_CODES } from 'node:http';
 import type { Duplex, Writable } from 'node:stream';
-import { httpDate } from '../http/clock.ts';
+import { httpDate } from '../http/date.ts';
 import { type Body, bodyLength, bodyStream, type Reply, statusHasBody } from '../http/message.ts';
 
 const LINGER_MS = 1000;

@@ -1,6 +1,6 @@
-import { systemClock } from '../http/clock.ts';
-import { describeError } from '../http/journal.ts';
-import { type Configuration, load, type Origin } from '../inspect/load.ts';
+import { systemClock } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
+import { type Configuration, load, type Origin } from '../load/load.ts';
 import type { Logger } from '../observe/log.ts';
 import { keepHeapSmall } from './heap.ts';
 import { openLog } from './open-log.ts';

@@ -1,11 +1,11 @@
 import type { TlsOptions } from 'node:tls';
+import { TaskQueue } from '../base/task-queue.ts';
 import { Cache } from '../cache/cache.ts';
 import type { ToHub } from '../cache/messages.ts';
 import { nameOf } from '../config/any/model.ts';
 import type { Farm, FlushEvent, Services } from '../farm/farm.ts';
-import { TaskQueue } from '../farm/queue.ts';
 import { addressRanges, hostAndPort } from '../http/address.ts';
-import type { Configuration } from '../inspect/load.ts';
+import type { Configuration } from '../load/load.ts';
 import { AccessLogs } from '../observe/access-logs.ts';
 import type { Logger } from '../observe/log.ts';
 import { type RenderState, type Report, Tally } from '../observe/tally.ts';

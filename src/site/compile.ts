@@ -1,8 +1,8 @@
+import { describeError } from '../base/errors.ts';
 import { type Place, startOf } from '../config/diagnostics.ts';
 import { splitWords } from '../config/httpd/lines.ts';
 import type { Directive } from '../config/httpd/parser.ts';
 import { textToBytes } from '../http/escape.ts';
-import { describeError } from '../http/journal.ts';
 import { PatternError } from '../pattern/pattern.ts';
 import { type Host, Hosts, parseHostAddress } from './hosts.ts';
 import { DirectiveError, failClosed, type Inputs, type Module, someWords, type Use } from './module.ts';

@@ -1,6 +1,6 @@
+import { memoize } from '../base/memo.ts';
 import type { Place } from '../config/diagnostics.ts';
 import type { HeaderList } from '../http/headers.ts';
-import { memoize } from '../http/memo.ts';
 import type { Request } from '../http/message.ts';
 import type { Captures } from '../pattern/pcre.ts';
 import type { Scope } from './scope.ts';

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
+import { memoize } from '../base/memo.ts';
 import type { Settings } from '../config/variables.ts';
 import { type AddressTest, addressRanges } from '../http/address.ts';
-import { memoize } from '../http/memo.ts';
 import { compileGlob } from '../pattern/glob.ts';
 import { type Exchange, headerReader, type Visitor } from './exchange.ts';
 import { DirectiveError } from './module.ts';

@@ -1,6 +1,7 @@
+import { whenReady } from '../base/promises.ts';
 import { chooseCoding, compress } from '../http/compress.ts';
 import { HeaderList, isFieldValue } from '../http/headers.ts';
-import { type Answer, discard, errorReply, type Reply, whenReady, withHeaders } from '../http/message.ts';
+import { type Answer, discard, errorReply, type Reply, withHeaders } from '../http/message.ts';
 import type { Exchange } from './exchange.ts';
 import { RESTRICTS_UNCACHEABLE } from './modules/dispatcher.ts';
 import { addExpiry } from './modules/expires.ts';

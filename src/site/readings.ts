@@ -1,4 +1,4 @@
-import { whenReady } from '../http/message.ts';
+import { whenReady } from '../base/promises.ts';
 import { resolveSegments } from '../http/url.ts';
 import type { Exchange, ProxyTarget, Stop } from './exchange.ts';
 import { checkAccess } from './modules/authz.ts';

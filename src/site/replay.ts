@@ -1,4 +1,4 @@
-import { detach, Memo } from '../http/memo.ts';
+import { detach, Memo } from '../base/memo.ts';
 import type { Reply } from '../http/message.ts';
 import type { Exchange, Probe, Way } from './exchange.ts';
 

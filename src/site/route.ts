@@ -1,8 +1,9 @@
+import { whenReady } from '../base/promises.ts';
 import type { DispatcherConfig } from '../config/any/model.ts';
 import { CONDITIONS } from '../http/conditional.ts';
 import { isFieldValue } from '../http/headers.ts';
 import { Journal } from '../http/journal.ts';
-import { type Request, whenReady } from '../http/message.ts';
+import type { Request } from '../http/message.ts';
 import { resolveSegments } from '../http/url.ts';
 import { type Cause, Exchange, type ProxyTarget, type Stop, stop } from './exchange.ts';
 import { applyAlias, findRedirect } from './modules/alias.ts';

@@ -1,5 +1,6 @@
+import type { Clock } from '../base/clock.ts';
+import { whenReady } from '../base/promises.ts';
 import type { DispatcherConfig } from '../config/any/model.ts';
-import type { Clock } from '../http/clock.ts';
 import { chooseCoding, withPlainTags } from '../http/compress.ts';
 import { applyConditions, CONDITIONS } from '../http/conditional.ts';
 import { HeaderList } from '../http/headers.ts';
@@ -11,7 +12,6 @@ import {
   type Reply,
   type Request,
   statusHasBody,
-  whenReady,
   withHeaders,
 } from '../http/message.ts';
 import { canonicalize } from '../http/url.ts';

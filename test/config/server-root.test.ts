@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { explain } from '../../src/inspect/explain.ts';
-import { load } from '../../src/inspect/load.ts';
+import { load } from '../../src/load/load.ts';
 import { folderWith } from '../support/files.ts';
 import { anyText } from '../support/scene.ts';
 import { httpdText } from '../support/site.ts';

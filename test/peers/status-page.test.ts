@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { chromium } from 'playwright-core';
 import { expect, onTestFinished, test } from 'vitest';
-import { systemClock } from '../../src/http/clock.ts';
+import { systemClock } from '../../src/base/clock.ts';
 import { scene } from '../support/scene.ts';
 
 const MARKUP = '<img/src=x/onerror=document.title=1>';

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { expect, onTestFinished } from 'vitest';
-import { load } from '../../src/inspect/load.ts';
+import { load } from '../../src/load/load.ts';
 import { Server } from '../../src/server/server.ts';
 import { DEFAULT_SETTINGS } from '../../src/server/settings.ts';
 import { FakeClock } from './clock.ts';

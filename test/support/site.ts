@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { load } from '../../src/inspect/load.ts';
+import { load } from '../../src/load/load.ts';
 import { folderWith } from './files.ts';
 import { scene } from './scene.ts';
 

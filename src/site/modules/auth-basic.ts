@@ -1,10 +1,10 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import apacheMd5 from 'apache-md5';
 import bcrypt from 'bcryptjs';
+import { Memo } from '../../base/memo.ts';
 import { decodeText } from '../../config/sources.ts';
 import { bytesToText } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
-import { Memo } from '../../http/memo.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
 import { liveTable } from '../live-file.ts';
 import { failClosed, type Module, onlyWord, pathOf, single, someWords } from '../module.ts';

@@ -1,7 +1,7 @@
+import type { Level } from '../../base/notify.ts';
 import type { DispatcherConfig } from '../../config/any/model.ts';
 import { urlOf as canonicalOf, hostOf } from '../../http/admit.ts';
 import { escapePath } from '../../http/escape.ts';
-import type { Level } from '../../http/journal.ts';
 import type { Request } from '../../http/message.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
 import {

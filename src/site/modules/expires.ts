@@ -1,4 +1,4 @@
-import { httpDate, parseHttpDate } from '../../http/clock.ts';
+import { httpDate, parseHttpDate } from '../../http/date.ts';
 import type { HeaderList } from '../../http/headers.ts';
 import type { Exchange } from '../exchange.ts';
 import { DirectiveError, type Module, onOff, single, wordsOf } from '../module.ts';

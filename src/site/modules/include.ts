@@ -1,15 +1,7 @@
 import { posix } from 'node:path';
 import { Readable } from 'node:stream';
-import {
-  type Answer,
-  type Body,
-  bodyStream,
-  discard,
-  type Reply,
-  readUpTo,
-  type Version,
-  whenReady,
-} from '../../http/message.ts';
+import { whenReady } from '../../base/promises.ts';
+import { type Answer, type Body, bodyStream, discard, type Reply, readUpTo, type Version } from '../../http/message.ts';
 import type { Exchange } from '../exchange.ts';
 import { escapeUri } from '../urls.ts';
 import { ALLOWS_INCLUDES } from './core.ts';

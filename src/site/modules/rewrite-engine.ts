@@ -1,4 +1,4 @@
-import { httpDate } from '../../http/clock.ts';
+import { httpDate } from '../../http/date.ts';
 import { LiteralIndex } from '../../pattern/literal-index.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
 import { derived } from '../scope.ts';

@@ -1,6 +1,6 @@
 import { closeSync, constants, fstatSync, openSync, realpathSync, statSync } from 'node:fs';
-import { httpDate } from '../../http/clock.ts';
 import { applyConditions } from '../../http/conditional.ts';
+import { httpDate } from '../../http/date.ts';
 import { bytesToText } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
 import { NO_BODY, type Reply } from '../../http/message.ts';
