@@ -1,6 +1,6 @@
 import { createServer, type RequestListener } from 'node:http';
 import { request } from 'undici';
-import { bind } from '../src/server/listener.ts';
+import { listenOn } from '../src/server/ports.ts';
 
 export interface CountingRender {
   readonly port: number;
@@ -13,7 +13,7 @@ export async function withRender<T>(
   work: (render: CountingRender) => Promise<T>,
 ): Promise<T> {
   const server = createServer(listener);
-  const render = { port: await bind(server, { host: '127.0.0.1', port: 0 }), requests: 0 };
+  const render = { port: await listenOn(server, { host: '127.0.0.1', port: 0 }), requests: 0 };
   server.on('request', () => render.requests++);
   try {
     return await work(render);

@@ -15,6 +15,8 @@ services:
       - ../conf:/etc/dispatchd:ro
       - cache:/var/cache/dispatchd
     read_only: true
+    ulimits:
+      nofile: 65536
     # dispatchd gives requests in flight 20 s.
     stop_grace_period: 25s
     restart: unless-stopped

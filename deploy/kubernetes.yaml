@@ -12,12 +12,14 @@ spec:
     metadata:
       labels: { app: dispatchd }
     spec:
-      terminationGracePeriodSeconds: 30
+      # --drain, and 25 s for requests in flight.
+      terminationGracePeriodSeconds: 35
       securityContext: { runAsNonRoot: true, fsGroup: 10001 }
       containers:
         - name: dispatchd
           image: dispatchd:latest # Push the image that you built, and name it here.
-          args: [serve, /etc/dispatchd/dispatcher.any, --watch, --memory, 512M]
+          # --drain is the time for the pod to leave the Service before it stops accepting.
+          args: [serve, /etc/dispatchd/dispatcher.any, --watch, --memory, 512M, --drain, "10"]
           env:
             - name: DISPATCHD_FLEET
               valueFrom:
@@ -27,12 +29,9 @@ spec:
             - { name: admin, containerPort: 8081 }
           readinessProbe:
             httpGet: { path: /readyz, port: admin }
+            periodSeconds: 2
           livenessProbe:
             httpGet: { path: /healthz, port: admin }
-          lifecycle:
-            # Time for the pod to leave the Service before it stops accepting.
-            preStop:
-              exec: { command: [sleep, "5"] }
           resources:
             # The CPU limit sets the number of workers. Memory: --memory, and 160 MB for each of three processes.
             limits: { cpu: "2", memory: 1Gi }

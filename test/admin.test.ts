@@ -50,7 +50,7 @@ test('the admin listener is read-only, and is not on the public port', async () 
 });
 
 test('at shutdown readiness drops while requests in flight finish', async () => {
-  const it = await scene({ settings: ADMIN, timeouts: { drainMs: 20_000 } });
+  const it = await scene({ settings: ADMIN, timeouts: { stopMs: 20_000 } });
   const held = it.render.hold('/live');
   const visit = it.get('/live');
   await held.arrived;

@@ -8,7 +8,7 @@ import { HeaderList, isFieldValue } from '../src/http/headers.ts';
 import { run } from './support/cli.ts';
 import { filesIn, folderWith } from './support/files.ts';
 import { fuzzRuns } from './support/fuzz.ts';
-import { collect, connect, exchange, gate, startRender, until } from './support/http.ts';
+import { collect, connect, startRender, until } from './support/http.ts';
 import { anyText, scene } from './support/scene.ts';
 import { twoWorkers } from './support/workers.ts';
 
@@ -168,92 +168,6 @@ test('when the primary dies, its workers go too, and their temporary files are s
   await until(() => !workers.some(isAlive));
   await twoWorkers({ render: it.render, folder: it.folder });
   await until(() => temporaries().length === 0);
-});
-
-const get = (path: string, more = '') => `GET ${path} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n${more}\r\n`;
-const BRIEF = { headMs: 300, stallMs: 300, idleMs: 300 };
-
-test.each([
-  ['trickles its head', 'GET / HTTP/1.1\r\n'],
-  ['says nothing', ''],
-])('a visitor who %s gets 408', async (_, start) => {
-  const connection = await connect((await scene({ timeouts: BRIEF })).port);
-  await connection.send(start);
-  const trickle = start && setInterval(() => connection.send('X: y\r\n'), 20);
-  expect(await connection.closed).toMatch(/^HTTP\/1.1 408 .*limit of 30 s/s);
-  clearInterval(trickle);
-});
-
-test.each([true, false])(
-  'a visitor who never reads, stalls an upload or idles is let go; one who waits for a render is not (lane: %s)',
-  async (fastLane) => {
-    const released = gate();
-    const script = (request, response) =>
-      request.url === '/endless' &&
-      (response
-        .on('close', released.open)
-        .on('drain', () => response.write(LARGE))
-        .write(LARGE) ||
-        true);
-    const it = await scene({ timeouts: BRIEF, settings: { fastLane }, script });
-    const held = it.render.hold('/slow');
-    const patient = it.get('/slow');
-    const [deaf, uploader, idler] = await Promise.all([1, 2, 3].map(() => connect(it.port)));
-    deaf.socket.removeAllListeners('data').pause();
-    await deaf.send(get('/endless'));
-    await uploader.send('POST /a HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nhalf');
-    await idler.send('GET /a HTTP/1.1\r\nHost: a\r\n\r\n');
-    await Promise.all([released.opened, uploader.closed, idler.closed]);
-    held.open();
-    expect((await patient).status).toBe(200);
-  },
-);
-
-test.each(['Content-Length: 9\r\n\r\nhalf', 'Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n'])(
-  'an upload that is abandoned never looks complete to the render: %j',
-  async (rest) => {
-    const it = await scene();
-    const connection = await connect(it.port);
-    await connection.send(`PUT /a HTTP/1.1\r\nHost: a\r\n${rest}`);
-    await until(() => it.render.seen[0]?.body === 'half');
-    const answered = [];
-    it.render.script = ({ url }) => void answered.push(url);
-    connection.socket.destroy();
-    await until(() => it.render.seen[0].socket.destroyed);
-    await it.get('/next');
-    expect([answered, it.render.urls(), it.log.join().includes('failed')]).toEqual([['/next'], ['/a', '/next'], false]);
-  },
-);
-
-test.each([
-  'Content-Length: 4\r\nTransfer-Encoding: chunked',
-  'Content-Length: 4\r\nContent-Length: 5',
-  'Transfer-Encoding: xchunked',
-  'Transfer-Encoding : chunked',
-])('%j is refused, with all that follows it', async (framing) => {
-  const it = await scene();
-  const answer = await exchange(
-    it.port,
-    `POST /a HTTP/1.1\r\nHost: a\r\n${framing}\r\n\r\n0\r\n\r\n${get('/smuggled')}`,
-  );
-  expect([answer.match(/HTTP\/1.1 \d+/g), it.render.seen]).toEqual([['HTTP/1.1 400'], []]);
-});
-
-test('each limit, at it and just over', async () => {
-  const it = await scene();
-  const withUrl = (bytes: number) => exchange(it.port, get('/'.padEnd(bytes, 'a')));
-  const withHead = (bytes: number) =>
-    exchange(it.port, get('/', `X: ${'a'.repeat(bytes - get('/', 'X: \r\n').length)}\r\n`));
-  expect(await withUrl(8192)).toMatch(/^HTTP\/1.1 200 /);
-  for (const bytes of [8193, 20_000, 40_000]) expect(await withUrl(bytes)).toMatch(/^HTTP\/1.1 414 .*8 KiB/s);
-  expect(await withHead(32_768)).toMatch(/^HTTP\/1.1 200 /);
-  for (const bytes of [32_769, 100_000]) expect(await withHead(bytes)).toMatch(/^HTTP\/1.1 431 .*32 KiB/s);
-  for (const framing of [{}, { 'Transfer-Encoding': 'chunked' }]) {
-    const withList = (bytes: number) =>
-      it.flush('/a', 'Activate', { 'Content-Type': 'text/plain', ...framing }, '\n'.repeat(bytes));
-    expect((await withList(2 ** 20)).status).toBe(200);
-    expect(await withList(2 ** 20 + 1)).toMatchObject({ status: 413, text: expect.stringContaining('1 MiB') });
-  }
 });
 
 test('on SIGTERM requests in flight finish, idle connections close, and every process exits', async () => {

@@ -3,7 +3,7 @@ import { PassThrough } from 'node:stream';
 import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { HeldBody } from '../src/render/held-body.ts';
-import { certificateFor } from './support/certificates.ts';
+import { certificateFiles, certificateFor } from './support/certificates.ts';
 import { ask, exchange, startRender, until } from './support/http.ts';
 import { anyText, scene } from './support/scene.ts';
 
@@ -162,7 +162,7 @@ test.each(['/live', '/page.html'])('retrying %s stops when the visitor has left'
   const visit = it.open(path);
   visit.catch(() => {});
   await it.clock.waiting(3000);
-  visit.outgoing.destroy();
+  visit.outgoing.socket.resetAndDestroy();
   await it.render.start();
   await it.flush('/barrier', 'Test');
   it.clock.advance(3000);
@@ -205,13 +205,16 @@ test.each([
 
 test('TLS to the render verifies its certificate and name, and shows ours', async () => {
   const [right, misnamed, ours] = await Promise.all(['127.0.0.1', 'other.test', 'dispatchd.test'].map(certificateFor));
-  const attempt = async (certificate, renderTls) => {
+  const attempt = async (certificate, { ca, cert, key, checkName }) => {
     const render = await startRender(undefined, { tls: { ...certificate, ca: ours.cert, requestCert: true } });
     const it = await scene({
       renders: [render],
       render: '/secure "1"',
       farm: '/numberOfRetries "1"',
-      settings: { renderTls },
+      settings: {
+        certificateFiles: certificateFiles({ renderCa: ca, renderCert: cert, renderKey: key }),
+        checksRenderName: checkName,
+      },
     });
     await it.get('/live', { Host: 'a.test' });
     const { status } = await it.get('/live', { Host: 'b.test' });
@@ -228,7 +231,10 @@ test('our TLS listener tells the render about the connection', async () => {
   const tls = await certificateFor('127.0.0.1');
   const it = await scene({
     farm: '/stickyConnectionsFor "/"',
-    settings: { tls, tlsListen: [{ host: '127.0.0.1', port: 0 }] },
+    settings: {
+      certificateFiles: certificateFiles({ tlsCert: tls.cert, tlsKey: tls.key }),
+      tlsListen: [{ host: '127.0.0.1', port: 0 }],
+    },
   });
   const { port } = it.server.listening[1];
   const answer = await ask(port, '/live', { tls: { ca: tls.cert }, headers: { 'X-Forwarded-SSL': 'off' } });
@@ -258,7 +264,7 @@ test.each([false, true])('WebSockets pass the filter, and go to a render that is
     renders,
     render: `/secure "${Number(secure)}"`,
     farm: '/filter { { /type "allow" /url "/chat*" } } /clientheaders { "host" }',
-    settings: { renderTls: { ca: tls?.cert } },
+    settings: { certificateFiles: certificateFiles({ renderCa: tls?.cert }) },
   });
   await it.render.stop();
   new WebSocketServer({ server: renders[1].server, path: '/chat' }).on('connection', (socket, { url, headers }) => {

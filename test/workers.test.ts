@@ -104,7 +104,7 @@ test('a stuck worker cannot hold a flush up: it is ended', { timeout: 30_000 }, 
   const it = await twoWorkers();
   const [stuck] = await it.pids();
   process.kill(stuck, 'SIGSTOP');
-  // One of the two is dealt to the stuck worker, and must not hang once that is gone.
+  // One of the two is dealt to the stuck worker, and goes to the other once that is gone.
   const flushes = await Promise.all(
     [1, 2].map(() =>
       it.flush('/a').then(
@@ -113,7 +113,7 @@ test('a stuck worker cannot hold a flush up: it is ended', { timeout: 30_000 }, 
       ),
     ),
   );
-  expect(flushes.sort()).toEqual([200, 'broken']);
+  expect(flushes.sort()).toEqual([200, 200]);
   await it.said(new RegExp(`worker ${stuck} has been replaced`));
 });
 

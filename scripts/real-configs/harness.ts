@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Client } from 'undici';
 import type { LoadOptions } from '../../src/load/load.ts';
-import { bind } from '../../src/server/listener.ts';
+import { listenOn } from '../../src/server/ports.ts';
 import { startFromFile } from '../../src/server/server.ts';
 
 export interface Answer {
@@ -49,7 +49,7 @@ export async function withSite(
   });
   const loopback = { host: '127.0.0.1', port: 0 };
   try {
-    const server = await startFromFile(entry, options(await bind(render, loopback), scratch), {
+    const server = await startFromFile(entry, options(await listenOn(render, loopback), scratch), {
       listen: [loopback],
       logLevel: 'error',
     });

@@ -2,6 +2,8 @@
 export interface Clock {
   /** Milliseconds since the epoch. */
   now(): number;
+  /** Milliseconds since some moment in the past. Unlike `now`, it is never set back or forward. */
+  monotonic(): number;
   /** Runs `action` once, and returns a function that cancels it. It does not keep the process alive. */
   after(delayMs: number, action: () => void): () => void;
 }
@@ -10,6 +12,7 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 export const systemClock: Clock = {
   now: Date.now,
+  monotonic: () => performance.now(),
   after(delayMs, action) {
     const timer = setTimeout(action, Math.min(delayMs, LONGEST_TIMER_MS)).unref();
     return () => clearTimeout(timer);

@@ -5,28 +5,22 @@ import type { Notify } from '../base/notify.ts';
 import { deferred } from '../base/promises.ts';
 import type { HeaderList } from '../http/headers.ts';
 import { removeCached } from './commit.ts';
-import { type Fetch, Fill, type FillContext, fillKey, isRenderFault } from './fill.ts';
+import { Fill, type FillContext, type FillNews, fillKey, isRenderFault, type Waiter } from './fill.ts';
 import { deletes, type FlushPlan, overtaking } from './flush-plan.ts';
 import type { Announcement, Ending, FlushResult, FromHub, Growing, ToHub } from './messages.ts';
 import type { Slot } from './slot.ts';
-import type { Lease } from './spool.ts';
 import { Store } from './store.ts';
 
 /** For this long after an uncacheable answer, requests for the URL do not wait for each other. */
 const UNCACHEABLE_MEMO_MS = 10_000;
 
-export interface Seat {
-  readonly fill: Fill;
-  readonly lease: Lease;
-  /** Whether it is this visitor's request that is sent, if this worker gets to send one. */
-  readonly isFirst: boolean;
-}
-
 interface Claim {
   readonly fill: Fill;
-  /** Called when the hub gives the fill to this worker. */
-  readonly start: (() => void) | undefined;
+  /** The headers of the request that started it. */
+  readonly asked: HeaderList;
+  /** Whether the hub knows of it, so that other requests can join it. */
   readonly shared: boolean;
+  hasAsked: boolean;
 }
 
 /** One worker's view of the cache: its store, its fills, and its line to the hub. */
@@ -80,28 +74,19 @@ export class Cache implements FillContext {
   }
 
   /** Joins the fill under way for the slot, here or in another worker, or starts one. */
-  join(slot: Slot, asked: HeaderList, visitor: { readonly left: boolean }, fetch: Fetch, shared: boolean): Seat {
-    const key = fillKey(slot, asked);
-    const underWay = shared ? this.joinable.get(key) : undefined;
-    const isFirst = !underWay || underWay.spool.diskError !== undefined;
-    const fill = isFirst ? new Fill(++this.serial, key, slot, asked, this) : underWay;
-    fill.visitors.push(visitor);
-    const seat = { fill, lease: fill.spool.lease(), isFirst };
-    if (!isFirst) return seat;
-    if (!shared || underWay) {
-      this.claims.set(fill.id, { fill, start: undefined, shared: false });
-      void fill.run(fetch);
-      return seat;
-    }
-    const start = (): void => {
-      // Another worker may have stored it between our miss and our claim.
-      if (this.store.lookUp(slot, asked).reason === 'cached') fill.end({ kind: 'withdrawn' });
-      else void fill.run(fetch);
-    };
-    this.claims.set(fill.id, { fill, start, shared });
-    this.joinable.set(key, fill);
-    this.send({ type: 'claim', id: fill.id, key, stake: fill.stake });
-    return seat;
+  join(slot: Slot, waiter: Waiter, mayShare: boolean): Promise<FillNews> {
+    const key = fillKey(slot, waiter.headers);
+    const underWay = mayShare ? this.joinable.get(key) : undefined;
+    if (underWay && underWay.spool.diskError === undefined) return underWay.wait(waiter);
+    const fill = new Fill(++this.serial, key, slot, waiter, this);
+    const news = fill.wait(waiter);
+    const shared = mayShare && !underWay;
+    this.claims.set(fill.id, { fill, asked: waiter.headers, shared, hasAsked: !shared });
+    if (shared) {
+      this.joinable.set(key, fill);
+      this.send({ type: 'claim', id: fill.id, key, stake: fill.stake });
+    } else fill.ask(false);
+    return news;
   }
 
   receive(message: FromHub): void {
@@ -121,14 +106,14 @@ export class Cache implements FillContext {
       case 'release':
         this.store.release(message.files);
         break;
-      case 'granted':
-        this.claims.get(message.id)?.start?.();
+      case 'assigned':
+        this.onAssigned(message);
         break;
       case 'growing':
         this.claims.get(message.id)?.fill.follow(message.growing);
         break;
       case 'ended':
-        this.claims.get(message.id)?.fill.end(message.ending);
+        this.onEndedElsewhere(message.id, message.ending);
     }
     if ('round' in message)
       this.send({ type: 'acknowledge', round: message.round, stamp: this.store.timeline.stamp() });
@@ -153,6 +138,14 @@ export class Cache implements FillContext {
     return false;
   }
 
+  onStalled({ id }: Fill): void {
+    this.send({ type: 'stalled', id });
+  }
+
+  onResponding({ id }: Fill): void {
+    if (this.claims.get(id)?.shared) this.send({ type: 'responding', id });
+  }
+
   onGrowing({ id }: Fill, growing: Growing): void {
     if (this.claims.get(id)?.shared) this.send({ type: 'growing', id, growing });
   }
@@ -165,11 +158,30 @@ export class Cache implements FillContext {
     if (ending.kind === 'complete') {
       this.uncacheableUntil.delete(slot.file);
       if (ending.stored) this.store.forget(slot.file);
-      if (ending.stored && fill.own) this.send({ type: 'stored', docroot: slot.docroot, size: ending.size });
+      if (ending.stored && fill.isDownloading) this.send({ type: 'stored', docroot: slot.docroot, size: ending.size });
     } else if (ending.kind === 'uncacheable' && !isRenderFault(ending.status) && fill.overtaken.size === 0) {
       this.uncacheableUntil.set(slot.file, this.clock.now() + UNCACHEABLE_MEMO_MS);
     }
     if (shared) this.send({ type: 'end', id, ending });
+  }
+
+  private onAssigned({ id, asks, owns, stallsInMs }: FromHub & { type: 'assigned' }): void {
+    const claim = this.claims.get(id);
+    if (!claim) return;
+    const { fill, asked } = claim;
+    const isRetry = claim.hasAsked || !owns;
+    fill.reportStallAfter(stallsInMs);
+    if (!asks) return;
+    claim.hasAsked = true;
+    // Another worker may have stored it between our miss and our claim.
+    if (!isRetry && this.store.lookUp(fill.slot, asked).reason === 'cached') fill.end({ kind: 'withdrawn' });
+    else fill.ask(isRetry);
+  }
+
+  private onEndedElsewhere(id: number, ending: Ending): void {
+    const fill = this.claims.get(id)?.fill;
+    // Two workers' requests may have been answered at the same moment; each then finishes its own.
+    if (!fill?.isDownloading) fill?.end(ending);
   }
 
   private beginFlush(flush: number, plan: FlushPlan): void {

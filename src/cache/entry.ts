@@ -5,6 +5,7 @@ import { errorCode } from '../base/errors.ts';
 import { httpDate } from '../http/date.ts';
 import { HeaderList } from '../http/headers.ts';
 import type { Body, Reply, Version } from '../http/message.ts';
+import { OpenFile } from '../http/open-file.ts';
 import { isPlainFolder } from './disk.ts';
 import { digestOf, parseSidecar, type Sidecar } from './sidecar.ts';
 import type { Slot } from './slot.ts';
@@ -86,7 +87,11 @@ export class Entry implements Version {
     try {
       const fd = openSync(this.file, READ_FLAGS);
       if (this.isSameFile(fstatSync(fd)))
-        return { status: 200, headers, body: { kind: 'file', fd, start: 0, length: this.size, version: this } };
+        return {
+          status: 200,
+          headers,
+          body: { kind: 'file', file: new OpenFile(fd), start: 0, length: this.size, version: this },
+        };
       closeSync(fd);
     } catch {
       // Gone, which the caller treats as a miss.

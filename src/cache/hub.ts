@@ -1,8 +1,9 @@
 import type { Clock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
+import { FillLocks } from './fill-locks.ts';
 import { applyFlush } from './flush-disk.ts';
-import { type FlushPlan, overtaking, type Stake } from './flush-plan.ts';
-import type { Announcement, Ending, FlushResult, FromHub, Growing, ToHub } from './messages.ts';
+import { type FlushPlan, overtaking } from './flush-plan.ts';
+import type { Announcement, FlushResult, FromHub, ToHub } from './messages.ts';
 import { TICK_MS } from './timeline.ts';
 
 /** A worker that takes longer than this to acknowledge a flush is ended: it could be serving what was flushed. */
@@ -23,13 +24,6 @@ export interface HubListener {
   share(announcement: Announcement): Promise<boolean>;
 }
 
-interface Lock {
-  readonly key: string;
-  readonly stake: Stake;
-  readonly followers: { readonly member: Member; readonly id: number }[];
-  growing: Growing | undefined;
-}
-
 interface Round {
   readonly waitingFor: Set<Member>;
   finish(): void;
@@ -37,10 +31,8 @@ interface Round {
 
 /** The one place where flushes are carried out and fills are assigned, for all workers. */
 export class Hub {
-  /** Each member's own fills, by the id that it gave them. */
-  private readonly members = new Map<Member, Map<number, Lock>>();
-  /** The fills that may still be joined. */
-  private readonly locks = new Map<string, Lock>();
+  private readonly members = new Set<Member>();
+  private readonly locks: FillLocks;
   private readonly rounds = new Map<number, Round>();
   private readonly flushing = new Map<number, FlushPlan>();
   private serial = 0;
@@ -49,15 +41,17 @@ export class Hub {
   constructor(
     private readonly clock: Clock,
     private readonly listener: HubListener,
-  ) {}
+  ) {
+    this.locks = new FillLocks(clock);
+  }
 
   join(member: Member): void {
-    this.members.set(member, new Map());
+    this.members.add(member);
     for (const [flush, plan] of this.flushing) member.send({ type: 'flush-begins', round: 0, flush, plan });
   }
 
   leave(member: Member): void {
-    for (const id of this.members.get(member)?.keys() ?? []) this.end(member, id, { kind: 'withdrawn' });
+    this.locks.leave(member);
     this.members.delete(member);
     for (const round of this.rounds.keys()) this.acknowledge(member, round);
   }
@@ -75,19 +69,28 @@ export class Hub {
         this.acknowledge(member, message.round);
         return;
       case 'release':
-        for (const each of this.members.keys()) each.send(message);
+        for (const each of this.members) each.send(message);
         return;
       case 'stored':
         this.listener.stored(message.docroot, (Math.ceil(message.size / BLOCK_BYTES) + 1) * BLOCK_BYTES);
         return;
       case 'claim':
-        this.claim(member, message.id, message.key, message.stake);
+        // A fill that a flush under way has overtaken is still listed until every worker has heard of that flush.
+        this.locks.claim(member, message.id, message.key, message.stake, (stake) =>
+          [...this.flushing.values()].some((plan) => overtaking(plan, stake)),
+        );
+        return;
+      case 'stalled':
+        this.locks.stalled(member, message.id);
+        return;
+      case 'responding':
+        this.locks.responding(member, message.id);
         return;
       case 'growing':
-        this.announce(member, message.id, message.growing);
+        this.locks.growing(member, message.id, message.growing);
         return;
       case 'end':
-        this.end(member, message.id, message.ending);
+        this.locks.end(member, message.id, message.ending);
     }
   }
 
@@ -99,7 +102,7 @@ export class Hub {
     const flush = ++this.serial;
     this.flushing.set(flush, plan);
     await this.tellAll((round) => ({ type: 'flush-begins', round, flush, plan }));
-    for (const [key, lock] of this.locks) if (overtaking(plan, lock.stake)) this.locks.delete(key);
+    this.locks.close((stake) => overtaking(plan, stake) !== undefined);
     // After every fill so far, whatever the clock has done since.
     const time = Math.max(this.clock.now(), this.latestStamp) + TICK_MS;
     this.latestStamp = time;
@@ -121,7 +124,7 @@ export class Hub {
   }
 
   private tellAll(message: (round: number) => FromHub): Promise<void> {
-    const waitingFor = new Set(this.members.keys());
+    const waitingFor = new Set(this.members);
     if (waitingFor.size === 0) return Promise.resolve();
     return new Promise((resolve) => {
       const round = ++this.serial;
@@ -144,35 +147,5 @@ export class Hub {
   private acknowledge(member: Member, id: number): void {
     const round = this.rounds.get(id);
     if (round?.waitingFor.delete(member) && round.waitingFor.size === 0) round.finish();
-  }
-
-  private claim(member: Member, id: number, key: string, stake: Stake): void {
-    const held = this.locks.get(key);
-    // A fill that a flush under way has overtaken is still listed until every worker has heard of that flush.
-    if (held && ![...this.flushing.values()].some((plan) => overtaking(plan, held.stake))) {
-      held.followers.push({ member, id });
-      if (held.growing) member.send({ type: 'growing', id, growing: held.growing });
-      return;
-    }
-    const lock: Lock = { key, stake, followers: [], growing: undefined };
-    this.locks.set(key, lock);
-    this.members.get(member)?.set(id, lock);
-    member.send({ type: 'granted', id });
-  }
-
-  private announce(owner: Member, ownId: number, growing: Growing): void {
-    const lock = this.members.get(owner)?.get(ownId);
-    if (!lock) return;
-    lock.growing = growing;
-    for (const { member, id } of lock.followers) member.send({ type: 'growing', id, growing });
-  }
-
-  private end(owner: Member, ownId: number, ending: Ending): void {
-    const owned = this.members.get(owner);
-    const lock = owned?.get(ownId);
-    if (!lock) return;
-    owned?.delete(ownId);
-    if (this.locks.get(lock.key) === lock) this.locks.delete(lock.key);
-    for (const { member, id } of lock.followers) member.send({ type: 'ended', id, ending });
   }
 }

@@ -46,6 +46,10 @@ export type ToHub =
   | { readonly type: 'release'; readonly files: readonly string[] }
   | { readonly type: 'stored'; readonly docroot: string; readonly size: number }
   | { readonly type: 'claim'; readonly id: number; readonly key: string; readonly stake: Stake }
+  /** The fill has had no head for long, and a waiter here could ask again. */
+  | { readonly type: 'stalled'; readonly id: number }
+  /** A good answer has begun to arrive here. */
+  | { readonly type: 'responding'; readonly id: number }
   | { readonly type: 'growing'; readonly id: number; readonly growing: Growing }
   | { readonly type: 'end'; readonly id: number; readonly ending: Ending };
 
@@ -54,6 +58,13 @@ export type FromHub =
   | { readonly type: 'flush-ends'; readonly round: number; readonly flush: number; readonly time: number }
   | { readonly type: 'flushed'; readonly id: number; readonly result: FlushResult }
   | { readonly type: 'release'; readonly files: readonly string[] }
-  | { readonly type: 'granted'; readonly id: number }
+  /** Whether this worker is to ask the render now, whether the fill is its own, and when the fill will count as stalled. */
+  | {
+      readonly type: 'assigned';
+      readonly id: number;
+      readonly asks: boolean;
+      readonly owns: boolean;
+      readonly stallsInMs: number;
+    }
   | { readonly type: 'growing'; readonly id: number; readonly growing: Growing }
   | { readonly type: 'ended'; readonly id: number; readonly ending: Ending };

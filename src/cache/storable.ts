@@ -1,6 +1,6 @@
 import type { CacheConfig } from '../config/any/model.ts';
 import { parseHttpDate } from '../http/date.ts';
-import { type HeaderList, listMembers } from '../http/headers.ts';
+import { type HeaderList, isEventStream, listMembers } from '../http/headers.ts';
 import type { Reason } from '../http/journal.ts';
 import { bodyLength, type Reply } from '../http/message.ts';
 import { parseTags } from './tags.ts';
@@ -40,7 +40,7 @@ export function judgeResponse(config: CacheConfig, reply: Reply, startedAt: numb
   }
   if (bodyLength(reply.body) === 0) return 'response-empty';
   const encoded = listMembers(headers.get('content-encoding')).some((coding) => coding !== 'identity');
-  if (encoded || /^text\/event-stream/i.test(headers.get('content-type') ?? '')) return 'response-encoded';
+  if (encoded || isEventStream(headers)) return 'response-encoded';
 
   const lifetime = config.enableTtl ? lifetimeMs(headers, directives, startedAt) : undefined;
   const expiresAt = lifetime === undefined ? undefined : startedAt + lifetime;

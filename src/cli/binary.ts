@@ -1,5 +1,4 @@
 // The entry point of the standalone binary, which is also its own worker.
-import cluster from 'node:cluster';
-import { WORKER_MARK } from '../server/protocol.ts';
+import { WORKER_MARK } from '../server/workers/protocol.ts';
 
-void (cluster.isWorker && process.env[WORKER_MARK] ? import('../server/worker-main.ts') : import('./main.ts'));
+void (process.send && process.env[WORKER_MARK] ? import('../server/workers/worker-main.ts') : import('./main.ts'));

@@ -1,25 +1,34 @@
 import { rmSync, writeFileSync } from 'node:fs';
-import { createSecureContext } from 'node:tls';
+import type { SecureVersion } from 'node:tls';
 import type { Argv } from 'yargs';
 import { systemClock } from '../base/clock.ts';
-import { describeError } from '../base/errors.ts';
+import { describeError, onUncaughtError, stackOf } from '../base/errors.ts';
 import type { Level } from '../base/notify.ts';
 import { parseSize } from '../config/size.ts';
 import { addressRanges } from '../http/address.ts';
 import { LEVELS } from '../observe/log.ts';
+import { checkCertificateFiles } from '../server/certificates.ts';
 import { availableCores } from '../server/cores.ts';
 import { keepHeapSmall } from '../server/heap.ts';
 import { Server } from '../server/server.ts';
 import { DEFAULT_SETTINGS, type Settings } from '../server/settings.ts';
+import { TLS_VERSIONS } from '../site/modules/ssl.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOptionsOf, loadOrComplain } from './config-flags.ts';
 import { repeatable, text, toggle, type Values, withFlags } from './flags.ts';
 import { stopOnSignals } from './signals.ts';
-import { listOf, parseAddress, readFlagFile, UsageError } from './values.ts';
+import { listOf, parseAddress, parseCount, parseSeconds, UsageError } from './values.ts';
 
 const FLAGS = {
   listen: repeatable('HOST:PORT to serve on (default 127.0.0.1:8080)'),
   workers: text('How many processes serve (default: one for each core)'),
   memory: text('The size of the memory tier, for all workers together (default 256M)'),
+  'max-connections': text(
+    "The most visitors' connections, for all workers together (default: from the limit on open files)",
+  ),
+  'render-limit': text('The most requests that await an answer from one render; 0 for no limit (default 400)'),
+  'render-wait': text('Seconds for which a request over that limit waits before it gets 503 (default 10)'),
+  'idle-timeout': text('Seconds after which an unused connection is closed (default 75)'),
+  drain: text('Seconds to go on serving after SIGTERM, with readiness failing (default 0)'),
   compress: toggle('Compress text with gzip or brotli'),
   admin: text('HOST:PORT for health checks, metrics and the status page'),
   watch: toggle('Reload when the configuration changes, as on SIGHUP'),
@@ -31,6 +40,8 @@ const FLAGS = {
   'tls-listen': repeatable('HOST:PORT to serve TLS on'),
   'tls-cert': text('Its certificate chain (PEM)'),
   'tls-key': text('Its private key (PEM)'),
+  'tls-min-version': text('The oldest TLS version to accept: 1.0, 1.1, 1.2 (default) or 1.3'),
+  'proxy-protocol': toggle('Expect a PROXY protocol header, version 1 or 2, from each --trusted-proxy'),
   'trusted-proxy': repeatable('Believe X-Forwarded-For and -Proto from this address or CIDR range'),
   'render-ca': text('Verify renders against these authorities (PEM)'),
   'render-cert': text('Show renders this client certificate (PEM)'),
@@ -48,10 +59,12 @@ function parseLevel(value: string | undefined): Level | undefined {
   return level;
 }
 
-function parseWorkers(value: string | undefined): number {
-  if (value === undefined) return availableCores();
-  if (!/^[1-9]\d{0,2}$/.test(value)) throw new UsageError(`--workers must be a number from 1 to 999, not "${value}"`);
-  return Number(value);
+function parseTlsVersion(value: string | undefined): SecureVersion {
+  const number = value?.replace(/^tlsv?/i, '').replace(/^1\.0$/, '1');
+  const version =
+    number === undefined ? DEFAULT_SETTINGS.tlsMinVersion : TLS_VERSIONS.find((name) => name === `TLSv${number}`);
+  if (!version) throw new UsageError(`--tls-min-version must be 1.0, 1.1, 1.2 or 1.3, not "${value}"`);
+  return version;
 }
 
 function parseMemory(value: string | undefined): number {
@@ -69,31 +82,42 @@ function parseFleet(value: string | undefined): string | undefined {
   );
 }
 
-function checked<T>(flags: string, value: T, check: (value: T) => unknown): T {
+function checked<T>(prefix: string, value: T, check: (value: T) => unknown): T {
   try {
     check(value);
     return value;
   } catch (error) {
-    throw new UsageError(`${flags}: ${describeError(error)}`);
+    throw new UsageError(`${prefix}${describeError(error)}`);
   }
 }
 
-function tlsOf(flags: Flags): Pick<Settings, 'tls' | 'tlsListen' | 'renderTls'> {
-  const tlsListen = listOf(flags['tls-listen']).map((value) => parseAddress('tls-listen', value));
-  const cert = readFlagFile('tls-cert', flags['tls-cert']);
-  const key = readFlagFile('tls-key', flags['tls-key']);
-  if ((cert === undefined) !== (key === undefined)) throw new UsageError('--tls-cert and --tls-key go together');
-  const clientCert = readFlagFile('render-cert', flags['render-cert']);
-  const renderTls = {
-    ca: readFlagFile('render-ca', flags['render-ca']),
-    cert: clientCert,
-    key: readFlagFile('render-key', flags['render-key']) ?? clientCert,
-    checkName: flags['render-check-name'],
+function tlsOf(flags: Flags): Pick<Settings, 'tlsListen' | 'certificateFiles' | 'tlsMinVersion' | 'checksRenderName'> {
+  const files = {
+    tlsCert: flags['tls-cert'],
+    tlsKey: flags['tls-key'],
+    renderCa: flags['render-ca'],
+    renderCert: flags['render-cert'],
+    renderKey: flags['render-key'],
   };
+  if ((files.tlsCert === undefined) !== (files.tlsKey === undefined))
+    throw new UsageError('--tls-cert and --tls-key go together');
   return {
-    tlsListen,
-    tls: cert && key ? checked('--tls-cert and --tls-key', { cert, key }, createSecureContext) : undefined,
-    renderTls: checked('--render-cert and --render-key', renderTls, createSecureContext),
+    tlsListen: listOf(flags['tls-listen']).map((value) => parseAddress('tls-listen', value)),
+    certificateFiles: checked('', files, checkCertificateFiles),
+    tlsMinVersion: parseTlsVersion(flags['tls-min-version']),
+    checksRenderName: flags['render-check-name'],
+  };
+}
+
+function limitsOf(flags: Flags): Pick<Settings, 'maxConnections' | 'renderLimit' | 'renderWaitMs' | 'timeouts'> {
+  const { renderLimit, renderWaitMs, timeouts } = DEFAULT_SETTINGS;
+  const idleMs = parseSeconds('idle-timeout', flags['idle-timeout']) ?? timeouts.idleMs;
+  if (idleMs === 0) throw new UsageError('--idle-timeout must be more than 0 seconds');
+  return {
+    maxConnections: parseCount('max-connections', flags['max-connections'], 1),
+    renderLimit: parseCount('render-limit', flags['render-limit'], 0) ?? renderLimit,
+    renderWaitMs: parseSeconds('render-wait', flags['render-wait']) ?? renderWaitMs,
+    timeouts: { ...timeouts, idleMs, drainMs: parseSeconds('drain', flags.drain) ?? timeouts.drainMs },
   };
 }
 
@@ -102,11 +126,17 @@ function settingsOf(flags: Flags): Partial<Settings> {
   const logFormat = flags['log-format'] ?? 'dispatcher';
   if (logFormat !== 'dispatcher' && logFormat !== 'json')
     throw new UsageError(`--log-format must be dispatcher or json, not "${logFormat}"`);
+  if (flags['proxy-protocol'] && listOf(flags['trusted-proxy']).length === 0) {
+    throw new UsageError('--proxy-protocol needs --trusted-proxy, to name the load balancers that may send the header');
+  }
   return {
     ...tlsOf(flags),
+    ...limitsOf(flags),
+    proxyProtocol: flags['proxy-protocol'] ?? false,
+    alwaysForks: true,
     listen: listen.length > 0 ? listen : DEFAULT_SETTINGS.listen,
-    trustedProxies: checked('--trusted-proxy', listOf(flags['trusted-proxy']), addressRanges),
-    workers: parseWorkers(flags.workers),
+    trustedProxies: checked('--trusted-proxy: ', listOf(flags['trusted-proxy']), addressRanges),
+    workers: parseCount('workers', flags.workers, 1, 999) ?? availableCores(),
     memoryBytes: parseMemory(flags.memory),
     compress: flags.compress ?? false,
     admin: flags.admin === undefined ? undefined : parseAddress('admin', flags.admin),
@@ -124,6 +154,8 @@ async function serve(flags: Flags & { config: string }): Promise<void> {
   if (!configuration) return;
   keepHeapSmall();
   const server = new Server(configuration, { ...DEFAULT_SETTINGS, ...settings }, { clock: systemClock });
+  // The primary holds the ports and serves no visitor, so it is safer alive than dead.
+  onUncaughtError((error) => server.logger.notify('error', `an error was not caught: ${stackOf(error)}`, 'uncaught'));
   stopOnSignals(() => server.stop());
   process.on('SIGHUP', () => {
     server.reopenLogs();

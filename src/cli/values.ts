@@ -1,5 +1,3 @@
-import { readFileSync } from 'node:fs';
-import { describeError, errorCode } from '../base/errors.ts';
 import { isToken } from '../http/headers.ts';
 import type { Address } from '../server/settings.ts';
 
@@ -22,12 +20,22 @@ export function parseAddress(flag: string, text: string): Address {
   return { host: bracketed ?? (name === '' ? '0.0.0.0' : (name ?? '127.0.0.1')), port: Number(port) };
 }
 
-export function readFlagFile(flag: string, path: string | undefined): string | undefined {
-  try {
-    return path === undefined ? undefined : readFileSync(path, 'utf8');
-  } catch (error) {
-    throw new UsageError(`--${flag}: cannot read ${path} (${errorCode(error) ?? describeError(error)})`);
-  }
+export function parseCount(
+  flag: string,
+  text: string | undefined,
+  least: number,
+  most = 1_000_000_000,
+): number | undefined {
+  if (text === undefined) return undefined;
+  if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
+  throw new UsageError(`--${flag} must be a number from ${least} to ${most}, not "${text}"`);
+}
+
+/** Returns milliseconds. */
+export function parseSeconds(flag: string, text: string | undefined): number | undefined {
+  if (text === undefined) return undefined;
+  if (/^\d{1,6}(?:\.\d+)?s?$/.test(text)) return Math.round(Number.parseFloat(text) * 1000);
+  throw new UsageError(`--${flag} must be a number of seconds, such as 10 or 0.5, not "${text}"`);
 }
 
 export function parseHeader(line: string): [name: string, value: string] {

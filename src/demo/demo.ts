@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { createServer, type Server as HttpServer, type RequestListener } from 'node:http';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { bind } from '../server/listener.ts';
+import { listenOn } from '../server/ports.ts';
 import { type Server, startFromFile, urlOf } from '../server/server.ts';
 import type { Settings } from '../server/settings.ts';
 import { authorInstance, type Links, publishInstance } from './aem.ts';
@@ -31,7 +31,7 @@ export async function startDemo(
   const run = (listener: RequestListener): Promise<number> => {
     const instance = createServer(listener);
     instances.push(instance);
-    return bind(instance, { host: '127.0.0.1', port: 0 });
+    return listenOn(instance, { host: '127.0.0.1', port: 0 });
   };
   const stop = async (): Promise<void> => {
     await server?.stop();

@@ -5,6 +5,7 @@ import { allows } from '../pattern/rules.ts';
 import { sendToFarm } from '../render/failover.ts';
 import { forwardedHeaders } from '../render/forwarding.ts';
 import { namedRender } from '../render/sticky.ts';
+import { onBehalfOf } from '../render/upstream.ts';
 import type { Farm } from './farm.ts';
 
 /** Asks whether this visitor may have the cached file. Returns the header lines to add, or undefined for no. */
@@ -18,6 +19,7 @@ export async function askAuthChecker(farm: Farm, request: Request): Promise<Head
     target,
     headers: forwardedHeaders(request, clientHeaders, 'whole'),
     body: undefined,
+    ...onBehalfOf(request),
   };
   // One round only: if no render answers, the request itself goes through all of them.
   const { reply } = await sendToFarm(farm.balancer, {

@@ -26,7 +26,8 @@ export class Dispatcher {
   }
 
   /** The path of a request: choose the farm, flush, filter, decide on caching, then the cache or the render. */
-  handle(request: Request): Answer {
+  handle(asked: Request): Answer {
+    const request = withoutNominated(asked);
     const judgement = this.judge(request);
     const farm = this.farmOf(judgement, request);
     const answer = isFlush(request)
@@ -46,6 +47,12 @@ export class Dispatcher {
     }
     return farm;
   }
+}
+
+/** The farm must decide by the very headers that the render gets, or an answer could be stored under the wrong key. */
+function withoutNominated(request: Request): Request {
+  const headers = request.headers.withoutNominated();
+  return headers === request.headers ? request : { ...request, headers };
 }
 
 function filter(farm: Farm, judgement: Judgement, request: Request): Answer {

@@ -5,15 +5,15 @@ import type { Cache } from '../cache/cache.ts';
 import type { FlushOrder } from '../cache/flush-plan.ts';
 import type { FlushResult } from '../cache/messages.ts';
 import { type CacheConfig, type FarmConfig, nameOf } from '../config/any/model.ts';
-import { HeaderList } from '../http/headers.ts';
 import type { Reason } from '../http/journal.ts';
-import { type Handler, NO_BODY, type Reply, type Request } from '../http/message.ts';
+import type { Handler, Reply, Request } from '../http/message.ts';
 import { Balancer } from '../render/balancer.ts';
 import type { Network } from '../render/connector.ts';
-import { awaitRecovery, type Errand, type Sent, sendToFarm } from '../render/failover.ts';
+import { type Sent, sendToFarm } from '../render/failover.ts';
 import { forwardedHeaders, type Intent } from '../render/forwarding.ts';
 import { HeldBody } from '../render/held-body.ts';
 import { isSticky, namedRender, withRenderCookie } from '../render/sticky.ts';
+import { onBehalfOf } from '../render/upstream.ts';
 import { Sessions } from './sessions.ts';
 import { Vanity } from './vanity.ts';
 
@@ -59,16 +59,17 @@ export class Farm {
     if (this.sessions) this.sweepLater();
   }
 
-  /** Sends the visitor's request to a render. */
-  async ask(request: Request, intent: Intent, patience: Pick<Errand, 'impatient' | 'isWanted'>): Promise<Sent> {
+  /** Sends the visitor's request to a render. `impatient` allows one round of the renders only. */
+  async ask(request: Request, intent: Intent, impatient: boolean, demand = onBehalfOf(request)): Promise<Sent> {
     const { config } = this;
     const { method, url, journal } = request;
     const headers = forwardedHeaders(request, config.clientHeaders, intent);
-    const outgoing = { method, target: url.target, headers, body: request.body && new HeldBody(request.body) };
+    const body = request.body && new HeldBody(request.body);
+    const outgoing = { method, target: url.target, headers, body, ...demand };
     const sticks = isSticky(config, url.decodedPath);
     const sticky = namedRender(request);
     journal.forwarded = headers;
-    const sent = await sendToFarm(this.balancer, { outgoing, path: url.decodedPath, sticky, ...patience });
+    const sent = await sendToFarm(this.balancer, { outgoing, path: url.decodedPath, sticky, impatient });
     journal.render = sent.render?.name;
     if (sent.failure || !sent.render) return sent;
     this.sessions?.observe(request, sent.reply.status);
@@ -80,8 +81,7 @@ export class Farm {
   async pass(request: Request, reason: Reason): Promise<Reply> {
     request.journal.outcome = 'none';
     request.journal.reason = reason;
-    const tunnel = request.purpose === 'websocket' ? await this.tunnel(request) : undefined;
-    return tunnel ?? (await this.ask(request, 'pass', { isWanted: () => !request.peer.left })).reply;
+    return (await this.ask(request, 'pass', false)).reply;
   }
 
   /** Stops its background work. Requests under way go on. */
@@ -93,25 +93,6 @@ export class Farm {
   async destroy(): Promise<void> {
     this.retire();
     await Promise.all(this.balancer.renders.map(({ upstream }) => upstream.destroy()));
-  }
-
-  /** The first render that can be reached. Undefined if none can, which is then answered as for any request. */
-  private async tunnel(request: Request): Promise<Reply | undefined> {
-    const { balancer, config } = this;
-    const category = balancer.categoryOf(request.url.decodedPath);
-    await awaitRecovery(balancer);
-    for (let attempts = balancer.renders.length; attempts > 0; attempts--) {
-      const render = balancer.choose(category, namedRender(request), []);
-      if (!render) return undefined;
-      const address = await render.reach();
-      if (address === undefined) continue;
-      request.journal.render = render.name;
-      const headers = new HeaderList(forwardedHeaders(request, config.clientHeaders, 'pass'));
-      const { tls } = render.upstream.connector;
-      const tunnel = { hostname: address, port: render.config.port, tls, target: request.url.target, headers };
-      return { status: 101, headers: HeaderList.EMPTY, body: NO_BODY, tunnel };
-    }
-    return undefined;
   }
 
   private sweepLater(): void {

@@ -1,3 +1,4 @@
+import { Cancellation } from '../base/cancellation.ts';
 import { describeError } from '../base/errors.ts';
 import { deletes, type FlushPlan } from '../cache/flush-plan.ts';
 import { HeaderList } from '../http/headers.ts';
@@ -41,7 +42,7 @@ export function parseRefetchList(farm: Farm, flush: Request, list: Buffer): Refe
       notify('warn', `cannot re-fetch "${line}": ${url.problem}`, 'refetch-line');
       return [];
     }
-    const peer = { ...flush.peer, left: false };
+    const peer = { ...flush.peer, departure: new Cancellation() };
     const request: Request = {
       ...flush,
       method: 'GET',

@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import fs from 'fs-extra';
+import { within } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import type { VanityUrls } from '../config/any/model.ts';
 import { decodeEscapes } from '../http/escape.ts';
@@ -10,6 +11,8 @@ import type { RequestLine } from './filter.ts';
 
 const MAX_LIST_BYTES = 16 * 1024 * 1024;
 const RETRY_MS = 10_000;
+/** How long denied requests wait for the first list, which a render that hangs never gives. */
+const FIRST_LIST_WAIT_MS = 5000;
 
 function parseList(text: string): Set<string> {
   const lines = text.split('\n').map((line) => line.trim());
@@ -61,7 +64,7 @@ export class Vanity {
     this.state = 'running';
     const first = this.refresh();
     if (this.paths.size > 0) return;
-    this.awaited = first.then(() => {
+    this.awaited = within(this.balancer.network.clock, FIRST_LIST_WAIT_MS, first).then(() => {
       this.awaited = undefined;
     });
   }

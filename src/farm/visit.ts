@@ -1,13 +1,23 @@
-import type { Seat } from '../cache/cache.ts';
+import { Cancellation } from '../base/cancellation.ts';
 import { type Entry, withValidators } from '../cache/entry.ts';
-import { type Download, isRenderFault } from '../cache/fill.ts';
+import { type Download, isRenderFault, type Waiter } from '../cache/fill.ts';
 import type { Ending } from '../cache/messages.ts';
 import type { Slot } from '../cache/slot.ts';
 import { SPOOL_MEMORY_BYTES } from '../cache/spool.ts';
 import { applyConditions, isConditional, partialReply, wantedSpan } from '../http/conditional.ts';
 import { HeaderList } from '../http/headers.ts';
 import { Journal, type Reason } from '../http/journal.ts';
-import { type Answer, discard, errorReply, NO_BODY, type Reply, type Request, withHeaders } from '../http/message.ts';
+import {
+  type Answer,
+  discard,
+  errorReply,
+  failureReply,
+  NO_BODY,
+  type Reply,
+  type Request,
+  VISITOR_LEFT,
+  withHeaders,
+} from '../http/message.ts';
 import { askAuthChecker } from './auth-checker.ts';
 import type { Farm } from './farm.ts';
 
@@ -80,15 +90,18 @@ export class Visit {
     const { cache } = farm.services;
     const request = { ...this.request, method: 'GET', journal: new Journal() };
     if (cache.isFilling(slot, request.headers) || cache.wasUncacheable(slot)) return;
-    const { fill, lease } = cache.join(
-      slot,
-      request.headers,
-      { left: false },
-      () => farm.ask(request, 'whole', { impatient: true }),
-      true,
-    );
-    lease.release();
-    void fill.news.promise.then((news) => news.kind === 'uncacheable' && fill.own && discard(fill.own.reply.body));
+    void cache.join(slot, this.waiter(request, new Cancellation(), true), true).then((news) => {
+      if (news.kind === 'download') news.lease.release();
+      else if (news.kind === 'own') discard(news.reply.body);
+    });
+  }
+
+  private waiter(request: Request, departure: Cancellation, impatient: boolean): Waiter {
+    return {
+      headers: request.headers,
+      departure,
+      fetch: (demand) => this.farm.ask(request, 'whole', impatient, demand),
+    };
   }
 
   /** The stale copy, if it may be served; else the failure. It is looked up anew: a flush may have deleted it. */
@@ -109,7 +122,7 @@ export class Visit {
     request.journal.reason = 'head-miss';
     const { cache } = this.farm.services;
     const askedAt = cache.store.timeline.stamp();
-    const { reply } = await this.farm.ask(request, 'pass', { impatient, isWanted: () => !request.peer.left });
+    const { reply } = await this.farm.ask(request, 'pass', impatient);
     if (reply.status > 300 && reply.status !== 304) cache.disown(this.slot, request.headers, reply.status, askedAt);
     return isRenderFault(reply.status) ? this.staleOr(reply) : reply;
   }
@@ -119,38 +132,50 @@ export class Visit {
     const { cache } = farm.services;
     const wasUncacheable = cache.wasUncacheable(slot);
     // A fill would fetch all of it, only to find once more that it cannot be kept.
-    if (wasUncacheable && request.headers.has('range')) return farm.pass(request, 'response-no-cache');
+    if (wasUncacheable && request.headers.has('range')) return this.passRange('response-no-cache');
     request.journal.outcome = 'miss';
     request.journal.reason = reason;
     const shared = !wasUncacheable && this.waits++ < MOST_WAITS;
-    const seat = cache.join(
-      slot,
-      request.headers,
-      request.peer,
-      (isWanted) => farm.ask(request, 'whole', { impatient: hasFallback, isWanted }),
-      shared,
-    );
-    const news = await seat.fill.news.promise;
-    if (news.kind === 'download') return this.receive(seat, news);
-    seat.lease.release();
-    const own = seat.isFirst ? seat.fill.own : undefined;
-    if (!own) return this.afterOthersFill(news, hasFallback);
+    const news = await cache.join(slot, this.waiter(request, request.peer.departure, hasFallback), shared);
+    if (news.kind === 'download') return this.receive(news);
+    if (news.kind !== 'own' && news.kind !== 'left') return this.afterOthersFill(news, hasFallback);
     request.journal.outcome = 'none';
-    request.journal.reason = own.reason ?? reason;
-    if (own.reason === undefined && !own.failure) return this.staleOr(errorReply(502));
-    return isRenderFault(own.reply.status) ? this.staleOr(own.reply) : applyConditions(request, own.reply);
+    if (news.kind === 'left') return errorReply(VISITOR_LEFT);
+    request.journal.reason = news.reason ?? reason;
+    return isRenderFault(news.reply.status)
+      ? this.staleOr(news.reply)
+      : this.deliverUncacheable(news.reply, news.reason);
+  }
+
+  /** The render was asked for the whole body, whatever the visitor wanted. */
+  private async deliverUncacheable(whole: Reply, reason: Reason = 'response-no-cache'): Promise<Reply> {
+    const { request } = this;
+    const { status, headers, body } = whole;
+    if (status !== 200 || body.kind !== 'stream' || !request.headers.has('range'))
+      return applyConditions(request, whole);
+    const span = body.length === undefined ? undefined : wantedSpan(request.headers, headers, body.length);
+    const isFar = body.length === undefined || (typeof span === 'object' && span.start > RANGE_REACH_BYTES);
+    if (!isFar) return applyConditions(request, whole);
+    discard(body);
+    return this.passRange(reason);
+  }
+
+  /** A render that ignores `Range` sends all of the body, of which the visitor still gets their part. */
+  private async passRange(reason: Reason): Promise<Reply> {
+    return applyConditions(this.request, await this.farm.pass(this.request, reason));
   }
 
   private afterOthersFill(ending: Ending, hasFallback: boolean): Answer {
     if (ending.kind === 'failed' || (ending.kind === 'uncacheable' && isRenderFault(ending.status) && hasFallback)) {
       this.request.journal.outcome = 'none';
-      return this.staleOr(errorReply(ending.status));
+      return this.staleOr(failureReply(ending.status));
     }
     if (ending.kind === 'uncacheable') this.waits = MOST_WAITS;
     return this.run();
   }
 
-  private async receive({ fill, lease, isFirst }: Seat, download: Download): Promise<Reply> {
+  private async receive(download: Download): Promise<Reply> {
+    const { fill, lease, ownHeaders: own } = download;
     const { farm, request } = this;
     const { spool } = fill;
     if (request.purpose === 'refetch') {
@@ -159,7 +184,6 @@ export class Visit {
       const isComplete = (await fill.ended.promise).kind === 'complete';
       return isComplete ? { status: 200, headers: HeaderList.EMPTY, body: NO_BODY } : errorReply(502);
     }
-    const own = isFirst ? fill.own?.reply.headers : undefined;
     if (!own && !(await this.check())) {
       lease.release();
       return farm.pass(request, 'auth-checker');
@@ -198,7 +222,7 @@ export class Visit {
     }
     if (span !== undefined || (length === undefined && request.headers.has('range'))) {
       lease.release();
-      return farm.pass(request, 'range-miss');
+      return this.passRange('range-miss');
     }
     return { ...whole, body: { kind: 'stream', stream: lease.stream(), length } };
   }

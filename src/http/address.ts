@@ -1,8 +1,10 @@
-import { BlockList, isIP } from 'node:net';
+import { BlockList, isIP, SocketAddress } from 'node:net';
 
-/** `::ffff:a.b.c.d` is how a dual-stack socket spells `a.b.c.d`. */
+/** `::ffff:a.b.c.d` is how a dual-stack socket spells `a.b.c.d`. A header may spell that in any way IPv6 allows. */
 export function plainAddress(address: string): string {
-  return /^::ffff:\d+\./i.test(address) ? address.slice(7) : address;
+  if (!/^[0:]+ffff:/i.test(address) || isIP(address) !== 6) return address;
+  const usual = new SocketAddress({ address, family: 'ipv6' }).address;
+  return /^::ffff:\d+\./.test(usual) ? usual.slice('::ffff:'.length) : address;
 }
 
 export function hostAndPort(host: string, port: number): string {
@@ -11,17 +13,35 @@ export function hostAndPort(host: string, port: number): string {
 
 export type AddressTest = (address: string) => boolean;
 
-/** Takes addresses and CIDR ranges; throws on anything else. */
+const MAPPED_PREFIX_BITS = 96;
+
+function ipv4Number(address: string): number {
+  return address.split('.').reduce((number, byte) => number * 256 + Number(byte), 0);
+}
+
+/** Takes addresses and CIDR ranges; throws on anything else. An IPv6 range matches no IPv4 address. */
 export function addressRanges(ranges: readonly string[]): AddressTest {
-  const list = new BlockList();
+  const ipv4: { readonly first: number; readonly count: number }[] = [];
+  // Only for IPv6: a BlockList finds an IPv4 address inside any IPv6 range that covers ::ffff:0:0/96, such as ::1/64.
+  const ipv6 = new BlockList();
   for (const range of ranges) {
-    const [, address = '', bits] = /^([^/]*)(?:\/(\d+))?$/.exec(range) ?? [];
+    const [, address = '', written] = /^([^/]*)(?:\/(\d+))?$/.exec(range) ?? [];
     const width = isIP(address) === 6 ? 128 : 32;
-    if (!isIP(address) || Number(bits) > width) throw new Error(`"${range}" is not an address or a CIDR range`);
-    list.addSubnet(address, Number(bits ?? width), width === 128 ? 'ipv6' : 'ipv4');
+    const bits = Number(written ?? width);
+    if (!isIP(address) || bits > width) throw new Error(`"${range}" is not an address or a CIDR range`);
+    const plain = bits >= MAPPED_PREFIX_BITS ? plainAddress(address) : address;
+    const count = 2 ** (width - bits);
+    if (isIP(plain) === 6) ipv6.addSubnet(address, bits, 'ipv6');
+    else ipv4.push({ first: Math.floor(ipv4Number(plain) / count) * count, count });
   }
   if (ranges.length === 0) return () => false;
-  return (address) => isIP(address) !== 0 && list.check(address, address.includes(':') ? 'ipv6' : 'ipv4');
+  return (written) => {
+    const address = plainAddress(written);
+    const family = isIP(address);
+    if (family !== 4) return family === 6 && ipv6.check(address, 'ipv6');
+    const number = ipv4Number(address);
+    return ipv4.some(({ first, count }) => number >= first && number < first + count);
+  };
 }
 
 /** Walks a forwarded-for list from the right for as long as the sender is trusted: the rest is the visitor's claim. */

@@ -29,7 +29,6 @@ export function admit(arrival: Arrival, trusted: AddressTest, journal: Journal):
   const hostLine = headers.keys.indexOf('host');
   if (hostLine !== headers.keys.lastIndexOf('host')) return { status: 400, problem: 'there are two Host headers' };
   if (hostLine < 0 && protocol !== 'HTTP/1.0') return { status: 400, problem: 'there is no Host header' };
-  headers = headers.withoutNominated();
   if (url.authority !== undefined) headers = headers.set('Host', url.authority);
   const host = hostOf(headers.get('host') ?? '');
   if ('problem' in host) return host;

@@ -1,7 +1,7 @@
 import parseRange from 'range-parser';
 import { parseHttpDate } from './date.ts';
 import { HeaderList } from './headers.ts';
-import { type Body, bodyLength, discard, NO_BODY, type Reply, type Request } from './message.ts';
+import { type Body, bodyLength, discard, NO_BODY, type Reply, type Request, streamFrom } from './message.ts';
 
 /** The headers that make an answer depend on what the visitor already has. */
 export const CONDITIONS: ReadonlySet<string> = new Set([
@@ -58,9 +58,22 @@ export function wantedSpan(asked: HeaderList, held: HeaderList, size: number): S
   return only && { start: only.start, length: only.end - only.start + 1 };
 }
 
-function slice(body: Body, { start, length }: Span): Body | undefined {
+async function* bytesWithin(source: AsyncIterable<Buffer>, { start, length }: Span): AsyncGenerator<Buffer> {
+  let position = 0;
+  for await (const chunk of source) {
+    const part = chunk.subarray(Math.max(0, start - position), start + length - position);
+    position += chunk.length;
+    if (part.length > 0) yield part;
+    if (position >= start + length) return;
+  }
+}
+
+function slice(body: Body, span: Span): Body | undefined {
+  const { start, length } = span;
   if (body.kind === 'bytes') return { kind: 'bytes', bytes: body.bytes.subarray(start, start + length) };
-  return body.kind === 'file' ? { kind: 'file', fd: body.fd, start: body.start + start, length } : undefined;
+  if (body.kind === 'file') return { kind: 'file', file: body.file, start: body.start + start, length };
+  if (body.kind === 'omitted') return undefined;
+  return { kind: 'stream', stream: streamFrom(bytesWithin(body.stream, span), () => body.stream.destroy()), length };
 }
 
 export function partialReply(headers: HeaderList, span: Span, size: number, body: Body): Reply {

@@ -10,8 +10,8 @@ const HOP_BY_HOP = new Set([
   'upgrade',
 ]);
 
-/** Without these, a request would be another site's, be framed otherwise, or seem to come from the proxy in front. */
-const ALWAYS_END_TO_END = /^(?:host$|content-length$|x-forwarded-)/;
+/** Without these, a request would be another site's or another person's, be framed otherwise, or seem to come from the proxy in front. */
+const ALWAYS_END_TO_END = /^(?:(?:host|content-length|authorization|cookie|forwarded|x-real-ip)$|x-forwarded-)/;
 
 export function isToken(text: string): boolean {
   return /^[!#$%&'*+.^_`|~\w-]+$/.test(text);
@@ -108,10 +108,7 @@ export class HeaderList {
     return new HeaderList([...this.flat, ...other.flat], [...this.keys, ...other.keys]);
   }
 
-  /**
-   * Without the lines that `Connection` names, and without that. A request loses them on arrival: later, a visitor
-   * could take away a header that a rule has set or that the cache key holds.
-   */
+  /** Without `Connection` and the lines that it names. */
   withoutNominated(): HeaderList {
     const connection = this.get('connection');
     if (connection === undefined || connection === 'keep-alive') return this;
@@ -119,10 +116,23 @@ export class HeaderList {
     return this.filter((key) => key !== 'connection' && (!named.includes(key) || ALWAYS_END_TO_END.test(key)));
   }
 
+  /** Takes these names out of `Connection`, so that their lines are passed on whatever the visitor asked. */
+  protect(keys: readonly string[]): HeaderList {
+    const connection = this.get('connection');
+    if (connection === undefined || connection === 'keep-alive') return this;
+    const named = listMembers(connection);
+    const others = named.filter((key) => !keys.includes(key) || HOP_BY_HOP.has(key));
+    return others.length === named.length ? this : this.set('Connection', others.join(', '));
+  }
+
   /** Without the lines that concern one connection only (RFC 9110, 7.6.1), and those that `keep` turns down. */
   endToEnd(keep: (key: string) => boolean = () => true): HeaderList {
     return this.withoutNominated().filter((key) => !HOP_BY_HOP.has(key) && keep(key));
   }
+}
+
+export function isEventStream(headers: HeaderList): boolean {
+  return /^text\/event-stream/i.test(headers.get('content-type') ?? '');
 }
 
 function lowerCaseNames(flat: readonly string[]): string[] {

@@ -63,6 +63,8 @@ export class Journal {
   reason: Reason | undefined = undefined;
   filterRule: RuleName | undefined = undefined;
   cacheRule: RuleName | undefined = undefined;
+  /** Why the request was refused as malformed, too large or too slow. */
+  problem: string | undefined = undefined;
   /** The head that went to the render, as name, value, name, value. */
   forwarded: readonly string[] | undefined = undefined;
   /** Called once the answer has been sent. */

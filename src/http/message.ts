@@ -1,10 +1,10 @@
-import { closeSync, createReadStream } from 'node:fs';
 import { STATUS_CODES } from 'node:http';
 import { Readable } from 'node:stream';
-import type { ConnectionOptions } from 'node:tls';
+import type { Cancellation } from '../base/cancellation.ts';
 import { escapeHtml } from './escape.ts';
 import { HeaderList } from './headers.ts';
 import type { Journal } from './journal.ts';
+import type { OpenFile } from './open-file.ts';
 import type { CanonicalUrl, Host } from './url.ts';
 
 /** The connection that a request came on. */
@@ -15,8 +15,8 @@ export interface Peer {
   readonly tls: { readonly cipher: string; readonly sessionId: string } | undefined;
   /** Whether it is one of the operator's own proxies, whose `X-Forwarded-*` headers are believed. */
   readonly trusted: boolean;
-  /** Set once the connection has closed. */
-  left: boolean;
+  /** Cancelled once the visitor has left. */
+  readonly departure: Cancellation;
 }
 
 export interface Request {
@@ -36,24 +36,17 @@ export interface Request {
   readonly journal: Journal;
 }
 
-export interface Tunnel {
-  readonly hostname: string;
-  readonly port: number;
-  readonly tls: ConnectionOptions | undefined;
-  readonly target: string;
-  readonly headers: HeaderList;
-}
-
 /** A file or a stream must be read or passed to `discard`. */
 export type Body =
   | { readonly kind: 'bytes'; readonly bytes: Buffer; readonly version?: Version }
   | {
       readonly kind: 'file';
-      readonly fd: number;
+      readonly file: OpenFile;
       readonly start: number;
       readonly length: number;
       readonly version?: Version;
     }
+  /** With status 101, the stream is the socket to the render. */
   | { readonly kind: 'stream'; readonly stream: Readable; readonly length: number | undefined }
   /** The answer to a HEAD: it has a length and no bytes. */
   | { readonly kind: 'omitted'; readonly length: number | undefined };
@@ -67,8 +60,6 @@ export interface Reply {
   readonly wire?: Wire;
   /** An error or redirect of our own making, not a render's. */
   readonly generated?: boolean;
-  /** Instead of answering, join the visitor's WebSocket to this render. */
-  readonly tunnel?: Tunnel;
 }
 
 export interface Wire {
@@ -102,9 +93,19 @@ export function errorReply(status: number, problem?: string): Reply {
   return { ...textReply(status, 'text/html; charset=utf-8', page), generated: true };
 }
 
+/** nginx's status for a request whose visitor left before it had an answer. It is logged, and never sent. */
+export const VISITOR_LEFT = 499;
+const RETRY_AFTER_SECONDS = 5;
+
+/** An error of our own. A 503 means that the server or a render is at its limit, and says when to try again. */
+export function failureReply(status: number, problem?: string): Reply {
+  const reply = errorReply(status, problem);
+  return status === 503 ? withHeaders(reply, reply.headers.add('Retry-After', `${RETRY_AFTER_SECONDS}`)) : reply;
+}
+
 export function withHeaders(reply: Reply, headers: HeaderList): Reply {
   if (headers === reply.headers) return reply;
-  return reply.tunnel || reply.generated ? { ...reply, headers } : { status: reply.status, headers, body: reply.body };
+  return reply.generated ? { ...reply, headers } : { status: reply.status, headers, body: reply.body };
 }
 
 export function bodyLength(body: Body): number | undefined {
@@ -115,18 +116,39 @@ export function statusHasBody(status: number): boolean {
   return status >= 200 && status !== 204 && status !== 304;
 }
 
+/** Releases what the body holds. It may be called more than once. */
 export function discard(body: Body): void {
-  if (body.kind === 'file') closeSync(body.fd);
+  if (body.kind === 'file') body.file.close();
   else if (body.kind === 'stream') body.stream.destroy();
 }
 
 export function bodyStream(body: Body): Readable {
   if (body.kind === 'stream') return body.stream;
-  if (body.kind === 'file' && body.length > 0) {
-    return createReadStream('', { fd: body.fd, start: body.start, end: body.start + body.length - 1 });
-  }
+  if (body.kind === 'file' && body.length > 0) return body.file.stream(body.start, body.length);
   discard(body);
   return Readable.from(body.kind === 'bytes' ? [body.bytes] : [], { objectMode: false });
+}
+
+/**
+ * A stream of what a generator yields. `release` frees what the generator reads from, as soon as the stream is
+ * destroyed: the generator itself may not have started, or may be waiting for bytes that never come.
+ */
+export function streamFrom(generator: AsyncGenerator<Buffer>, release: () => void): Readable {
+  const stream: Readable = new Readable({
+    read() {
+      generator.next().then(
+        (next) => (next.done || next.value.length > 0 ? stream.push(next.done ? null : next.value) : stream._read(0)),
+        (error) => stream.destroy(error),
+      );
+    },
+    destroy(error, done) {
+      release();
+      generator.return(undefined).catch(() => {});
+      done(error);
+    },
+  });
+  // It may break before its reader has come, who then learns of that from the stream's state.
+  return stream.on('error', () => {});
 }
 
 /** All the bytes, or undefined as soon as there are more than `limit`. */

@@ -22,6 +22,8 @@ export interface Refusal {
   readonly problem: string;
 }
 
+export const URL_TOO_LONG: Refusal = { status: 414, problem: 'the URL is over the limit of 8 KiB' };
+
 /** Merges slashes and resolves dot segments. Undefined when the path climbs above the root. */
 export function resolveSegments(path: string): string | undefined {
   if (!path.includes('/.') && !path.includes('//')) return path;
@@ -60,7 +62,7 @@ function refuse(problem: string): Refusal {
 
 /** `rawTarget` holds one byte a character, as it came off the wire. */
 export function canonicalize(rawTarget: string): CanonicalUrl | Refusal {
-  if (rawTarget.length > MAX_URL_BYTES) return { status: 414, problem: 'the URL is over the limit of 8 KiB' };
+  if (rawTarget.length > MAX_URL_BYTES) return URL_TOO_LONG;
   if (rawTarget.includes('#')) return refuse('the URL has a fragment');
   let text = rawTarget.replace(/[^\x00-\x7f]+/g, (bytes) => percent(bytes, 'latin1'));
   if (text.length > MAX_URL_BYTES) return { status: 414, problem: 'the URL is over the limit of 8 KiB once escaped' };

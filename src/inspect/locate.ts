@@ -1,3 +1,4 @@
+import { Cancellation } from '../base/cancellation.ts';
 import type { DispatcherConfig } from '../config/any/model.ts';
 import { admit } from '../http/admit.ts';
 import { textToBytes } from '../http/escape.ts';
@@ -33,7 +34,14 @@ function imagine({ url, method = 'GET', headers = [], client = '127.0.0.1' }: Qu
   const [, scheme = 'http', authority = 'localhost', rest = ''] = /^(?:(https?):\/\/([^/?]*))?(.*)$/is.exec(url) ?? [];
   const given = new HeaderList(headers.flatMap(([name, value]) => [name, textToBytes(value)]));
   const tls = scheme.toLowerCase() === 'https' ? { cipher: '', sessionId: '' } : undefined;
-  const peer = { address: client, localAddress: '127.0.0.1', localPort: 0, tls, trusted: false, left: false };
+  const peer = {
+    address: client,
+    localAddress: '127.0.0.1',
+    localPort: 0,
+    tls,
+    trusted: false,
+    departure: new Cancellation(),
+  };
   const target = textToBytes(rest === '' || rest.startsWith('?') ? `/${rest}` : rest).replaceAll(' ', '%20');
   const withHost = given.has('host') ? given : given.add('Host', authority);
   return admit(

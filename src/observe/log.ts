@@ -91,7 +91,14 @@ export class Logger {
       const { client, bytes } = event;
       const host = arrival.headers.get('host');
       const fields = { method: arrival.method, url, host, client, status, bytes, outcome, reason: journal.reason };
-      this.writeJson('info', { ...fields, farm, render, rule: journal.filterRule?.label, ms: elapsedMs });
+      this.writeJson('info', {
+        ...fields,
+        farm,
+        render,
+        rule: journal.filterRule?.label,
+        problem: journal.problem,
+        ms: elapsedMs,
+      });
       return;
     }
     const shown = outcome === 'none' || outcome === 'purge' ? status : '-';
@@ -131,6 +138,7 @@ export class Logger {
         `request.headers[${name}] = "${SECRET_HEADERS.test(name) ? '(hidden)' : forwarded[index + 1]}"`,
       );
     }
+    if (journal.problem) this.notify('debug', `${line} was refused: ${journal.problem}`);
     if (reason) this.notify('debug', `${line}: ${REASONS[reason]}`);
   }
 

@@ -79,6 +79,34 @@ export function formatMetrics(seen: Observatory, state: ServerState): Promise<st
       ),
     ],
     [
+      'render_queue_length',
+      'gauge',
+      'Requests that wait because of --render-limit.',
+      [...seen.queues].map(([address, length]) => [length, { address }]),
+    ],
+    [
+      'render_queue_refusals_total',
+      'counter',
+      'Requests turned away because the queue was full, or after --render-wait.',
+      [...seen.queueRefusals].map(([key, count]): Sample => {
+        const [reason = '', address = ''] = key.split(' ');
+        return [count, { address, reason }];
+      }),
+    ],
+    ['connections', 'gauge', "Visitors' open connections.", [[seen.connections]]],
+    [
+      'connections_limit',
+      'gauge',
+      '--max-connections, or what the limit on open files allows.',
+      [[seen.connectionLimit]],
+    ],
+    [
+      'connections_dropped_total',
+      'counter',
+      'Connections that were refused or cut off, by reason.',
+      [...seen.dropped].map(([reason, count]) => [count, { reason }]),
+    ],
+    [
       'flushes_total',
       'counter',
       'Flushes accepted.',
@@ -95,6 +123,7 @@ export function formatMetrics(seen: Observatory, state: ServerState): Promise<st
     ['memory_limit_bytes', 'gauge', '--memory.', [[state.memoryLimitBytes]]],
     ['resident_bytes', 'gauge', 'Resident memory of all workers.', [[seen.residentBytes]]],
     ['workers', 'gauge', 'Workers that answer.', [[seen.workers]]],
+    ['worker_restarts_total', 'counter', 'Workers that were replaced.', [[state.workerRestarts]]],
     [
       'reloads_total',
       'counter',

@@ -23,6 +23,7 @@ export interface ServerState {
   readonly ready: boolean;
   readonly startedAt: number;
   readonly reloads: { readonly succeeded: number; readonly failed: number };
+  readonly workerRestarts: number;
   readonly docroots: readonly DocrootState[];
   readonly memoryLimitBytes: number;
   /** Undefined without --fleet. */
@@ -72,6 +73,12 @@ export class Observatory {
   flushes: Report['flushes'] = [];
   history: Point[] = [];
   renders: readonly RenderState[] = [];
+  readonly dropped = new Map<string, number>();
+  /** Keyed by reason, a blank, and the render's address. */
+  readonly queueRefusals = new Map<string, number>();
+  readonly queues = new Map<string, number>();
+  connections = 0;
+  connectionLimit = 0;
   workers = 0;
   memoryBytes = 0;
   residentBytes = 0;
@@ -84,12 +91,15 @@ export class Observatory {
     for (const report of reports) this.count(report);
     this.workers = reports.length;
     this.renders = mergeRenders(reports.flatMap(({ renders }) => renders));
-    this.memoryBytes = reports.reduce((sum, { memoryBytes }) => sum + memoryBytes, 0);
-    this.residentBytes = reports.reduce((sum, { residentBytes }) => sum + residentBytes, 0);
+    this.queues.clear();
+    for (const [address, length] of reports.flatMap(({ queues }) => [...queues])) bump(this.queues, address, length);
+    for (const gauge of ['connections', 'connectionLimit', 'memoryBytes', 'residentBytes'] as const) {
+      this[gauge] = reports.reduce((sum, report) => sum + report[gauge], 0);
+    }
   }
 
   /** Takes the counts of one report, which may have come late. */
-  count({ requests, misses, blocks, flushes }: Report): void {
+  count({ requests, misses, blocks, flushes, dropped, queueRefusals }: Report): void {
     const counts = this.history.at(-1)?.counts ?? {};
     for (const added of requests) {
       const key = `${added.outcome} ${added.farm}`;
@@ -104,6 +114,8 @@ export class Observatory {
       total.totalMs += added.totalMs;
       total.bytes += added.bytes;
     }
+    for (const [reason, count] of dropped) bump(this.dropped, reason, count);
+    for (const [key, count] of queueRefusals) bump(this.queueRefusals, key, count);
     rank(this.misses, misses);
     rank(this.blocks, blocks);
     this.countFlushes(flushes);

@@ -1,11 +1,15 @@
 import { detach } from '../base/memo.ts';
 import type { FlushEvent } from '../farm/farm.ts';
+import type { QueueRefusal } from '../render/admission/render-queue.ts';
 import type { RequestEvent } from './log.ts';
 
 export const LATENCY_BUCKETS_MS = [1, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000] as const;
 const MOST_URLS = 500;
 const MOST_FLUSHES = 1000;
 const URL_CHARACTERS = 200;
+
+/** Why a connection was closed by us without an answer, or to make room. */
+export type DropReason = 'limit' | 'shed' | 'timeout' | 'stalled' | 'proxy-protocol' | 'tls';
 
 export interface RequestCount {
   readonly farm: string;
@@ -37,7 +41,14 @@ export interface Report {
   /** Keyed by label, a blank, and the place. */
   readonly blocks: ReadonlyMap<string, number>;
   readonly flushes: readonly (FlushEvent & { readonly at: number })[];
+  readonly dropped: ReadonlyMap<DropReason, number>;
+  /** Keyed by reason, a blank, and the render's address. */
+  readonly queueRefusals: ReadonlyMap<string, number>;
   readonly renders: readonly RenderState[];
+  /** How many requests wait for each render's address. */
+  readonly queues: ReadonlyMap<string, number>;
+  readonly connections: number;
+  readonly connectionLimit: number;
   readonly memoryBytes: number;
   readonly residentBytes: number;
 }
@@ -64,6 +75,8 @@ export class Tally {
   private misses = new Map<string, number>();
   private blocks = new Map<string, number>();
   private flushes: (FlushEvent & { at: number })[] = [];
+  private drops = new Map<DropReason, number>();
+  private queueRefusals = new Map<string, number>();
 
   request({ journal, status, elapsedMs, bytes }: RequestEvent): void {
     const { farm = '', outcome, reason, filterRule, target } = journal;
@@ -88,12 +101,20 @@ export class Tally {
       this.flushes.push({ ...event, handle: detach(event.handle.slice(0, URL_CHARACTERS)), at });
   }
 
+  dropped(reason: DropReason): void {
+    bump(this.drops, reason);
+  }
+
+  queueRefusal(address: string, reason: QueueRefusal): void {
+    bump(this.queueRefusals, `${reason} ${address}`);
+  }
+
   /** Hands the counts over, and starts again from nothing. */
-  drain(): Pick<Report, 'requests' | 'misses' | 'blocks' | 'flushes'> {
-    const { misses, blocks, flushes } = this;
+  drain(): Pick<Report, 'requests' | 'misses' | 'blocks' | 'flushes' | 'dropped' | 'queueRefusals'> {
+    const { misses, blocks, flushes, drops, queueRefusals } = this;
     const requests = [...this.requests.values()].flatMap((byOutcome) => [...byOutcome.values()]);
     Object.assign(this, new Tally());
-    return { requests, misses, blocks, flushes };
+    return { requests, misses, blocks, flushes, dropped: drops, queueRefusals };
   }
 
   private countOf(farm: string, outcome: string): RequestCount {

@@ -1,5 +1,5 @@
-import { createContext, Script } from 'node:vm';
 import { RE2JS } from 're2js';
+import { withinCpuLimit } from './cpu-limit.ts';
 import { PatternError } from './pattern.ts';
 import { type Translation, translatePcre } from './pcre-syntax.ts';
 
@@ -31,21 +31,14 @@ function onV8(source: string): Engine {
 }
 
 const UNGUARDED_STEPS = 1_000_000;
-const TIME_LIMIT_MS = 20;
-const RUN = new Script('run()');
-let guard: { run?: () => unknown } | undefined;
 
 /** For what only V8 can run. Where a text is long enough to be a danger, matching is cut off, and throws. */
 function onV8WithLimit({ source, worstSteps }: Translation): Engine {
   const engine = onV8(source);
   const limited =
     <Result>(match: (text: string) => Result) =>
-    (text: string): Result => {
-      if (worstSteps(text.length) <= UNGUARDED_STEPS) return match(text);
-      guard ??= createContext({});
-      guard.run = () => match(text);
-      return RUN.runInContext(guard, { timeout: TIME_LIMIT_MS });
-    };
+    (text: string): Result =>
+      worstSteps(text.length) <= UNGUARDED_STEPS ? match(text) : withinCpuLimit(() => match(text));
   return { test: limited(engine.test), exec: limited(engine.exec), search: limited(engine.search) };
 }
 

@@ -35,7 +35,9 @@ export class Balancer {
     for (const render of this.renders) render.probeIfDue(now);
     const candidates = this.renders.filter((render) => !render.down && !passedOver.includes(render));
     if (candidates.length <= 1) return candidates[0];
-    return candidates.find((render) => render.name === sticky) ?? rotate(candidates, category, now);
+    const withRoom = candidates.filter(({ upstream }) => !upstream.queue.isBusy);
+    const named = candidates.find((render) => render.name === sticky);
+    return named ?? rotate(withRoom.length > 0 ? withRoom : candidates, category, now);
   }
 }
 

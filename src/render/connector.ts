@@ -4,6 +4,7 @@ import { type ConnectionOptions, connect as connectTls, createSecureContext } fr
 import type { Clock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import type { RenderConfig } from '../config/any/model.ts';
+import type { Admission } from './admission/admission.ts';
 
 /** With no `/timeout`, an address that does not answer would hide the ones after it. */
 const NEXT_ADDRESS_AFTER_MS = 3000;
@@ -23,6 +24,7 @@ export type Resolve = (hostname: string, family: 0 | 4) => Promise<string[]>;
 export interface Network {
   readonly clock: Clock;
   readonly tls: RenderTls;
+  readonly admission: Admission;
   readonly resolve?: Resolve;
   /** How long an idle connection is kept; 0 closes each after one request. */
   readonly keepAliveMs?: number;
@@ -31,7 +33,10 @@ export interface Network {
 export type Endpoint = Pick<
   RenderConfig,
   'hostname' | 'port' | 'connectTimeoutMs' | 'receiveTimeoutMs' | 'ipv4' | 'secure' | 'alwaysResolve'
->;
+> & {
+  /** Whether `receiveTimeoutMs` limits each silence, as httpd's time-outs do, instead of the whole response. */
+  readonly limitsSilence?: boolean;
+};
 
 /** No connection was opened, so the render has seen nothing of the request. */
 export class ConnectError extends Error {}
@@ -41,7 +46,7 @@ const resolveByDns: Resolve = async (hostname, family) =>
 
 /** Opens connections to one render, trying each of its addresses. */
 export class Connector {
-  readonly tls: ConnectionOptions | undefined;
+  private readonly tls: ConnectionOptions | undefined;
   private addresses: string[] | undefined;
 
   constructor(

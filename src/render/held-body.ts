@@ -1,5 +1,11 @@
 const MOST_HELD_BYTES = 1024 * 1024;
 
+export interface UploadProgress {
+  /** The render has had all that has come, so the time from now on is the visitor's. */
+  onVisitorPause(): void;
+  onVisitorResume(isComplete: boolean): void;
+}
+
 /** A visitor's body, streamed to the render and remembered on the way, so that a small one can be sent again. */
 export class HeldBody {
   private readonly source: AsyncIterator<Buffer>;
@@ -19,14 +25,16 @@ export class HeldBody {
   }
 
   /** Reads nothing until it is iterated, and ends the attempt before it. */
-  async *open(): AsyncGenerator<Buffer> {
+  async *open(progress?: UploadProgress): AsyncGenerator<Buffer> {
     const attempt = ++this.attempt;
     if (!this.canResend) throw new Error('the body is too large to send again');
     for (let index = 0, sent = 0; ; index++) {
       if (!this.held[index] && sent < this.size)
         throw new Error('the body grew too large while it was being sent again');
+      progress?.onVisitorPause();
       const chunk = this.held[index] ?? (await this.pull());
       if (attempt !== this.attempt) throw new Error('the body is being sent elsewhere');
+      progress?.onVisitorResume(!chunk);
       if (!chunk) return;
       sent += chunk.length;
       yield chunk;

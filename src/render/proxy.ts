@@ -1,15 +1,23 @@
 import { LRUCache } from 'lru-cache';
 import { describeError } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
-import { HeaderList } from '../http/headers.ts';
-import { errorReply, NO_BODY, type Reply, type Request } from '../http/message.ts';
+import { errorReply, failureReply, type Reply, type Request, VISITOR_LEFT } from '../http/message.ts';
+import { Abandoned, RenderBusy } from './admission/render-queue.ts';
 import { ConnectError, type Network } from './connector.ts';
-import { ReceiveTimeout } from './exchange.ts';
 import { HeldBody } from './held-body.ts';
-import { Upstream } from './upstream.ts';
+import { ReceiveTimeout } from './response-reader.ts';
+import { onBehalfOf, Upstream } from './upstream.ts';
 
-const CONNECT_TIMEOUT_MS = 10_000;
-const RECEIVE_TIMEOUT_MS = 300_000;
+/** Where a proxy rule sends a request. */
+export interface ProxyDestination {
+  readonly origin: string;
+  readonly target: string;
+  readonly timeouts: {
+    readonly connectMs: number;
+    /** For each silence of the server, so that a steady download is never cut. */
+    readonly silenceMs: number;
+  };
+}
 
 /** The servers that Apache's proxy rules name. They are asked once, with no balancing and no cache. */
 export class Proxies {
@@ -21,22 +29,22 @@ export class Proxies {
   ) {}
 
   /** `request.headers` are sent as they are. */
-  async send(origin: string, target: string, request: Request): Promise<Reply> {
-    const { method, headers, body, journal } = request;
-    const upstream = this.upstreamOf(origin);
+  async send(destination: ProxyDestination, request: Request): Promise<Reply> {
+    const { origin, target } = destination;
+    const { method, headers, journal } = request;
+    const body = request.body && new HeldBody(request.body);
     journal.render = origin.replace(/.*\//, '');
-    if (request.purpose === 'websocket') {
-      const { hostname, port } = upstream.endpoint;
-      return {
-        status: 101,
-        headers: HeaderList.EMPTY,
-        body: NO_BODY,
-        tunnel: { hostname, port, tls: upstream.connector.tls, target, headers },
-      };
-    }
     try {
-      return await upstream.send({ method, target, headers: headers.flat, body: body && new HeldBody(body) });
+      return await this.upstreamOf(destination).send({
+        method,
+        target,
+        headers: headers.flat,
+        body,
+        ...onBehalfOf(request),
+      });
     } catch (error) {
+      if (body?.broken || error instanceof Abandoned) return errorReply(VISITOR_LEFT);
+      if (error instanceof RenderBusy) return failureReply(503);
       this.notify('warn', `the proxy request to ${origin} failed: ${describeError(error)}`, `proxy ${origin}`);
       return errorReply(error instanceof ConnectError ? 503 : error instanceof ReceiveTimeout ? 504 : 502);
     }
@@ -46,8 +54,9 @@ export class Proxies {
     await Promise.all([...this.upstreams.values()].map((upstream) => upstream.destroy()));
   }
 
-  private upstreamOf(origin: string): Upstream {
-    const known = this.upstreams.get(origin);
+  private upstreamOf({ origin, timeouts: { connectMs, silenceMs } }: ProxyDestination): Upstream {
+    const key = `${origin} ${connectMs} ${silenceMs}`;
+    const known = this.upstreams.get(key);
     if (known) return known;
     const url = new URL(origin);
     const secure = url.protocol === 'https:';
@@ -56,13 +65,13 @@ export class Proxies {
       port: Number(url.port) || (secure ? 443 : 80),
       secure,
     };
-    const timeouts = { connectTimeoutMs: CONNECT_TIMEOUT_MS, receiveTimeoutMs: RECEIVE_TIMEOUT_MS };
+    const timeouts = { connectTimeoutMs: connectMs, receiveTimeoutMs: silenceMs, limitsSilence: true };
     // The renders' authorities and client certificate are not for other servers.
     const upstream = new Upstream(
       { ...address, ...timeouts, ipv4: false, alwaysResolve: false },
       { ...this.network, tls: {} },
     );
-    this.upstreams.set(origin, upstream);
+    this.upstreams.set(key, upstream);
     return upstream;
   }
 }

@@ -89,20 +89,17 @@ export class Render {
     return this.probing;
   }
 
-  /** Opens a connection to learn whether it is up, and at which of its addresses. */
-  async reach(): Promise<string | undefined> {
+  /** Opens a connection to learn whether it is up. */
+  private async reach(): Promise<void> {
     try {
       const socket = await this.upstream.connector.open(
         Math.min(this.config.connectTimeoutMs || PROBE_TIMEOUT_MS, PROBE_TIMEOUT_MS),
       );
-      const address = socket.remoteAddress;
       socket.destroy();
       if (this.down) this.notify('info', `${this.description} is reachable again`, `up ${this.description}`);
       this.down = false;
-      return address;
     } catch (error) {
       this.markDown(describeError(error));
-      return undefined;
     }
   }
 }

@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
 import { errorCode } from '../base/errors.ts';
 
 const CONTINUE = /^(?:HTTP\/1\.[01] 1\d\d[^\r\n]*\r\n(?:[^\r\n]+\r\n)*\r\n)*HTTP\/1\.[01] 100/;
@@ -9,7 +10,7 @@ let reading: SocketWatch | undefined;
 
 /** Knows the three things about a render's connection that undici does not tell, or does not tolerate. */
 export class SocketWatch {
-  /** Set by the exchange, from its final head to its end. */
+  /** Set by the response's reader, from its final head to its end. */
   isInBody = false;
   /** undici takes a reset for the end of a body that has no length. */
   wasReset = false;
@@ -32,6 +33,11 @@ export class SocketWatch {
   /** The connection whose bytes undici is parsing, which it does right after reading them. */
   static current(): SocketWatch | undefined {
     return reading;
+  }
+
+  /** For a socket that no longer carries HTTP, whose bytes must pass untouched. */
+  static detach(socket: Duplex): void {
+    Reflect.deleteProperty(socket, 'read');
   }
 
   /** Whether more came behind the last piece of a body: its length was wrong, then, and it is not all there. */

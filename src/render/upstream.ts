@@ -1,11 +1,13 @@
 import { Readable } from 'node:stream';
 import { Pool } from 'undici';
+import type { Cancellation } from '../base/cancellation.ts';
 import { errorCode } from '../base/errors.ts';
 import { hostAndPort } from '../http/address.ts';
-import type { Reply } from '../http/message.ts';
+import type { Reply, Request } from '../http/message.ts';
+import { Abandoned, type RenderQueue } from './admission/render-queue.ts';
 import { Connector, type Endpoint, type Network } from './connector.ts';
-import { Exchange } from './exchange.ts';
 import type { HeldBody } from './held-body.ts';
+import { type Attempt, ResponseReader } from './response-reader.ts';
 import { SocketWatch } from './socket-watch.ts';
 
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'PUT', 'DELETE']);
@@ -20,6 +22,26 @@ export interface Outgoing {
   /** Name, value, name, value. */
   readonly headers: readonly string[];
   readonly body: HeldBody | undefined;
+  readonly isWebSocket?: boolean;
+  /** False once nobody waits for the answer. */
+  readonly isWanted?: () => boolean;
+  /** Present if the request may be broken off. */
+  readonly abort?: Cancellation;
+}
+
+/** When the render's own time began: after any wait in the queue, and after the visitor's upload. */
+export interface Stopwatch {
+  startedAt: number;
+}
+
+/** A GET or HEAD is broken off when its visitor leaves. Any other request may be changing something, and runs on. */
+export function onBehalfOf({ method, peer, purpose }: Request): Pick<Outgoing, 'isWebSocket' | 'isWanted' | 'abort'> {
+  const { departure } = peer;
+  return {
+    isWebSocket: purpose === 'websocket',
+    isWanted: () => !departure.isCancelled,
+    abort: method === 'GET' || method === 'HEAD' ? departure : undefined,
+  };
 }
 
 export function canRepeat({ method, body }: Outgoing): boolean {
@@ -29,6 +51,7 @@ export function canRepeat({ method, body }: Outgoing): boolean {
 /** The connections to one server. */
 export class Upstream {
   readonly connector: Connector;
+  readonly queue: RenderQueue;
   private readonly pool: Pool;
   private briefPool: Pool | undefined;
   /** Errors of connections that had already carried an answer. */
@@ -39,15 +62,35 @@ export class Upstream {
     private readonly network: Network,
   ) {
     this.connector = new Connector(endpoint, network);
+    this.queue = network.admission.queueFor(hostAndPort(endpoint.hostname, endpoint.port));
     this.pool = this.makePool(network.keepAliveMs || KEEP_ALIVE_MS);
   }
 
-  /** Throws `ConnectError`, `ReceiveTimeout`, or whatever broke the connection. */
-  send(outgoing: Outgoing): Promise<Reply> {
-    if (IDEMPOTENT.has(outgoing.method))
-      return this.sendOn(this.pool, outgoing).catch((error) => this.resend(outgoing, error));
-    this.briefPool ??= this.makePool(BRIEF_KEEP_ALIVE_MS);
-    return this.sendOn(this.briefPool, outgoing);
+  /** Throws `RenderBusy`, `Abandoned`, `ConnectError`, `ReceiveTimeout`, or whatever broke the connection. */
+  async send(outgoing: Outgoing, stopwatch: Stopwatch = { startedAt: 0 }): Promise<Reply> {
+    const { method, body, isWanted, abort } = outgoing;
+    const { clock } = this.network;
+    const admitted = this.queue.acquire({ isUpload: body !== undefined, isWanted, abort });
+    const permit = admitted instanceof Promise ? await admitted : admitted;
+    stopwatch.startedAt = clock.monotonic();
+    const onProgress = (isComplete: boolean): void => {
+      stopwatch.startedAt = clock.monotonic();
+      if (isComplete) permit.uploaded();
+    };
+    const attempt = { method, endpoint: this.endpoint, clock, abort, onProgress };
+    try {
+      if (abort?.isCancelled) throw new Abandoned();
+      return await this.sendOn(this.poolFor(method), outgoing, attempt);
+    } catch (error) {
+      if (!this.wasClosedWhileIdle(error) || !canRepeat(outgoing)) throw error;
+      // The connections beside it in the pool may be as dead.
+      const fresh = this.makePool(BRIEF_KEEP_ALIVE_MS);
+      const reply = this.sendOn(fresh, outgoing, attempt);
+      fresh.close().catch(() => {});
+      return await reply;
+    } finally {
+      permit.release();
+    }
   }
 
   /** Breaks off requests under way. Idle connections need no closing: they time out. */
@@ -55,29 +98,36 @@ export class Upstream {
     await Promise.allSettled([this.pool.destroy(), this.briefPool?.destroy()]);
   }
 
-  /** A kept-alive connection that the server closed meanwhile is no failure. Its neighbours may be as dead. */
-  private resend(outgoing: Outgoing, error: Error): Promise<Reply> {
-    const closed = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'].includes(errorCode(error) ?? '');
-    if (!closed || !this.afterUse.has(error) || !canRepeat(outgoing)) throw error;
-    const fresh = this.makePool(BRIEF_KEEP_ALIVE_MS);
-    const reply = this.sendOn(fresh, outgoing);
-    fresh.close().catch(() => {});
-    return reply;
+  private wasClosedWhileIdle(error: unknown): boolean {
+    const isClosed = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'].includes(errorCode(error) ?? '');
+    return isClosed && error instanceof Error && this.afterUse.has(error);
   }
 
-  private sendOn(pool: Pool, { method, target, headers, body }: Outgoing): Promise<Reply> {
+  private poolFor(method: string): Pool {
+    if (IDEMPOTENT.has(method)) return this.pool;
+    this.briefPool ??= this.makePool(BRIEF_KEEP_ALIVE_MS);
+    return this.briefPool;
+  }
+
+  private sendOn(
+    pool: Pool,
+    { method, target, headers, body, isWebSocket }: Outgoing,
+    attempt: Attempt,
+  ): Promise<Reply> {
     const { endpoint, network } = this;
-    const options = {
-      method,
-      path: target,
-      headers: [...headers],
-      body: body ? Readable.from(body.open(), { objectMode: false, highWaterMark: 0 }) : null,
-      reset: endpoint.alwaysResolve || network.keepAliveMs === 0,
-      // Fixed, or undici would take it from `Host`, and connect anew for each site.
-      servername: endpoint.secure ? 'render' : undefined,
-    };
     return new Promise((resolve, reject) => {
-      pool.dispatch(options, new Exchange(method, endpoint.receiveTimeoutMs, network.clock, resolve, reject));
+      const reader = new ResponseReader(attempt, resolve, reject);
+      const options = {
+        method,
+        path: target,
+        headers: [...headers],
+        body: body ? Readable.from(body.open(reader), { objectMode: false, highWaterMark: 0 }) : null,
+        upgrade: isWebSocket ? 'websocket' : null,
+        reset: endpoint.alwaysResolve || network.keepAliveMs === 0,
+        // Fixed, or undici would take it from `Host`, and connect anew for each site.
+        servername: endpoint.secure ? 'render' : undefined,
+      };
+      pool.dispatch(options, reader);
     });
   }
 

@@ -11,7 +11,7 @@ import { statusOf } from '../observe/status.ts';
 import { MARKUP, STYLES } from '../observe/status-page/markup.ts';
 import { SCRIPT } from '../observe/status-page/script.ts';
 import type { Report } from '../observe/tally.ts';
-import { bind } from './listener.ts';
+import { listenOn } from './ports.ts';
 import type { Address, Listening } from './settings.ts';
 
 const COLLECT_EVERY_MS = 1000;
@@ -54,7 +54,7 @@ export class Admin {
   }
 
   async listen(address: Address): Promise<Listening> {
-    const port = await bind(this.server, address);
+    const port = await listenOn(this.server, address);
     this.collectLater();
     return { host: address.host, port, secure: false };
   }

@@ -1,4 +1,4 @@
-import { systemClock } from '../base/clock.ts';
+import { type Clock, sleep, systemClock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import { Hub } from '../cache/hub.ts';
 import type { FarmConfig } from '../config/any/model.ts';
@@ -8,13 +8,18 @@ import { type Configuration, type LoadOptions, load } from '../load/load.ts';
 import type { Logger } from '../observe/log.ts';
 import type { ServerState } from '../observe/observatory.ts';
 import type { Report } from '../observe/tally.ts';
+import { PermitPool } from '../render/admission/permit-pool.ts';
+import { listsProxies, USES_PROXY_PROTOCOL } from '../site/modules/remoteip.ts';
 import { Admin, type AdminHost } from './admin.ts';
-import { ClusterCrew } from './cluster-crew.ts';
-import { type Crew, soloCrew } from './crew.ts';
+import { type Certificates, loadCertificates } from './certificates.ts';
+import { descriptorBudget, descriptorLimit } from './descriptors.ts';
 import { Docroots } from './docroots.ts';
 import { openLog } from './open-log.ts';
+import { bindPorts } from './ports.ts';
 import { DEFAULT_SETTINGS, type Listening, type Settings, type Surroundings } from './settings.ts';
 import { Watcher } from './watcher.ts';
+import { ProcessPool } from './workers/process-pool.ts';
+import { inProcessPool, type WorkerPool } from './workers/worker-pool.ts';
 
 export function urlOf({ host, port, secure }: Listening): string {
   return `${secure ? 'https' : 'http'}://${hostAndPort(host, port)}`;
@@ -29,7 +34,9 @@ export class Server implements AdminHost {
   readonly logger: Logger;
   readonly docroots: Docroots;
   private readonly hub: Hub;
-  private readonly crew: Crew;
+  private readonly workers: WorkerPool;
+  private readonly clock: Clock;
+  private certificates: Certificates | undefined;
   private readonly admin: Admin | undefined;
   private readonly watcher: Watcher | undefined;
   private fleet: Fleet | undefined;
@@ -46,6 +53,7 @@ export class Server implements AdminHost {
     surroundings: Surroundings,
   ) {
     const { clock } = surroundings;
+    this.clock = clock;
     this.startedAt = clock.now();
     this.logger = openLog(configuration, settings, surroundings);
     this.docroots = new Docroots(clock, settings.admin !== undefined);
@@ -53,10 +61,11 @@ export class Server implements AdminHost {
       stored: (docroot, bytes) => this.docroots.stored(docroot, bytes),
       share: async (announcement) => (await this.fleet?.share(announcement)) ?? true,
     });
-    this.crew =
-      settings.workers > 1
-        ? new ClusterCrew(settings, this.logger.notify, this.hub)
-        : soloCrew(settings, surroundings, this.logger, this.hub);
+    const coordinators = { hub: this.hub, permits: new PermitPool(settings.renderLimit, settings.workers) };
+    this.workers =
+      settings.workers > 1 || settings.alwaysForks
+        ? new ProcessPool(settings, this.logger.notify, coordinators)
+        : inProcessPool(settings, surroundings, this.logger, coordinators);
     this.admin = settings.admin && new Admin(this, clock);
     this.watcher = settings.watch ? new Watcher(clock, () => void this.reload()) : undefined;
   }
@@ -93,10 +102,10 @@ export class Server implements AdminHost {
   /** Lets go of log files that have been rotated. */
   reopenLogs(): void {
     this.logger.reopen();
-    this.crew.reopenLogs();
+    this.workers.reopenLogs();
   }
 
-  /** Stops accepting, and lets requests in flight finish. */
+  /** Drains for `--drain`, stops accepting, and lets requests in flight finish. */
   stop(): Promise<void> {
     this.stopping ??= this.lastChange.then(() => this.close());
     return this.stopping;
@@ -104,11 +113,12 @@ export class Server implements AdminHost {
 
   state(): ServerState {
     const { startedAt, reloads } = this;
-    const ready = this.listening.length > 0 && !this.stopping && this.crew.isServing();
+    const ready = this.listening.length > 0 && !this.stopping && this.workers.isServing();
     return {
       ready,
       startedAt,
       reloads,
+      workerRestarts: this.workers.restarts,
       docroots: this.docroots.states(),
       memoryLimitBytes: this.settings.memoryBytes,
       fleetConnected: this.fleet?.isConnected,
@@ -116,7 +126,7 @@ export class Server implements AdminHost {
   }
 
   reports(): Promise<Report | undefined>[] {
-    return this.crew.reports();
+    return this.workers.reports();
   }
 
   private async listen(): Promise<void> {
@@ -124,7 +134,11 @@ export class Server implements AdminHost {
     this.docroots.prepare(farmsOf(configuration), logger.notify);
     if (settings.admin) this.adminListening = await this.admin?.listen(settings.admin);
     if (settings.fleet !== undefined) await this.joinFleet(settings.fleet);
-    this.listening = await this.crew.start(configuration);
+    this.warnOfSettings(configuration);
+    this.certificates = loadCertificates(configuration, settings.certificateFiles, undefined, logger.notify);
+    const ports = await bindPorts(settings);
+    await this.workers.start({ configuration, certificates: this.certificates }, ports);
+    this.listening = ports.map(({ listening }) => listening);
     this.docroots.configure(farmsOf(configuration));
     await this.watcher?.follow(configuration.origin.snapshot);
     const name = configuration.dispatchers[0]?.name;
@@ -160,11 +174,16 @@ export class Server implements AdminHost {
     }
     try {
       await this.watcher?.follow(origin.snapshot);
-      if (!configuration) throw new Error('it has errors');
+      if (!configuration) {
+        await this.renewFlagCertificates();
+        throw new Error('it has errors');
+      }
       this.docroots.prepare(farmsOf(configuration), notify);
       // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
       await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));
-      await this.crew.reload(configuration, this.configuration);
+      const certificates = loadCertificates(configuration, this.settings.certificateFiles, this.certificates, notify);
+      await this.workers.reload({ configuration, certificates });
+      this.certificates = certificates;
       await this.fleet?.adopt(farmsOf(configuration));
       this.configuration = configuration;
       this.docroots.configure(farmsOf(configuration));
@@ -178,10 +197,40 @@ export class Server implements AdminHost {
     }
   }
 
+  /** A certificate must not expire because of a mistake elsewhere. */
+  private async renewFlagCertificates(): Promise<void> {
+    const { configuration, settings, logger } = this;
+    if (!Object.values(settings.certificateFiles).some(Boolean)) return;
+    const certificates = loadCertificates(configuration, settings.certificateFiles, this.certificates, logger.notify);
+    await this.workers.reload({ configuration, certificates });
+    this.certificates = certificates;
+  }
+
+  private warnOfSettings({ site }: Configuration): void {
+    const { maxConnections = 0, workers, trustedProxies } = this.settings;
+    const { notify } = this.logger;
+    const most = descriptorBudget(descriptorLimit()).connections * workers;
+    if (maxConnections > most)
+      notify('warn', `--max-connections is lowered to ${most}; raise the limit on open files to allow more`);
+    const scopes = site ? [site.hosts.main, ...site.hosts.virtual].map(({ scope }) => scope) : [];
+    if (trustedProxies.length === 0 && scopes.some((scope) => scope.get(USES_PROXY_PROTOCOL) && !listsProxies(scope))) {
+      notify(
+        'warn',
+        'RemoteIPProxyProtocol is on, but no peer may send the header: name the load balancer with --trusted-proxy',
+      );
+    }
+  }
+
   private async close(): Promise<void> {
+    const { drainMs } = this.settings.timeouts;
+    if (drainMs > 0 && this.listening.length > 0) {
+      this.workers.drain();
+      this.logger.announce(`draining for ${drainMs / 1000} s before the stop`);
+      await sleep(this.clock, drainMs);
+    }
     this.docroots.stop();
     await this.watcher?.close();
-    await this.crew.stop();
+    await this.workers.stop();
     await this.fleet?.stop();
     this.admin?.close();
     await this.logger.sink.close();

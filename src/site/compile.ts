@@ -21,7 +21,7 @@ import { proxy } from './modules/proxy.ts';
 import { remoteip } from './modules/remoteip.ts';
 import { READS_SCRIPT_URL, rewrite, ruleSetOf } from './modules/rewrite.ts';
 import { setenvif } from './modules/setenvif.ts';
-import { secureContextOf, ssl } from './modules/ssl.ts';
+import { checkKeyPair, keyPairOf, ssl } from './modules/ssl.ts';
 import { staticFiles } from './modules/static-files.ts';
 import { Scope } from './scope.ts';
 import { openSection } from './sections.ts';
@@ -139,7 +139,8 @@ export function compileSite(inputs: Inputs): SiteConfig {
   const hosts = new Hosts({ scope: main, aliases: [], addresses: [], place: undefined }, virtual);
   for (const { scope, place } of [hosts.main, ...virtual]) {
     try {
-      secureContextOf(scope);
+      const pair = keyPairOf(scope);
+      if (pair) checkKeyPair(pair);
     } catch (error) {
       diagnostics.warning(
         'certificate-invalid',

@@ -1,7 +1,7 @@
 import { memoize } from '../base/memo.ts';
 import type { Place } from '../config/diagnostics.ts';
 import type { HeaderList } from '../http/headers.ts';
-import type { Request } from '../http/message.ts';
+import type { Body, Request } from '../http/message.ts';
 import type { Captures } from '../pattern/pcre.ts';
 import type { Scope } from './scope.ts';
 
@@ -27,6 +27,7 @@ export interface ProxyTarget {
   readonly target: string;
   /** The URL as the rule made it, which is what `<Proxy>` matches. */
   readonly written: string;
+  readonly timeouts: { readonly connectMs: number; readonly silenceMs: number };
 }
 
 export function stop(status: number, location?: string): Stop {
@@ -114,6 +115,8 @@ export class Exchange {
   readonly depth: number;
   /** Counted on `first`. */
   innerRequests = 0;
+  /** Kept on `first`: the files and streams that were fetched for it, which an error must not leave open. */
+  openBodies: Body[] | undefined;
 
   constructor(
     readonly request: Request,

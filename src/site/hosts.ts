@@ -51,19 +51,23 @@ export class Hosts {
     this.securePort = secure.includes(443) ? 443 : (secure[0] ?? 443);
   }
 
-  /** Our listeners stand for the configuration's main ports. One of `extraPorts` that it also names stands for itself. */
+  /** The hosts behind one of our listeners, which stand for the configuration's main ports. One of `extraPorts` that it also names stands for itself. */
+  behind(
+    peer: Pick<Peer, 'localAddress' | 'localPort'>,
+    secure: boolean,
+    extraPorts: readonly number[],
+  ): readonly Host[] {
+    const isOwn = extraPorts.includes(peer.localPort) && this.listened.includes(peer.localPort);
+    return this.groupFor(peer.localAddress, isOwn ? peer.localPort : secure ? this.securePort : this.plainPort, secure);
+  }
+
   choose(
     name: string,
     peer: Pick<Peer, 'localAddress' | 'localPort'>,
     secure: boolean,
     extraPorts: readonly number[],
   ): Host {
-    const isOwn = extraPorts.includes(peer.localPort) && this.listened.includes(peer.localPort);
-    const group = this.groupFor(
-      peer.localAddress,
-      isOwn ? peer.localPort : secure ? this.securePort : this.plainPort,
-      secure,
-    );
+    const group = this.behind(peer, secure, extraPorts);
     const isNamed = ({ scope, aliases }: Host): boolean =>
       scope.get(SERVER_NAME).name === name || aliases.some((alias) => alias.matches(name));
     return group.find(isNamed) ?? group[0] ?? this.main;

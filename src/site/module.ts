@@ -124,7 +124,7 @@ export function compileRegex(pattern: string, caseless: boolean, { inputs, place
   const regex = compilePcre(pattern, caseless);
   if (!regex.isLinear) {
     const message =
-      'look-around or a back-reference makes this pattern backtrack; a request on which it takes over 20 ms gets 500';
+      'look-around or a back-reference makes this pattern backtrack; a request on which it uses over 20 ms of processor time gets 500';
     inputs.diagnostics.note('regex-backtracks', place, message, 'Say it with a negated condition instead.');
   }
   return regex;

@@ -74,7 +74,10 @@ function changeRequestHeaders(exchange: Exchange, rules: readonly HeaderRule[]):
   applyHeaderRules(rules, exchange, before, (headers) => {
     exchange.headers = headers;
   });
-  const { headers } = exchange;
+  if (rules.length === 0) return undefined;
+  // A visitor's `Connection` must not take away what a rule has set.
+  const headers = exchange.headers.protect(rules.map(({ key }) => key));
+  exchange.headers = headers;
   if (headers === before) return undefined;
   const keepsFraming = headers.get('content-length') === before.get('content-length');
   return keepsFraming && headers.flat.every(isFieldValue) ? undefined : stop(400);

@@ -85,6 +85,16 @@ async function* limited(body: AsyncIterable<Buffer>, limit: number, onExcess: ()
   }
 }
 
+function trackBody<Result extends Reply | Stop>({ first }: Exchange, result: Result): Result {
+  if ('body' in result && result.body.kind !== 'bytes') first.openBodies = [...(first.openBodies ?? []), result.body];
+  return result;
+}
+
+function releaseAndThrow({ openBodies = [] }: Exchange, error: unknown): never {
+  for (const body of openBodies) discard(body);
+  throw error;
+}
+
 /** The Apache layer at work: route, fetch, then error page, includes, compression and headers. */
 export class Site {
   constructor(
@@ -93,11 +103,24 @@ export class Site {
   ) {}
 
   handle(request: Request): Answer {
-    const { clock, extraPorts, log } = this.backends;
-    return whenReady(route(admitToSite(this.config, request, extraPorts, clock.now()).exchange), (routed) => {
-      const { exchange } = routed;
-      if (exchange.server.get(ACCESS_LOGS).length > 0)
-        request.journal.onFinish = (finished) => writeAccessLogs(exchange, finished, log);
+    const { clock, extraPorts } = this.backends;
+    const { exchange } = admitToSite(this.config, request, extraPorts, clock.now());
+    try {
+      const answer = this.answer(exchange);
+      return answer instanceof Promise ? answer.catch((error) => releaseAndThrow(exchange, error)) : answer;
+    } catch (error) {
+      return releaseAndThrow(exchange, error);
+    }
+  }
+
+  private answer(first: Exchange): Answer {
+    const { journal } = first.request;
+    let exchange = first;
+    if (first.server.get(ACCESS_LOGS).length > 0) {
+      journal.onFinish = (finished) => writeAccessLogs(exchange, finished, this.backends.log);
+    }
+    return whenReady(route(first), (routed) => {
+      exchange = routed.exchange;
       return whenReady(this.produce(routed), (result) =>
         'kind' in result ? this.explainStop(exchange, result) : this.finish(exchange, result),
       );
@@ -105,7 +128,7 @@ export class Site {
   }
 
   private finish(exchange: Exchange, reply: Reply): Answer {
-    return reply.tunnel ? reply : finishReply(exchange, reply, this.backends.compressesAll);
+    return finishReply(exchange, reply, this.backends.compressesAll);
   }
 
   /** The handler's answer, with its includes carried out. */
@@ -141,7 +164,7 @@ export class Site {
     if (drops) exchange.headers = exchange.headers.filter((key) => !drops(key));
     if (destination.kind === 'stop') return destination;
     if (destination.kind !== 'farm' && destination.kind !== 'proxy')
-      return destination.kind === 'trace' ? traceReply(exchange) : serveFile(exchange);
+      return destination.kind === 'trace' ? traceReply(exchange) : trackBody(exchange, serveFile(exchange));
 
     let request =
       destination.kind === 'farm' ? destination.request : { ...exchange.request, headers: proxiedHeaders(exchange) };
@@ -163,6 +186,7 @@ export class Site {
         ? this.backends.farm(destination.config, request)
         : this.backends.proxy(destination, request);
     return whenReady(answer, (reply) => {
+      trackBody(exchange, reply);
       if (isTooLarge) return { ...takeOver(reply), status: 413 };
       const { outcome } = request.journal;
       // A 412 or 416 from the cache is about the visitor's conditions, not the page.
@@ -172,7 +196,7 @@ export class Site {
           : reply.status >= 400 && scope.get(OVERRIDES_ERRORS);
       if (isPassed || (reply.generated && scope.get(ERROR_DOCUMENTS).get(reply.status))) return takeOver(reply);
       if (destination.kind === 'proxy') return withHeaders(reply, reverseLocations(exchange, reply.headers));
-      return reply.status < 300 && reply.status !== 204 ? typedReply(exchange, reply) : reply;
+      return reply.status < 300 && statusHasBody(reply.status) ? typedReply(exchange, reply) : reply;
     });
   }
 

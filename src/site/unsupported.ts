@@ -7,11 +7,11 @@ const MEANINGLESS = new RegExp(
   `^(?:${`LoadModule LoadFile User Group ServerAdmin ServerSignature ServerTokens ServerLimit ServerType Port PidFile Mutex LockFile
     ScoreBoardFile CoreDumpDirectory DefaultRuntimeDir Start(?:Servers|Threads) (?:Min|Max)Spare(?:Servers|Threads) Thread\\w+ MaxClients
     MaxRequest\\w+ MaxConnectionsPerChild MaxMemFree AsyncRequestWorkerFactor ListenBacklog (?:Send|Receive)BufferSize AcceptFilter
-    Timeout KeepAlive KeepAliveTimeout MaxKeepAliveRequests GracefulShutdownTimeout RequestReadTimeout Enable(?:Sendfile|MMAP)
+    KeepAlive KeepAliveTimeout MaxKeepAliveRequests GracefulShutdownTimeout RequestReadTimeout Enable(?:Sendfile|MMAP)
     HostnameLookups ExtendedStatus ErrorLog ErrorLogFormat LogLevel BufferedLogs RewriteLog RewriteLogLevel NameVirtualHost AccessFileName
     TypesConfig MIMEMagicFile DefaultType AddIcon\\w* AddAlt\\w* AddDescription DefaultIcon Index\\w+ ReadmeName HeaderName AddLanguage
     LanguagePriority ForceLanguagePriority DAVLockDB ScriptSock ModMimeUsePathInfo DispatcherNoServerHeader Deflate\\w+ Brotli\\w+
-    SSLSessionCache\\w* SSLRandomSeed SSLPassPhraseDialog SSLCryptoDevice SSLProxyEngine SSLVerifyDepth ProxyTimeout ProxyIOBufferSize`
+    SSLSessionCache\\w* SSLRandomSeed SSLPassPhraseDialog SSLCryptoDevice SSLProxyEngine SSLVerifyDepth ProxyIOBufferSize`
     .split(/\s+/)
     .join('|')})$`,
   'i',

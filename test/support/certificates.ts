@@ -1,4 +1,5 @@
 import { generate } from 'selfsigned';
+import { folderWith } from './files.ts';
 
 /** A certificate that is its own authority. */
 export async function certificateFor(name: string) {
@@ -15,4 +16,11 @@ export async function certificateFor(name: string) {
     notBeforeDate,
   });
   return { cert: pems.cert, key: pems.private };
+}
+
+/** Writes PEM texts to files, and returns the setting that names them. */
+export function certificateFiles(pems: Record<string, string | undefined>) {
+  const given = Object.entries(pems).filter(([, text]) => text !== undefined);
+  const folder = folderWith(Object.fromEntries(given));
+  return Object.fromEntries(given.map(([name]) => [name, `${folder}/${name}`]));
 }

@@ -4,10 +4,13 @@ export class FakeClock {
   private timers = new Set<{ at: number; delay: number; action: () => void }>();
   private watchers: (() => void)[] = [];
 
+  private elapsed = 0;
+
   now = () => this.time;
+  monotonic = () => this.elapsed;
 
   after = (delay: number, action: () => void) => {
-    const timer = { at: this.time + delay, delay, action };
+    const timer = { at: this.elapsed + delay, delay, action };
     this.timers.add(timer);
     for (const watcher of this.watchers.splice(0)) watcher();
     return () => void this.timers.delete(timer);
@@ -15,9 +18,15 @@ export class FakeClock {
 
   advance(ms: number) {
     this.time += ms;
+    this.elapsed += Math.max(0, ms);
     for (const timer of [...this.timers].sort((a, b) => a.at - b.at)) {
-      if (timer.at <= this.time && this.timers.delete(timer)) timer.action();
+      if (timer.at <= this.elapsed && this.timers.delete(timer)) timer.action();
     }
+  }
+
+  /** Advances in steps, so that a timer which sets itself again fires as often as it would. */
+  run(ms: number, step = 500) {
+    for (let left = ms; left > 0; left -= step) this.advance(Math.min(step, left));
   }
 
   isWaiting(delay: number) {

@@ -105,8 +105,8 @@ export async function collect(response: http.IncomingMessage) {
 export const ask = async (port: number, path: string, options = {}) => collect(await open(port, path, options));
 
 /** A bare connection, for bytes that no client would send. */
-export async function connect(port: number) {
-  const socket = net.connect({ port, host: '127.0.0.1', noDelay: true });
+export async function connect(port: number, options = {}) {
+  const socket = net.connect({ port, host: '127.0.0.1', noDelay: true, ...options });
   socket.on('error', () => {});
   await once(socket, 'connect');
   let text = '';
@@ -118,6 +118,7 @@ export async function connect(port: number) {
   return {
     socket,
     closed,
+    text: () => text,
     send: (bytes: string) => new Promise((done) => socket.write(bytes, 'latin1', done)),
     /** Resolves with all that has come, once that holds `expected`. */
     async received(expected: string) {
@@ -141,3 +142,11 @@ export async function freePort() {
   await new Promise((done) => server.close(done));
   return port;
 }
+
+export const requestText = (path: string, more = '', method = 'GET') =>
+  `${method} ${path} HTTP/1.1\r\nHost: a\r\n${more}\r\n`;
+export const CLOSE = 'Connection: close\r\n';
+export const UPGRADE =
+  'Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n';
+export const statusesIn = (text: string) =>
+  [...text.matchAll(/HTTP\/1\.1 (\d{3}) /g)].map(([, status]) => Number(status));

@@ -7,6 +7,7 @@ import { FakeClock } from './clock.ts';
 import { bodiesIn, folderWith } from './files.ts';
 import { ask, open, startRender } from './http.ts';
 
+export const ADMIN = { admin: { host: '127.0.0.1', port: 0 } };
 export const ALL = '{ /all { /glob "*" /type "allow" } }';
 
 /** One farm that caches everything and auto-invalidates pages. `farm` and `cache` add to it, or override it. */
@@ -58,7 +59,7 @@ export async function scene(options = {}) {
   const start = () => {
     const { configuration, diagnostics } = load(entry, loadOptions);
     expect(diagnostics.filter(({ severity }) => severity === 'error')).toEqual([]);
-    const timeouts = { ...DEFAULT_SETTINGS.timeouts, drainMs: 200, ...options.timeouts };
+    const timeouts = { ...DEFAULT_SETTINGS.timeouts, stopMs: 200, ...options.timeouts };
     const settings = { listen: [{ host: '127.0.0.1', port: 0 }], timeouts, ...options.settings };
     return Server.start(configuration, settings, { clock, sink, ...options.surroundings });
   };
@@ -78,6 +79,15 @@ export async function scene(options = {}) {
     clock,
     log,
     cached: () => bodiesIn(docroot),
+    /** A barrier: a round trip, after which the server has read what was sent to it before. */
+    async settle() {
+      await it.send('*', { method: 'OPTIONS' });
+    },
+    async metric(name: string) {
+      const { text } = await ask(it.server.adminListening.port, '/metrics');
+      const lines = text.split('\n').filter((line) => line.startsWith(`dispatchd_${name}`));
+      return lines.reduce((sum, line) => sum + Number(line.split(' ').at(-1)), 0);
+    },
     /** The `X-Cache-Info` of each path, asked for in turn. */
     async infos(...paths: string[]) {
       const infos = [];

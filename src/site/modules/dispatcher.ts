@@ -136,16 +136,7 @@ export function requestForFarm(exchange: Exchange): Request | Stop {
   const host = authority === request.host.authority ? request.host : hostOf(authority);
   if ('problem' in host) return stop(400);
   // The render is told of the client that mod_remoteip found, whose entry has left X-Forwarded-For.
-  const peer =
-    client === request.client
-      ? request.peer
-      : {
-          ...request.peer,
-          address: client,
-          get left(): boolean {
-            return request.peer.left;
-          },
-        };
+  const peer = client === request.client ? request.peer : { ...request.peer, address: client };
   const { method, protocol, rawTarget, scheme, body, purpose, journal } = request;
   // Spelled out, in the order of `admit`: a spread would give the farm's code a second shape of object to tell apart.
   return {

@@ -45,7 +45,7 @@ export const expires: Module = {
 };
 
 export function addExpiry({ scope, status, now }: Exchange, headers: HeaderList): HeaderList {
-  if (!scope.get(ACTIVE) || status >= 400 || headers.has('expires')) return headers;
+  if (!scope.get(ACTIVE) || status === 101 || status >= 400 || headers.has('expires')) return headers;
   const [type, byType] = [mediaType(headers), scope.get(BY_TYPE)];
   const lifetime = byType.get(type) ?? byType.get(type.replace(/\/.*/, '/*')) ?? scope.get(DEFAULT);
   const start = lifetime?.from === 'access' ? now : parseHttpDate(headers.get('last-modified'));

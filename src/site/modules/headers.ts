@@ -7,6 +7,8 @@ import { listSetting, type Setting } from '../scope.ts';
 import type { Text } from '../server-variables.ts';
 
 export interface HeaderRule {
+  /** The header's name, in lower case. */
+  readonly key: string;
   readonly condition: Condition | undefined;
   apply(headers: HeaderList, exchange: Exchange): HeaderList;
 }
@@ -108,6 +110,7 @@ function readHeader(
   const isEarly = rest[count]?.toLowerCase() === 'early';
   const condition = isEarly ? undefined : compileClause(rest[count], use.inputs.variables.environment);
   use.scope.append(isEarly && table === REQUEST_RULES ? EARLY_REQUEST_RULES : table, {
+    key: name.toLowerCase(),
     condition,
     apply: compileAction(action, name, rest, use),
   });

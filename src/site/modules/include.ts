@@ -1,7 +1,15 @@
 import { posix } from 'node:path';
-import { Readable } from 'node:stream';
 import { whenReady } from '../../base/promises.ts';
-import { type Answer, type Body, bodyStream, discard, type Reply, readUpTo, type Version } from '../../http/message.ts';
+import {
+  type Answer,
+  type Body,
+  bodyStream,
+  discard,
+  type Reply,
+  readUpTo,
+  streamFrom,
+  type Version,
+} from '../../http/message.ts';
 import type { Exchange } from '../exchange.ts';
 import { escapeUri } from '../urls.ts';
 import { ALLOWS_INCLUDES } from './core.ts';
@@ -66,7 +74,8 @@ function scanBody(body: Body): Scanned | Promise<Scanned> {
   });
 }
 
-export function isMarkedForIncludes(exchange: Exchange, { headers }: Reply): boolean {
+export function isMarkedForIncludes(exchange: Exchange, { status, headers }: Reply): boolean {
+  if (status === 101) return false;
   // Bytes that look like a directive can be planted in any upload.
   const isText = /^text\/(?!event-stream)|json|xml|javascript/i.test(headers.get('content-type') ?? '');
   return isText && exchange.scope.get(ALLOWS_INCLUDES) && hasFilter(exchange, 'includes', headers);
@@ -98,7 +107,11 @@ export function expandIncludes(exchange: Exchange, reply: Reply, include: Includ
   if (reply.body.kind === 'omitted') return { status, headers, body: { kind: 'omitted', length: undefined } };
   return whenReady(scanBody(reply.body), ({ pieces, body }): Reply => {
     if (!pieces) return { status, headers: reply.headers, body };
-    const stream = Readable.from(assemble(exchange, pieces, include), { objectMode: false });
+    const release = (): void => {
+      // Only the visitor's own page ends all the parts: a part that has been sent is destroyed too.
+      if (exchange.cause.kind !== 'include') for (const part of exchange.first.openBodies ?? []) discard(part);
+    };
+    const stream = streamFrom(assemble(exchange, pieces, include), release);
     return { status, headers, body: { kind: 'stream', stream, length: undefined } };
   });
 }

@@ -159,7 +159,16 @@ export function writeAccessLogs(
   write: (file: string | undefined, line: () => string) => void,
 ): void {
   exchange.status = finished.status;
+  let failure: unknown;
   for (const { file, condition, line } of writersOf(exchange.server)) {
-    if (condition?.(exchange) ?? true) write(file, () => line(exchange, finished));
+    let isLogged = true;
+    try {
+      isLogged = condition?.(exchange) ?? true;
+    } catch (error) {
+      // A visitor must not be able to keep a request out of the log by making its condition fail.
+      failure = error;
+    }
+    if (isLogged) write(file, () => line(exchange, finished));
   }
+  if (failure) throw failure;
 }

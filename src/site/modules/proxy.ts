@@ -9,6 +9,7 @@ import {
   type Module,
   onOff,
   type Reader,
+  single,
   someWords,
   type Use,
   warnUnsupported,
@@ -17,11 +18,18 @@ import {
 import { listSetting, setting } from '../scope.ts';
 import { decodeBytes, escapeUri, ownOrigin, prefixLength, SERVER_NAME } from '../urls.ts';
 
+/** `timeout=` and `connectiontimeout=`. */
+interface RuleTimeouts {
+  readonly silenceMs?: number;
+  readonly connectMs?: number;
+}
+
 interface Pass {
   readonly from: string | Regex;
   /** `!` keeps the path from being proxied. */
   readonly to: string;
   readonly keepsEscapes: boolean;
+  readonly timeouts: RuleTimeouts;
   readonly place: Place;
 }
 
@@ -30,6 +38,33 @@ const SECTION_PASS = setting<Pass | undefined>(undefined);
 const REVERSES = listSetting<{ readonly local: string; readonly remote: string }>();
 const PRESERVES_HOST = setting(false);
 export const OVERRIDES_ERRORS = setting(false);
+const PROXY_TIMEOUT_MS = setting<number | undefined>(undefined);
+const SERVER_TIMEOUT_MS = setting(300_000);
+const LONGEST_DEFAULT_CONNECT_MS = 10_000;
+
+const UNIT_MS: Readonly<Record<string, number>> = { ms: 1, s: 1000, mi: 60_000, h: 3_600_000 };
+
+/** Seconds, unless a unit follows. */
+function readDuration(word: string): number {
+  const [, count, unit = 's'] = /^(\d+)(ms|s|mi|h)?$/i.exec(word) ?? [];
+  if (!Number(count)) throw new DirectiveError(`"${word}" is not a time such as 30 or 500ms`);
+  return Number(count) * (UNIT_MS[unit.toLowerCase()] ?? 1000);
+}
+
+function readTimeouts(options: readonly string[]): RuleTimeouts {
+  const read = (name: string): number | undefined => {
+    const option = options.findLast((each) => each.toLowerCase().startsWith(`${name}=`));
+    return option === undefined ? undefined : readDuration(option.slice(name.length + 1));
+  };
+  return { silenceMs: read('timeout'), connectMs: read('connectiontimeout') };
+}
+
+/** As in httpd, a `[P]` rule takes the time-outs of a `ProxyPass` whose URL starts its own. */
+function timeoutsFor({ server }: Exchange, url: string, own: RuleTimeouts | undefined): ProxyTarget['timeouts'] {
+  const rule = own ?? server.get(PASSES).find(({ to }) => url.startsWith(to))?.timeouts;
+  const silenceMs = rule?.silenceMs ?? server.get(PROXY_TIMEOUT_MS) ?? server.get(SERVER_TIMEOUT_MS);
+  return { silenceMs, connectMs: rule?.connectMs ?? Math.min(silenceMs, LONGEST_DEFAULT_CONNECT_MS) };
+}
 
 const ORIGIN = /^(?:https?|wss?):\/\/(?:[\w.-]+|\[[\da-f:.]+\])(?::\d+)?/i;
 
@@ -55,6 +90,7 @@ function passReader(isRegex: boolean): Reader {
       from,
       to,
       keepsEscapes: options.some((option) => option.toLowerCase() === 'nocanon'),
+      timeouts: readTimeouts(options),
       place: use.place,
     };
     if (use.section) use.scope.set(SECTION_PASS, pass);
@@ -71,6 +107,8 @@ export const proxy: Module = {
       const [local = '', remote = ''] = localAndRest(use);
       use.scope.append(REVERSES, { local, remote });
     },
+    ProxyTimeout: single(PROXY_TIMEOUT_MS, readDuration),
+    Timeout: single(SERVER_TIMEOUT_MS, readDuration),
     ProxyPreserveHost: onOff(PRESERVES_HOST),
     ProxyErrorOverride: onOff(OVERRIDES_ERRORS),
     ProxyRequests(use) {
@@ -89,6 +127,7 @@ export function proxyTarget(
   trustedStart: string,
   escapes: boolean,
   place: Place,
+  ruleTimeouts?: RuleTimeouts,
 ): ProxyTarget | Stop {
   const origin = ORIGIN.exec(trustedStart)?.[0];
   const [, rest, ownQuery] =
@@ -105,12 +144,18 @@ export function proxyTarget(
   if (/[\0-\x20\x7f]/.test(target) || /\/\.\.(?:[/;]|$)/.test(decoded) || resolveSegments(decoded) === undefined)
     return stop(403);
   exchange.steps?.push({ kind: 'proxy', text: `proxied to ${origin}${target}`, place });
-  return { kind: 'proxy', origin: origin.replace(/^ws/i, 'http').toLowerCase(), target, written: origin + target };
+  return {
+    kind: 'proxy',
+    origin: origin.replace(/^ws/i, 'http').toLowerCase(),
+    target,
+    written: origin + target,
+    timeouts: timeoutsFor(exchange, origin + target, ruleTimeouts),
+  };
 }
 
 function applyPass(
   exchange: Exchange,
-  { from, to, keepsEscapes, place }: Pass,
+  { from, to, keepsEscapes, timeouts, place }: Pass,
 ): ProxyTarget | Stop | 'excluded' | undefined {
   const { uri, firstUri, request } = exchange;
   // A question mark of the visitor's is part of the path.
@@ -134,6 +179,7 @@ function applyPass(
     to.replace(/\$\d.*/s, ''),
     false,
     place,
+    timeouts,
   );
 }
 

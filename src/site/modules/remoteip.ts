@@ -1,12 +1,26 @@
 import { isIP } from 'node:net';
 import type { AddressTest } from '../../http/address.ts';
+import { plainAddress } from '../../http/address.ts';
+import type { Peer } from '../../http/message.ts';
 import type { Exchange } from '../exchange.ts';
 import { networks } from '../expression-terms.ts';
-import { DirectiveError, type Module, onlyWord, pathOf, type Reader, single, someWords, type Use } from '../module.ts';
-import { setting } from '../scope.ts';
+import {
+  DirectiveError,
+  type Module,
+  onlyWord,
+  onOff,
+  pathOf,
+  type Reader,
+  single,
+  someWords,
+  type Use,
+} from '../module.ts';
+import { listSetting, type Scope, setting } from '../scope.ts';
 
 const HEADER = setting('');
 const PROXIES = setting<readonly { readonly contains: AddressTest; readonly isInternal: boolean }[]>([]);
+export const USES_PROXY_PROTOCOL = setting(false);
+const PROXY_PROTOCOL_EXCEPTIONS = listSetting<AddressTest>();
 
 const isPrivateV4 = networks(['10', '172.16.0.0/12', '192.168', '169.254', '127']);
 const isPrivate = (address: string): boolean =>
@@ -30,8 +44,21 @@ export const remoteip: Module = {
     RemoteIPTrustedProxy: proxyReader(false, someWords),
     RemoteIPInternalProxyList: proxyReader(true, listedIn),
     RemoteIPTrustedProxyList: proxyReader(false, listedIn),
+    RemoteIPProxyProtocol: onOff(USES_PROXY_PROTOCOL),
+    RemoteIPProxyProtocolExceptions: (use) => use.scope.append(PROXY_PROTOCOL_EXCEPTIONS, networks(someWords(use))),
   },
 };
+
+export function listsProxies(server: Scope): boolean {
+  return server.get(PROXIES).length > 0;
+}
+
+/** Whether `RemoteIPProxyProtocol` has this peer send the header. Unlike httpd, it must be a proxy that is named. */
+export function expectsProxyHeader(server: Scope, { address, trusted }: Peer): boolean {
+  if (!server.get(USES_PROXY_PROTOCOL)) return false;
+  if (server.get(PROXY_PROTOCOL_EXCEPTIONS).some((contains) => contains(address))) return false;
+  return trusted || server.get(PROXIES).some(({ contains }) => contains(address));
+}
 
 /**
  * Takes the client from the header, as httpd does. With no proxy listed it believes anyone, so this address serves
@@ -41,6 +68,7 @@ export function findClient(exchange: Exchange): void {
   const name = exchange.server.get(HEADER);
   const hops = name === '' ? undefined : exchange.headers.get(name.toLowerCase())?.split(',');
   if (!hops) return;
+  exchange.headers = exchange.headers.protect([name.toLowerCase()]);
   const proxies = exchange.server.get(PROXIES);
   const count = hops.length;
   let client = exchange.request.peer.address;
@@ -50,8 +78,8 @@ export function findClient(exchange: Exchange): void {
     if (proxies.length > 0 && !proxy) break;
     isInternal &&= proxy?.isInternal ?? false;
     const hop = hops.at(-1)?.trim() ?? '';
-    if (!isIP(hop) || (!isInternal && isPrivate(hop))) break;
-    client = hop;
+    if (!isIP(hop) || (!isInternal && isPrivate(plainAddress(hop)))) break;
+    client = plainAddress(hop);
     hops.pop();
   }
   if (hops.length === count) return;

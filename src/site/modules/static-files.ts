@@ -4,6 +4,7 @@ import { httpDate } from '../../http/date.ts';
 import { bytesToText } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
 import { NO_BODY, type Reply } from '../../http/message.ts';
+import { OpenFile } from '../../http/open-file.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
 import { type Module, onOff, someWords } from '../module.ts';
 import { setting } from '../scope.ts';
@@ -76,7 +77,11 @@ export function serveFile(exchange: Exchange): Reply | Stop {
       headers = headers.add('ETag', `"${size.toString(16)}-${Math.round(mtimeMs * 1000).toString(16)}"`);
     return applyConditions(
       { method, headers: exchange.headers },
-      { status: 200, headers: withType(exchange, headers), body: { kind: 'file', fd, start: 0, length: size } },
+      {
+        status: 200,
+        headers: withType(exchange, headers),
+        body: { kind: 'file', file: new OpenFile(fd), start: 0, length: size },
+      },
     );
   } catch {
     if (fd !== undefined) closeSync(fd);

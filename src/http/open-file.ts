@@ -1,0 +1,23 @@
+import { closeSync, createReadStream } from 'node:fs';
+import type { Readable } from 'node:stream';
+
+/** A file descriptor that is closed exactly once, however many ask: a second close could hit another file. */
+export class OpenFile {
+  private reader: Readable | undefined;
+  private isClosed = false;
+
+  constructor(private readonly fd: number) {}
+
+  /** The stream takes the descriptor over, and closes it when it ends or is destroyed. */
+  stream(start: number, length: number): Readable {
+    if (this.reader || this.isClosed) throw new Error('the file has been read or closed already');
+    this.reader = createReadStream('', { fd: this.fd, start, end: start + length - 1 });
+    return this.reader;
+  }
+
+  close(): void {
+    if (this.reader) this.reader.destroy();
+    else if (!this.isClosed) closeSync(this.fd);
+    this.isClosed = true;
+  }
+}

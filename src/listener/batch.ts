@@ -1,0 +1,43 @@
+export interface Batched {
+  /** Reads a request and works out its answer, without touching the socket. Must not throw. */
+  processInput(): void;
+  /** Hands that answer to the socket. Must not throw. */
+  flushOutput(): void;
+}
+
+/**
+ * Gathers the work of one pass of the event loop, and works out all the answers before it writes any. A system call
+ * leaves the processor's caches cold, so the same code takes several times as long between two of them.
+ */
+export class Batch {
+  private withInput: Batched[] = [];
+  private withOutput: Batched[] = [];
+  private isScheduled = false;
+
+  addInput(connection: Batched): void {
+    this.withInput.push(connection);
+    this.schedule();
+  }
+
+  addOutput(connection: Batched): void {
+    this.withOutput.push(connection);
+    this.schedule();
+  }
+
+  private schedule(): void {
+    if (this.isScheduled) return;
+    this.isScheduled = true;
+    setImmediate(this.run);
+  }
+
+  private readonly run = (): void => {
+    const { withInput } = this;
+    this.withInput = [];
+    for (const connection of withInput) connection.processInput();
+    const { withOutput } = this;
+    this.withOutput = [];
+    this.isScheduled = false;
+    if (this.withInput.length > 0) this.schedule();
+    for (const connection of withOutput) connection.flushOutput();
+  };
+}

@@ -1,0 +1,430 @@
+import { Socket } from 'node:net';
+import type { Clock } from '../base/clock.ts';
+import { stackOf } from '../base/errors.ts';
+import type { Notify } from '../base/notify.ts';
+import type { Arrival } from '../http/admit.ts';
+import { HeaderList, isEventStream } from '../http/headers.ts';
+import { bodyLength, discard, type Peer, type Reply, statusHasBody } from '../http/message.ts';
+import type { Refusal } from '../http/url.ts';
+import type { DropReason } from '../observe/tally.ts';
+import type { Batch, Batched } from './batch.ts';
+import { type Frontend, Transaction } from './frontend.ts';
+import {
+  FIRST_REQUEST_MS,
+  HALF_CLOSE_MS,
+  LINGER_MS,
+  READ_AHEAD_BYTES,
+  SHED_STALLED_AFTER_MS,
+  type Sheddable,
+  type VisitorTimeouts,
+} from './limits.ts';
+import { RequestBody } from './request-body.ts';
+import { emptyLinesAtStart, guessRequestLine, malformed, parseRequestHead, type RequestHead } from './request-head.ts';
+import { formatHead, streamBody } from './response.ts';
+import type { TcpHandle } from './tcp.ts';
+import { Transport, type TransportEvents, type TransportPolicy } from './transport.ts';
+import { relayWebSocket, UPGRADE_LINES } from './websocket.ts';
+
+/** Up to this size, one write of head and body together beats two buffers in one system call. */
+const JOINED_BODY_BYTES = 12 * 1024;
+const OVERLOADED: Refusal = { status: 503, problem: 'the server is at its limit of connections' };
+
+/** What the connections of one worker share. */
+export interface ConnectionHost {
+  readonly frontend: Frontend;
+  readonly batch: Batch;
+  readonly clock: Clock;
+  readonly notify: Notify;
+  readonly timeouts: VisitorTimeouts;
+  readonly policy: TransportPolicy;
+  readonly readBuffer: Buffer;
+  /** While this is set, every answer closes its connection. */
+  readonly isDraining: boolean;
+  onDropped(reason: DropReason, peer: Peer, problem: string): void;
+  onClose(connection: Connection): void;
+}
+
+/**
+ * `head` → `handling` → `sending` → `head` again, by way of `skipping` if the request's body was left unread.
+ * `closing` follows an answer that ends the connection, and `tunnel` a 101.
+ */
+type Phase = 'head' | 'handling' | 'sending' | 'skipping' | 'closing' | 'tunnel';
+
+/** The owner of one visitor's connection, from accept to close. Requests are answered strictly one after another. */
+export class Connection implements Batched, TransportEvents {
+  private readonly transport: Transport;
+  private phase: Phase = 'head';
+  /** Received and not yet parsed, one byte a character. */
+  private input = '';
+  private searchedBytes = 0;
+  private isInBatch = false;
+  private hasInputEnded = false;
+  private hasServed = false;
+  /** Whether the connection ends after the current answer. */
+  private closes = false;
+  private transaction: Transaction | undefined;
+  private body: RequestBody | undefined;
+  private awaitsContinue = false;
+  private isSendingEvents = false;
+  /** The answer that `flushOutput` will write. */
+  private outputStart: string | Buffer = '';
+  private outputBody: Buffer | undefined;
+  /** The time spent in the current phase, without a byte from the visitor, and without room to write. */
+  private phaseMs = 0;
+  private silentMs = 0;
+  private blockedMs = 0;
+  private deliveredBytes = 0;
+  private cancelHalfClose: (() => void) | undefined;
+
+  constructor(
+    handle: TcpHandle,
+    isSecure: boolean,
+    private readonly host: ConnectionHost,
+  ) {
+    this.transport = new Transport(handle, isSecure, host.policy, host.readBuffer, this);
+  }
+
+  /** Why it could be closed to make room for another; undefined if it is at work. */
+  get sheddable(): Sheddable | undefined {
+    const { phase, transaction } = this;
+    if (this.transport.isBlocked) return this.blockedMs >= SHED_STALLED_AFTER_MS ? 'stalled' : undefined;
+    if (phase === 'closing' || phase === 'skipping') return 'closing';
+    if (this.isIdle) return 'idle';
+    if (phase === 'head') return this.phaseMs > FIRST_REQUEST_MS ? 'slow-head' : undefined;
+    if (phase !== 'handling' || transaction?.arrival.headers.has('cq-action')) return undefined;
+    if (this.awaitsBody) return this.silentMs >= SHED_STALLED_AFTER_MS ? 'stalled' : undefined;
+    return /^(?:GET|HEAD)$/.test(transaction?.arrival.method ?? '') ? 'awaits-render' : 'awaits-unsafe';
+  }
+
+  private get isIdle(): boolean {
+    return this.phase === 'head' && this.hasServed && (this.input === '' || this.input === '\r');
+  }
+
+  private get awaitsBody(): boolean {
+    return this.body !== undefined && !this.body.isComplete && !this.body.isFull && !this.awaitsContinue;
+  }
+
+  /** Closes at once. A visitor who waits for an answer is told to try again. */
+  shed(): void {
+    if (this.phase === 'handling') {
+      this.refuse(OVERLOADED);
+      this.flushOutput();
+    }
+    this.destroy();
+  }
+
+  /** Closes once the request in flight, if any, has been answered. */
+  stop(): void {
+    this.closes = true;
+    if (this.phase === 'tunnel') this.destroy();
+    else if (this.isIdle || this.phase === 'skipping') this.close();
+  }
+
+  destroy(): void {
+    this.transport.socket.destroy();
+  }
+
+  /** Holds the connection to its time limits. */
+  tick(elapsedMs: number): void {
+    const { transport, phase } = this;
+    if (transport.socket.destroyed) return;
+    const { headMs, idleMs, stallMs } = this.host.timeouts;
+    const { deliveredBytes, isBlocked } = transport;
+    this.blockedMs = isBlocked && deliveredBytes === this.deliveredBytes ? this.blockedMs + elapsedMs : 0;
+    this.deliveredBytes = deliveredBytes;
+    if (!isBlocked) this.phaseMs += elapsedMs;
+    this.silentMs = (phase === 'closing' ? !isBlocked : this.awaitsBody) ? this.silentMs + elapsedMs : 0;
+
+    if (this.blockedMs >= stallMs) this.drop('stalled', `it took nothing of its answer for ${stallMs / 1000} s`);
+    else if (phase === 'closing') {
+      if (this.silentMs > LINGER_MS || this.phaseMs > headMs) this.destroy();
+    } else if (this.isIdle) {
+      if (this.phaseMs > idleMs) this.close();
+    } else if (phase === 'head') {
+      if (this.phaseMs > headMs) this.refuse(timedOut('the request head did not arrive within', headMs));
+      else if (this.closes && this.input === '' && this.phaseMs > FIRST_REQUEST_MS) this.destroy();
+    } else if (phase === 'skipping' && this.phaseMs > headMs) this.close();
+    else if (this.silentMs > stallMs) this.refuse(timedOut('the body paused for longer than', stallMs));
+  }
+
+  onText(text: string): void {
+    this.silentMs = 0;
+    if (this.phase === 'closing') return;
+    const wasIdle = this.isIdle;
+    this.input += text;
+    if (this.body) this.feedBody(this.body);
+    else if (this.phase === 'head') {
+      // Empty lines are no request: they neither start a head's time nor renew an idle connection's.
+      this.input = this.input.slice(emptyLinesAtStart(this.input));
+      if (wasIdle && !this.isIdle) this.phaseMs = 0;
+      this.scheduleInput();
+    }
+    this.updateFlow();
+  }
+
+  onEnd(): void {
+    this.hasInputEnded = true;
+    if (this.phase === 'head') this.scheduleInput();
+    else this.checkHalfClose();
+  }
+
+  onClose(): void {
+    this.cancelHalfClose?.();
+    this.host.onClose(this);
+    if (this.body && !this.body.isComplete) this.body.abort('the visitor left before the body was complete');
+    this.transport.peer.departure.cancel();
+  }
+
+  onRejected(reason: DropReason, problem: string): void {
+    this.drop(reason, problem);
+  }
+
+  onFault(error: unknown): void {
+    this.host.notify('error', `the connection from ${this.transport.peer.address} failed: ${stackOf(error)}`, 'fault');
+    this.destroy();
+  }
+
+  processInput(): void {
+    this.isInBatch = false;
+    if (this.phase !== 'head' || !this.transport.socket.writable) return;
+    try {
+      this.input = this.input.slice(emptyLinesAtStart(this.input));
+      const head = parseRequestHead(this.input, this.searchedBytes);
+      this.searchedBytes = head ? 0 : this.input.length;
+      if (!head) this.awaitRestOfHead();
+      else if ('problem' in head) this.refuse(head);
+      else this.handle(head);
+    } catch (error) {
+      this.onFault(error);
+    }
+  }
+
+  flushOutput(): void {
+    const { outputStart, outputBody } = this;
+    const { socket } = this.transport;
+    this.outputStart = '';
+    this.outputBody = undefined;
+    if (!socket.writable) return;
+    try {
+      if (outputBody) {
+        socket.cork();
+        socket.write(outputStart, 'latin1');
+        socket.write(outputBody);
+        socket.uncork();
+      } else socket.write(outputStart, 'latin1');
+      this.endResponse();
+    } catch (error) {
+      this.onFault(error);
+    }
+  }
+
+  private enter(phase: Phase): void {
+    this.phase = phase;
+    this.phaseMs = 0;
+  }
+
+  private scheduleInput(): void {
+    if (this.isInBatch) return;
+    this.isInBatch = true;
+    this.host.batch.addInput(this);
+  }
+
+  private updateFlow(): void {
+    this.transport.setPaused(this.input.length > READ_AHEAD_BYTES || (this.body?.isFull ?? false));
+  }
+
+  private awaitRestOfHead(): void {
+    if (!this.hasInputEnded) this.updateFlow();
+    else if (this.input === '') this.close();
+    else this.refuse(malformed('the request ended within its head'));
+  }
+
+  private handle(head: RequestHead): void {
+    const { frontend, clock } = this.host;
+    const { method, target, protocol, headers, framing, isWebSocket } = head;
+    this.input = this.input.slice(head.size);
+    this.hasServed = true;
+    // What follows a handshake that is declined may be frames rather than a request.
+    this.closes ||= !head.keepsAlive || isWebSocket;
+    this.awaitsContinue = head.expectsContinue;
+    const body = framing === 0 ? undefined : new RequestBody(framing, () => this.inviteBody());
+    const purpose = isWebSocket ? 'websocket' : 'visit';
+    const { peer } = this.transport;
+    const transaction = new Transaction({ method, target, protocol, headers, body, peer, purpose }, clock.now());
+    this.transaction = transaction;
+    this.body = body;
+    this.enter('handling');
+    if (body) this.feedBody(body);
+    this.updateFlow();
+    this.checkHalfClose();
+    // The body may have been refused already.
+    if (this.phase !== 'handling') return;
+
+    const answer = frontend.answer(transaction);
+    if (!(answer instanceof Promise)) this.respond(transaction, answer, transaction.startedAt);
+    else answer.then((reply) => this.respond(transaction, reply, clock.now())).catch((error) => this.onFault(error));
+  }
+
+  private inviteBody(): void {
+    if (this.awaitsContinue && this.phase === 'handling') {
+      this.awaitsContinue = false;
+      if (this.transport.socket.writable) this.transport.socket.write('HTTP/1.1 100 Continue\r\n\r\n');
+    }
+    this.updateFlow();
+  }
+
+  private feedBody(body: RequestBody): void {
+    if (body.isComplete || this.input === '') return;
+    // A client may stop waiting for the invitation.
+    this.awaitsContinue = false;
+    const rest = body.receive(this.input);
+    if (typeof rest !== 'string') this.refuse(rest);
+    else {
+      this.input = rest;
+      if (this.phase === 'skipping') this.awaitNextRequest();
+    }
+  }
+
+  private checkHalfClose(): void {
+    if (!this.hasInputEnded || this.phase === 'closing') return;
+    if (this.body && !this.body.isComplete) this.refuse(malformed('the request ended within its body'));
+    else if (this.phase === 'handling')
+      this.cancelHalfClose ??= this.host.clock.after(HALF_CLOSE_MS, () => this.destroy());
+    // An event stream has no end to wait for, and may never write again to find out that nobody reads.
+    else if (this.phase === 'sending' && this.isSendingEvents) this.destroy();
+  }
+
+  /** Ends the connection over something that the visitor did, with an answer if none has begun. */
+  private refuse(refusal: Refusal): void {
+    const { frontend, clock } = this.host;
+    const { phase, transport } = this;
+    this.closes = true;
+    this.body?.abort(refusal.problem);
+    this.body = undefined;
+    if (!transport.speaksHttp) this.drop('timeout', refusal.problem);
+    else if (phase === 'skipping') this.close();
+    else if (phase === 'head' || phase === 'handling') {
+      const transaction = this.transaction ?? new Transaction(unparsedArrival(this.input, transport.peer), clock.now());
+      this.enter('handling');
+      this.respond(transaction, frontend.refuse(transaction, refusal), clock.now());
+      transport.peer.departure.cancel();
+    }
+    this.input = '';
+  }
+
+  private drop(reason: DropReason, problem: string): void {
+    this.host.onDropped(reason, this.transport.peer, problem);
+    this.destroy();
+  }
+
+  private respond(transaction: Transaction, reply: Reply, now: number): void {
+    const { frontend, batch, isDraining } = this.host;
+    const { body, status } = reply;
+    if (this.phase !== 'handling' || !this.transport.socket.writable) {
+      discard(body);
+      // In any other phase the request has been refused meanwhile, and logged as that.
+      if (this.phase === 'handling') frontend.finish(transaction, reply, 0);
+      return;
+    }
+    this.cancelHalfClose?.();
+    this.cancelHalfClose = undefined;
+    this.enter('sending');
+    this.closes ||= isDraining || this.awaitsContinue || (this.body?.isTooLargeToSkip ?? false);
+    const { method, protocol } = transaction.arrival;
+    if (status === 101 && body.kind === 'stream' && body.stream instanceof Socket) {
+      frontend.finish(transaction, reply, 0);
+      this.enter('tunnel');
+      relayWebSocket(this.transport.startTunnel(), body.stream, formatHead(reply, now, UPGRADE_LINES), this.input);
+    } else if (method === 'HEAD' || !statusHasBody(status) || body.kind === 'omitted') {
+      discard(body);
+      this.outputStart = formatHead(reply, now, this.connectionLine(protocol));
+      frontend.finish(transaction, reply, 0);
+      batch.addOutput(this);
+    } else if (body.kind === 'bytes') {
+      this.stage(reply, body.bytes, now, this.connectionLine(protocol));
+      frontend.finish(transaction, reply, body.bytes.length);
+      batch.addOutput(this);
+    } else this.stream(transaction, reply, now);
+  }
+
+  private connectionLine(protocol: string): string {
+    if (this.closes) return 'Connection: close\r\n';
+    return protocol === 'HTTP/1.0' ? 'Connection: keep-alive\r\n' : '';
+  }
+
+  private stage(reply: Reply, bytes: Buffer, now: number, connectionLine: string): void {
+    const wire = connectionLine === '' ? reply.wire : undefined;
+    const second = Math.floor(now / 1000);
+    const isJoined = bytes.length <= JOINED_BODY_BYTES;
+    if (wire?.second === second) this.outputStart = wire.start;
+    else {
+      const head = formatHead(reply, now, connectionLine);
+      this.outputStart = isJoined ? head + bytes.toString('latin1') : Buffer.from(head, 'latin1');
+      if (wire) Object.assign(wire, { start: this.outputStart, second });
+    }
+    this.outputBody = isJoined ? undefined : bytes;
+  }
+
+  private stream(transaction: Transaction, reply: Reply, now: number): void {
+    const { socket } = this.transport;
+    const { protocol } = transaction.arrival;
+    const hasLength = bodyLength(reply.body) !== undefined;
+    const isChunked = !hasLength && protocol === 'HTTP/1.1';
+    // HTTP/1.0 can mark the end of such a body only by closing.
+    this.closes ||= !hasLength && !isChunked;
+    this.isSendingEvents = isEventStream(reply.headers);
+    const framingLine = isChunked ? 'Transfer-Encoding: chunked\r\n' : '';
+    socket.write(formatHead(reply, now, framingLine + this.connectionLine(protocol)), 'latin1');
+    streamBody(reply.body, socket, isChunked, (bytes, isComplete) => {
+      this.isSendingEvents = false;
+      this.host.frontend.finish(transaction, reply, bytes);
+      if (isComplete) this.endResponse();
+      else if (hasLength || isChunked) this.destroy();
+      else this.transport.abort();
+    });
+    if (this.isSendingEvents && this.hasInputEnded)
+      this.cancelHalfClose = this.host.clock.after(HALF_CLOSE_MS, () => this.destroy());
+  }
+
+  private endResponse(): void {
+    const { socket } = this.transport;
+    this.transaction = undefined;
+    this.body?.abort('the answer has been sent');
+    if (this.closes) this.close();
+    // A visitor who does not read is not answered further.
+    else if (socket.writableLength > 0 && socket.writableNeedDrain) socket.once('drain', () => this.endResponse());
+    else {
+      this.enter('skipping');
+      this.awaitNextRequest();
+    }
+  }
+
+  private awaitNextRequest(): void {
+    if (this.body?.isComplete === false) {
+      if (this.body.isTooLargeToSkip) this.close();
+    } else {
+      this.body = undefined;
+      this.enter('head');
+      if (this.input !== '' || this.hasInputEnded) this.scheduleInput();
+    }
+    this.updateFlow();
+  }
+
+  /** Closing with input unread would reset the connection and lose the answer, so input is dropped for a while. */
+  private close(): void {
+    this.enter('closing');
+    this.input = '';
+    this.body = undefined;
+    this.updateFlow();
+    this.transport.socket.end();
+  }
+}
+
+function timedOut(what: string, limitMs: number): Refusal {
+  return { status: 408, problem: `${what} the limit of ${limitMs / 1000} s` };
+}
+
+function unparsedArrival(text: string, peer: Peer): Arrival {
+  const headers = HeaderList.EMPTY;
+  return { ...guessRequestLine(text), protocol: 'HTTP/1.1', headers, body: undefined, peer, purpose: 'visit' };
+}

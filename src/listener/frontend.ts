@@ -1,0 +1,92 @@
+import type { Clock } from '../base/clock.ts';
+import { describeError, stackOf } from '../base/errors.ts';
+import type { Notify } from '../base/notify.ts';
+import type { AddressTest } from '../http/address.ts';
+import { type Arrival, admit } from '../http/admit.ts';
+import { HeaderList } from '../http/headers.ts';
+import { Journal } from '../http/journal.ts';
+import {
+  type Answer,
+  errorReply,
+  failureReply,
+  type Handler,
+  NO_BODY,
+  type Reply,
+  type Request,
+  VISITOR_LEFT,
+} from '../http/message.ts';
+import type { Refusal } from '../http/url.ts';
+import type { RequestEvent } from '../observe/log.ts';
+
+/** `OPTIONS *` asks about the server and not about a page. Load balancers use it as a health check. */
+const SERVER_OPTIONS: Reply = {
+  status: 200,
+  headers: new HeaderList(['Allow', 'GET,HEAD,POST,OPTIONS']),
+  body: NO_BODY,
+};
+
+/** One request, from its arrival to its log line. */
+export class Transaction {
+  readonly journal = new Journal();
+  request: Request | undefined = undefined;
+
+  constructor(
+    readonly arrival: Arrival,
+    readonly startedAt: number,
+  ) {}
+}
+
+/** Takes each parsed request to the handler, and each finished one to the log. None of its methods throws. */
+export class Frontend {
+  constructor(
+    /** Replaced by a reload. */
+    public handler: Handler,
+    private readonly trusted: AddressTest,
+    private readonly clock: Clock,
+    private readonly notify: Notify,
+    private readonly onRequest: (event: RequestEvent) => void,
+  ) {}
+
+  answer(transaction: Transaction): Answer {
+    const { arrival, journal } = transaction;
+    try {
+      const request = admit(arrival, this.trusted, journal);
+      if ('problem' in request) {
+        return arrival.target === '*' && arrival.method === 'OPTIONS'
+          ? SERVER_OPTIONS
+          : this.refuse(transaction, request);
+      }
+      transaction.request = request;
+      const answer = this.handler(request);
+      return answer instanceof Promise ? answer.catch((error) => this.fail(transaction, error)) : answer;
+    } catch (error) {
+      return this.fail(transaction, error);
+    }
+  }
+
+  refuse({ journal }: Transaction, { status, problem }: Refusal): Reply {
+    journal.outcome = 'none';
+    journal.problem = problem;
+    return failureReply(status, problem);
+  }
+
+  finish(transaction: Transaction, { status, headers }: Reply, bytes: number): void {
+    const { arrival, journal, request, startedAt } = transaction;
+    const elapsedMs = Math.max(0, Math.round(this.clock.now() - startedAt));
+    const client = request?.client ?? arrival.peer.address;
+    try {
+      this.onRequest({ arrival, journal, client, status, bytes, elapsedMs });
+      journal.onFinish?.({ status, headers, bytes, elapsedMs });
+    } catch (error) {
+      this.notify('error', `while logging ${arrival.method} ${arrival.target}: ${describeError(error)}`, 'log');
+    }
+  }
+
+  private fail({ arrival, journal }: Transaction, error: unknown): Reply {
+    // A reader of the body fails when the visitor breaks off or has been refused, which is no fault of ours.
+    if (arrival.peer.departure.isCancelled || journal.problem !== undefined) return errorReply(VISITOR_LEFT);
+    journal.outcome = 'none';
+    this.notify('error', `${arrival.method} ${arrival.target} failed: ${stackOf(error)}`, 'fault');
+    return errorReply(500);
+  }
+}

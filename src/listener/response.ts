@@ -1,0 +1,63 @@
+// Turns a reply into bytes.
+import { STATUS_CODES } from 'node:http';
+import type { Socket } from 'node:net';
+import { httpDate } from '../http/date.ts';
+import { type Body, bodyLength, bodyStream, type Reply, statusHasBody } from '../http/message.ts';
+
+/** The status line and header lines, with `Date` and the body's length. `more` are further lines, each with its end. */
+export function formatHead({ status, headers, body }: Reply, now: number, more: string): string {
+  const { flat, keys } = headers;
+  let text = `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? 'Unknown'}\r\n`;
+  for (let line = 0; line < keys.length; line++) {
+    if (status !== 304 || keys[line] !== 'content-type') text += `${flat[2 * line]}: ${flat[2 * line + 1]}\r\n`;
+  }
+  if (!headers.has('date')) text += `Date: ${httpDate(now)}\r\n`;
+  const length = bodyLength(body);
+  if (length !== undefined && statusHasBody(status)) text += `Content-Length: ${length}\r\n`;
+  return `${text}${more}\r\n`;
+}
+
+function writeChunk(socket: Socket, chunk: Buffer): boolean {
+  socket.cork();
+  socket.write(`${chunk.length.toString(16)}\r\n`);
+  socket.write(chunk);
+  const hasRoom = socket.write('\r\n');
+  socket.uncork();
+  return hasRoom;
+}
+
+/**
+ * Copies a body with back-pressure, and reports how much was sent and whether that was all of it.
+ * The caller must break the connection after an incomplete body.
+ */
+export function streamBody(
+  body: Body,
+  socket: Socket,
+  isChunked: boolean,
+  done: (bytes: number, isComplete: boolean) => void,
+): void {
+  const source = bodyStream(body);
+  const length = bodyLength(body);
+  let bytes = 0;
+  const resume = (): unknown => source.resume();
+  const abandon = (): unknown => source.destroy();
+  const finish = (): void => {
+    socket.off('drain', resume).off('close', abandon);
+    const isComplete = source.readableEnded && bytes === (length ?? bytes) && socket.writable;
+    if (isComplete && isChunked) socket.write('0\r\n\r\n');
+    done(bytes, isComplete);
+  };
+  source.on('error', () => {});
+  if (source.destroyed) {
+    finish();
+    return;
+  }
+  source.once('close', finish);
+  socket.on('drain', resume).once('close', abandon);
+  source.on('data', (chunk: Buffer) => {
+    bytes += chunk.length;
+    // Bytes beyond the stated length would be taken for the next answer.
+    if (bytes > (length ?? bytes) || !socket.writable) abandon();
+    else if (chunk.length > 0 && !(isChunked ? writeChunk(socket, chunk) : socket.write(chunk))) source.pause();
+  });
+}

@@ -1,0 +1,51 @@
+// The few parts of Node's TCP handles that the listener uses. They are what node:cluster is built on, and are not in
+// Node's typings. A bare handle can be passed to a worker, or read into a shared buffer, for far less than a socket.
+import { once } from 'node:events';
+import net, { type OnReadOpts, type Server, Socket } from 'node:net';
+
+const BACKLOG = 4096;
+
+export interface TcpHandle {
+  /** All the bytes that it was given to write, and those of them that the kernel has not yet taken. */
+  readonly bytesWritten: number;
+  readonly writeQueueSize: number;
+  /** Fills in the address, and returns 0 or a negative error number. */
+  getsockname(address: { port?: number }): number;
+  close(): void;
+}
+
+interface NetInternals {
+  _createServerHandle(address: string, port: number, family: number): TcpHandle | number;
+}
+
+/** Binds a socket without accepting on it. Returns a negative error number if that fails. */
+export function bindHandle(address: string, port: number): { handle: TcpHandle; port: number } | number {
+  // The cast adds a function that node:net exports and its typings leave out.
+  const handle = (net as typeof net & NetInternals)._createServerHandle(address, port, net.isIP(address));
+  if (typeof handle === 'number') return handle;
+  // libuv reports an address in use only at the next call.
+  const bound = { port };
+  const status = handle.getsockname(bound);
+  if (status === 0) return { handle, port: bound.port };
+  handle.close();
+  return status;
+}
+
+/** Accepts connections on a bound handle, as bare handles. Closing the server closes the handle. */
+export async function acceptOn(
+  bound: TcpHandle,
+  onConnection: (handle: TcpHandle) => void,
+  onError: (errorNumber: number) => void,
+): Promise<Server> {
+  const server = net.createServer().listen(bound, BACKLOG);
+  const onconnection = (status: number, handle: TcpHandle): void =>
+    status === 0 ? onConnection(handle) : onError(status);
+  Object.assign(bound, { onconnection });
+  await once(server, 'listening');
+  return server;
+}
+
+export function socketOf(handle: TcpHandle, onread: OnReadOpts): Socket {
+  const options = { handle, onread, allowHalfOpen: true };
+  return new Socket(options).setNoDelay(true);
+}

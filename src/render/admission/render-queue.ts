@@ -1,0 +1,205 @@
+import type { Cancellation } from '../../base/cancellation.ts';
+import type { Clock } from '../../base/clock.ts';
+import type { FromPermitPool, ToPermitPool } from './permit-messages.ts';
+
+/** For one render, in one worker. Beyond it a request is refused at once. */
+const MOST_WAITING = 4096;
+const SWEEP_EVERY_MS = 1000;
+const PERMIT_TRANSFER_MS = 250;
+/** While others wait, a fill that nobody waits for is broken off once it has had no head for this long. */
+const UNWANTED_AFTER_MS = 5000;
+
+export interface RenderLimits {
+  /** How many requests may await a head from one render, for all workers together. 0 is no limit. */
+  readonly limit: number;
+  readonly waitMs: number;
+  readonly workers: number;
+  /** How many may await a head from all renders together in this worker, given its file descriptors. */
+  readonly mostPerWorker: number;
+}
+
+/** What the queue needs to know of a request. */
+export interface Demand {
+  readonly isUpload: boolean;
+  /** False once nobody waits for the answer. */
+  readonly isWanted: (() => boolean) | undefined;
+  /** Present if the request may be broken off. */
+  readonly abort: Cancellation | undefined;
+}
+
+export interface Permit {
+  /** The request's body has been sent in full. */
+  uploaded(): void;
+  /** Both may be called more than once. */
+  release(): void;
+}
+
+export type QueueRefusal = 'full' | 'timeout';
+
+/** The render has too much to do, and was not asked. */
+export class RenderBusy extends Error {}
+/** Nobody wants the answer any more. */
+export class Abandoned extends Error {}
+
+/** What the queues of one worker share. */
+export interface QueueHost {
+  readonly limits: RenderLimits;
+  readonly clock: Clock;
+  /** Requests that await a head from any render. */
+  inFlight: number;
+  send(message: ToPermitPool): void;
+  /** A request has ended while `mostPerWorker` held others back. */
+  onRoom(): void;
+  onRefusal(address: string, reason: QueueRefusal): void;
+}
+
+interface Waiting {
+  readonly demand: Demand;
+  admit(): void;
+}
+
+/** Holds the requests to one render within `--render-limit`. Those over it wait in order, for `--render-wait`. */
+export class RenderQueue {
+  private permits: number;
+  private readonly active = new Set<{ readonly demand: Demand; readonly since: number }>();
+  private readonly waiting = new Set<Waiting>();
+  /** Visitors set the pace of uploads, so these may hold only half the permits: slow ones must not shut out the rest. */
+  private readonly mostUploads: number;
+  private uploads = 0;
+  private hasAsked = false;
+  private owesPermit = false;
+  private isSweeping = false;
+
+  constructor(
+    readonly address: string,
+    private readonly host: QueueHost,
+  ) {
+    const { limit, workers, mostPerWorker } = host.limits;
+    this.permits = limit === 0 ? Number.POSITIVE_INFINITY : 0;
+    this.mostUploads = Math.ceil((limit === 0 ? mostPerWorker : limit / workers) / 2);
+  }
+
+  get length(): number {
+    return this.waiting.size;
+  }
+
+  /** Whether a request would have to wait behind others. */
+  get isBusy(): boolean {
+    return this.waiting.size > 0 || this.active.size >= (this.host.limits.limit || Number.POSITIVE_INFINITY);
+  }
+
+  /** Rejects with `RenderBusy` or `Abandoned`. */
+  acquire(demand: Demand): Permit | Promise<Permit> {
+    // Whoever could use a free permit has been given one, so this takes nobody's turn.
+    if (this.hasRoom() && this.admitsKindOf(demand)) return this.start(demand);
+    return new Promise((resolve, reject) => this.enqueue(demand, resolve, reject));
+  }
+
+  receive(message: FromPermitPool): void {
+    if (message.type === 'reclaim') this.owesPermit = true;
+    else {
+      this.hasAsked = false;
+      this.permits += message.count;
+    }
+    this.advance();
+    this.repay();
+    this.sweepLater();
+  }
+
+  /** Starts those who can start now, and asks for permits if the rest lack them. */
+  advance(): void {
+    for (const next of this.waiting) {
+      if (!this.hasRoom()) break;
+      if (this.admitsKindOf(next.demand)) next.admit();
+    }
+    if (this.waiting.size === 0 || this.active.size < this.permits || this.hasAsked) return;
+    this.hasAsked = true;
+    this.host.send({ type: 'need', address: this.address });
+  }
+
+  private hasRoom(): boolean {
+    return this.active.size < this.permits && this.host.inFlight < this.host.limits.mostPerWorker;
+  }
+
+  private admitsKindOf({ isUpload }: Demand): boolean {
+    return !isUpload || this.uploads < this.mostUploads;
+  }
+
+  private enqueue(demand: Demand, resolve: (permit: Permit) => void, reject: (error: Error) => void): void {
+    const { clock, limits } = this.host;
+    const refuse = (reason: QueueRefusal): void => {
+      this.host.onRefusal(this.address, reason);
+      reject(new RenderBusy(`${this.address} is at --render-limit`));
+    };
+    if (demand.abort?.isCancelled) reject(new Abandoned());
+    else if (this.waiting.size >= MOST_WAITING) refuse('full');
+    else {
+      const leaving = (then: () => void) => (): void => {
+        this.waiting.delete(entry);
+        cancelTimer();
+        unsubscribe?.();
+        then();
+      };
+      const entry = { demand, admit: leaving(() => resolve(this.start(demand))) };
+      // Even with no wait allowed, the primary needs a moment to say that there is a permit to spare.
+      const waitMs = this.isBusy ? limits.waitMs : Math.max(limits.waitMs, PERMIT_TRANSFER_MS);
+      const cancelTimer = clock.after(
+        waitMs,
+        leaving(() => refuse('timeout')),
+      );
+      const unsubscribe = demand.abort?.onCancel(leaving(() => reject(new Abandoned())));
+      this.waiting.add(entry);
+      this.advance();
+      this.sweepLater();
+    }
+  }
+
+  private start(demand: Demand): Permit {
+    const { host } = this;
+    const entry = { demand, since: host.clock.monotonic() };
+    let isUploading = demand.isUpload;
+    this.active.add(entry);
+    host.inFlight++;
+    this.uploads += Number(isUploading);
+    const endUpload = (): void => {
+      this.uploads -= Number(isUploading);
+      isUploading = false;
+    };
+    return {
+      uploaded: () => {
+        endUpload();
+        this.advance();
+      },
+      release: () => {
+        if (!this.active.delete(entry)) return;
+        const wasFull = host.inFlight-- >= host.limits.mostPerWorker;
+        endUpload();
+        this.repay();
+        if (wasFull) host.onRoom();
+        else this.advance();
+      },
+    };
+  }
+
+  private repay(): void {
+    const count = this.permits - this.active.size;
+    if (!this.owesPermit || count <= 0) return;
+    this.owesPermit = false;
+    this.permits -= count;
+    this.host.send({ type: 'return', address: this.address, count });
+  }
+
+  /** Without this, fills that a stuck render never answers would hold their permits long after it has recovered. */
+  private sweepLater(): void {
+    if (this.isSweeping || (this.waiting.size === 0 && !this.owesPermit)) return;
+    this.isSweeping = true;
+    this.host.clock.after(SWEEP_EVERY_MS, () => {
+      this.isSweeping = false;
+      const overdue = this.host.clock.monotonic() - UNWANTED_AFTER_MS;
+      const candidates = [...this.waiting, ...[...this.active].filter(({ since }) => since <= overdue)];
+      const isContended = this.waiting.size > 0 || this.owesPermit;
+      for (const { demand } of isContended ? candidates : []) if (demand.isWanted?.() === false) demand.abort?.cancel();
+      this.sweepLater();
+    });
+  }
+}

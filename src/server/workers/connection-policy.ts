@@ -1,0 +1,98 @@
+import { constants, createHash } from 'node:crypto';
+import { createSecureContext, DEFAULT_CIPHERS, type SecureContext, type SecureVersion } from 'node:tls';
+import { type AddressTest, addressRanges } from '../../http/address.ts';
+import type { Peer } from '../../http/message.ts';
+import type { TransportPolicy } from '../../listener/transport.ts';
+import type { Hosts } from '../../site/hosts.ts';
+import { expectsProxyHeader } from '../../site/modules/remoteip.ts';
+import { type KeyPair, TLS_VERSIONS, type TlsPolicy, tlsPolicyOf } from '../../site/modules/ssl.ts';
+import { type Certificates, certificateKeyOf } from '../certificates.ts';
+import type { Settings } from '../settings.ts';
+
+const DEFAULT_POLICY: TlsPolicy = {
+  versions: undefined,
+  ciphers: undefined,
+  cipherSuites: undefined,
+  honorsCipherOrder: true,
+};
+const NO_VERSION: Readonly<Record<SecureVersion, number>> = {
+  TLSv1: constants.SSL_OP_NO_TLSv1,
+  'TLSv1.1': constants.SSL_OP_NO_TLSv1_1,
+  'TLSv1.2': constants.SSL_OP_NO_TLSv1_2,
+  'TLSv1.3': constants.SSL_OP_NO_TLSv1_3,
+};
+
+/** Node takes both of OpenSSL's lists as one, and tells those for TLS 1.3 by their prefix. */
+function cipherList({ ciphers, cipherSuites }: TlsPolicy, allowsOldVersions: boolean): string {
+  const defaults = (isForTls13: boolean): string[] =>
+    DEFAULT_CIPHERS.split(':').filter((name) => name.startsWith('TLS_') === isForTls13);
+  // OpenSSL 3 refuses TLS 1.0 and 1.1 at any higher level.
+  const level = allowsOldVersions ? ['@SECLEVEL=0'] : [];
+  return [cipherSuites ?? defaults(true), ciphers ?? defaults(false), level].flat().join(':');
+}
+
+/** What one configuration and the flags say about a new connection: who sends a PROXY header, and how TLS is set up. */
+export class ConnectionPolicy implements TransportPolicy {
+  readonly isTrustedProxy: AddressTest;
+  /** Made on first use. Hosts that are alike still get one each, so that a session is resumed only where it began. */
+  private readonly contexts = new Map<string, SecureContext | undefined>();
+
+  constructor(
+    private readonly hosts: Hosts | undefined,
+    private readonly certificates: Certificates,
+    private readonly settings: Settings,
+    private readonly extraPorts: readonly number[],
+  ) {
+    this.isTrustedProxy = addressRanges(settings.trustedProxies);
+  }
+
+  expectsProxyHeader(peer: Peer, isSecure: boolean): boolean {
+    const { hosts } = this;
+    if (this.settings.proxyProtocol && peer.trusted) return true;
+    if (!hosts) return false;
+    const behind = hosts.behind(peer, isSecure, this.extraPorts);
+    return (behind.length > 0 ? behind : [hosts.main]).some(({ scope }) => expectsProxyHeader(scope, peer));
+  }
+
+  secureContextFor(serverName: string, peer: Pick<Peer, 'localAddress' | 'localPort'>): SecureContext | undefined {
+    const { hosts, certificates, extraPorts } = this;
+    const host = hosts?.choose(serverName, peer, true, extraPorts);
+    const first = hosts?.choose('', peer, true, extraPorts);
+    const [hostKey, firstKey] = [host, first].map((each) => (each ? certificateKeyOf(each) : ''));
+    const name = `${serverName === ''} ${hostKey} ${firstKey}`;
+    if (!this.contexts.has(name)) {
+      const own = serverName === '' ? undefined : certificates.hosts.get(hostKey ?? '');
+      const pair = own ?? certificates.flags ?? certificates.hosts.get(firstKey ?? '');
+      this.contexts.set(name, pair && this.makeContext(name, pair, host ? tlsPolicyOf(host.scope) : DEFAULT_POLICY));
+    }
+    return this.contexts.get(name);
+  }
+
+  /** Whether a client that names no host can be shown a certificate on that port. */
+  hasCertificateFor(localPort: number): boolean {
+    const first = this.hosts?.choose('', { localAddress: '', localPort }, true, this.extraPorts);
+    return (
+      this.certificates.flags !== undefined ||
+      (first !== undefined && this.certificates.hosts.has(certificateKeyOf(first)))
+    );
+  }
+
+  private makeContext(name: string, pair: KeyPair, policy: TlsPolicy): SecureContext | undefined {
+    const allowed = TLS_VERSIONS.slice(TLS_VERSIONS.indexOf(this.settings.tlsMinVersion)).filter(
+      (version) => policy.versions?.includes(version) ?? true,
+    );
+    const [minVersion] = allowed;
+    if (!minVersion) return undefined;
+    const refused = TLS_VERSIONS.filter((version) => !allowed.includes(version));
+    return createSecureContext({
+      ...pair,
+      minVersion,
+      maxVersion: allowed.at(-1),
+      secureOptions: refused.reduce((options, version) => options | NO_VERSION[version], 0),
+      ciphers: cipherList(policy, minVersion === 'TLSv1' || minVersion === 'TLSv1.1'),
+      honorCipherOrder: policy.honorsCipherOrder,
+      ticketKeys: Buffer.from(this.certificates.ticketKeys),
+      sessionIdContext: createHash('sha256').update(name).digest('hex').slice(0, 32),
+    });
+  }
+}

@@ -1,0 +1,203 @@
+import type { Server as NetServer } from 'node:net';
+import { describeError } from '../../base/errors.ts';
+import type { Notify } from '../../base/notify.ts';
+import type { TcpHandle } from '../../listener/tcp.ts';
+import type { Report } from '../../observe/tally.ts';
+import { descriptorLimit } from '../descriptors.ts';
+import { acceptOnPort, type Port } from '../ports.ts';
+import type { Settings } from '../settings.ts';
+import type { Call, DeploymentData, Result } from './protocol.ts';
+import { RoundRobin } from './round-robin.ts';
+import type { Deployment } from './runtime.ts';
+import { UNDELIVERED, WorkerHandle } from './worker-handle.ts';
+import type { Coordinators, WorkerPool } from './worker-pool.ts';
+
+const PING_EVERY_MS = 1000;
+/** A worker that misses this many is stuck, and the visitors who wait for its fills would be stuck with it. */
+const MOST_MISSED_PINGS = 30;
+/** The pause before trying again when a worker did not even start. */
+const RESPAWN_PAUSE_MS = 1000;
+const EXIT_MARGIN_MS = 2000;
+
+interface WorkerState {
+  /** `briefed` has been told to start, and so can be told more. `retiring` has been replaced, and is finishing. */
+  phase: 'forked' | 'briefed' | 'serving' | 'retiring';
+  missedPings: number;
+  /** Why it has asked to be replaced. */
+  complaint: string | undefined;
+  hasSuccessor: boolean;
+}
+
+/**
+ * Workers in processes of their own. One that dies, hangs or meets an uncaught error is replaced, and the ports stay
+ * open meanwhile. A single worker accepts on them itself; among several, the primary deals the connections out.
+ */
+export class ProcessPool implements WorkerPool {
+  restarts = 0;
+  private readonly workers = new Map<WorkerHandle, WorkerState>();
+  private readonly roundRobin = new RoundRobin(descriptorLimit() / 2);
+  private readonly servers: NetServer[] = [];
+  private state: 'starting' | 'running' | 'stopping' = 'starting';
+  private isDraining = false;
+  private deployment: DeploymentData | undefined;
+  private ports: readonly Port[] = [];
+  private pinger: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly settings: Settings,
+    private readonly notify: Notify,
+    private readonly coordinators: Coordinators,
+  ) {}
+
+  async start(deployment: Deployment, ports: readonly Port[]): Promise<void> {
+    this.deployment = dataOf(deployment);
+    this.ports = ports;
+    const problems = await Promise.all(Array.from({ length: this.settings.workers }, () => this.spawn()));
+    const problem = problems.find(Boolean);
+    if (problem) throw new Error(problem);
+    const deal = (handle: TcpHandle, isSecure: boolean): void => {
+      if (!this.roundRobin.accept(handle, isSecure))
+        this.notify('warn', 'a connection was refused: no worker takes any', 'backlog');
+    };
+    for (const port of this.settings.workers > 1 ? ports : [])
+      this.servers.push(await acceptOnPort(port, this.notify, deal));
+    this.state = 'running';
+    this.pinger = setInterval(() => this.ping(), PING_EVERY_MS);
+  }
+
+  async reload(deployment: Deployment): Promise<void> {
+    const previous = this.deployment;
+    const problem = await this.swapTo(dataOf(deployment));
+    if (problem === undefined) return;
+    if (previous) await this.swapTo(previous);
+    throw new Error(problem);
+  }
+
+  reopenLogs(): void {
+    this.callAll({ name: 'reopen-logs' });
+  }
+
+  reports(): Promise<Report | undefined>[] {
+    return this.callAll({ name: 'report' }).map((coming) => coming.then(({ report }) => report));
+  }
+
+  isServing(): boolean {
+    return this.inPhase('serving').length > 0;
+  }
+
+  drain(): void {
+    this.isDraining = true;
+    this.callAll({ name: 'drain' });
+  }
+
+  async stop(): Promise<void> {
+    this.state = 'stopping';
+    clearInterval(this.pinger);
+    for (const server of this.servers) server.close();
+    for (const { handle } of this.ports) handle.close();
+    // Messages keep their order, so these connections reach the workers before the order to stop.
+    const delivered = this.roundRobin.flush();
+    await Promise.all([delivered, ...[...this.workers.keys()].map((worker) => this.retire(worker))]);
+  }
+
+  private inPhase(...phases: WorkerState['phase'][]): WorkerHandle[] {
+    return [...this.workers].filter(([, { phase }]) => phases.includes(phase)).map(([worker]) => worker);
+  }
+
+  private callAll(call: Call): Promise<Result>[] {
+    return this.inPhase('briefed', 'serving', 'retiring').map((worker) => worker.call(call));
+  }
+
+  /** A worker that dies meanwhile is no problem: its replacement starts with the new configuration. */
+  private async swapTo(deployment: DeploymentData): Promise<string | undefined> {
+    this.deployment = deployment;
+    const results = await Promise.all(this.callAll({ name: 'reload', deployment }));
+    return results.find((result) => result.problem !== undefined && result !== UNDELIVERED)?.problem;
+  }
+
+  /** Resolves once the worker serves, or with the reason why it does not. */
+  private async spawn(): Promise<string | undefined> {
+    const state: WorkerState = { phase: 'forked', missedPings: 0, complaint: undefined, hasSuccessor: false };
+    const worker = new WorkerHandle(this.coordinators, (cause) => {
+      state.complaint ??= cause;
+    });
+    this.workers.set(worker, state);
+    void worker.exited.then((cause) => this.onExit(worker, state, cause));
+    if (!(await worker.ready) || this.state === 'stopping' || !this.deployment) return 'a worker exited as it started';
+    const starting = worker.call({ name: 'start', deployment: this.deployment, settings: this.settings });
+    state.phase = 'briefed';
+    // Messages keep their order, so it hears of any flush under way before it can accept a connection.
+    this.coordinators.hub.join(worker);
+    if (this.isDraining) void worker.call({ name: 'drain' });
+    let { problem } = await starting;
+    for (const { handle, listening } of this.settings.workers === 1 ? this.ports : []) {
+      if (state.phase === 'briefed') problem ??= (await worker.call({ name: 'listen', listening }, handle)).problem;
+    }
+    if (problem !== undefined) worker.expel();
+    else if (state.phase === 'briefed') {
+      state.phase = 'serving';
+      this.roundRobin.add(worker);
+    }
+    return problem;
+  }
+
+  private onExit(worker: WorkerHandle, state: WorkerState, cause: string): void {
+    this.workers.delete(worker);
+    this.roundRobin.remove(worker);
+    this.coordinators.hub.leave(worker);
+    this.coordinators.permits.leave(worker);
+    if (state.phase === 'serving' && !state.hasSuccessor) void this.replace(worker, state, `ended (${cause})`);
+  }
+
+  private async replace(old: WorkerHandle, state: WorkerState, event: string): Promise<void> {
+    if (this.state === 'stopping') return;
+    state.hasSuccessor = true;
+    this.restarts++;
+    this.notify('error', `worker ${old.pid} ${event}; starting another`);
+    const isStopping = (): boolean => this.state === 'stopping';
+    while (!isStopping()) {
+      const problem = await this.spawn().catch(describeError);
+      if (problem === undefined) {
+        this.notify('info', `worker ${old.pid} has been replaced`);
+        return this.retire(old);
+      }
+      if (!isStopping()) this.notify('error', `the new worker did not start: ${problem}`, 'respawn');
+      // This timer alone may have to keep the primary alive.
+      await new Promise((resolve) => setTimeout(resolve, RESPAWN_PAUSE_MS));
+    }
+  }
+
+  /** Lets the worker finish its requests, and ends it if that takes too long. */
+  private async retire(worker: WorkerHandle): Promise<void> {
+    const state = this.workers.get(worker);
+    if (!state) return;
+    if (state.phase !== 'retiring') void worker.ready.then(() => worker.call({ name: 'stop' }));
+    state.phase = 'retiring';
+    this.roundRobin.remove(worker);
+    const deadline = setTimeout(() => worker.expel(), this.settings.timeouts.stopMs + EXIT_MARGIN_MS);
+    await worker.exited;
+    clearTimeout(deadline);
+  }
+
+  private ping(): void {
+    for (const [worker, state] of this.workers) {
+      if (state.missedPings++ >= MOST_MISSED_PINGS) worker.expel();
+      else {
+        void worker.ready
+          .then(() => worker.call({ name: 'ping' }))
+          .then(() => {
+            state.missedPings = 0;
+          });
+      }
+      // An error that keeps coming must not pile up processes that are still finishing their requests.
+      const hasRoom = this.workers.size < 2 * this.settings.workers && !this.isDraining;
+      if (state.complaint !== undefined && state.phase === 'serving' && !state.hasSuccessor && hasRoom) {
+        void this.replace(worker, state, `asks to be replaced (${state.complaint})`);
+      }
+    }
+  }
+}
+
+function dataOf({ configuration, certificates }: Deployment): DeploymentData {
+  return { origin: configuration.origin, certificates };
+}

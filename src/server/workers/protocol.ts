@@ -1,0 +1,42 @@
+import type { FromHub, ToHub } from '../../cache/messages.ts';
+import type { Origin } from '../../load/load.ts';
+import type { Report } from '../../observe/tally.ts';
+import type { FromPermitPool, ToPermitPool } from '../../render/admission/permit-messages.ts';
+import type { Certificates } from '../certificates.ts';
+import type { Listening, Settings } from '../settings.ts';
+
+/** Set in the environment of a worker process. */
+export const WORKER_MARK = 'DISPATCHD_IS_WORKER';
+
+/** A deployment as it crosses to a worker, which compiles the configuration again. */
+export interface DeploymentData {
+  readonly origin: Origin;
+  readonly certificates: Certificates;
+}
+
+export type Call =
+  | { readonly name: 'start'; readonly deployment: DeploymentData; readonly settings: Settings }
+  | { readonly name: 'reload'; readonly deployment: DeploymentData }
+  /** Comes with a port's handle, on which the worker is to accept. */
+  | { readonly name: 'listen'; readonly listening: Listening }
+  /** Comes with the handle of one connection. */
+  | { readonly name: 'accept'; readonly isSecure: boolean }
+  | { readonly name: 'ping' | 'report' | 'reopen-logs' | 'drain' | 'stop' };
+
+export interface Result {
+  readonly problem?: string;
+  readonly report?: Report;
+}
+
+export type ToWorker =
+  | { readonly kind: 'call'; readonly id: number; readonly call: Call }
+  | { readonly kind: 'cache'; readonly message: FromHub }
+  | { readonly kind: 'permits'; readonly message: FromPermitPool };
+
+export type FromWorker =
+  | { readonly kind: 'hello' }
+  | { readonly kind: 'result'; readonly id: number; readonly result: Result }
+  | { readonly kind: 'cache'; readonly message: ToHub }
+  | { readonly kind: 'permits'; readonly message: ToPermitPool }
+  /** It serves on until another worker is ready, and is then stopped. */
+  | { readonly kind: 'replace-me'; readonly cause: string };

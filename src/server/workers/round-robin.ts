@@ -1,0 +1,72 @@
+import type { TcpHandle } from '../../listener/tcp.ts';
+import { UNDELIVERED, type WorkerHandle } from './worker-handle.ts';
+
+/** A connection that kills the worker it is given to must not be given to each in turn. */
+const MOST_DELIVERIES = 2;
+
+interface Pending {
+  readonly handle: TcpHandle;
+  readonly isSecure: boolean;
+  deliveries: number;
+}
+
+/**
+ * Deals the connections that the primary accepts to the workers, one at a time to each. A worker that is busy or
+ * stuck thus gets no more, and while there is no worker at all, connections wait here.
+ */
+export class RoundRobin {
+  private readonly members = new Set<WorkerHandle>();
+  /** In the order of their turns. */
+  private readonly free = new Set<WorkerHandle>();
+  private readonly pending = new Set<Pending>();
+
+  /** `capacity` bounds the waiting connections, so that the primary keeps descriptors for flushes. */
+  constructor(private readonly capacity: number) {}
+
+  add(worker: WorkerHandle): void {
+    this.members.add(worker);
+    this.free.add(worker);
+    this.deal();
+  }
+
+  remove(worker: WorkerHandle): void {
+    this.members.delete(worker);
+    this.free.delete(worker);
+  }
+
+  /** False if it had to be closed for want of room. */
+  accept(handle: TcpHandle, isSecure: boolean): boolean {
+    const hasRoom = this.pending.size < this.capacity;
+    if (hasRoom) this.pending.add({ handle, isSecure, deliveries: 0 });
+    else handle.close();
+    this.deal();
+    return hasRoom;
+  }
+
+  /** Hands over what still waits, so that no accepted connection is lost at a stop. */
+  async flush(): Promise<void> {
+    const workers = [...this.members];
+    const waiting = [...this.pending];
+    this.pending.clear();
+    const deliveries = waiting.map(async ({ handle, isSecure }, index) => {
+      await workers[index % workers.length]?.call({ name: 'accept', isSecure }, handle);
+      handle.close();
+    });
+    await Promise.all(deliveries);
+  }
+
+  private deal(): void {
+    for (const connection of this.pending) {
+      const [worker] = this.free;
+      if (!worker) return;
+      this.pending.delete(connection);
+      this.free.delete(worker);
+      void worker.call({ name: 'accept', isSecure: connection.isSecure }, connection.handle).then((result) => {
+        if (result === UNDELIVERED && ++connection.deliveries < MOST_DELIVERIES) this.pending.add(connection);
+        else connection.handle.close();
+        if (this.members.has(worker)) this.free.add(worker);
+        this.deal();
+      });
+    }
+  }
+}

@@ -1,0 +1,87 @@
+import { Dispatcher } from '../../farm/dispatcher.ts';
+import type { Farm, Services } from '../../farm/farm.ts';
+import { compressing } from '../../http/compress.ts';
+import { errorReply, type Handler } from '../../http/message.ts';
+import type { Configuration } from '../../load/load.ts';
+import type { AccessLogs } from '../../observe/access-logs.ts';
+import type { Admission } from '../../render/admission/admission.ts';
+import type { Network, Resolve } from '../../render/connector.ts';
+import { Proxies } from '../../render/proxy.ts';
+import { Site } from '../../site/site.ts';
+import type { Certificates } from '../certificates.ts';
+import type { Settings } from '../settings.ts';
+import { ConnectionPolicy } from './connection-policy.ts';
+
+/** What a worker needs to serve one configuration. */
+export interface Deployment {
+  readonly configuration: Configuration;
+  readonly certificates: Certificates;
+}
+
+/** The parts of a worker that outlast a reload. */
+export interface WorkerParts {
+  readonly settings: Settings;
+  readonly services: Services;
+  readonly accessLogs: AccessLogs;
+  readonly admission: Admission;
+  readonly resolve: Resolve | undefined;
+}
+
+function networkOf(
+  { configuration, certificates }: Deployment,
+  { settings, services, admission, resolve }: WorkerParts,
+): Network {
+  const { keepAliveSeconds, renderTls } = configuration.site?.options ?? {};
+  const tls = { ...certificates.render, checkName: settings.checksRenderName ?? renderTls?.checkName };
+  const keepAliveMs = keepAliveSeconds === undefined ? undefined : keepAliveSeconds * 1000;
+  return { clock: services.clock, admission, resolve, tls, keepAliveMs };
+}
+
+/** One configuration at work in one worker. A reload builds another, and swaps it in. */
+export class Runtime {
+  readonly handler: Handler;
+  readonly farms: readonly Farm[];
+  private readonly proxies: Proxies;
+  readonly policy: ConnectionPolicy;
+
+  constructor(deployment: Deployment, parts: WorkerParts) {
+    const { configuration, certificates } = deployment;
+    const { settings, services, accessLogs } = parts;
+    const network = networkOf(deployment, parts);
+    const dispatchers = new Map(
+      configuration.dispatchers.map((config) => [config, new Dispatcher(config, services, network)]),
+    );
+    this.farms = [...dispatchers.values()].flatMap((dispatcher) => [...dispatcher.farms.values()]);
+    this.proxies = new Proxies(network, services.notify);
+    const extraPorts = [...settings.listen.slice(1), ...settings.tlsListen.slice(1)].map(({ port }) => port);
+    this.policy = new ConnectionPolicy(configuration.site?.hosts, certificates, settings, extraPorts);
+    if (!settings.tlsListen.every(({ port }) => this.policy.hasCertificateFor(port))) {
+      this.retire();
+      throw new Error('--tls-listen needs --tls-cert and --tls-key, or a usable SSLCertificateFile');
+    }
+    if (configuration.site) {
+      const site = new Site(configuration.site, {
+        clock: services.clock,
+        compressesAll: settings.compress,
+        extraPorts,
+        farm: (config, request) => dispatchers.get(config)?.handle(request) ?? errorReply(500),
+        proxy: (destination, request) => this.proxies.send(destination, request),
+        log: (file, line) => accessLogs.write(file, line),
+      });
+      this.handler = (request) => site.handle(request);
+    } else {
+      const [only] = dispatchers.values();
+      const handler: Handler = (request) =>
+        only && !request.url.hasEncodedSlash ? only.handle(request) : errorReply(404);
+      this.handler = settings.compress ? compressing(handler) : handler;
+    }
+  }
+
+  retire(): void {
+    for (const farm of this.farms) farm.retire();
+  }
+
+  async destroy(): Promise<void> {
+    await Promise.all([...this.farms.map((farm) => farm.destroy()), this.proxies.destroy()]);
+  }
+}

@@ -1,0 +1,102 @@
+import { type ChildProcess, fork, type SendHandle } from 'node:child_process';
+import { isSea } from 'node:sea';
+import { fileURLToPath } from 'node:url';
+import { deferred } from '../../base/promises.ts';
+import type { Member } from '../../cache/hub.ts';
+import type { FromHub } from '../../cache/messages.ts';
+import type { TcpHandle } from '../../listener/tcp.ts';
+import type { FromPermitPool } from '../../render/admission/permit-messages.ts';
+import type { PermitHolder } from '../../render/admission/permit-pool.ts';
+import { type Call, type FromWorker, type Result, type ToWorker, WORKER_MARK } from './protocol.ts';
+import type { Coordinators } from './worker-pool.ts';
+
+/** The result of a call that the worker never received, or died before answering. */
+export const UNDELIVERED: Result = { problem: 'a worker exited' };
+
+/** The primary's handle on one worker process. */
+export class WorkerHandle implements Member, PermitHolder {
+  /** True once it listens for messages; false if it died before that. */
+  readonly ready: Promise<boolean>;
+  /** Says how it ended. */
+  readonly exited: Promise<string>;
+  private readonly child: ChildProcess;
+  private readonly awaited = new Map<number, (result: Result) => void>();
+  /** The call that carries a connection, until it is answered. */
+  private delivering: number | undefined;
+  private serial = 0;
+  private isGone = false;
+
+  constructor({ hub, permits }: Coordinators, onReplaceMe: (cause: string) => void) {
+    // The standalone binary is its own worker, and knows that by the mark.
+    const main = isSea() ? process.execPath : fileURLToPath(new URL('./worker-main.js', import.meta.url));
+    const execArgv = process.execArgv.filter((flag) =>
+      /^--(?:max-|cpu-prof|heap-prof|perf-|enable-source-maps)/.test(flag),
+    );
+    this.child = fork(main, [], { execArgv, serialization: 'advanced', env: { ...process.env, [WORKER_MARK]: '1' } });
+    const ready = deferred<boolean>();
+    const exited = deferred<string>();
+    this.ready = ready.promise;
+    this.exited = exited.promise;
+    const end = (cause: string): void => {
+      this.isGone = true;
+      ready.resolve(false);
+      exited.resolve(cause);
+      for (const id of this.awaited.keys()) this.settle(id, UNDELIVERED);
+    };
+    this.child.on('message', (message: FromWorker) => {
+      if (message.kind === 'hello') ready.resolve(true);
+      else if (message.kind === 'cache') hub.receive(this, message.message);
+      else if (message.kind === 'result') this.onResult(message.id, message.result);
+      else if (this.isGone) return;
+      else if (message.kind === 'permits') permits.receive(this, message.message);
+      else onReplaceMe(message.cause);
+    });
+    // An error with a process behind it is a closed channel, which its exit follows.
+    this.child.on('error', (error) => this.pid === undefined && end(error.message));
+    this.child.once('exit', (code, signal) => end(signal ?? `status ${code}`));
+  }
+
+  get pid(): number | undefined {
+    return this.child.pid;
+  }
+
+  /** Never rejects: if the worker dies first, the result is `UNDELIVERED`. The caller keeps its copy of `handle`. */
+  call(call: Call, handle?: TcpHandle): Promise<Result> {
+    if (this.isGone) return Promise.resolve(UNDELIVERED);
+    const id = ++this.serial;
+    const { promise, resolve } = deferred<Result>();
+    this.awaited.set(id, resolve);
+    if (call.name === 'accept') this.delivering = id;
+    this.post({ kind: 'call', id, call }, handle);
+    return promise;
+  }
+
+  send(message: FromHub): void {
+    this.post({ kind: 'cache', message });
+  }
+
+  sendPermits(message: FromPermitPool): void {
+    this.post({ kind: 'permits', message });
+  }
+
+  expel(): void {
+    this.child.kill('SIGKILL');
+  }
+
+  private onResult(id: number, result: Result): void {
+    // Node drops a message whose handle the worker has no descriptor for. A later call's answer is how that shows.
+    if (this.delivering !== undefined && id > this.delivering) this.settle(this.delivering, UNDELIVERED);
+    this.settle(id, result);
+  }
+
+  private settle(id: number, result: Result): void {
+    if (id === this.delivering) this.delivering = undefined;
+    this.awaited.get(id)?.(result);
+    this.awaited.delete(id);
+  }
+
+  private post(message: ToWorker, handle?: TcpHandle): void {
+    // Node sends bare handles too, though its typings name only sockets and servers.
+    if (this.child.connected) this.child.send(message, handle as unknown as SendHandle, () => {});
+  }
+}

@@ -1,0 +1,69 @@
+import type { Hub, Member } from '../../cache/hub.ts';
+import type { Logger } from '../../observe/log.ts';
+import type { Report } from '../../observe/tally.ts';
+import type { PermitHolder, PermitPool } from '../../render/admission/permit-pool.ts';
+import type { Port } from '../ports.ts';
+import type { Settings, Surroundings } from '../settings.ts';
+import type { Deployment } from './runtime.ts';
+import { Worker } from './worker.ts';
+
+/** What the workers share, which the primary keeps. */
+export interface Coordinators {
+  readonly hub: Hub;
+  readonly permits: PermitPool;
+}
+
+/** A server's workers, however many and wherever they run. */
+export interface WorkerPool {
+  /** How many workers have been replaced. */
+  readonly restarts: number;
+  /** Takes the ports over, and closes them at `stop`. */
+  start(deployment: Deployment, ports: readonly Port[]): Promise<void>;
+  /** Rejects if the workers cannot run it; they then run what they ran before. */
+  reload(deployment: Deployment): Promise<void>;
+  reopenLogs(): void;
+  reports(): Promise<Report | undefined>[];
+  isServing(): boolean;
+  drain(): void;
+  stop(): Promise<void>;
+}
+
+/** One worker, in this process. It talks to the coordinators by the same messages as any other. */
+export function inProcessPool(
+  settings: Settings,
+  surroundings: Surroundings,
+  logger: Logger,
+  { hub, permits }: Coordinators,
+): WorkerPool {
+  let worker: Worker | undefined;
+  let held: readonly Port[] = [];
+  const member: Member & PermitHolder = {
+    send: (message) => worker?.cache.receive(message),
+    sendPermits: (message) => worker?.admission.receive(message),
+    expel: () => {},
+  };
+  return {
+    restarts: 0,
+    async start(deployment, ports) {
+      held = ports;
+      worker = new Worker(deployment, settings, surroundings, logger, {
+        toHub: (message) => hub.receive(member, message),
+        // A farm may ask its render for something while the worker is still being built.
+        toPermitPool: (message) =>
+          worker ? permits.receive(member, message) : queueMicrotask(() => permits.receive(member, message)),
+      });
+      hub.join(member);
+      for (const port of ports) await worker.acceptOn(port);
+    },
+    reload: async (deployment) => worker?.reload(deployment),
+    reopenLogs: () => worker?.reopenLogs(),
+    reports: () => (worker ? [Promise.resolve(worker.report())] : []),
+    isServing: () => worker !== undefined,
+    drain: () => worker?.drain(),
+    async stop() {
+      await worker?.stop();
+      // Any that the worker did not get as far as accepting on. Closing a handle twice does no harm.
+      for (const { handle } of held) handle.close();
+    },
+  };
+}

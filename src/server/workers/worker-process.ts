@@ -1,0 +1,87 @@
+import { systemClock } from '../../base/clock.ts';
+import { describeError, onUncaughtError, stackOf } from '../../base/errors.ts';
+import { whenReady } from '../../base/promises.ts';
+import type { TcpHandle } from '../../listener/tcp.ts';
+import { load } from '../../load/load.ts';
+import type { Logger } from '../../observe/log.ts';
+import { keepHeapSmall } from '../heap.ts';
+import { openLog } from '../open-log.ts';
+import type { Settings } from '../settings.ts';
+import type { Call, DeploymentData, FromWorker, Result, ToWorker } from './protocol.ts';
+import type { Deployment } from './runtime.ts';
+import { Worker } from './worker.ts';
+
+function send(message: FromWorker): void {
+  // If the primary is gone, this process is about to end too.
+  process.send?.(message, undefined, undefined, () => {});
+}
+
+function compile({ origin, certificates }: DeploymentData): Deployment {
+  const { configuration } = load(origin.path, origin.options, origin.snapshot);
+  if (!configuration) throw new Error('a worker could not compile the configuration');
+  return { configuration, certificates };
+}
+
+/** The life of a worker process, which does as the primary says. */
+export function runWorkerProcess(): void {
+  keepHeapSmall();
+  let worker: Worker | undefined;
+  let logger: Logger | undefined;
+
+  function start(data: DeploymentData, settings: Settings): void {
+    const surroundings = { clock: systemClock };
+    const deployment = compile(data);
+    logger = openLog(deployment.configuration, settings, surroundings);
+    worker = new Worker(deployment, settings, surroundings, logger, {
+      toHub: (message) => send({ kind: 'cache', message }),
+      toPermitPool: (message) => send({ kind: 'permits', message }),
+    });
+  }
+
+  async function stop(): Promise<Result> {
+    await worker?.stop();
+    await logger?.sink.close();
+    process.exit(0);
+  }
+
+  function answer(call: Call, handle: TcpHandle | undefined): Result | Promise<Result> {
+    if (call.name === 'report') return { report: worker?.report() };
+    if (call.name === 'stop') return stop();
+    if (call.name === 'listen' && worker && handle)
+      return worker.acceptOn({ handle, listening: call.listening }).then(() => ({}));
+    if (call.name === 'accept' && handle) worker?.listener.accept(handle, call.isSecure);
+    else if (call.name === 'start') start(call.deployment, call.settings);
+    else if (call.name === 'reload') worker?.reload(compile(call.deployment));
+    else if (call.name === 'drain') worker?.drain();
+    else if (call.name === 'reopen-logs') {
+      logger?.reopen();
+      worker?.reopenLogs();
+    }
+    return {};
+  }
+
+  process.on('message', (message: ToWorker, handle: unknown) => {
+    if (message.kind === 'cache') worker?.cache.receive(message.message);
+    else if (message.kind === 'permits') worker?.admission.receive(message.message);
+    else {
+      const reply = (result: Result): void => send({ kind: 'result', id: message.id, result });
+      const fail = (error: unknown): void => reply({ problem: describeError(error) });
+      try {
+        // The primary sends no other kind of handle.
+        Promise.resolve(whenReady(answer(message.call, handle as TcpHandle | undefined), reply)).catch(fail);
+      } catch (error) {
+        fail(error);
+      }
+    }
+  });
+  onUncaughtError((error) => {
+    if (!logger) process.exit(1);
+    logger.notify('error', `an error was not caught, so this worker will be replaced: ${stackOf(error)}`, 'uncaught');
+    send({ kind: 'replace-me', cause: 'an uncaught error' });
+  });
+  // A terminal or a service manager may signal every process. The primary acts on that for all, with its drain.
+  for (const signal of ['SIGINT', 'SIGHUP']) process.on(signal, () => {});
+  process.on('SIGTERM', () => send({ kind: 'replace-me', cause: 'SIGTERM' }));
+  process.on('disconnect', () => process.exit(1));
+  send({ kind: 'hello' });
+}

@@ -1,0 +1,168 @@
+import type { Server as NetServer } from 'node:net';
+import { TaskQueue } from '../../base/task-queue.ts';
+import { Cache } from '../../cache/cache.ts';
+import type { ToHub } from '../../cache/messages.ts';
+import { nameOf } from '../../config/any/model.ts';
+import type { Farm, FlushEvent, Services } from '../../farm/farm.ts';
+import { hostAndPort } from '../../http/address.ts';
+import { Frontend } from '../../listener/frontend.ts';
+import { Listener } from '../../listener/listener.ts';
+import { AccessLogs } from '../../observe/access-logs.ts';
+import type { Logger } from '../../observe/log.ts';
+import { type RenderState, type Report, Tally } from '../../observe/tally.ts';
+import { Admission } from '../../render/admission/admission.ts';
+import type { ToPermitPool } from '../../render/admission/permit-messages.ts';
+import type { QueueRefusal } from '../../render/admission/render-queue.ts';
+import { descriptorBudget, descriptorLimit } from '../descriptors.ts';
+import { acceptOnPort, type Port } from '../ports.ts';
+import type { Settings, Surroundings } from '../settings.ts';
+import { type Deployment, Runtime, type WorkerParts } from './runtime.ts';
+
+const REFETCH_BACKLOG = 10_000;
+const HANDLERS_AT_ONCE = 4;
+const HANDLER_BACKLOG = 10_000;
+
+function rendersOf({ name: farm, balancer }: Farm, now: number): RenderState[] {
+  const categories = [...balancer.categories.map(nameOf), '-'];
+  return balancer.renders.map((render) => ({
+    farm,
+    name: render.name,
+    address: hostAndPort(render.config.hostname, render.config.port),
+    up: !render.down,
+    inFlight: render.inFlight,
+    scoresMs: categories.map((category, index) => [category, render.averageMs(index, now)]),
+  }));
+}
+
+/** How a worker reaches the primary, which may be this very process. */
+export interface PrimaryLink {
+  toHub(message: ToHub): void;
+  toPermitPool(message: ToPermitPool): void;
+}
+
+/** What serves visitors: in a process of its own, or in the only one. */
+export class Worker {
+  readonly cache: Cache;
+  readonly admission: Admission;
+  readonly listener: Listener;
+  private readonly parts: WorkerParts;
+  private readonly frontend: Frontend;
+  /** Only if there is an admin listener to show it. */
+  private readonly tally: Tally | undefined;
+  private readonly servers: NetServer[] = [];
+  private runtime: Runtime;
+
+  constructor(
+    deployment: Deployment,
+    settings: Settings,
+    { clock, resolve }: Surroundings,
+    private readonly logger: Logger,
+    primary: PrimaryLink,
+  ) {
+    const { notify } = logger;
+    const { workers, timeouts } = settings;
+    const budget = descriptorBudget(descriptorLimit());
+    const limits = {
+      limit: settings.renderLimit,
+      waitMs: settings.renderWaitMs,
+      workers,
+      mostPerWorker: budget.renderRequests,
+    };
+    this.tally = settings.admin && new Tally();
+    this.cache = new Cache(clock, notify, settings.memoryBytes / workers, primary.toHub);
+    this.admission = new Admission(limits, clock, primary.toPermitPool, (address, reason) =>
+      this.onQueueRefusal(address, reason),
+    );
+    const services: Services = {
+      cache: this.cache,
+      clock,
+      notify,
+      refetches: new TaskQueue(1, REFETCH_BACKLOG),
+      invalidateHandlers: new TaskQueue(HANDLERS_AT_ONCE, HANDLER_BACKLOG),
+      reenter: (request) => this.frontend.handler(request),
+      caches: () => this.runtime.farms.map(({ config }) => config.cache),
+      onFlush: (event) => this.onFlush(event),
+    };
+    this.parts = { settings, services, accessLogs: new AccessLogs(logger), admission: this.admission, resolve };
+    this.runtime = new Runtime(deployment, this.parts);
+    const { handler, policy } = this.runtime;
+    this.frontend = new Frontend(handler, policy.isTrustedProxy, clock, notify, (event) => {
+      logger.request(event);
+      this.tally?.request(event);
+    });
+    const share = Math.max(1, Math.floor((settings.maxConnections ?? Number.POSITIVE_INFINITY) / workers));
+    this.listener = new Listener({
+      frontend: this.frontend,
+      clock,
+      notify,
+      timeouts,
+      policy,
+      maxConnections: Math.min(share, budget.connections),
+      onDropped: (reason) => this.tally?.dropped(reason),
+    });
+  }
+
+  /** Accepts the port's connections itself, and closes its handle when it stops. */
+  async acceptOn(port: Port): Promise<void> {
+    this.servers.push(
+      await acceptOnPort(port, this.logger.notify, (handle, isSecure) => this.listener.accept(handle, isSecure)),
+    );
+  }
+
+  /** Builds, then swaps. Requests under way finish with the configuration that they started with. */
+  reload(deployment: Deployment): void {
+    const next = new Runtime(deployment, this.parts);
+    this.runtime.retire();
+    this.runtime = next;
+    this.frontend.handler = next.handler;
+    this.listener.policy = next.policy;
+    this.cache.forgetVerdicts();
+  }
+
+  reopenLogs(): void {
+    void this.parts.accessLogs.close();
+  }
+
+  report(): Report {
+    const now = this.parts.services.clock.now();
+    return {
+      ...(this.tally ?? new Tally()).drain(),
+      renders: this.runtime.farms.flatMap((farm) => rendersOf(farm, now)),
+      queues: new Map([...this.admission.queues].map(([address, { length }]) => [address, length])),
+      connections: this.listener.size,
+      connectionLimit: this.listener.maxConnections,
+      memoryBytes: this.cache.store.memoryBytes,
+      residentBytes: process.memoryUsage.rss(),
+    };
+  }
+
+  /** Goes on serving, and closes each connection after its next answer. */
+  drain(): void {
+    this.listener.isDraining = true;
+  }
+
+  /** Stops accepting, and lets requests in flight finish, up to the deadline. */
+  async stop(): Promise<void> {
+    for (const server of this.servers) server.close();
+    const deadline = setTimeout(() => this.listener.destroy(), this.parts.settings.timeouts.stopMs);
+    await this.listener.stop();
+    clearTimeout(deadline);
+    await this.runtime.destroy();
+    await this.parts.accessLogs.close();
+  }
+
+  private onQueueRefusal(address: string, reason: QueueRefusal): void {
+    const why = reason === 'full' ? 'its queue is full' : '--render-wait has passed';
+    this.tally?.queueRefusal(address, reason);
+    this.logger.notify(
+      'warn',
+      `a request to ${address} was turned away: it is at --render-limit, and ${why}`,
+      `queue ${address}`,
+    );
+  }
+
+  private onFlush(event: FlushEvent): void {
+    this.tally?.flush(event, this.parts.services.clock.now());
+    this.logger.flush(event);
+  }
+}

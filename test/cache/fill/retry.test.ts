@@ -1,0 +1,93 @@
+import { randomBytes } from 'node:crypto';
+import { expect, test } from 'vitest';
+import { until } from '../../support/http.ts';
+import { scene } from '../../support/scene.ts';
+import { twoWorkers } from '../../support/workers.ts';
+
+/** A render that answers only when told to. */
+async function stuck(options = {}) {
+  const responses = [];
+  const it = await scene({ script: (_, response) => responses.push(response), ...options });
+  const asked = (count: number) => until(() => responses.length === count);
+  return Object.assign(it, { responses, asked });
+}
+
+test('a fill with no head is asked for again after 5, 10 and 20 s, and the first good answer serves all', async () => {
+  const it = await stuck();
+  const visits = ['first', 'second', 'third'].map((Cookie) => it.get('/a.html', { Cookie }));
+  await it.asked(1);
+  for (const [index, delayMs] of [5000, 10_000, 20_000].entries()) {
+    it.clock.advance(delayMs - 1);
+    await it.settle();
+    expect(it.responses).toHaveLength(index + 1);
+    it.clock.advance(1);
+    await it.asked(index + 2);
+  }
+  it.responses[1].writeHead(500).end('a retry that fails changes nothing');
+  await it.settle();
+  it.responses[2].writeHead(200, { 'Set-Cookie': 'for=third' }).end('page');
+  const answers = await Promise.all(visits);
+  expect(answers.map(({ text, headers }) => [text, headers['set-cookie']])).toEqual([
+    ['page', undefined],
+    ['page', undefined],
+    ['page', ['for=third']],
+  ]);
+  await until(() => [0, 3].every((index) => it.render.seen[index].socket.destroyed));
+  expect((await it.get('/a.html')).info).toBe('cached');
+});
+
+test('nobody asks again while nobody waits, and then the next visitor does at once', async () => {
+  const it = await stuck();
+  const leaver = it.open('/a.html');
+  leaver.catch(() => {});
+  await it.asked(1);
+  leaver.outgoing.socket.resetAndDestroy();
+  await until(() => it.log.join().includes(' 499 '));
+  it.clock.run(60_000);
+  await it.settle();
+  expect(it.responses).toHaveLength(1);
+  it.render.script = undefined;
+  expect((await it.get('/a.html')).text).toBe('/a.html v1');
+});
+
+test("a retry's private answer goes to its own visitor only", async () => {
+  const it = await stuck();
+  const first = it.get('/a.html', { Cookie: 'first' });
+  await it.asked(1);
+  const second = it.get('/a.html', { Cookie: 'second' });
+  await it.settle();
+  it.render.script = ({ headers }, response) =>
+    response.writeHead(200, { 'Cache-Control': 'private' }).end(headers.cookie);
+  it.clock.advance(5000);
+  expect([(await first).text, (await second).text]).toEqual(['first', 'second']);
+});
+
+test('one waiter asks again, of all those on two workers', async () => {
+  const it = await twoWorkers();
+  const held = it.render.hold('/a.html');
+  const leaver = it.open('/a.html');
+  leaver.catch(() => {});
+  await held.arrived;
+  leaver.outgoing.socket.resetAndDestroy();
+  const answers = await Promise.all(Array.from({ length: 10 }, () => it.get('/a.html')));
+  expect([new Set(answers.map(({ text }) => text)), it.render.seen.length]).toEqual([new Set(['/a.html v1']), 2]);
+});
+
+test.each([
+  ['near its start', 100, true, true],
+  ['far into it', 2_500_000, true, true],
+  ['far into it, from a render that ignores ranges', 2_500_000, true, false],
+  ['that is sent in chunks', 100, false, true],
+])('a range of an uncacheable file %s is a 206 the first time', async (_, start, hasLength, honoursRanges) => {
+  const film = randomBytes(3_000_000);
+  const part = film.subarray(start, start + 10);
+  const it = await scene({
+    script({ headers }, response) {
+      response.setHeader('Cache-Control', 'private');
+      if (headers.range && honoursRanges)
+        return response.writeHead(206, { 'Content-Range': `bytes ${start}-${start + 9}/${film.length}` }).end(part);
+      return response.writeHead(200, hasLength ? { 'Content-Length': film.length } : {}).end(film);
+    },
+  });
+  expect(await it.get('/a.mp4', { Range: `bytes=${start}-${start + 9}` })).toMatchObject({ status: 206, bytes: part });
+});

@@ -1,0 +1,51 @@
+import { expect, test } from 'vitest';
+import { addressRanges } from '../../src/http/address.ts';
+import { site } from '../support/site.ts';
+
+test.each([
+  ['::1/64', '203.0.113.5', false],
+  ['::/0', '203.0.113.5', false],
+  ['::/0', '::ffff:cb00:7105', false],
+  ['::/0', '2001:db8::1', true],
+  ['0.0.0.0/0', '2001:db8::1', false],
+  ['203.0.113.77/24', '::FFFF:203.0.113.5', true],
+  ['203.0.113.0/24', '203.0.114.0', false],
+  ['::ffff:203.0.113.0/120', '203.0.113.255', true],
+  ['0.0.0.0/0', 'unknown', false],
+])('%s holds %s: %s', (range, address, holds) => {
+  expect(addressRanges([range])(address)).toBe(holds);
+});
+
+const staffOnly = (rule: string) =>
+  `RemoteIPHeader X-Client\nRemoteIPInternalProxy 127.0.0.1\n<Location /staff>\n${rule}\n</Location>`;
+
+test.each(['Require ip ::1/64', 'Require expr -R "::/0"', 'Order allow,deny\nAllow from ::/8'])(
+  '%j admits no IPv4 visitor',
+  async (rule) => {
+    const it = await site(staffOnly(rule));
+    for (const [address, status] of [
+      ['203.0.113.5', 403],
+      ['::ffff:203.0.113.5', 403],
+      ['::1', 200],
+    ]) {
+      expect((await it.get('/staff/a', { 'X-Client': address })).status).toBe(status);
+    }
+  },
+);
+
+test.each([
+  staffOnly('Require ip 127.0.0.0/8'),
+  'RewriteEngine On\nRewriteCond %{HTTP:X-Client} .\nRewriteRule ^/staff - [F]',
+  'SetEnvIf X-Client . outsider\n<Location /staff>\nDeny from env=outsider\n</Location>',
+])('Connection cannot hide a header from %j', async (text) => {
+  const it = await site(text);
+  expect((await it.get('/staff/a')).status).toBe(200);
+  expect((await it.get('/staff/a', { 'X-Client': '203.0.113.5', Connection: 'close, X-Client' })).status).toBe(403);
+});
+
+test('Connection takes from the render neither credentials nor what a rule has set', async () => {
+  const it = await site('RequestHeader set X-Role guest\nRequestHeader set X-Early 1 early');
+  await it.get('/a', { Connection: 'X-Role, X-Early, Cookie, X-Hop', 'X-Role': 'guest', Cookie: 'a=b', 'X-Hop': '1' });
+  expect(it.render.seen[0].headers).toMatchObject({ 'x-role': 'guest', 'x-early': '1', cookie: 'a=b' });
+  expect(it.render.seen[0].headers['x-hop']).toBeUndefined();
+});

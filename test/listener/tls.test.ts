@@ -1,0 +1,175 @@
+import { once } from 'node:events';
+import { rmSync } from 'node:fs';
+import net from 'node:net';
+import tls from 'node:tls';
+import { expect, test } from 'vitest';
+import { WebSocket, WebSocketServer } from 'ws';
+import { parseClientHello } from '../../src/listener/client-hello.ts';
+import { certificateFiles, certificateFor } from '../support/certificates.ts';
+import { writeFiles } from '../support/files.ts';
+import { CLOSE, connect, exchange, requestText, statusesIn } from '../support/http.ts';
+import { ADMIN, scene } from '../support/scene.ts';
+import { loadHttpd, site } from '../support/site.ts';
+
+const tlsListen = [{ host: '127.0.0.1', port: 0 }];
+const host = (name: string, more = '') =>
+  `<VirtualHost *:443>\nServerName ${name}.test\nSSLEngine on\nSSLCertificateFile ${name}.crt\nSSLCertificateKeyFile ${name}.key\n${more}\n</VirtualHost>\n`;
+
+async function pairFiles(name: string, subject = name) {
+  const { cert, key } = await certificateFor(subject);
+  return { [`${name}.crt`]: cert, [`${name}.key`]: key };
+}
+
+const dial = (it, options = {}) =>
+  tls.connect({ host: '127.0.0.1', port: it.server.listening[1].port, rejectUnauthorized: false, ...options });
+
+async function handshake(it, options = {}) {
+  const socket = dial(it, options);
+  try {
+    await once(socket, 'secureConnect');
+    return {
+      name: socket.getPeerCertificate().subject?.CN,
+      version: socket.getProtocol(),
+      cipher: socket.getCipher().name,
+    };
+  } catch {
+    return undefined;
+  } finally {
+    socket.destroy();
+  }
+}
+
+const shown = (it, ...names: string[]) =>
+  Promise.all(names.map(async (servername) => (await handshake(it, { servername }))?.name));
+
+async function withFlags(settings = {}) {
+  const { cert, key } = await certificateFor('first');
+  const files = certificateFiles({ tlsCert: cert, tlsKey: key });
+  return Object.assign(await scene({ settings: { tlsListen, certificateFiles: files, ...settings } }), { files });
+}
+
+test("a reload renews each host's certificate and the default, and a bad pair leaves its old one in place", async () => {
+  const it = await site(host('a') + host('b'), {
+    settings: { tlsListen },
+    files: { ...(await pairFiles('a')), ...(await pairFiles('b')) },
+  });
+  expect(await shown(it, '', 'a.test', 'B.test', 'other.test')).toEqual(['a', 'a', 'b', 'a']);
+  const next = await pairFiles('b', 'b2');
+  writeFiles(it.folder, { ...(await pairFiles('a', 'a2')), 'b.crt': next['b.crt'] });
+  await it.server.reload();
+  expect(await shown(it, '', 'a.test', 'b.test')).toEqual(['a2', 'a2', 'b']);
+  expect(it.log.join('\n')).toMatch(/\[E\].*not renewed.*b\.test/);
+  rmSync(`${it.folder}/a.key`);
+  writeFiles(it.folder, next);
+  await it.server.reload();
+  expect(await shown(it, '', 'a.test', 'b.test')).toEqual(['a2', 'a2', 'b2']);
+});
+
+test('a reload renews --tls-cert, even while the configuration has errors', async () => {
+  const it = await withFlags();
+  const { cert, key } = await certificateFor('second');
+  writeFiles('/', { [it.files.tlsCert]: cert });
+  await it.server.reload();
+  expect(await shown(it, '')).toEqual(['first']);
+  writeFiles('/', { [it.files.tlsKey]: key, [it.entry]: '/farms {' });
+  expect([await it.server.reload(), await shown(it, '', 'any.test')]).toEqual([false, ['second', 'second']]);
+});
+
+test.each([
+  ['TLSv1', ['TLSv1.1', 'TLSv1.2', 'TLSv1.3']],
+  ['TLSv1.2', [undefined, 'TLSv1.2', 'TLSv1.3']],
+  ['TLSv1.3', [undefined, undefined, 'TLSv1.3']],
+])('--tls-min-version %s', async (tlsMinVersion, expected) => {
+  const it = await withFlags({ tlsMinVersion });
+  const versions = ['TLSv1.1', 'TLSv1.2', 'TLSv1.3'].map(
+    async (maxVersion) =>
+      (await handshake(it, { minVersion: 'TLSv1', maxVersion, ciphers: 'DEFAULT:@SECLEVEL=0' }))?.version,
+  );
+  expect(await Promise.all(versions)).toEqual(expected);
+});
+
+test('SSLProtocol and SSLCipherSuite hold for each virtual host by itself', async () => {
+  const a = host('a', 'SSLProtocol -all +TLSv1.3\nSSLCipherSuite TLSv1.3 TLS_CHACHA20_POLY1305_SHA256');
+  const files = { ...(await pairFiles('a')), ...(await pairFiles('b')) };
+  const it = await site(
+    `SSLProtocol all -SSLv3 -TLSv1.3\nSSLCipherSuite ECDHE-ECDSA-AES256-GCM-SHA384\n${a}${host('b')}`,
+    { settings: { tlsListen }, files },
+  );
+  expect(await handshake(it, { servername: 'a.test' })).toEqual({
+    name: 'a',
+    version: 'TLSv1.3',
+    cipher: 'TLS_CHACHA20_POLY1305_SHA256',
+  });
+  expect(await handshake(it, { servername: 'b.test' })).toEqual({
+    name: 'b',
+    version: 'TLSv1.2',
+    cipher: 'ECDHE-ECDSA-AES256-GCM-SHA384',
+  });
+  expect(await handshake(it, { servername: 'a.test', maxVersion: 'TLSv1.2' })).toBeUndefined();
+  expect(await handshake(it, { servername: 'b.test', ciphers: 'ECDHE-ECDSA-AES128-GCM-SHA256' })).toBeUndefined();
+});
+
+test.each([
+  ['SSLProtocol TLSv9', 'directive-invalid'],
+  ['SSLCipherSuite NONSENSE', 'directive-invalid'],
+  ['SSLProtocol TLSv1', 'tls-versions-old'],
+  ['<Location /a>\nSSLCipherSuite HIGH\n</Location>', 'access-unsupported'],
+])('%j is reported as %s', (text, code) => {
+  expect(loadHttpd(text).diagnostics.map((each) => each.code)).toEqual([code]);
+});
+
+test('over TLS a half-close, an upload, a resumed session and a WebSocket all work', async () => {
+  const it = await withFlags();
+  const body = 'x'.repeat(1_000_000);
+  const socket = dial(it);
+  const session = once(socket, 'session');
+  socket.end(`${requestText('/up', `Content-Length: ${body.length}\r\n`, 'POST')}${body}${requestText('/a')}`);
+  expect([statusesIn((await socket.toArray()).join('')), it.render.seen[0].body === body]).toEqual([[200, 200], true]);
+  const again = dial(it, { session: (await session)[0] });
+  await once(again, 'secureConnect');
+  expect(again.isSessionReused()).toBe(true);
+  again.destroy();
+
+  new WebSocketServer({ server: it.render.server }).on('connection', (peer) =>
+    peer.on('message', (text) => peer.send(text)),
+  );
+  const chat = new WebSocket(`wss://127.0.0.1:${it.server.listening[1].port}/chat`, { rejectUnauthorized: false });
+  await once(chat, 'open');
+  chat.send(body);
+  expect((await once(chat, 'message'))[0]).toHaveLength(body.length);
+});
+
+test('plain HTTP on the TLS port, and a handshake that stalls, are cut off and counted', async () => {
+  const it = await withFlags(ADMIN);
+  const { port } = it.server.listening[1];
+  expect(await exchange(port, requestText('/', CLOSE))).toBe('');
+  const stalled = await connect(port);
+  await stalled.send('\x16\x03\x01\x02\x00');
+  await it.settle();
+  it.clock.run(31_000);
+  await stalled.closed;
+  expect([
+    await it.metric('connections_dropped_total{reason="tls"}'),
+    await it.metric('connections_dropped_total{reason="timeout"}'),
+  ]).toEqual([1, 1]);
+});
+
+test('the host name is found in a ClientHello however it is split into records', async () => {
+  const server = net.createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  tls.connect({ host: '127.0.0.1', port: server.address().port, servername: 'www.example.test' }).on('error', () => {});
+  const [socket] = await once(server, 'connection');
+  const hello = (await once(socket, 'data'))[0].toString('latin1');
+  socket.destroy();
+  server.close();
+  const records = hello
+    .slice(5)
+    .match(/.{1,3}/gs)
+    .map((part) => `\x16\x03\x01\0${String.fromCharCode(part.length)}${part}`);
+  for (const text of [hello, records.join('')]) {
+    expect([parseClientHello(text), parseClientHello(text.slice(0, -1))]).toEqual([
+      { serverName: 'www.example.test' },
+      'incomplete',
+    ]);
+  }
+});

@@ -1,0 +1,84 @@
+import { once } from 'node:events';
+import { expect, test } from 'vitest';
+import { connect, exchange, requestText, statusesIn, UPGRADE, until } from '../support/http.ts';
+import { scene } from '../support/scene.ts';
+import { site } from '../support/site.ts';
+
+/** Makes the render accept upgrades, greet, and echo. */
+function acceptUpgrades({ server }, protocol = 'websocket') {
+  const accepted = [];
+  server.on('upgrade', (request, socket) => {
+    accepted.push(request);
+    socket
+      .on('error', () => {})
+      .write(`HTTP/1.1 101 Go\r\nConnection: Upgrade\r\nUpgrade: ${protocol}\r\nX-Internal: secret\r\n\r\nhello `);
+    socket.pipe(socket);
+  });
+  return accepted;
+}
+
+test.each([
+  ['//%ff@x/../a?b', '/a?b'],
+  ['/a/%2Bb/http:/c?d=//e?f=http://g', '/a/%2Bb/http:/c?d=//e?f=http://g'],
+])('the handshake for %s reaches the render as %s, and bytes then pass both ways', async (target, sent) => {
+  const it = await site('Header unset X-Internal\nHeader always set X-Frame-Options DENY');
+  const accepted = acceptUpgrades(it.render);
+  const connection = await connect(it.port);
+  await connection.send(`${requestText(target, UPGRADE)}early `);
+  await connection.received('hello early ');
+  const frames = `HTTP/1.1 100 \xff${'x'.repeat(3_000_000)}!`;
+  await connection.send(frames);
+  const [head, rest] = (await connection.received('!')).split('\r\n\r\n');
+  expect(rest === `hello early ${frames}`).toBe(true);
+  expect(head).toMatch(/^HTTP\/1.1 101 (?=.*x-frame-options: DENY)(?=.*upgrade: websocket)(?!.*secret)/is);
+  expect(accepted.map(({ url }) => url)).toEqual([sent]);
+  expect(it.log.at(-1)).toContain(' 101 none ');
+});
+
+test('when either side goes, so does the other', async () => {
+  const it = await scene();
+  const accepted = acceptUpgrades(it.render);
+  for (const [index, leave] of ['destroy', 'resetAndDestroy'].flatMap((how) => [how, how]).entries()) {
+    const connection = await connect(it.port);
+    await connection.send(requestText('/chat', UPGRADE));
+    await connection.received('hello');
+    const sockets = [connection.socket, accepted[index].socket];
+    sockets[index % 2][leave]();
+    await until(() => sockets.every(({ destroyed }) => destroyed));
+  }
+});
+
+test('any answer but 101 is an ordinary reply, with error pages and header rules', async () => {
+  const it = await site(
+    'DispatcherPassError 1\nErrorDocument 500 "sorry about that"\nHeader unset X-Internal\nHeader always set X-Frame-Options DENY',
+    {
+      script: ({ url }, response) =>
+        response.writeHead(url === '/broken' ? 500 : 200, { 'X-Internal': 'secret' }).end('a stack trace'),
+    },
+  );
+  const [broken, plain] = [
+    await exchange(it.port, requestText('/broken', UPGRADE)),
+    await exchange(it.port, requestText('/plain', UPGRADE)),
+  ];
+  expect(broken).toMatch(/^HTTP\/1.1 500 .*X-Frame-Options: DENY.*sorry about that$/s);
+  expect(plain).toMatch(/^HTTP\/1.1 200 .*X-Frame-Options: DENY.*a stack trace/s);
+  expect(broken + plain).not.toContain('secret');
+});
+
+test('a render that switches to another protocol opens no tunnel', async () => {
+  const it = await scene();
+  acceptUpgrades(it.render, 'h2c');
+  expect(statusesIn(await exchange(it.port, requestText('/chat', UPGRADE)))).toEqual([502]);
+});
+
+test('a proxy rule can test for Upgrade, and relays the WebSocket', async () => {
+  const it = await site(
+    'RewriteEngine On\nRewriteCond %{HTTP:Upgrade} websocket\nRewriteRule ^/(.*) ws://127.0.0.1:${PORT}/ws/$1 [P]',
+  );
+  const accepted = acceptUpgrades(it.render);
+  const connection = await connect(it.port);
+  await connection.send(requestText('/chat', UPGRADE));
+  await connection.received('hello');
+  expect(accepted[0].url).toBe('/ws/chat');
+  await Promise.all([it.server.stop(), once(connection.socket, 'close')]);
+});
