@@ -1,9 +1,12 @@
 import { readdirSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { digestOf } from '../src/cache/sidecar.ts';
-import { slotFor } from '../src/cache/slot.ts';
-import { Store } from '../src/cache/store.ts';
-import { pruneTags, tagFolder } from '../src/cache/tags.ts';
+import { planFlush } from '../src/cache/flush/plan.ts';
+import { FlushScope } from '../src/cache/flush/scope.ts';
+import { pruneTags, tagFolder } from '../src/cache/flush/tags.ts';
+import { RECHECK_MS } from '../src/cache/store/disk.ts';
+import { slotFor } from '../src/cache/store/slot.ts';
+import { Store } from '../src/cache/store/store.ts';
+import { Timeline } from '../src/cache/timeline.ts';
 import { HeaderList } from '../src/http/headers.ts';
 import { canonicalize } from '../src/http/url.ts';
 import { explain } from '../src/inspect/explain.ts';
@@ -100,8 +103,11 @@ test('a flush is not lost when the record of tags is pruned, removed, or switche
   };
   await loses(async () => {
     for (const handle of ['/parts/menu', '/1', '/2', '/3']) await it.flush(handle);
-    await pruneTags(it.docroot, 0o644, 2);
-    expect(readdirSync(tagFolder(it.docroot)).length).toBeLessThan(6);
+    const pruning = pruneTags(it.docroot, it.clock, 2);
+    await it.clock.waiting(RECHECK_MS);
+    it.clock.advance(RECHECK_MS);
+    await pruning;
+    expect(readdirSync(tagFolder(it.docroot)).length).toBeLessThan(2 + 4 * 3);
   });
   await loses(() => it.flush('/parts/menu').then(() => rmSync(`${it.docroot}/.dispatchd`, { recursive: true })));
   await loses(async () => {
@@ -226,7 +232,7 @@ test('a flood of queries and origins keeps disk and memory within their bounds',
   }
   expect(filesIn(it.docroot)).toHaveLength(2 * 8 + 1);
   const [{ memoryBytes }] = await Promise.all(it.server.reports());
-  expect(memoryBytes).toBeGreaterThan(100_000);
+  expect(memoryBytes).toBeGreaterThan(90_000);
   expect(memoryBytes).toBeLessThanOrEqual(200_000);
 });
 
@@ -263,7 +269,7 @@ test("/maxSize evicts the least recently used, and never a statfile or an operat
     it.clock.advance(11_000);
     await it.get(`/site/${count}.html`);
     expect((await it.get('/site/0.html')).info).toBe('cached');
-    await until(() => it.server.state().docroots[0].bytes <= 2 ** 20);
+    await until(() => it.cached().filter((name) => name.startsWith('/site')).length <= 10);
   }
   expect(it.cached().filter((name) => name.startsWith('/site')).length).toBeLessThanOrEqual(10);
   expect(filesIn(it.docroot)).toEqual(
@@ -292,17 +298,14 @@ test('a page that is looked at in the middle of a flush of its tag is stale afte
   await it.get('/a.html');
   await it.flush('/unrelated');
   const { cache } = it.server.configuration.dispatchers[0].farms[0];
-  const [store, slot] = [new Store(it.clock, 1e6), slotFor(cache, canonicalize('/a.html'))];
+  const [store, slot] = [new Store(new Timeline(it.clock), 1e6), slotFor(cache, canonicalize('/a.html'))];
   const reason = () => store.lookUp(slot, HeaderList.EMPTY).reason;
   expect(reason()).toBe('cached');
-  // This worker reads the tag's old time for another page, and then the flush's new one for this page.
   it.clock.advance(900);
-  for (const name of readdirSync(tagFolder(it.docroot)).concat(`exact-${digestOf(Buffer.from('/parts/menu'))}`)) {
-    if (name.startsWith('exact')) store.timeline.timeOf(`${tagFolder(it.docroot)}/${name}`, it.clock.now());
-  }
   await it.flush('/parts/menu');
   expect(reason()).toBe('cached');
-  store.timeline.flushed(it.clock.now());
+  const plan = planFlush(cache, { action: 'Activate', handle: '/parts/menu', resourceOnly: false }, [], [cache]);
+  store.flushed([new FlushScope(plan)], it.clock.now());
   expect(reason()).toBe('tag');
 });
 

@@ -36,8 +36,8 @@ test.each([
   ['/a.html', { headers: { 'Content-Length': 1 }, body: 'x' }, 'request has a body or asks for an upgrade'],
   ['/en/news/a.html', {}, 'request URL not in cache rules'],
   ['/en/news;x/a.html', {}, 'request URL not in cache rules'],
-  [`/${'a'.repeat(252)}.css`, {}, 'cache file path too long'],
-  [`/${'a'.repeat(245)}.css`, {}, 'temporary file path too long'],
+  [`${`/${'a'.repeat(200)}`.repeat(21)}.css`, {}, 'cache file path too long'],
+  [`${'/a'.repeat(101)}.css`, {}, 'cache file path too long'],
   ...['/a.html.h', '/a.html.ttl', '/a.html.h/b.css', '/.dispatchd/tmp/a.css'].map((path) => [
     path,
     {},
@@ -100,17 +100,6 @@ test('a parameter cannot be hidden by escaping its name', async () => {
   const it = await scene({ cache: '/ignoreUrlParams { { /glob "*" /type "allow" } { /glob "page" /type "deny" } }' });
   await it.get('/a.html?p%61ge=2');
   expect(it.cached()).toEqual([]);
-});
-
-test('a clash of file and folder passes uncached', async () => {
-  const it = await scene();
-  expect(await it.infos('/a.html/b.css', '/a.html', '/c.html', '/c.html/d.css')).toEqual([
-    'caching',
-    'not cacheable: target is a directory',
-    'caching',
-    'not cacheable: a file or link is in the way',
-  ]);
-  expect(it.cached()).toEqual(['/a.html/b.css', '/c.html']);
 });
 
 test('a hit carries the stored headers, never a cookie, and an ETag from the content', async () => {

@@ -3,7 +3,7 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync }
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { formatSidecar, parseSidecar } from '../src/cache/sidecar.ts';
+import { formatSidecar, parseSidecar } from '../src/cache/store/sidecar.ts';
 import { HeaderList, isFieldValue } from '../src/http/headers.ts';
 import { run } from './support/cli.ts';
 import { filesIn, folderWith } from './support/files.ts';

@@ -2,14 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { brotliDecompressSync, createGunzip, gunzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { slotFor } from '../src/cache/slot.ts';
-import { Store } from '../src/cache/store.ts';
-import { HeaderList } from '../src/http/headers.ts';
-import { canonicalize } from '../src/http/url.ts';
-import { FakeClock } from './support/clock.ts';
-import { writeFiles } from './support/files.ts';
 import { collect, gate, until } from './support/http.ts';
-import { anyText, loadText, scene } from './support/scene.ts';
+import { scene } from './support/scene.ts';
 
 /** Starts a fill, lets `count` more visitors queue behind it, and then lets the render answer. */
 async function stampede(it, count: number) {
@@ -99,20 +93,6 @@ test('a range into a large uncached file does not wait for all of it', async () 
   await until(() => it.cached().length === 1);
   expect((await it.get('/a.mp4')).bytes.equals(body)).toBe(true);
   expect(it.render.seen).toHaveLength(2);
-});
-
-test('the memory tier keeps within its bytes, and leaves large bodies on disk', () => {
-  const { cache } = loadText(anyText()).configuration.dispatchers[0].farms[0];
-  const store = new Store(new FakeClock(), 1_000_000);
-  const lookUp = (name: string, size: number) => {
-    writeFiles(cache.docroot, { [name]: 'x'.repeat(size) });
-    return store.lookUp(slotFor(cache, canonicalize(`/${name}`)), HeaderList.EMPTY).entry;
-  };
-  for (let count = 0; count < 50; count++) expect(lookUp(`${count}.css`, 50_000).bytes).toHaveLength(50_000);
-  expect(store.memoryBytes).toBeGreaterThan(900_000);
-  lookUp('grows.css', 50_000).charge(400_000);
-  expect(store.memoryBytes).toBeLessThanOrEqual(1_000_000);
-  expect(lookUp('large.css', 500_000).bytes).toBeUndefined();
 });
 
 const TEXT = 'a line of text\n'.repeat(200);

@@ -1,6 +1,6 @@
 // What version 1 of each format looks like on disk. These samples never change: a new version adds its own.
 import { createHash } from 'node:crypto';
-import { mkdirSync, utimesSync, writeFileSync } from 'node:fs';
+import { mkdirSync, statSync, utimesSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parseEntries } from '../src/fleet/entry.ts';
@@ -92,6 +92,54 @@ test('variants', async () => {
   expect((await it.get('/b.json', { Origin: 'https://one.test' })).text).toBe('kept');
 });
 
+test('reserved names', async () => {
+  const long = 'n'.repeat(300);
+  const files = {
+    ...page('a.png/b.png'),
+    ...page('a.png.body.dispatchd'),
+    ...page('c.png'),
+    ...page('c.png.dir.dispatchd/d.png'),
+    ...page(`${long.slice(0, 160)}.${digest(long)}.${digest(`${long}.png`)}.body.dispatchd`),
+  };
+  const it = await opening(files);
+  for (const path of ['/a.png', '/c.png/d.png', `/${long}.png`]) expect((await it.get(path)).text).toBe('kept');
+});
+
+test("a sidecar's optional fields", async () => {
+  const withField = (name: string, field: string) => {
+    const files = page(name);
+    files[`docroot/${name}.h`][0] = files[`docroot/${name}.h`][0].replace('"tags"', `${field},"tags"`);
+    return files;
+  };
+  const files = {
+    ...withField('a.css', `"expiresAt":${FETCHED + HOUR}`),
+    ...withField('b.html', `"outdatedAt":${FETCHED + 1}`),
+    ...withField('c.css', '"sharesDate":true'),
+  };
+  const it = await opening(files, { cache: '/enableTTL "1"' });
+  expect(await it.infos('/a.css', '/b.html')).toEqual(['caching: expired', 'caching: stat file is more recent']);
+  expect((await it.get('/c.css')).headers['last-modified']).toBe('Thu, 01 Jan 2026 00:00:01 GMT');
+});
+
+test("the clock's mark", async () => {
+  const later = Date.now() + HOUR;
+  const it = await opening({ 'docroot/.dispatchd/clock': ['{"version":1,"boot":"","skewMs":0}\n', later] });
+  await it.flush('/a');
+  expect(statSync(`${it.docroot}/.stat`).mtimeMs).toBeGreaterThan(later);
+});
+
+test('guests and ended sessions', async () => {
+  const stem = `sessions/${sha256('site\nab').digest('hex')}`;
+  const files = {
+    ...page('a.css'),
+    [`${stem}.guest`]: ['dispatchd-guest 1\n', Date.now() + HOUR],
+    [`${stem}.ended`]: ['dispatchd-session-end 1 00000000-0000-4000-8000-000000000000\n', Date.now() + HOUR],
+  };
+  const it = await opening(files, { farm: '/sessionmanagement { /directory "sessions" }' });
+  expect((await it.get('/a.css', { Authorization: 'ab' })).text).toBe('kept');
+  expect(it.render.seen.map(({ method }) => method)).toEqual(['HEAD']);
+});
+
 test('sessions', async () => {
   const session = `sessions/${sha256('site\nab').digest('hex')}.session`;
   const files = { ...page('a.css'), [session]: ['dispatchd-session 1 hex 6162\n', Date.now() + HOUR] };
@@ -103,6 +151,9 @@ test("the fleet's entries, position and doubt", async () => {
   const fields = 'v 1 node n farm site action Delete handle /content/café scope ResourceOnly'.split(' ');
   const order = { action: 'Delete', handle: '/content/café', resourceOnly: true };
   expect(parseEntries([['7-0', fields]])).toEqual([{ id: '7-0', kind: 'flush', node: 'n', farm: 'site', order }]);
+  expect(parseEntries([['8-0', 'v 2 node n kind reset'.split(' ')]])).toEqual([
+    { id: '8-0', kind: 'reset', node: 'n' },
+  ]);
   const docroot = folderWith({ '.dispatchd/fleet-position': '{"version":1,"stream":"s","id":"7-0"}\n' });
   expect(readPosition(docroot, 's')).toBe('7-0');
   const it = await opening({ ...page('a.css'), 'docroot/.dispatchd/stale-before': ['', FETCHED] });

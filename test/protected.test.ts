@@ -98,15 +98,41 @@ test('a 200 opens a session, use renews it, a 401 or time ends it, and ended one
   expect(await info()).toBe(NOT_VALID);
 
   writeFiles(it.folder, { 'sessions/notes.txt': '' });
-  it.clock.advance(200_000);
+  it.clock.advance(700_000);
   await until(() => filesIn(`${it.folder}/sessions`).join() === '/notes.txt');
+});
+
+test("a public page opens no session: a made-up credential reads only what anyone's HEAD is given", async () => {
+  const script = (request, response) => request.url.startsWith('/club') && club(request, response);
+  const it = await scene({ farm: SESSIONS, script });
+  for (let sent = 0; sent < 3; sent++) await it.get('/club/a.html', MEMBER);
+  expect(it.cached()).toEqual(['/club/a.html']);
+  const infos = [];
+  for (let sent = 0; sent < 3; sent++) infos.push((await it.get('/public.html', STRANGER)).info);
+  expect(infos).toEqual(['not cacheable: session not valid', 'caching', 'cached']);
+  expect(await it.get('/club/a.html', STRANGER)).toMatchObject({ status: 401, text: 'sign in' });
+});
+
+test('a late 200 does not reopen a session that ended while it was on its way', async () => {
+  const script = (request, response) =>
+    request.url === '/sign-out' ? response.writeHead(401).end() : club(request, response);
+  const it = await scene({ farm: SESSIONS, script });
+  for (let sent = 0; sent < 3; sent++) await it.get('/a.html', MEMBER);
+  const held = it.render.hold('/slow');
+  const late = it.get('/slow', MEMBER);
+  await held.arrived;
+  await it.get('/sign-out', MEMBER);
+  held.open();
+  expect((await late).status).toBe(200);
+  expect((await it.get('/a.html', MEMBER)).info).toBe('not cacheable: session not valid');
 });
 
 test.each([
   ['md5', '5ebe2294ecd0e0f08eab7690d2a6ee69'],
   ['hex', '736563726574'],
 ])('/encode %s', async (encode, written) => {
-  const it = await scene({ farm: `/sessionmanagement { /directory "sessions" /encode "${encode}" }` });
+  const script = ({ headers }, response) => !headers.authorization && response.writeHead(401).end();
+  const it = await scene({ farm: `/sessionmanagement { /directory "sessions" /encode "${encode}" }`, script });
   for (let sent = 0; sent < 2; sent++) await it.get('/a.html', { Authorization: 'secret' });
   expect(it.cached()).toEqual(['/a.html']);
   const [name] = filesIn(`${it.folder}/sessions`);

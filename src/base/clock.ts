@@ -2,17 +2,19 @@
 export interface Clock {
   /** Milliseconds since the epoch. */
   now(): number;
-  /** Milliseconds since some moment in the past. Unlike `now`, it is never set back or forward. */
+  /** Milliseconds since the machine started. Unlike `now`, it is never set back or forward, and all processes agree on it. */
   monotonic(): number;
   /** Runs `action` once, and returns a function that cancels it. It does not keep the process alive. */
   after(delayMs: number, action: () => void): () => void;
 }
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
+/** The order of the two readings matters: the first use of `performance` takes a moment. */
+const PROCESS_START_MS = -performance.now() + Number(process.hrtime.bigint()) / 1e6;
 
 export const systemClock: Clock = {
   now: Date.now,
-  monotonic: () => performance.now(),
+  monotonic: () => PROCESS_START_MS + performance.now(),
   after(delayMs, action) {
     const timer = setTimeout(action, Math.min(delayMs, LONGEST_TIMER_MS)).unref();
     return () => clearTimeout(timer);

@@ -1,6 +1,8 @@
 /** A copy that keeps no larger string alive. V8 makes substrings views of their parent, here a whole request head. */
 export function detach(text: string): string {
-  return Buffer.from(text, 'utf16le').toString('utf16le');
+  // Latin-1 where it can, which V8 keeps in one byte a character.
+  const encoding = /[^\0-\xff]/.test(text) ? 'utf16le' : 'latin1';
+  return Buffer.from(text, encoding).toString(encoding);
 }
 
 /** What an entry costs besides its key, in characters. */
@@ -50,5 +52,20 @@ export function memoize<Value>(capacity: number, compute: (key: string) => Value
     if (known !== undefined) return known;
     const own = detach(key);
     return memo.set(own, compute(own));
+  };
+}
+
+/** For a pure function of a whole number. Each number has one place in a table of `size`, a power of two. */
+export function memoizeNumber<Value>(size: number, compute: (key: number) => Value): (key: number) => Value {
+  const keys = new Float64Array(size).fill(Number.NaN);
+  const values: (Value | undefined)[] = Array(size).fill(undefined);
+  return (key) => {
+    const place = key & (size - 1);
+    const known = values[place];
+    if (keys[place] === key && known !== undefined) return known;
+    const value = compute(key);
+    keys[place] = key;
+    values[place] = value;
+    return value;
   };
 }

@@ -1,202 +1,239 @@
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
+import { detach } from '../base/memo.ts';
 import type { Notify } from '../base/notify.ts';
 import { deferred } from '../base/promises.ts';
 import type { HeaderList } from '../http/headers.ts';
-import { removeCached } from './commit.ts';
-import { Fill, type FillContext, type FillNews, fillKey, isRenderFault, type Waiter } from './fill.ts';
-import { deletes, type FlushPlan, overtaking } from './flush-plan.ts';
-import type { Announcement, Ending, FlushResult, FromHub, Growing, ToHub } from './messages.ts';
-import type { Slot } from './slot.ts';
-import { Store } from './store.ts';
+import { Fill, type FillContext, type FillNews, fillKey, isRenderFault, type Waiter } from './fill/fill.ts';
+import { FillLocks, type LockHolder } from './fill/locks.ts';
+import type { FlushPlan } from './flush/plan.ts';
+import { FlushScope, isJoinable, overtaking } from './flush/scope.ts';
+import type { Announcement, Ending, FlushResult, FromHub, FromLocks, ToHub, ToLocks } from './messages.ts';
+import type { Committed, Fetched } from './store/commit.ts';
+import type { Slot } from './store/slot.ts';
+import { Store } from './store/store.ts';
+import { TICK_MS, Timeline } from './timeline.ts';
 
 /** For this long after an uncacheable answer, requests for the URL do not wait for each other. */
 const UNCACHEABLE_MEMO_MS = 10_000;
+/** Stored files are reported to the hub together, this long after the first. */
+const REPORT_STORED_AFTER_MS = 20;
+
+export interface CacheOptions {
+  readonly clock: Clock;
+  readonly notify: Notify;
+  readonly memoryBytes: number;
+  /** The only worker assigns fills by itself, which saves each miss a round trip to the primary. */
+  readonly isOnlyWorker: boolean;
+  toHub(message: ToHub): void;
+}
 
 interface Claim {
   readonly fill: Fill;
   /** The headers of the request that started it. */
   readonly asked: HeaderList;
-  /** Whether the hub knows of it, so that other requests can join it. */
-  readonly shared: boolean;
-  hasAsked: boolean;
+  /** Whether the locks know of it, so that other workers can wait for it. */
+  isShared: boolean;
 }
 
 /** One worker's view of the cache: its store, its fills, and its line to the hub. */
-export class Cache implements FillContext {
+export class Cache implements FillContext, LockHolder {
   readonly store: Store;
+  readonly clock: Clock;
+  readonly notify: Notify;
+  private readonly ownLocks: FillLocks | undefined;
   private readonly claims = new Map<number, Claim>();
   private readonly joinable = new Map<string, Fill>();
-  private readonly flushing = new Map<number, FlushPlan>();
-  private readonly awaited = new Map<number, (result: FlushResult) => void>();
+  /** The flushes that have begun and not ended. */
+  private flushing: readonly FlushScope[] = [];
+  private readonly awaitedFlushes = new Map<number, (result: FlushResult) => void>();
   private readonly uncacheableUntil = new LRUCache<string, number>({
     max: 10_000,
     maxSize: 2_000_000,
     sizeCalculation: (_, key) => key.length,
   });
+  private unreported: Committed[] = [];
   private serial = 0;
 
-  constructor(
-    readonly clock: Clock,
-    readonly notify: Notify,
-    memoryBytes: number,
-    private readonly send: (message: ToHub) => void,
-  ) {
-    this.store = new Store(clock, memoryBytes);
+  constructor(private readonly options: CacheOptions) {
+    const timeline = new Timeline(options.clock);
+    this.clock = options.clock;
+    this.notify = options.notify;
+    this.store = new Store(timeline, options.memoryBytes);
+    this.ownLocks = options.isOnlyWorker ? new FillLocks(this.clock, timeline) : undefined;
   }
 
   /** Resolves once no worker can serve what the plan outdates. */
   flush(plan: FlushPlan, announcement?: Announcement): Promise<FlushResult> {
     const id = ++this.serial;
     const { promise, resolve } = deferred<FlushResult>();
-    this.awaited.set(id, resolve);
-    this.send({ type: 'flush', id, plan, announcement });
+    this.awaitedFlushes.set(id, resolve);
+    this.options.toHub({ type: 'flush', id, plan, announcement });
     return promise;
   }
 
   /** Ends the standing-in of old copies, in every worker. */
   release(files: readonly string[]): void {
-    this.send({ type: 'release', files });
+    this.options.toHub({ type: 'release', files });
   }
 
   /** After a flush or a reload, what could not be cached may now be. */
   forgetVerdicts(): void {
-    this.uncacheableUntil.clear();
+    if (this.uncacheableUntil.size > 0) this.uncacheableUntil.clear();
   }
 
   wasUncacheable(slot: Slot): boolean {
-    return (this.uncacheableUntil.get(slot.file) ?? 0) > this.clock.now();
+    return this.uncacheableUntil.size > 0 && (this.uncacheableUntil.get(slot.file) ?? 0) > this.clock.monotonic();
   }
 
   isFilling(slot: Slot, asked: HeaderList): boolean {
     return this.joinable.has(fillKey(slot, asked));
   }
 
-  /** Joins the fill under way for the slot, here or in another worker, or starts one. */
-  join(slot: Slot, waiter: Waiter, mayShare: boolean): Promise<FillNews> {
+  /** Joins the fill under way for the slot, here or in another worker, or starts one. It must have started after `startedAfter`. */
+  join(slot: Slot, waiter: Waiter, mayShare: boolean, startedAfter = 0): Promise<FillNews> {
+    const { timeline } = this.store;
     const key = fillKey(slot, waiter.headers);
     const underWay = mayShare ? this.joinable.get(key) : undefined;
-    if (underWay && underWay.spool.diskError === undefined) return underWay.wait(waiter);
+    const isRecent = underWay && (underWay.startedAt === 0 || underWay.startedAt > startedAfter);
+    if (isRecent && isJoinable(underWay.dependencies, underWay.outdatedAt, timeline.now()))
+      return underWay.wait(waiter);
     const fill = new Fill(++this.serial, key, slot, waiter, this);
     const news = fill.wait(waiter);
-    const shared = mayShare && !underWay;
-    this.claims.set(fill.id, { fill, asked: waiter.headers, shared, hasAsked: !shared });
-    if (shared) {
+    this.claims.set(fill.id, { fill, asked: waiter.headers, isShared: mayShare });
+    if (mayShare) {
       this.joinable.set(key, fill);
-      this.send({ type: 'claim', id: fill.id, key, stake: fill.stake });
-    } else fill.ask(false);
+      this.tellLocks(fill, { type: 'claim', id: fill.id, key, dependencies: fill.dependencies, startedAfter });
+    } else fill.ask({ startedAt: timeline.stamp(), sharesDate: true, isRetry: false });
     return news;
   }
 
+  /** From this worker's own locks. */
+  send(message: FromLocks): void {
+    this.receive(message);
+  }
+
   receive(message: FromHub): void {
+    const { store } = this;
+    if ('timeline' in message) store.timeline.catchUp(message.timeline);
     switch (message.type) {
       case 'flush-begins':
-        this.beginFlush(message.flush, message.plan);
+        this.beginFlushes(message.plans);
         break;
       case 'flush-ends':
-        this.flushing.delete(message.flush);
-        this.store.timeline.flushed(message.time);
+        store.flushed(this.flushing, message.time);
+        this.flushing = [];
         this.forgetVerdicts();
         break;
       case 'flushed':
-        this.awaited.get(message.id)?.(message.result);
-        this.awaited.delete(message.id);
+        this.awaitedFlushes.get(message.id)?.(message.result);
+        this.awaitedFlushes.delete(message.id);
         break;
       case 'release':
-        this.store.release(message.files);
+        store.release(message.files);
         break;
       case 'assigned':
         this.onAssigned(message);
         break;
       case 'growing':
-        this.claims.get(message.id)?.fill.follow(message.growing);
+        this.claims.get(message.id)?.fill.follow(message.growing, message.outdatedAt);
         break;
       case 'ended':
-        this.onEndedElsewhere(message.id, message.ending);
+        this.claims.get(message.id)?.fill.endElsewhere(message.ending);
     }
-    if ('round' in message)
-      this.send({ type: 'acknowledge', round: message.round, stamp: this.store.timeline.stamp() });
+    if (!('step' in message)) return;
+    // The hub must know of every stored file before it looks for those that a flush deletes.
+    this.reportStored();
+    this.options.toHub({ type: 'acknowledge', step: message.step, timeline: store.timeline.state });
+  }
+
+  save({ slot, isDeleted }: Fill, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean {
+    // A flush under way could still delete the sidecars of a file that was stored now.
+    if (isDeleted || this.flushing.some((scope) => scope.changes(slot.file))) return false;
+    try {
+      const committed = this.store.save(slot, fetched, vary, asked);
+      if (committed && this.unreported.push(committed) === 1) {
+        setTimeout(() => this.reportStored(), REPORT_STORED_AFTER_MS).unref();
+      }
+      return committed !== undefined;
+    } catch (error) {
+      this.onDiskError(slot, error);
+      return false;
+    }
   }
 
   /** After an answer that could not be stored: if it shows that the page is gone or no longer public, so is its copy. */
-  disown(slot: Slot, asked: HeaderList, status: number, askedAt: number): void {
+  removeIfGone(slot: Slot, asked: HeaderList, status: number, askedAt: number): void {
     if (status >= 400 && ![401, 403, 404, 410].includes(status)) return;
     const found = this.store.lookUp(slot, asked);
-    if (!('entry' in found) || found.entry.modifiedAt > askedAt) return;
-    const { file } = found.entry;
-    this.store.forget(file);
+    if (!('entry' in found) || found.entry.fetchedAt > askedAt + TICK_MS / 2) return;
     try {
-      removeCached(file);
+      this.store.remove(found.entry);
     } catch (error) {
-      this.notify('warn', `cannot remove ${file}: ${describeError(error)}`, 'docroot');
+      this.notify('warn', `cannot remove ${found.entry.path}: ${describeError(error)}`, 'docroot');
     }
   }
 
-  isBeingDeleted(file: string): boolean {
-    for (const plan of this.flushing.values()) if (deletes(plan, file) || plan.spared.includes(file)) return true;
-    return false;
+  tellLocks({ id }: Fill, message: ToLocks): void {
+    if (!this.claims.get(id)?.isShared) return;
+    if (this.ownLocks) this.ownLocks.receive(this, message);
+    else this.options.toHub(message);
   }
 
-  onStalled({ id }: Fill): void {
-    this.send({ type: 'stalled', id });
+  unshare(fill: Fill, ending: Ending = { kind: 'withdrawn' }): void {
+    const claim = this.claims.get(fill.id);
+    if (this.joinable.get(fill.key) === fill) this.joinable.delete(fill.key);
+    this.tellLocks(fill, { type: 'end', id: fill.id, ending });
+    if (claim) claim.isShared = false;
   }
 
-  onResponding({ id }: Fill): void {
-    if (this.claims.get(id)?.shared) this.send({ type: 'responding', id });
-  }
-
-  onGrowing({ id }: Fill, growing: Growing): void {
-    if (this.claims.get(id)?.shared) this.send({ type: 'growing', id, growing });
+  onDiskError({ docroot }: Slot, error: unknown): void {
+    this.notify('warn', `cannot write to ${docroot}, so pages pass uncached: ${describeError(error)}`, 'docroot');
   }
 
   onEnd(fill: Fill, ending: Ending): void {
-    const { id, slot } = fill;
-    const shared = this.claims.get(id)?.shared;
-    this.claims.delete(id);
-    this.close(fill);
+    const { slot } = fill;
+    const wasOvertaken = fill.isDeleted || fill.outdatedAt !== undefined;
     if (ending.kind === 'complete') {
       this.uncacheableUntil.delete(slot.file);
-      if (ending.stored) this.store.forget(slot.file);
-      if (ending.stored && fill.isDownloading) this.send({ type: 'stored', docroot: slot.docroot, size: ending.size });
-    } else if (ending.kind === 'uncacheable' && !isRenderFault(ending.status) && fill.overtaken.size === 0) {
-      this.uncacheableUntil.set(slot.file, this.clock.now() + UNCACHEABLE_MEMO_MS);
+      if (ending.stored) this.store.forget(slot);
+    } else if (ending.kind === 'uncacheable' && !isRenderFault(ending.status) && !wasOvertaken) {
+      this.uncacheableUntil.set(detach(slot.file), this.clock.monotonic() + UNCACHEABLE_MEMO_MS);
     }
-    if (shared) this.send({ type: 'end', id, ending });
+    this.unshare(fill, ending);
+    this.claims.delete(fill.id);
   }
 
-  private onAssigned({ id, asks, owns, stallsInMs }: FromHub & { type: 'assigned' }): void {
+  private onAssigned({ id, assignment, stallsInMs }: FromLocks & { type: 'assigned' }): void {
     const claim = this.claims.get(id);
     if (!claim) return;
     const { fill, asked } = claim;
-    const isRetry = claim.hasAsked || !owns;
     fill.reportStallAfter(stallsInMs);
-    if (!asks) return;
-    claim.hasAsked = true;
+    if (!assignment) return;
     // Another worker may have stored it between our miss and our claim.
-    if (!isRetry && this.store.lookUp(fill.slot, asked).reason === 'cached') fill.end({ kind: 'withdrawn' });
-    else fill.ask(isRetry);
+    const isStored = !this.ownLocks && !assignment.isRetry && this.store.lookUp(fill.slot, asked).reason === 'cached';
+    if (isStored) fill.end({ kind: 'withdrawn' });
+    else fill.ask(assignment);
   }
 
-  private onEndedElsewhere(id: number, ending: Ending): void {
-    const fill = this.claims.get(id)?.fill;
-    // Two workers' requests may have been answered at the same moment; each then finishes its own.
-    if (!fill?.isDownloading) fill?.end(ending);
-  }
-
-  private beginFlush(flush: number, plan: FlushPlan): void {
-    this.flushing.set(flush, plan);
-    this.store.hold(plan.spared, this.store.timeline.stamp());
+  private beginFlushes(plans: readonly FlushPlan[]): void {
+    const { store } = this;
+    this.flushing = plans.map((plan) => new FlushScope(plan));
+    this.ownLocks?.overtake(this.flushing);
+    for (const { spared } of plans) store.hold(spared);
     for (const { fill } of this.claims.values()) {
-      const how = overtaking(plan, fill.stake);
-      if (!how) continue;
-      fill.overtaken.add(how);
-      this.close(fill);
+      const how = overtaking(this.flushing, fill.dependencies);
+      if (how === 'statfile') fill.outdatedAt = store.timeline.stamp();
+      if (how !== 'deleted') continue;
+      fill.isDeleted = true;
+      if (this.joinable.get(fill.key) === fill) this.joinable.delete(fill.key);
     }
   }
 
-  /** No further request joins it. */
-  private close(fill: Fill): void {
-    if (this.joinable.get(fill.key) === fill) this.joinable.delete(fill.key);
+  private reportStored(): void {
+    const files = this.unreported;
+    this.unreported = [];
+    if (files.length > 0) this.options.toHub({ type: 'stored', files });
   }
 }

@@ -1,118 +1,110 @@
 import type { Clock } from '../base/clock.ts';
-import { describeError } from '../base/errors.ts';
-import { FillLocks } from './fill-locks.ts';
-import { applyFlush } from './flush-disk.ts';
-import { type FlushPlan, overtaking } from './flush-plan.ts';
+import { FillLocks } from './fill/locks.ts';
+import { FlushApplier } from './flush/apply.ts';
+import { type FlushPlan, planRemoval } from './flush/plan.ts';
+import { FlushRounds, type Member, type RoundHost } from './flush/rounds.ts';
+import { FlushScope } from './flush/scope.ts';
+import type { Trash } from './flush/trash.ts';
 import type { Announcement, FlushResult, FromHub, ToHub } from './messages.ts';
-import { TICK_MS } from './timeline.ts';
-
-/** A worker that takes longer than this to acknowledge a flush is ended: it could be serving what was flushed. */
-const ACKNOWLEDGE_WITHIN_MS = 5000;
-
-const BLOCK_BYTES = 4096;
-
-export interface Member {
-  send(message: FromHub): void;
-  /** Ends the member at once. */
-  expel(): void;
-}
+import type { Committed } from './store/commit.ts';
+import type { Timeline } from './timeline.ts';
 
 export interface HubListener {
-  /** With what the file and its sidecar are likely to take on disk. */
-  stored(docroot: string, bytes: number): void;
+  stored(file: Committed): void;
   /** Tells the fleet, if there is one. False if that failed. */
   share(announcement: Announcement): Promise<boolean>;
 }
 
-interface Round {
-  readonly waitingFor: Set<Member>;
-  finish(): void;
-}
-
-/** The one place where flushes are carried out and fills are assigned, for all workers. */
-export class Hub {
-  private readonly members = new Set<Member>();
+/** In the primary: the one place where flushes are carried out and fills are assigned, for all workers. */
+export class Hub implements RoundHost {
+  readonly members = new Set<Member>();
+  readonly applier: FlushApplier;
   private readonly locks: FillLocks;
-  private readonly rounds = new Map<number, Round>();
-  private readonly flushing = new Map<number, FlushPlan>();
-  private serial = 0;
-  private latestStamp = 0;
+  private readonly rounds = new FlushRounds(this);
+  /** The files that each worker has yet to fetch again, with the flush that spared them. */
+  private readonly refetching = new Map<Member, Map<string, FlushPlan>>();
 
   constructor(
-    private readonly clock: Clock,
+    readonly clock: Clock,
+    readonly timeline: Timeline,
+    trash: Trash,
     private readonly listener: HubListener,
   ) {
-    this.locks = new FillLocks(clock);
+    this.locks = new FillLocks(clock, timeline);
+    this.applier = new FlushApplier(timeline, clock, trash);
   }
 
   join(member: Member): void {
     this.members.add(member);
-    for (const [flush, plan] of this.flushing) member.send({ type: 'flush-begins', round: 0, flush, plan });
+    member.send({ type: 'timeline', timeline: this.timeline.state });
+    if (this.rounds.underWay.length > 0) member.send({ type: 'flush-begins', step: 0, plans: this.rounds.underWay });
   }
 
   leave(member: Member): void {
+    if (!this.members.delete(member)) return;
     this.locks.leave(member);
-    this.members.delete(member);
-    for (const round of this.rounds.keys()) this.acknowledge(member, round);
+    this.applier.listings.forget();
+    this.rounds.acknowledge(member);
+    // Nobody else will fetch them, so their old copies must stop standing in.
+    const byPlan = new Map<FlushPlan, string[]>();
+    for (const [file, plan] of this.refetching.get(member) ?? [])
+      if (!byPlan.get(plan)?.push(file)) byPlan.set(plan, [file]);
+    this.refetching.delete(member);
+    for (const [plan, files] of byPlan)
+      void this.flush(planRemoval(plan, files)).then(() => this.broadcast({ type: 'release', files }));
   }
 
   receive(member: Member, message: ToHub): void {
     if (!this.members.has(member)) return;
     switch (message.type) {
       case 'flush':
+        this.noteRefetches(member, message.plan);
         void this.flushAndShare(message.plan, message.announcement).then((result) =>
           member.send({ type: 'flushed', id: message.id, result }),
         );
         return;
       case 'acknowledge':
-        this.latestStamp = Math.max(this.latestStamp, message.stamp);
-        this.acknowledge(member, message.round);
+        this.timeline.catchUp(message.timeline);
+        this.rounds.acknowledge(member, message.step);
         return;
       case 'release':
-        for (const each of this.members) each.send(message);
+        for (const file of message.files) this.refetching.get(member)?.delete(file);
+        this.broadcast(message);
         return;
       case 'stored':
-        this.listener.stored(message.docroot, (Math.ceil(message.size / BLOCK_BYTES) + 1) * BLOCK_BYTES);
+        for (const file of message.files) {
+          this.applier.listings.stored(file.path);
+          this.listener.stored(file);
+        }
         return;
-      case 'claim':
-        // A fill that a flush under way has overtaken is still listed until every worker has heard of that flush.
-        this.locks.claim(member, message.id, message.key, message.stake, (stake) =>
-          [...this.flushing.values()].some((plan) => overtaking(plan, stake)),
-        );
-        return;
-      case 'stalled':
-        this.locks.stalled(member, message.id);
-        return;
-      case 'responding':
-        this.locks.responding(member, message.id);
-        return;
-      case 'growing':
-        this.locks.growing(member, message.id, message.growing);
-        return;
-      case 'end':
-        this.locks.end(member, message.id, message.ending);
+      default:
+        this.locks.receive(member, message);
     }
   }
 
-  /**
-   * Three steps, each finished by all before the next: workers give up the fills that the flush overtakes; the disk
-   * is changed; workers distrust what they hold in memory. Only then may the flush be answered.
-   */
-  async flush(plan: FlushPlan): Promise<FlushResult> {
-    const flush = ++this.serial;
-    this.flushing.set(flush, plan);
-    await this.tellAll((round) => ({ type: 'flush-begins', round, flush, plan }));
-    this.locks.close((stake) => overtaking(plan, stake) !== undefined);
-    // After every fill so far, whatever the clock has done since.
-    const time = Math.max(this.clock.now(), this.latestStamp) + TICK_MS;
-    this.latestStamp = time;
-    const result = await applyFlush(plan, time).then(
-      (deleted): FlushResult => ({ deleted, tagged: plan.tags.some(({ inUse }) => inUse) }),
-      (error): FlushResult => ({ deleted: 0, problem: describeError(error) }),
-    );
-    this.flushing.delete(flush);
-    await this.tellAll((round) => ({ type: 'flush-ends', round, flush, time }));
-    return result;
+  /** Resolves once no worker can serve what the plan outdates. */
+  flush(plan: FlushPlan): Promise<FlushResult> {
+    return this.rounds.flush(plan);
+  }
+
+  /** For when a docroot has moved the timeline on. */
+  shareTimeline(): void {
+    this.broadcast({ type: 'timeline', timeline: this.timeline.state });
+  }
+
+  onBegin(plans: readonly FlushPlan[]): void {
+    this.locks.overtake(plans.map((plan) => new FlushScope(plan)));
+  }
+
+  private broadcast(message: FromHub): void {
+    for (const member of this.members) member.send(message);
+  }
+
+  private noteRefetches(member: Member, plan: FlushPlan): void {
+    if (plan.spared.length === 0) return;
+    const files = this.refetching.get(member) ?? new Map<string, FlushPlan>();
+    for (const file of plan.spared) files.set(file, plan);
+    this.refetching.set(member, files);
   }
 
   private async flushAndShare(plan: FlushPlan, announcement: Announcement | undefined): Promise<FlushResult> {
@@ -121,31 +113,5 @@ export class Hub {
       !announcement || this.listener.share(announcement),
     ]);
     return isShared ? result : { ...result, unshared: true };
-  }
-
-  private tellAll(message: (round: number) => FromHub): Promise<void> {
-    const waitingFor = new Set(this.members);
-    if (waitingFor.size === 0) return Promise.resolve();
-    return new Promise((resolve) => {
-      const round = ++this.serial;
-      const cancel = this.clock.after(ACKNOWLEDGE_WITHIN_MS, () => {
-        for (const member of waitingFor) {
-          member.expel();
-          this.leave(member);
-        }
-      });
-      const finish = (): void => {
-        cancel();
-        this.rounds.delete(round);
-        resolve();
-      };
-      this.rounds.set(round, { waitingFor, finish });
-      for (const member of [...waitingFor]) member.send(message(round));
-    });
-  }
-
-  private acknowledge(member: Member, id: number): void {
-    const round = this.rounds.get(id);
-    if (round?.waitingFor.delete(member) && round.waitingFor.size === 0) round.finish();
   }
 }

@@ -1,16 +1,19 @@
-import type { FlushOrder, FlushPlan, Stake } from './flush-plan.ts';
+import type { FlushOrder, FlushPlan } from './flush/plan.ts';
+import type { FillDependencies } from './flush/scope.ts';
+import type { Committed } from './store/commit.ts';
+import type { TimelineState } from './timeline.ts';
 
 // All that workers share about the cache. The messages are plain data: they cross a process boundary, or none.
 
 /** How a fill ended, which tells those who waited what to do. */
 export type Ending =
   /** The body was complete. It is on disk, unless a flush overtook it or the disk refused. Look again. */
-  | { readonly kind: 'complete'; readonly size: number; readonly stored: boolean }
+  | { readonly kind: 'complete'; readonly size: number; readonly stored: boolean; readonly startedAt: number }
   /** The answer was for its own visitor only. Ask the render yourself. */
   | { readonly kind: 'uncacheable'; readonly status: number }
   /** There was no answer, or it broke off. Asking again at once would not help. */
   | { readonly kind: 'failed'; readonly status: number }
-  /** The render was not asked, or nobody wanted the answer any more. Start over. */
+  /** The render was not asked, or its worker cannot pass the answer on. Start over. */
   | { readonly kind: 'withdrawn' };
 
 /** A large body on its way into a temporary file, which other workers can read as it grows. */
@@ -18,6 +21,19 @@ export interface Growing {
   readonly path: string;
   readonly headers: readonly string[];
   readonly length: number | undefined;
+  readonly startedAt: number;
+  /** As `packTags` makes them. */
+  readonly tags: string;
+}
+
+/** The order to ask the render now. */
+export interface Assignment {
+  /** The fill's date. */
+  readonly startedAt: number;
+  /** Whether an earlier version may have gone out with the same second as its `Last-Modified`. */
+  readonly sharesDate: boolean;
+  /** Whether another request for the file is still waiting for its head. */
+  readonly isRetry: boolean;
 }
 
 export interface FlushResult {
@@ -35,17 +51,15 @@ export interface Announcement {
   readonly order: FlushOrder;
 }
 
-export type ToHub =
+export type ToLocks =
+  /** `startedAfter`: only a fill that started after this time will do. */
   | {
-      readonly type: 'flush';
+      readonly type: 'claim';
       readonly id: number;
-      readonly plan: FlushPlan;
-      readonly announcement: Announcement | undefined;
+      readonly key: string;
+      readonly dependencies: FillDependencies;
+      readonly startedAfter: number;
     }
-  | { readonly type: 'acknowledge'; readonly round: number; readonly stamp: number }
-  | { readonly type: 'release'; readonly files: readonly string[] }
-  | { readonly type: 'stored'; readonly docroot: string; readonly size: number }
-  | { readonly type: 'claim'; readonly id: number; readonly key: string; readonly stake: Stake }
   /** The fill has had no head for long, and a waiter here could ask again. */
   | { readonly type: 'stalled'; readonly id: number }
   /** A good answer has begun to arrive here. */
@@ -53,18 +67,38 @@ export type ToHub =
   | { readonly type: 'growing'; readonly id: number; readonly growing: Growing }
   | { readonly type: 'end'; readonly id: number; readonly ending: Ending };
 
-export type FromHub =
-  | { readonly type: 'flush-begins'; readonly round: number; readonly flush: number; readonly plan: FlushPlan }
-  | { readonly type: 'flush-ends'; readonly round: number; readonly flush: number; readonly time: number }
-  | { readonly type: 'flushed'; readonly id: number; readonly result: FlushResult }
-  | { readonly type: 'release'; readonly files: readonly string[] }
-  /** Whether this worker is to ask the render now, whether the fill is its own, and when the fill will count as stalled. */
+export type FromLocks =
+  /** Without an assignment, another worker asks. Either way, the fill counts as stalled after `stallsInMs`. */
   | {
       readonly type: 'assigned';
       readonly id: number;
-      readonly asks: boolean;
-      readonly owns: boolean;
+      readonly assignment: Assignment | undefined;
       readonly stallsInMs: number;
     }
-  | { readonly type: 'growing'; readonly id: number; readonly growing: Growing }
+  | {
+      readonly type: 'growing';
+      readonly id: number;
+      readonly growing: Growing;
+      readonly outdatedAt: number | undefined;
+    }
   | { readonly type: 'ended'; readonly id: number; readonly ending: Ending };
+
+export type ToHub =
+  | ToLocks
+  | {
+      readonly type: 'flush';
+      readonly id: number;
+      readonly plan: FlushPlan;
+      readonly announcement: Announcement | undefined;
+    }
+  | { readonly type: 'acknowledge'; readonly step: number; readonly timeline: TimelineState }
+  | { readonly type: 'release'; readonly files: readonly string[] }
+  | { readonly type: 'stored'; readonly files: readonly Committed[] };
+
+export type FromHub =
+  | FromLocks
+  | { readonly type: 'timeline'; readonly timeline: TimelineState }
+  | { readonly type: 'flush-begins'; readonly step: number; readonly plans: readonly FlushPlan[] }
+  | { readonly type: 'flush-ends'; readonly step: number; readonly time: number; readonly timeline: TimelineState }
+  | { readonly type: 'flushed'; readonly id: number; readonly result: FlushResult }
+  | { readonly type: 'release'; readonly files: readonly string[] };

@@ -1,49 +1,75 @@
 import type { Clock } from '../base/clock.ts';
-import { Memo } from '../base/memo.ts';
-import { modifiedAt } from './disk.ts';
 
 /** Finer than the clock's milliseconds, and coarse enough to survive being stored as a file's time. */
 export const TICK_MS = 0.01;
-const STATFILE_MEMO_MS = 100;
+/** Less than this between the two clocks is jitter. */
+const STEP_BACK_MS = 20;
 
-interface Reading {
-  readonly time: number | undefined;
-  readonly readAt: number;
+/** How one process's timeline stands. Plain data, by which processes keep up with each other. */
+export interface TimelineState {
+  readonly skewMs: number;
+  readonly latest: number;
 }
 
-/** Orders fills and flushes, and remembers the times of statfiles for a moment. */
+/**
+ * The cache's time, which dates fills and flushes and measures lifetimes. It is the wall clock's, except that it never
+ * goes back: when the clock is set back it runs on at the usual rate, ahead of the clock until that catches up.
+ */
 export class Timeline {
-  /** Changes with every flush. Whatever was checked against the disk in an earlier epoch is checked again. */
-  epoch = 0;
+  /** The time of the last flush that every worker has seen. */
+  lastFlushAt = 0;
+  /** Its distance from the monotonic clock, which only grows. */
+  private skewMs = Number.NEGATIVE_INFINITY;
+  /** The latest stamp that was given out or heard of. */
   private latest = 0;
-  private readonly readings = new Memo<Reading>(4096);
 
-  constructor(private readonly clock: Clock) {}
+  constructor(private readonly clock: Clock) {
+    this.now();
+  }
 
-  /** The time for a fill. It never runs backwards, and it is after every flush that has ended. */
+  get state(): TimelineState {
+    return { skewMs: this.skewMs, latest: this.stamp() };
+  }
+
+  /** How far the wall clock has been set back. */
+  get aheadMs(): number {
+    const ahead = this.now() - this.clock.now();
+    return ahead < STEP_BACK_MS ? 0 : ahead;
+  }
+
+  now(): number {
+    const wall = this.clock.now();
+    const monotonic = this.clock.monotonic();
+    if (wall - monotonic > this.skewMs) this.skewMs = wall - monotonic;
+    const steady = Math.floor(monotonic + this.skewMs);
+    return steady - wall < STEP_BACK_MS ? wall : steady;
+  }
+
+  /** The time for a fill. It is after every flush that has ended. */
   stamp(): number {
-    this.latest = Math.max(this.latest, this.clock.now());
+    this.latest = Math.max(this.latest, this.now());
     return this.latest;
   }
 
+  /** The time for a flush. It is after every stamp so far, and before every later one. */
+  stampFlush(): number {
+    const time = this.stamp() + TICK_MS;
+    this.flushed(time);
+    return time;
+  }
+
   flushed(time: number): void {
+    this.lastFlushAt = time;
     this.latest = Math.max(this.latest, time + TICK_MS);
-    this.epoch++;
-    this.forget();
   }
 
-  forget(): void {
-    this.readings.clear();
+  catchUp({ skewMs = this.skewMs, latest = 0 }: Partial<TimelineState>): void {
+    this.skewMs = Math.max(this.skewMs, skewMs);
+    this.latest = Math.max(this.latest, latest);
   }
 
-  /** Undefined if there is no such file. One that cannot be examined counts as touched just now. */
-  timeOf(path: string, now: number): number | undefined {
-    const known = this.readings.get(path);
-    if (known && Math.abs(now - known.readAt) < STATFILE_MEMO_MS) return known.time;
-    try {
-      return this.readings.set(path, { time: modifiedAt(path), readAt: now }).time;
-    } catch {
-      return this.stamp();
-    }
+  /** Moves on to a time that an earlier run had reached. */
+  advanceTo(time: number): void {
+    this.catchUp({ skewMs: time - this.clock.monotonic() });
   }
 }

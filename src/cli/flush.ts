@@ -1,7 +1,7 @@
 import { request } from 'undici';
 import type { Argv } from 'yargs';
 import { describeError } from '../base/errors.ts';
-import { parseOrder } from '../cache/flush-plan.ts';
+import { parseOrder } from '../cache/flush/plan.ts';
 import { printable, textToBytes } from '../http/escape.ts';
 import { type DryRun, dryRun } from '../inspect/dry-run.ts';
 import { CONFIG_FLAGS, loadOptionsOf, loadOrComplain } from './config-flags.ts';

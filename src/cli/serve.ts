@@ -9,7 +9,7 @@ import { addressRanges } from '../http/address.ts';
 import { LEVELS } from '../observe/log.ts';
 import { checkCertificateFiles } from '../server/certificates.ts';
 import { availableCores } from '../server/cores.ts';
-import { keepHeapSmall } from '../server/heap.ts';
+import { keepHeapSmall, keepYoungGenerationSmall } from '../server/heap.ts';
 import { Server } from '../server/server.ts';
 import { DEFAULT_SETTINGS, type Settings } from '../server/settings.ts';
 import { TLS_VERSIONS } from '../site/modules/ssl.ts';
@@ -153,6 +153,7 @@ async function serve(flags: Flags & { config: string }): Promise<void> {
   const configuration = loadOrComplain(flags.config, await loadOptionsOf(flags), 'warnings');
   if (!configuration) return;
   keepHeapSmall();
+  keepYoungGenerationSmall();
   const server = new Server(configuration, { ...DEFAULT_SETTINGS, ...settings }, { clock: systemClock });
   // The primary holds the ports and serves no visitor, so it is safer alive than dead.
   onUncaughtError((error) => server.logger.notify('error', `an error was not caught: ${stackOf(error)}`, 'uncaught'));

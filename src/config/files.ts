@@ -1,6 +1,8 @@
-import { readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
+import { readdirSync, readFileSync, readlinkSync, realpathSync, statSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
 
 export const MAX_CONFIG_BYTES = 64 * 1024 * 1024;
+const MOST_LINKS = 16;
 
 export type Found =
   | { readonly kind: 'file'; readonly realPath: string; readonly size: number }
@@ -12,6 +14,7 @@ export interface Snapshot {
   readonly found: Map<string, Found>;
   readonly contents: Map<string, Uint8Array>;
   readonly listings: Map<string, string[]>;
+  readonly realPaths: Map<string, string>;
 }
 
 /**
@@ -19,7 +22,9 @@ export interface Snapshot {
  * configuration even if the files have been edited since, and so that a watcher knows what to watch.
  */
 export class ConfigFiles {
-  constructor(readonly snapshot: Snapshot = { found: new Map(), contents: new Map(), listings: new Map() }) {}
+  constructor(
+    readonly snapshot: Snapshot = { found: new Map(), contents: new Map(), listings: new Map(), realPaths: new Map() },
+  ) {}
 
   find(path: string): Found {
     return remember(this.snapshot.found, path, (): Found => {
@@ -34,6 +39,11 @@ export class ConfigFiles {
     });
   }
 
+  /** The path with every link resolved. It need not exist yet. */
+  realPath(path: string): string {
+    return remember(this.snapshot.realPaths, path, () => resolveLinks(path, MOST_LINKS));
+  }
+
   /** Throws if the file cannot be read. */
   read(path: string): Buffer {
     const bytes = remember(this.snapshot.contents, path, () => readFileSync(path));
@@ -46,6 +56,18 @@ export class ConfigFiles {
     return remember(this.snapshot.listings, folder, () =>
       readdirSync(folder).sort((a, b) => Buffer.compare(Buffer.from(a), Buffer.from(b))),
     );
+  }
+}
+
+function resolveLinks(path: string, linksLeft: number): string {
+  if (dirname(path) === path) return path;
+  const inRealFolder = join(resolveLinks(dirname(path), linksLeft), basename(path));
+  try {
+    return linksLeft === 0
+      ? path
+      : resolveLinks(resolve(dirname(inRealFolder), readlinkSync(inRealFolder)), linksLeft - 1);
+  } catch {
+    return inRealFolder;
   }
 }
 

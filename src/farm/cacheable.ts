@@ -1,5 +1,5 @@
-import { type Slot, slotFor } from '../cache/slot.ts';
-import { variantOf } from '../cache/variants.ts';
+import { type Slot, slotFor } from '../cache/store/slot.ts';
+import { variantOf } from '../cache/store/variants.ts';
 import type { CacheConfig, FarmConfig, GlobRule } from '../config/any/model.ts';
 import { decodeEscapes } from '../http/escape.ts';
 import type { Reason } from '../http/journal.ts';

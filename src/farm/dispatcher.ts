@@ -69,10 +69,18 @@ function filter(farm: Farm, judgement: Judgement, request: Request): Answer {
 function serve(farm: Farm, { caching, isProtected }: Judgement, request: Request): Answer {
   request.journal.cacheRule = caching.rule;
   if (!caching.cacheable) return farm.pass(request, caching.reason);
-  const objection = judgeHeaders(farm.config, request) ?? farm.sessions?.objection(request);
+  const objection = judgeHeaders(farm.config, request);
   if (objection) return farm.pass(request, objection);
-  farm.sessions?.renew(request);
-  return new Visit(farm, request, caching.slot, isProtected).run();
+  const { sessions } = farm;
+  const visit = new Visit(farm, request, caching.slot, isProtected);
+  if (!sessions) return visit.run();
+  const standing = sessions.standingOf(request);
+  if (standing !== 'session' && standing !== 'guest') return farm.pass(request, standing);
+  sessions.renew(request, standing);
+  if (standing === 'session') return visit.run();
+  return farm
+    .askAnonymously(request)
+    .then((status) => (status === 200 ? visit.run() : farm.pass(request, 'no-session')));
 }
 
 /** Tags are content paths, which visitors need not see. An answer that is at hand is a hit, and has only `/headers`. */

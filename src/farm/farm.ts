@@ -1,12 +1,14 @@
 import type { Clock } from '../base/clock.ts';
 import type { Notify } from '../base/notify.ts';
 import type { TaskQueue } from '../base/task-queue.ts';
+import type { TimeSlice } from '../base/time-slice.ts';
 import type { Cache } from '../cache/cache.ts';
-import type { FlushOrder } from '../cache/flush-plan.ts';
+import type { FlushOrder } from '../cache/flush/plan.ts';
 import type { FlushResult } from '../cache/messages.ts';
 import { type CacheConfig, type FarmConfig, nameOf } from '../config/any/model.ts';
 import type { Reason } from '../http/journal.ts';
 import type { Handler, Reply, Request } from '../http/message.ts';
+import { discard } from '../http/message.ts';
 import { Balancer } from '../render/balancer.ts';
 import type { Network } from '../render/connector.ts';
 import { type Sent, sendToFarm } from '../render/failover.ts';
@@ -14,10 +16,12 @@ import { forwardedHeaders, type Intent } from '../render/forwarding.ts';
 import { HeldBody } from '../render/held-body.ts';
 import { isSticky, namedRender, withRenderCookie } from '../render/sticky.ts';
 import { onBehalfOf } from '../render/upstream.ts';
-import { Sessions } from './sessions.ts';
+import { Sessions, type SessionTicket } from './sessions.ts';
 import { Vanity } from './vanity.ts';
 
 const SWEEP_SESSIONS_EVERY_MS = 60_000;
+/** How AEM answers a stranger who asks for protected content. An error, or a refusal of HEAD as such, proves nothing. */
+const TURNED_AWAY = new Set([302, 303, 307, 401, 403, 404]);
 
 export interface FlushEvent extends FlushOrder, FlushResult {
   readonly farm: string;
@@ -29,6 +33,8 @@ export interface Services {
   readonly cache: Cache;
   readonly clock: Clock;
   readonly notify: Notify;
+  /** Spreads a burst of flushes over passes of the event loop. */
+  readonly flushSlice: TimeSlice;
   readonly refetches: TaskQueue;
   readonly invalidateHandlers: TaskQueue;
   /** Sends a request of our own through the whole path. */
@@ -51,11 +57,13 @@ export class Farm {
     readonly services: Services,
     network: Network,
   ) {
-    const { clock, notify } = services;
+    const { notify } = services;
     this.name = nameOf(config);
     this.balancer = new Balancer(config, network, notify);
     this.vanity = config.vanityUrls && new Vanity(config.vanityUrls, this.balancer);
-    this.sessions = config.sessionManagement && new Sessions(config.sessionManagement, this.name, clock, notify);
+    this.sessions =
+      config.sessionManagement &&
+      new Sessions(config.sessionManagement, this.name, services.cache.store.timeline, notify);
     if (this.sessions) this.sweepLater();
   }
 
@@ -69,10 +77,11 @@ export class Farm {
     const sticks = isSticky(config, url.decodedPath);
     const sticky = namedRender(request);
     journal.forwarded = headers;
+    const ticket = this.sessions?.begin(request);
     const sent = await sendToFarm(this.balancer, { outgoing, path: url.decodedPath, sticky, impatient });
     journal.render = sent.render?.name;
     if (sent.failure || !sent.render) return sent;
-    this.sessions?.observe(request, sent.reply.status);
+    if (ticket) await this.updateSession(ticket, request, sent.reply.status);
     if (!sticks || sent.render.name === sticky) return sent;
     return { ...sent, reply: withRenderCookie(config, request, sent.reply, sent.render.name) };
   }
@@ -84,6 +93,31 @@ export class Farm {
     return (await this.ask(request, 'pass', false)).reply;
   }
 
+  /** The status that the render gives a HEAD of the URL without the session's credential; undefined if it gives none. */
+  async askAnonymously(request: Request): Promise<number | undefined> {
+    const headers = forwardedHeaders(
+      this.sessions?.withoutCredential(request) ?? request,
+      this.config.clientHeaders,
+      'whole',
+    );
+    const outgoing = {
+      method: 'HEAD',
+      target: request.url.target,
+      headers,
+      body: undefined,
+      ...onBehalfOf(request),
+      isWebSocket: false,
+    };
+    const { reply, failure } = await sendToFarm(this.balancer, {
+      outgoing,
+      path: request.url.decodedPath,
+      sticky: namedRender(request),
+      impatient: true,
+    });
+    discard(reply.body);
+    return failure ? undefined : reply.status;
+  }
+
   /** Stops its background work. Requests under way go on. */
   retire(): void {
     this.vanity?.stop();
@@ -93,6 +127,19 @@ export class Farm {
   async destroy(): Promise<void> {
     this.retire();
     await Promise.all(this.balancer.renders.map(({ upstream }) => upstream.destroy()));
+  }
+
+  private async updateSession(ticket: SessionTicket, request: Request, status: number): Promise<void> {
+    const { sessions } = this;
+    if (status === 401 || status === 403) sessions?.end(ticket);
+    if (!sessions || status !== 200) return;
+    if (sessions.standingOf(request) === 'session') sessions.renew(request, 'session');
+    // A HEAD says nothing about who may POST, or about a request with a body.
+    else if ((request.method === 'GET' || request.method === 'HEAD') && !request.body) {
+      const anonymous = await this.askAnonymously(request);
+      if (anonymous === 200) sessions.open(ticket, 'guest');
+      else if (anonymous !== undefined && TURNED_AWAY.has(anonymous)) sessions.open(ticket, 'session');
+    }
   }
 
   private sweepLater(): void {

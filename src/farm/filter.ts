@@ -1,4 +1,4 @@
-import { namesStatfile } from '../cache/slot.ts';
+import { namesStatfile } from '../cache/store/slot.ts';
 import type { FarmConfig, FilterRule } from '../config/any/model.ts';
 import { decodeEscapes } from '../http/escape.ts';
 import type { Request } from '../http/message.ts';

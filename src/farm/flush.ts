@@ -1,5 +1,5 @@
 import { Readable } from 'node:stream';
-import { parseOrder, planFlush } from '../cache/flush-plan.ts';
+import { parseOrder, planFlush } from '../cache/flush/plan.ts';
 import type { FlushResult } from '../cache/messages.ts';
 import type { CacheConfig } from '../config/any/model.ts';
 import type { HeaderList } from '../http/headers.ts';
@@ -47,7 +47,9 @@ export async function answerFlush(farm: Farm, flush: Request, serve: Handler): P
     if (!list) return errorReply(413, 'the re-fetch list is over the limit of 1 MiB');
     request = { ...flush, body: Readable.from([list]) };
   }
-  const refetches = order.action === 'Test' ? [] : parseRefetchList(farm, flush, list);
+  journal.isFlush = true;
+  await services.flushSlice.pause();
+  const refetches = order.action === 'Test' || list.length === 0 ? [] : await parseRefetchList(farm, flush, list);
   const plan = planFlush(
     config.cache,
     order,

@@ -1,5 +1,5 @@
 import { execFile } from 'node:child_process';
-import type { FlushOrder } from '../cache/flush-plan.ts';
+import type { FlushOrder } from '../cache/flush/plan.ts';
 import type { Services } from './farm.ts';
 
 const TIME_LIMIT_MS = 30_000;

@@ -1,6 +1,7 @@
 import { Cancellation } from '../base/cancellation.ts';
 import { describeError } from '../base/errors.ts';
-import { deletes, type FlushPlan } from '../cache/flush-plan.ts';
+import { type FlushPlan, planRemoval } from '../cache/flush/plan.ts';
+import { FlushScope } from '../cache/flush/scope.ts';
 import { HeaderList } from '../http/headers.ts';
 import { Journal } from '../http/journal.ts';
 import { discard, type Request } from '../http/message.ts';
@@ -18,16 +19,11 @@ export interface Refetch {
 const INHERITED = new Set(['host', 'x-forwarded-proto', 'x-forwarded-host']);
 
 /** The URLs in a flush's body, one a line. Lines that cannot be fetched are logged and left out. */
-export function parseRefetchList(farm: Farm, flush: Request, list: Buffer): Refetch[] {
-  const { notify, refetches } = farm.services;
-  const lines = [
-    ...new Set(
-      list
-        .toString('latin1')
-        .replace(/^\xef\xbb\xbf/, '')
-        .split(/[ \t]*[\r\n]+[ \t]*/),
-    ),
-  ].filter((line) => line !== '');
+export async function parseRefetchList(farm: Farm, flush: Request, list: Buffer): Promise<Refetch[]> {
+  const { notify, refetches, flushSlice } = farm.services;
+  const text = list.toString('latin1').replace(/^\xef\xbb\xbf/, '');
+  // From the first character that is not blank to the last.
+  const lines = [...new Set(text.match(/[^ \t\r\n](?:[^\r\n]*[^ \t\r\n])?/g))];
   if (lines.length > refetches.room) {
     notify(
       'warn',
@@ -36,11 +32,13 @@ export function parseRefetchList(farm: Farm, flush: Request, list: Buffer): Refe
     );
   }
   const headers = flush.headers.filter((key) => INHERITED.has(key)).concat(new HeaderList(['User-Agent', 'dispatchd']));
-  return lines.slice(0, refetches.room).flatMap((line) => {
-    const url = canonicalize(line.trimEnd().replaceAll(' ', '%20'));
+  const parsed: Refetch[] = [];
+  for (const line of lines.slice(0, refetches.room)) {
+    await flushSlice.pause();
+    const url = canonicalize(line.replaceAll(' ', '%20'));
     if ('problem' in url) {
-      notify('warn', `cannot re-fetch "${line}": ${url.problem}`, 'refetch-line');
-      return [];
+      notify('warn', `cannot re-fetch "${line.slice(0, 200)}": ${url.problem}`, 'refetch-line');
+      continue;
     }
     const peer = { ...flush.peer, departure: new Cancellation() };
     const request: Request = {
@@ -55,11 +53,12 @@ export function parseRefetchList(farm: Farm, flush: Request, list: Buffer): Refe
       journal: new Journal(),
     };
     const caching = judgeLine(farm.config.cache, request);
-    return [{ request, file: caching.cacheable ? caching.slot.file : undefined }];
-  });
+    parsed.push({ request, file: caching.cacheable ? caching.slot.file : undefined });
+  }
+  return parsed;
 }
 
-async function refetch(farm: Farm, { request, file }: Refetch, plan: FlushPlan | undefined): Promise<void> {
+async function refetch(farm: Farm, { request, file }: Refetch, scope: FlushScope | undefined): Promise<void> {
   const { reenter, notify, cache } = farm.services;
   try {
     const reply = await reenter(request);
@@ -68,22 +67,15 @@ async function refetch(farm: Farm, { request, file }: Refetch, plan: FlushPlan |
   } catch (error) {
     notify('warn', `re-fetching ${request.url.target} failed: ${describeError(error)}`, 'refetch');
   }
-  if (file === undefined || !plan?.spared.includes(file)) return;
+  if (file === undefined || !scope || scope.plan.spared.length === 0) return;
   const caching = judgeLine(farm.config.cache, request);
   if (
-    deletes(plan, file) &&
+    scope.covers(file) &&
     caching.cacheable &&
     cache.store.lookUp(caching.slot, request.headers).reason !== 'cached'
   ) {
     // No new copy has landed, so the old one gets the deletion that it was spared.
-    await cache.flush({
-      ...plan,
-      stems: [],
-      trees: [file, `${file}.h`, `${file}.ttl`],
-      statfiles: [],
-      spared: [],
-      tags: [],
-    });
+    await cache.flush(planRemoval(scope.plan, [file]));
   }
   cache.release([file]);
 }
@@ -91,7 +83,8 @@ async function refetch(farm: Farm, { request, file }: Refetch, plan: FlushPlan |
 /** Fetches the URLs in the background, one at a time, through the normal path. */
 export function startRefetches(farm: Farm, list: readonly Refetch[], plan: FlushPlan | undefined): void {
   const { refetches, cache } = farm.services;
+  const scope = plan && new FlushScope(plan);
   for (const each of list) {
-    if (!refetches.add(() => refetch(farm, each, plan)) && each.file !== undefined) cache.release([each.file]);
+    if (!refetches.add(() => refetch(farm, each, scope)) && each.file !== undefined) cache.release([each.file]);
   }
 }

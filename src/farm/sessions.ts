@@ -1,17 +1,31 @@
-import { createHash } from 'node:crypto';
-import { mkdirSync, utimesSync, writeFileSync } from 'node:fs';
+import { createHash, randomUUID } from 'node:crypto';
+import { existsSync, mkdirSync, readFileSync, utimesSync, writeFileSync } from 'node:fs';
 import { opendir } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { Clock } from '../base/clock.ts';
 import { describeError, errorCode } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
-import { modifiedAt, unlinkIfPresent } from '../cache/disk.ts';
+import { modifiedAt, unlinkIfPresent } from '../cache/store/disk.ts';
+import type { Timeline } from '../cache/timeline.ts';
 import type { SessionManagement } from '../config/any/model.ts';
-import type { Reason } from '../http/journal.ts';
 import type { Request } from '../http/message.ts';
 
-const SESSION_FILE = /^[\da-f]{64}\.session$/;
+const OWN_FILE = /^[\da-f]{64}\.(?:session|guest|ended)$/;
 const RENEW_AFTER_MS = 1000;
+/** The record of a session's end is kept for this long, so a request that takes longer opens none. */
+const LONGEST_REQUEST_MS = 10 * 60 * 1000;
+
+/** A `session` may read the whole cache. A `guest` has been given only what anyone gets, and may read only that. */
+export type Standing = 'session' | 'guest';
+
+/** A credential as it stood when its request began. */
+export interface SessionTicket {
+  /** Its files, without their endings. */
+  readonly stem: string;
+  readonly credential: string;
+  readonly startedAt: number;
+  /** Changes each time that the session is ended. */
+  readonly endToken: string | undefined;
+}
 
 /** `/sessionmanagement`. A session is a file, shared by the workers, whose modification time is its end. */
 export class Sessions {
@@ -19,47 +33,75 @@ export class Sessions {
     private readonly config: SessionManagement,
     /** A session that one farm's render accepted is no good for another's, even in the same directory. */
     private readonly farmName: string,
-    private readonly clock: Clock,
+    private readonly timeline: Timeline,
     private readonly notify: Notify,
   ) {}
 
-  /** Why the visitor may not read the cache. Changes nothing. */
-  objection(request: Request): Reason | undefined {
+  /** Changes nothing. */
+  standingOf(request: Request): Standing | 'no-credential' | 'no-session' {
     const credential = this.credentialOf(request);
     if (!credential) return 'no-credential';
-    return (this.endOf(this.fileOf(credential)) ?? 0) > this.clock.now() ? undefined : 'no-session';
+    const stem = this.stemOf(credential);
+    return this.isLive(`${stem}.session`) ? 'session' : this.isLive(`${stem}.guest`) ? 'guest' : 'no-session';
   }
 
-  renew(request: Request): void {
-    const file = this.fileOf(this.credentialOf(request) ?? '');
+  renew(request: Request, standing: Standing): void {
+    const file = `${this.stemOf(this.credentialOf(request) ?? '')}.${standing}`;
     const end = this.newEnd();
     if (end - (this.endOf(file) ?? end) >= RENEW_AFTER_MS) this.guard(() => utimesSync(file, end / 1000, end / 1000));
   }
 
-  /** The render's answer opens or ends the session. */
-  observe(request: Request, status: number): void {
+  /** Call it before the render is asked. Undefined if the request has no credential. */
+  begin(request: Request): SessionTicket | undefined {
     const credential = this.credentialOf(request);
-    if (!credential) return;
-    const file = this.fileOf(credential);
-    if (status === 401 || status === 403) this.guard(() => unlinkIfPresent(file));
-    if (status !== 200) return;
-    const { encode, directory } = this.config;
-    const bytes = Buffer.from(credential, 'latin1');
-    const encoded = encode === 'md5' ? createHash('md5').update(bytes).digest('hex') : bytes.toString('hex');
-    this.guard(() => {
-      mkdirSync(directory, { recursive: true, mode: 0o700 });
-      writeFileSync(file, `dispatchd-session 1 ${encode} ${encoded}\n`, { mode: 0o600 });
-      utimesSync(file, this.newEnd() / 1000, this.newEnd() / 1000);
-    });
+    if (!credential) return undefined;
+    const stem = this.stemOf(credential);
+    return { stem, credential, startedAt: this.timeline.now(), endToken: this.endTokenOf(stem) };
   }
 
-  /** Removes sessions that have ended, and no other file. */
+  /** Does nothing if the session has been ended since the ticket's request began. */
+  open({ stem, credential, startedAt, endToken }: SessionTicket, standing: Standing): void {
+    const wasEnded = (): boolean => this.endTokenOf(stem) !== endToken;
+    if (wasEnded() || this.timeline.now() - startedAt > LONGEST_REQUEST_MS) return;
+    const { encode } = this.config;
+    const bytes = Buffer.from(credential, 'latin1');
+    const encoded = encode === 'md5' ? createHash('md5').update(bytes).digest('hex') : bytes.toString('hex');
+    const file = `${stem}.${standing}`;
+    this.write(
+      file,
+      standing === 'session' ? `dispatchd-session 1 ${encode} ${encoded}\n` : 'dispatchd-guest 1\n',
+      this.newEnd(),
+    );
+    // Another worker may have ended it just now. That records the end first, so one of the two removes the file.
+    if (wasEnded()) this.guard(() => unlinkIfPresent(file));
+  }
+
+  end({ stem }: SessionTicket): void {
+    this.write(`${stem}.ended`, `dispatchd-session-end 1 ${randomUUID()}\n`, this.timeline.now() + LONGEST_REQUEST_MS);
+    for (const standing of ['session', 'guest']) this.guard(() => unlinkIfPresent(`${stem}.${standing}`));
+  }
+
+  /** The request as it would be from someone who is not signed in. */
+  withoutCredential(request: Request): Request {
+    const { from, name } = this.config.credential;
+    if (from === 'header') return { ...request, headers: request.headers.without(name) };
+    const others = (request.headers.get('cookie') ?? '')
+      .split(';')
+      .filter((pair) => pair.split('=', 1).join().trim() !== name);
+    const cookies = others.join(';').trim();
+    return {
+      ...request,
+      headers: cookies === '' ? request.headers.without('cookie') : request.headers.set('Cookie', cookies),
+    };
+  }
+
+  /** Removes our files whose time has passed, and no other file. */
   async sweep(): Promise<void> {
     try {
       for await (const { name } of await opendir(this.config.directory)) {
         const file = join(this.config.directory, name);
         // The margin spares a file that another worker has written and not yet dated.
-        if (SESSION_FILE.test(name) && (this.endOf(file) ?? 0) < this.clock.now() - RENEW_AFTER_MS)
+        if (OWN_FILE.test(name) && (this.endOf(file) ?? 0) < this.timeline.now() - RENEW_AFTER_MS)
           unlinkIfPresent(file);
       }
     } catch (error) {
@@ -72,17 +114,32 @@ export class Sessions {
     return from === 'header' ? headers.get(name) : headers.cookie(name);
   }
 
-  private fileOf(credential: string): string {
-    const name = createHash('sha256').update(`${this.farmName}\n${credential}`).digest('hex');
-    return join(this.config.directory, `${name}.session`);
+  private stemOf(credential: string): string {
+    return join(this.config.directory, createHash('sha256').update(`${this.farmName}\n${credential}`).digest('hex'));
+  }
+
+  private write(file: string, text: string, end: number): void {
+    this.guard(() => {
+      mkdirSync(this.config.directory, { recursive: true, mode: 0o700 });
+      writeFileSync(file, text, { mode: 0o600 });
+      utimesSync(file, end / 1000, end / 1000);
+    });
   }
 
   private newEnd(): number {
-    return this.clock.now() + this.config.timeoutSeconds * 1000;
+    return this.timeline.now() + this.config.timeoutSeconds * 1000;
+  }
+
+  private isLive(file: string): boolean {
+    return (this.endOf(file) ?? 0) > this.timeline.now();
   }
 
   private endOf(file: string): number | undefined {
     return this.guard(() => modifiedAt(file));
+  }
+
+  private endTokenOf(stem: string): string | undefined {
+    return existsSync(`${stem}.ended`) ? this.guard(() => readFileSync(`${stem}.ended`, 'latin1')) : undefined;
   }
 
   private guard<T>(step: () => T): T | undefined {

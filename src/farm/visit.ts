@@ -1,9 +1,10 @@
 import { Cancellation } from '../base/cancellation.ts';
-import { type Entry, withValidators } from '../cache/entry.ts';
-import { type Download, isRenderFault, type Waiter } from '../cache/fill.ts';
+import { type Download, isRenderFault, type Waiter } from '../cache/fill/fill.ts';
+import { SPOOL_MEMORY_BYTES } from '../cache/fill/spool.ts';
 import type { Ending } from '../cache/messages.ts';
-import type { Slot } from '../cache/slot.ts';
-import { SPOOL_MEMORY_BYTES } from '../cache/spool.ts';
+import { type Entry, withValidators } from '../cache/store/entry.ts';
+import type { Slot } from '../cache/store/slot.ts';
+import { TICK_MS } from '../cache/timeline.ts';
 import { applyConditions, isConditional, partialReply, wantedSpan } from '../http/conditional.ts';
 import { HeaderList } from '../http/headers.ts';
 import { Journal, type Reason } from '../http/journal.ts';
@@ -29,8 +30,13 @@ const RANGE_REACH_BYTES = 1024 * 1024;
 /** The path of one cacheable request: look up, then deliver a hit or wait for a fill. */
 export class Visit {
   private waits = 0;
+  private rereads = 0;
   /** Lines from the auth checker. */
   private granted = HeaderList.EMPTY;
+  /** The last flush that was answered before this request came. What was fetched after it is good for this request. */
+  private readonly lastFlushAt: number;
+  /** Set once a fill has turned out too old: only one that started after this time is joined. */
+  private startedAfter = 0;
 
   constructor(
     private readonly farm: Farm,
@@ -38,19 +44,27 @@ export class Visit {
     private readonly slot: Slot,
     /** True until the auth checker has agreed. Nothing that this visitor's own request did not fetch goes out before. */
     private needsCheck: boolean,
-  ) {}
+  ) {
+    this.lastFlushAt = farm.services.cache.store.timeline.lastFlushAt;
+  }
 
-  run(): Answer {
+  /** `waitedFor` is the start of a fill that this request has waited for, whose file is good even if it is stale by now. */
+  run(waitedFor?: number): Answer {
     const { farm, request, slot } = this;
-    const found = farm.services.cache.store.lookUp(slot, request.headers);
+    const found = farm.services.cache.store.lookUp(slot, request.headers, true);
     if (found.state === 'uncacheable') return farm.pass(request, found.reason);
     if (request.purpose === 'refetch' && found.reason !== 'cached') return this.miss('absent', false);
-    const isUsable = found.state === 'usable' || found.state === 'due';
+    const isOwed =
+      'entry' in found && found.state === 'stale' && Math.abs(found.entry.fetchedAt - (waitedFor ?? 0)) < TICK_MS / 2;
+    const isUsable = isOwed || found.state === 'usable' || found.state === 'due';
     if (isUsable) {
-      if (this.needsCheck) return this.check().then((may) => (may ? this.run() : farm.pass(request, 'auth-checker')));
-      const reply = this.deliver(found.entry, found.reason);
+      if (this.needsCheck)
+        return this.check().then((may) => (may ? this.run(waitedFor) : farm.pass(request, 'auth-checker')));
+      const reply = this.deliver(found.entry, isOwed ? 'cached' : found.reason);
       if (reply && found.state === 'due') this.revalidate();
       if (reply) return reply;
+      // The file has changed on disk, where another worker may have stored a newer one.
+      if (this.rereads++ === 0) return this.run();
     }
     const hasFallback = found.state === 'stale' && slot.config.serveStaleOnError;
     if (request.method === 'HEAD') return this.passHead(hasFallback);
@@ -73,15 +87,14 @@ export class Visit {
 
   private deliver(entry: Entry, reason: Reason): Reply | undefined {
     const { request, slot } = this;
-    const { cache, clock } = this.farm.services;
-    const whole = entry.reply(clock.now(), slot.config.enableTtl);
-    if (!whole) {
-      cache.store.forget(entry.file);
-      return undefined;
-    }
+    const { store } = this.farm.services.cache;
+    const body = store.open(entry, !request.headers.has('accept-encoding'));
+    if (!body) return undefined;
+    const now = store.timeline.now();
     request.journal.outcome = 'hit';
     request.journal.reason = reason;
-    return applyConditions(request, this.withGranted(whole));
+    const whole = this.withGranted({ status: 200, headers: entry.headers(now, slot.config.enableTtl), body });
+    return applyConditions(request, whole, entry.hasAmbiguousDate(now));
   }
 
   /** `/staleWhileRevalidate`: one fill that nobody waits for. */
@@ -123,7 +136,8 @@ export class Visit {
     const { cache } = this.farm.services;
     const askedAt = cache.store.timeline.stamp();
     const { reply } = await this.farm.ask(request, 'pass', impatient);
-    if (reply.status > 300 && reply.status !== 304) cache.disown(this.slot, request.headers, reply.status, askedAt);
+    if (reply.status > 300 && reply.status !== 304)
+      cache.removeIfGone(this.slot, request.headers, reply.status, askedAt);
     return isRenderFault(reply.status) ? this.staleOr(reply) : reply;
   }
 
@@ -136,8 +150,19 @@ export class Visit {
     request.journal.outcome = 'miss';
     request.journal.reason = reason;
     const shared = !wasUncacheable && this.waits++ < MOST_WAITS;
-    const news = await cache.join(slot, this.waiter(request, request.peer.departure, hasFallback), shared);
-    if (news.kind === 'download') return this.receive(news);
+    const news = await cache.join(
+      slot,
+      this.waiter(request, request.peer.departure, hasFallback),
+      shared,
+      this.startedAfter,
+    );
+    if (news.kind === 'download') {
+      if (news.fill.startedAt > this.lastFlushAt || news.fill.isFreshAfterFlushes(news)) return this.receive(news);
+      // A flush came between the fill's start and this request, and it concerns the page.
+      news.lease.release();
+      this.startedAfter = this.lastFlushAt;
+      return this.run();
+    }
     if (news.kind !== 'own' && news.kind !== 'left') return this.afterOthersFill(news, hasFallback);
     request.journal.outcome = 'none';
     if (news.kind === 'left') return errorReply(VISITOR_LEFT);
@@ -171,7 +196,7 @@ export class Visit {
       return this.staleOr(failureReply(ending.status));
     }
     if (ending.kind === 'uncacheable') this.waits = MOST_WAITS;
-    return this.run();
+    return this.run(ending.kind === 'complete' && ending.startedAt > this.lastFlushAt ? ending.startedAt : undefined);
   }
 
   private async receive(download: Download): Promise<Reply> {
@@ -195,11 +220,13 @@ export class Visit {
       return this.staleOr(errorReply(502));
     }
 
-    // Validators are those that a hit will carry, so that what the visitor learns now stays true.
+    // Validators are those that a hit will carry, or none, so that what the visitor learns now stays true.
     let headers = download.headers;
-    if (fill.digest !== undefined) headers = withValidators(headers, fill.digest, fill.startedAt);
+    if (fill.digest !== undefined)
+      headers = withValidators(headers, fill.digest, fill.sharesDate ? undefined : fill.startedAt);
     const stored = headers;
-    if (own) headers = own.filter((key) => !stored.has(key)).concat(stored);
+    if (own)
+      headers = own.filter((key) => !stored.has(key) && key !== 'etag' && key !== 'last-modified').concat(stored);
     const { bytes } = spool;
     if (bytes) {
       lease.release();

@@ -1,7 +1,14 @@
+import { isIP } from 'node:net';
 import { createClient } from '@redis/client';
 import { systemClock, within } from '../base/clock.ts';
 
 const CONNECT_WITHIN_MS = 2000;
+
+/** Hosted Redis services choose the database by SNI, which Node does not send unless it is told to. */
+function serverNameOf(url: string): { servername?: string } {
+  const { protocol, hostname } = new URL(url);
+  return protocol === 'rediss:' && !isIP(hostname.replace(/^\[|\]$/g, '')) ? { servername: hostname } : {};
+}
 
 /** One connection to Redis, opened when needed. A command that fails or hangs closes it; nothing is queued meanwhile. */
 export class Connection {
@@ -16,7 +23,7 @@ export class Connection {
         url: this.url,
         RESP: 2,
         disableOfflineQueue: true,
-        socket: { reconnectStrategy: false, connectTimeout: CONNECT_WITHIN_MS },
+        socket: { reconnectStrategy: false, connectTimeout: CONNECT_WITHIN_MS, ...serverNameOf(this.url) },
       });
       // Each error also rejects the command that it befell.
       client.on('error', () => {});

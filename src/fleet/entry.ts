@@ -1,13 +1,17 @@
 import { isStringList } from '../base/json.ts';
-import { type FlushOrder, parseOrder } from '../cache/flush-plan.ts';
+import { type FlushOrder, parseOrder } from '../cache/flush/plan.ts';
 import type { Announcement } from '../cache/messages.ts';
 import { textToBytes } from '../http/escape.ts';
 
 const VERSION = '1';
+/** A node of the first release takes any higher version to mean that its whole cache is stale, which is what a reset says. */
+const RESET_VERSION = '2';
 
 /** One entry of the stream. docs/formats.md describes it. */
 export type Entry = { readonly id: string } & (
   | { readonly kind: 'flush'; readonly node: string; readonly farm: string; readonly order: FlushOrder }
+  /** Redis has lost entries, which some nodes may never have read. */
+  | { readonly kind: 'reset'; readonly node: string }
   | { readonly kind: 'invalid'; readonly problem: string }
   /** From a newer dispatchd. It may be a flush that cannot be read here. */
   | { readonly kind: 'unknown' }
@@ -24,11 +28,17 @@ export function entryFields(node: string, { farm, order }: Announcement): string
   }).flat();
 }
 
+export function resetFields(node: string): string[] {
+  return ['v', RESET_VERSION, 'node', node, 'kind', 'reset'];
+}
+
 function parseEntry(id: string, flat: readonly string[]): Entry {
   const fields = new Map(
     flat.flatMap((name, index) => (index % 2 === 0 ? [[name, flat[index + 1] ?? ''] as const] : [])),
   );
   const version = fields.get('v');
+  if (version === RESET_VERSION && fields.get('kind') === 'reset')
+    return { id, kind: 'reset', node: fields.get('node') ?? '' };
   if (version !== VERSION)
     return /^\d+$/.test(version ?? '')
       ? { id, kind: 'unknown' }

@@ -2,11 +2,11 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
-import { type FlushPlan, planDoubt, planFlush } from '../cache/flush-plan.ts';
+import { type FlushPlan, planFlush, planOutdateAll } from '../cache/flush/plan.ts';
 import type { Announcement, FlushResult } from '../cache/messages.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import { Connection } from './connection.ts';
-import { type Entry, entryFields, parseEntries } from './entry.ts';
+import { type Entry, entryFields, parseEntries, resetFields } from './entry.ts';
 import { compareIds, readPosition, writePosition } from './position.ts';
 
 const STREAM_LENGTH = '100000';
@@ -15,6 +15,7 @@ const COMMAND_MS = 2000;
 /** Also how soon a stream that was emptied under a live connection is noticed. */
 const BLOCK_MS = 500;
 const RETRY_MS = 250;
+const MOST_UNCONFIRMED = 10_000;
 
 export interface FleetHost {
   readonly notify: Notify;
@@ -33,6 +34,8 @@ export class Fleet {
   private readonly writer: Connection;
   private farms: readonly FarmConfig[] = [];
   private position: string | undefined;
+  /** The ids of our own entries that have yet to be read back. One that never is has been lost. */
+  private readonly unconfirmed = new Set<string>();
   private isStopped = false;
   private following: Promise<void> | undefined;
 
@@ -52,13 +55,13 @@ export class Fleet {
   async start(farms: readonly FarmConfig[]): Promise<void> {
     this.farms = farms;
     const positions = this.docroots.map((docroot) => readPosition(docroot, this.stream));
-    await this.doubt(this.docroots.filter((_, index) => positions[index] === undefined));
+    await this.outdateAll(this.docroots.filter((_, index) => positions[index] === undefined));
     this.position = positions.filter((id) => id !== undefined).sort(compareIds)[0];
     try {
       await this.catchUp();
     } catch (error) {
       this.complain(error);
-      await this.doubt(this.docroots);
+      await this.outdateAll(this.docroots);
     }
     this.following = this.follow();
   }
@@ -67,14 +70,17 @@ export class Fleet {
   async adopt(farms: readonly FarmConfig[]): Promise<void> {
     const known = this.docroots;
     this.farms = farms;
-    await this.doubt(this.docroots.filter((docroot) => !known.includes(docroot)));
+    await this.outdateAll(this.docroots.filter((docroot) => !known.includes(docroot)));
   }
 
   /** False if the other nodes cannot be told. */
   async share(announcement: Announcement): Promise<boolean> {
     try {
       // Twice, since the first try may only find out that the connection has gone. A flush may safely be repeated.
-      await this.append(announcement).catch(() => this.append(announcement));
+      const fields = entryFields(this.node, announcement);
+      const id = await this.append(fields).catch(() => this.append(fields));
+      if (compareIds(id, this.position ?? '0-0') > 0 && this.unconfirmed.size < MOST_UNCONFIRMED)
+        this.unconfirmed.add(id);
       return true;
     } catch (error) {
       this.host.notify('error', `a flush could not be shared with the fleet: ${this.redact(error)}`, 'fleet-share');
@@ -94,11 +100,13 @@ export class Fleet {
     return [...new Set(this.farms.flatMap(({ cache }) => cache.docroot ?? []))];
   }
 
-  private append(announcement: Announcement): Promise<unknown> {
-    return this.writer.send(
-      ['XADD', this.stream, 'MAXLEN', '~', STREAM_LENGTH, '*', ...entryFields(this.node, announcement)],
-      COMMAND_MS,
-    );
+  /** Returns the entry's id. */
+  private async append(fields: readonly string[]): Promise<string> {
+    return `${await this.writer.send(['XADD', this.stream, 'MAXLEN', '~', STREAM_LENGTH, '*', ...fields], COMMAND_MS)}`;
+  }
+
+  private async read(command: 'XRANGE' | 'XREVRANGE', from: string, to: string, count: number): Promise<Entry[]> {
+    return parseEntries(await this.reader.send([command, this.stream, from, to, 'COUNT', `${count}`], COMMAND_MS));
   }
 
   private async follow(): Promise<void> {
@@ -122,33 +130,50 @@ export class Fleet {
   private async catchUp(): Promise<void> {
     for (let more = true; more && !this.isStopped; ) {
       const { position } = this;
-      const [first, ...entries] = position
-        ? parseEntries(
-            await this.reader.send(['XRANGE', this.stream, position, '+', 'COUNT', `${BATCH + 1}`], COMMAND_MS),
-          )
-        : [];
+      const appended = [...this.unconfirmed];
+      const [first, ...entries] = position ? await this.read('XRANGE', position, '+', BATCH + 1) : [];
       if (position === undefined || first?.id !== position) {
         await this.startAfresh();
         continue;
       }
-      for (const entry of entries) await this.apply(entry);
+      // Together, so that the hub can carry them out in few rounds. Flushes have the same effect in any order.
+      await Promise.all(entries.map((entry) => this.apply(entry)));
       const last = entries.at(-1);
       if (last) this.moveTo(last.id);
       more = entries.length === BATCH;
+      for (const { id } of entries) this.unconfirmed.delete(id);
+      const lost = more ? [] : appended.filter((id) => this.unconfirmed.has(id));
+      if (lost.length > 0) await this.announceLoss();
+      for (const id of lost) this.unconfirmed.delete(id);
     }
     if (!this.isConnected) this.host.notify('info', `following the fleet's stream ${this.stream}`);
     this.isConnected = true;
   }
 
-  /** The place in the stream is taken first, so that whatever comes after the cache was doubted is applied. */
+  /** The place in the stream is taken first, so that whatever comes after the cache was outdated is applied. */
   private async startAfresh(): Promise<void> {
-    const [last] = parseEntries(await this.reader.send(['XREVRANGE', this.stream, '+', '-', 'COUNT', '1'], COMMAND_MS));
-    const id =
-      last?.id ?? (await this.append({ farm: '', order: { action: 'Test', handle: '/', resourceOnly: false } }));
-    await this.doubt(this.docroots);
+    const { position } = this;
+    const [oldest] = await this.read('XRANGE', '-', '+', 1);
+    // Trimming takes the oldest entries first. If older ones than ours are left, Redis has gone back to a snapshot.
+    if (position !== undefined && oldest && compareIds(oldest.id, position) < 0) {
+      const later = await this.read('XRANGE', position, '+', BATCH);
+      if (!later.some(({ kind }) => kind === 'reset')) await this.announceLoss();
+    }
+    const [last] = await this.read('XREVRANGE', '+', '-', 1);
+    const marker = { farm: '', order: { action: 'Test', handle: '/', resourceOnly: false } } as const;
+    const id = last?.id ?? (await this.append(entryFields(this.node, marker)));
+    await this.outdateAll(this.docroots);
     if (this.position !== undefined)
       this.host.notify('warn', "the fleet's stream was trimmed or lost, so the whole cache is stale");
-    this.moveTo(`${id}`);
+    this.moveTo(id);
+    for (const own of this.unconfirmed) if (compareIds(own, id) <= 0) this.unconfirmed.delete(own);
+  }
+
+  /** A node that was away still finds its place in such a stream, and cannot see that anything is missing. */
+  private async announceLoss(): Promise<void> {
+    const fields = resetFields(this.node);
+    await this.append(fields).catch(() => this.append(fields));
+    this.host.notify('warn', "Redis has lost entries of the fleet's stream; the other nodes have been told");
   }
 
   private async apply(entry: Entry): Promise<void> {
@@ -157,7 +182,15 @@ export class Fleet {
       notify('warn', `the fleet's entry ${entry.id} is ignored: ${entry.problem}`, 'fleet-entry');
     if (entry.kind === 'unknown') {
       notify('warn', `the fleet's entry ${entry.id} is of a newer format, so the whole cache is stale`, 'fleet-format');
-      await this.doubt(this.docroots);
+      await this.outdateAll(this.docroots);
+    }
+    if (entry.kind === 'reset' && entry.node !== this.node) {
+      notify(
+        'warn',
+        "another node saw Redis lose entries of the fleet's stream, so the whole cache is stale",
+        'fleet-reset',
+      );
+      await this.outdateAll(this.docroots);
     }
     if (entry.kind !== 'flush' || entry.node === this.node) return;
     const named = this.farms.filter((farm) => nameOf(farm) === entry.farm);
@@ -167,14 +200,14 @@ export class Fleet {
       const plan = planFlush(farm.cache, entry.order, [], caches);
       const result = plan && (await this.host.flush(plan));
       if (result) this.host.onApplied({ farm: nameOf(farm), order: entry.order }, result);
-      if (result?.problem !== undefined) await this.doubt(this.docroots);
+      if (result?.problem !== undefined) await this.outdateAll(this.docroots);
     }
   }
 
   /** Makes all that is cached there stale. Throws if it cannot, so that the position does not move on. */
-  private async doubt(docroots: readonly string[]): Promise<void> {
+  private async outdateAll(docroots: readonly string[]): Promise<void> {
     for (const docroot of docroots) {
-      const { problem } = await this.host.flush(planDoubt(docroot));
+      const { problem } = await this.host.flush(planOutdateAll(docroot));
       if (problem !== undefined) throw new Error(problem);
     }
   }

@@ -1,8 +1,8 @@
-import { readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { isRecord, parseJson } from '../base/json.ts';
-import { temporaryPath } from '../cache/disk.ts';
-import { PRIVATE } from '../cache/slot.ts';
+import { replaceFile } from '../cache/store/disk.ts';
+import { PRIVATE } from '../cache/store/slot.ts';
 
 const fileOf = (docroot: string): string => join(docroot, PRIVATE, 'fleet-position');
 
@@ -18,9 +18,7 @@ export function readPosition(docroot: string, stream: string): string | undefine
 }
 
 export function writePosition(docroot: string, stream: string, id: string): void {
-  const temporary = temporaryPath(docroot, 0o755);
-  writeFileSync(temporary, `${JSON.stringify({ version: 1, stream, id })}\n`);
-  renameSync(temporary, fileOf(docroot));
+  replaceFile(docroot, fileOf(docroot), `${JSON.stringify({ version: 1, stream, id })}\n`, 0o644);
 }
 
 export function compareIds(one: string, other: string): number {

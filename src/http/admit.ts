@@ -2,7 +2,7 @@ import { memoize } from '../base/memo.ts';
 import { type AddressTest, forwardedClient } from './address.ts';
 import { type HeaderList, listMembers } from './headers.ts';
 import type { Journal } from './journal.ts';
-import type { Peer, Request } from './message.ts';
+import type { Peer, Request, RequestContent } from './message.ts';
 import { canonicalize, parseHost, type Refusal } from './url.ts';
 
 /** A request as a parser hands it over, before anything has been made of it. */
@@ -11,7 +11,7 @@ export interface Arrival {
   readonly target: string;
   readonly protocol: string;
   readonly headers: HeaderList;
-  readonly body: AsyncIterable<Buffer> | undefined;
+  readonly body: RequestContent | undefined;
   readonly peer: Peer;
   readonly purpose: Request['purpose'];
 }

@@ -9,6 +9,7 @@ import {
   type Body,
   bodyLength,
   bodyStream,
+  type DerivedKey,
   discard,
   type Handler,
   type Reply,
@@ -59,35 +60,36 @@ function encode(body: Body, coding: Coding, use: 'kept' | 'streamed'): Readable 
   return pipeline(bodyStream(body), encoder, () => {});
 }
 
-const keptBodies = new WeakMap<Version, Partial<Record<Coding, Body | Promise<Body>>>>();
-const keptReplies = new WeakMap<Reply, Partial<Record<Coding | 'identity', Reply>>>();
+const CODED_BODIES: Readonly<Record<Coding, DerivedKey<Body | Promise<Body>>>> = {
+  br: { name: 'br' },
+  gzip: { name: 'gzip' },
+};
 
 function encodeOnce(body: Body, version: Version, coding: Coding): Body | Promise<Body> {
-  const kept = keptBodies.get(version) ?? {};
-  const known = kept[coding];
+  const key = CODED_BODIES[coding];
+  const known = version.derived(key);
   if (known) {
     discard(body);
     return known;
   }
-  keptBodies.set(version, kept);
-  kept[coding] = encode(body, coding, 'kept')
+  const coming = encode(body, coding, 'kept')
     .toArray()
     .then(
       (chunks: Buffer[]): Body => {
         const pooled = Buffer.concat(chunks);
         const bytes = Buffer.allocUnsafeSlow(pooled.length);
         pooled.copy(bytes);
-        // Twice, because the listener keeps a small body joined to its head.
-        version.charge(2 * bytes.length);
-        kept[coding] = { kind: 'bytes', bytes };
-        return kept[coding];
+        const coded = { kind: 'bytes', bytes } as const;
+        version.keep(key, coded, bytes.length);
+        return coded;
       },
       (error) => {
-        kept[coding] = undefined;
+        version.keep(key, undefined, 0);
         throw error;
       },
     );
-  return kept[coding];
+  version.keep(key, coming, 0);
+  return coming;
 }
 
 function withVary(headers: HeaderList): HeaderList {
@@ -112,7 +114,8 @@ export function withPlainTags(request: Request, coding: Coding | undefined): Req
   return { ...request, headers: request.headers.set('If-None-Match', tags.replaceAll(`-${coding}"`, '"')) };
 }
 
-function compressAnew(request: Request, reply: Reply, coding: Coding | undefined): Answer {
+/** Compresses text off the event loop: a cached version once, anything else as it streams. */
+export function compress(request: Request, reply: Reply, coding: Coding | undefined): Answer {
   const { status, body } = reply;
   if (!TEXTUAL.test(reply.headers.get('content-type') ?? '') || reply.headers.has('content-encoding')) return reply;
   if (listMembers(reply.headers.get('cache-control')).includes('no-transform')) return reply;
@@ -135,22 +138,6 @@ function compressAnew(request: Request, reply: Reply, coding: Coding | undefined
   if (version) return whenReady(encodeOnce(body, version, coding), (coded) => ({ status, headers, body: coded }));
   if (body.kind === 'omitted') return { status, headers, body: { kind: 'omitted', length: undefined } };
   return { status, headers, body: { kind: 'stream', stream: encode(body, coding, 'streamed'), length: undefined } };
-}
-
-/** Compresses text off the event loop: a cached version once, anything else as it streams. */
-export function compress(request: Request, reply: Reply, coding: Coding | undefined): Answer {
-  if (!reply.wire) return compressAnew(request, reply, coding);
-  const kept = keptReplies.get(reply) ?? {};
-  return (
-    kept[coding ?? 'identity'] ??
-    whenReady(compressAnew(request, reply, coding), (made) => {
-      if (made.body.kind !== 'bytes') return made;
-      const reusable = made.wire ? made : { ...made, wire: { start: '', second: 0 } };
-      kept[coding ?? 'identity'] = reusable;
-      keptReplies.set(reply, kept);
-      return reusable;
-    })
-  );
 }
 
 /** `--compress`. */

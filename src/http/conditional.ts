@@ -81,10 +81,15 @@ export function partialReply(headers: HeaderList, span: Span, size: number, body
   return { status: 206, headers: headers.set('Content-Range', range), body };
 }
 
-/** Turns a whole 200 into the 206, 304, 412 or 416 that the request calls for. */
-export function applyConditions(request: Pick<Request, 'method' | 'headers'>, reply: Reply): Reply {
+/** Turns a whole 200 into the 206, 304, 412 or 416 that the request calls for. A date that is ambiguous proves nothing. */
+export function applyConditions(
+  request: Pick<Request, 'method' | 'headers'>,
+  reply: Reply,
+  hasAmbiguousDate = false,
+): Reply {
   if (reply.status !== 200 || !isConditional(request.headers)) return reply;
-  const failed = failedCondition(request.headers, reply.headers);
+  const validators = hasAmbiguousDate ? reply.headers.without('last-modified') : reply.headers;
+  const failed = failedCondition(request.headers, validators);
   if (failed) {
     discard(reply.body);
     // A 304 keeps its type until it is written, since later steps add headers by type.
@@ -92,7 +97,7 @@ export function applyConditions(request: Pick<Request, 'method' | 'headers'>, re
   }
   const size = bodyLength(reply.body);
   if (request.method !== 'GET' || size === undefined) return reply;
-  const span = wantedSpan(request.headers, reply.headers, size);
+  const span = wantedSpan(request.headers, validators, size);
   if (span === 'unsatisfiable') {
     discard(reply.body);
     return { status: 416, headers: new HeaderList(['Content-Range', `bytes */${size}`]), body: NO_BODY };

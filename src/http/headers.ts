@@ -112,8 +112,8 @@ export class HeaderList {
   withoutNominated(): HeaderList {
     const connection = this.get('connection');
     if (connection === undefined || connection === 'keep-alive') return this;
-    const named = listMembers(connection);
-    return this.filter((key) => key !== 'connection' && (!named.includes(key) || ALWAYS_END_TO_END.test(key)));
+    const named = new Set(listMembers(connection));
+    return this.filter((key) => key !== 'connection' && (!named.has(key) || ALWAYS_END_TO_END.test(key)));
   }
 
   /** Takes these names out of `Connection`, so that their lines are passed on whatever the visitor asked. */

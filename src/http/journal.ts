@@ -13,7 +13,6 @@ export const REASONS = {
   'missed-flushes': 'caching: flushes may have been missed',
   'no-docroot': 'not cacheable: no document root',
   'path-too-long': 'not cacheable: cache file path too long',
-  'temporary-path-too-long': 'not cacheable: temporary file path too long',
   'no-extension': 'not cacheable: request URL has no extension',
   method: "not cacheable: request wasn't a GET or HEAD",
   body: 'not cacheable: request has a body or asks for an upgrade',
@@ -21,7 +20,6 @@ export const REASONS = {
   'no-credential': "not cacheable: session manager didn't authenticate",
   'no-session': 'not cacheable: session not valid',
   authorization: 'not cacheable: request contains authorization',
-  directory: 'not cacheable: target is a directory',
   obstructed: 'not cacheable: a file or link is in the way',
   'trailing-slash': 'not cacheable: request URL has a trailing slash',
   'cache-rules': 'not cacheable: request URL not in cache rules',
@@ -63,6 +61,8 @@ export class Journal {
   reason: Reason | undefined = undefined;
   filterRule: RuleName | undefined = undefined;
   cacheRule: RuleName | undefined = undefined;
+  /** Set once a flush has been accepted, so that its connection is not closed to make room. */
+  isFlush = false;
   /** Why the request was refused as malformed, too large or too slow. */
   problem: string | undefined = undefined;
   /** The head that went to the render, as name, value, name, value. */

@@ -19,6 +19,12 @@ export interface Peer {
   readonly departure: Cancellation;
 }
 
+/** A request's body, which can be read once. */
+export interface RequestContent extends AsyncIterable<Buffer> {
+  /** False while the visitor is still sending it. */
+  readonly isComplete?: boolean;
+}
+
 export interface Request {
   readonly method: string;
   readonly protocol: string;
@@ -27,7 +33,7 @@ export interface Request {
   readonly host: Host;
   readonly scheme: 'http' | 'https';
   readonly headers: HeaderList;
-  readonly body: AsyncIterable<Buffer> | undefined;
+  readonly body: RequestContent | undefined;
   /** The visitor's address: the peer's, or the one that a trusted proxy forwarded. */
   readonly client: string;
   readonly peer: Peer;
@@ -69,10 +75,18 @@ export interface Wire {
   second: number;
 }
 
-/** One version of a cached file. What is derived from its bytes can be kept for as long as this object lives. */
+/** Names one thing that is derived from a body, such as its gzipped form. */
+export interface DerivedKey<Value> {
+  readonly name: string;
+  /** Never set: it only gives the key its type. */
+  readonly type?: Value;
+}
+
+/** One version of a cached file. It keeps what is derived from its bytes, for as long as the memory tier has room. */
 export interface Version {
-  /** Counts derived bytes against the memory tier. */
-  charge(bytes: number): void;
+  derived<Value>(key: DerivedKey<Value>): Value | undefined;
+  /** Undefined removes it. `bytes` are counted against the memory tier. */
+  keep<Value>(key: DerivedKey<Value>, value: Value | undefined, bytes: number): void;
 }
 
 /** A hit is returned as it is; only what has to wait is a promise. */

@@ -1,4 +1,4 @@
-import { closeSync, createReadStream } from 'node:fs';
+import { closeSync, createReadStream, readSync } from 'node:fs';
 import type { Readable } from 'node:stream';
 
 /** A file descriptor that is closed exactly once, however many ask: a second close could hit another file. */
@@ -13,6 +13,15 @@ export class OpenFile {
     if (this.reader || this.isClosed) throw new Error('the file has been read or closed already');
     this.reader = createReadStream('', { fd: this.fd, start, end: start + length - 1 });
     return this.reader;
+  }
+
+  /** Fills `length` bytes of the buffer from `offset` on, and closes the file. False if the file ends before that. */
+  readInto(buffer: Buffer, offset: number, start: number, length: number): boolean {
+    try {
+      return !this.isClosed && !this.reader && readSync(this.fd, buffer, offset, length, start) === length;
+    } finally {
+      this.close();
+    }
   }
 
   close(): void {

@@ -1,9 +1,11 @@
-import { cachedFiles } from '../cache/census.ts';
-import { readSidecar } from '../cache/entry.ts';
-import { findDoomed, findStatfiles } from '../cache/flush-disk.ts';
-import { deletes, parseOrder, planFlush } from '../cache/flush-plan.ts';
-import { isSidecar, isWithin } from '../cache/slot.ts';
-import type { TagFlush } from '../cache/tags.ts';
+import { systemClock } from '../base/clock.ts';
+import { walkCache } from '../cache/eviction/census.ts';
+import { findDeletions, findStatfiles, pathsFor } from '../cache/flush/deletions.ts';
+import { Listings } from '../cache/flush/listings.ts';
+import { type FlushPlan, parseOrder, planFlush } from '../cache/flush/plan.ts';
+import type { TagFlush } from '../cache/flush/tags.ts';
+import { coversAny, packTags } from '../cache/flush/tags.ts';
+import { readSidecar } from '../cache/store/entry-file.ts';
 import { nameOf } from '../config/any/model.ts';
 import { judgeLine } from '../farm/cacheable.ts';
 import { chooseFarm } from '../farm/choose.ts';
@@ -24,15 +26,22 @@ export interface DryRun {
 }
 
 /** A real flush needs no such search. */
-async function findTagged({ docroot, tags, below }: TagFlush): Promise<string[]> {
-  const isFlushed = (tag: string): boolean =>
-    tags.some((flushed) => tag === flushed || (below && (flushed === '/' || isWithin(flushed, tag))));
+async function findTagged({ docroot, marks }: TagFlush): Promise<string[]> {
   const files: string[] = [];
-  for await (const { file } of cachedFiles(docroot, [])) {
-    const sidecar = readSidecar(file);
-    if (typeof sidecar === 'object' && sidecar.tags.some(isFlushed)) files.push(file);
+  for await (const { kind, path } of walkCache(docroot, [])) {
+    const sidecar = kind === 'file' ? readSidecar(path) : undefined;
+    if (typeof sidecar === 'object' && marks.some((mark) => coversAny(mark, packTags(sidecar.tags)))) files.push(path);
   }
   return files;
+}
+
+async function listDeletions(plan: FlushPlan): Promise<string[]> {
+  const spared = new Set(plan.spared.flatMap((file) => pathsFor(plan.docroot, file, ['body'])));
+  const paths = new Set<string>();
+  for await (const { path, kind } of findDeletions(plan, spared, new Listings(systemClock, async () => {}))) {
+    if (kind !== 'sidecars') paths.add(kind === 'folder' ? `${path}/` : path);
+  }
+  return [...paths].sort();
 }
 
 /** What a flush request would do to the disk as it stands. It sends nothing and changes nothing. Throws if it would be refused. */
@@ -66,12 +75,14 @@ export async function dryRun(
     configuration.dispatchers.flatMap(({ farms }) => farms.map(({ cache }) => cache)),
   );
   const tagged = await Promise.all((plan?.tags ?? []).filter(({ inUse }) => inUse).map(findTagged));
-  const doomed = plan ? await findDoomed(plan) : [];
+  const deleted = plan ? await listDeletions(plan) : [];
+  const isDeleted = (file: string): boolean =>
+    deleted.some((path) => (path.endsWith('/') ? file.startsWith(path) : file === path));
   return {
     farm: nameOf(farm),
-    deleted: doomed.filter(({ path }) => !isSidecar(path)).map(({ path, isFolder }) => (isFolder ? `${path}/` : path)),
+    deleted,
     touched: plan ? findStatfiles(plan) : [],
     kept: plan?.spared ?? [],
-    outdated: [...new Set(tagged.flat())].filter((file) => plan && !deletes(plan, file)).sort(),
+    outdated: [...new Set(tagged.flat())].filter((file) => !isDeleted(file)).sort(),
   };
 }

@@ -1,8 +1,10 @@
 import { type Clock, systemClock } from '../base/clock.ts';
-import { governingStatfile, isTagged } from '../cache/freshness.ts';
-import type { Slot } from '../cache/slot.ts';
-import { Store } from '../cache/store.ts';
-import { knownVary } from '../cache/variants.ts';
+import { unpackTags } from '../cache/flush/tags.ts';
+import { resumeTimeline } from '../cache/store/clock-mark.ts';
+import { isTagged } from '../cache/store/freshness.ts';
+import type { Slot } from '../cache/store/slot.ts';
+import { Store } from '../cache/store/store.ts';
+import { Timeline } from '../cache/timeline.ts';
 import { type Block, type DispatcherConfig, type FarmConfig, nameOf } from '../config/any/model.ts';
 import type { Place } from '../config/diagnostics.ts';
 import { judgeHeaders } from '../farm/cacheable.ts';
@@ -37,8 +39,8 @@ const NOTHING_YET = {
   cacheRule: null,
   cache: null,
 } as const;
-/** Enough to read a small file whole, and so to check its digest as the server would. */
-const LOOKUP_MEMORY_BYTES = 16 * 1024 * 1024;
+/** For the one entry that is looked up. */
+const LOOKUP_MEMORY_BYTES = 1024 * 1024;
 
 const lineOf = ({ file, line }: Place): SourceLine => ({ file, line });
 const ruleOf = (rule: Block & { readonly allow: boolean }): ExplainedRule => ({
@@ -52,29 +54,43 @@ function whyFarm(choice: FarmChoice): string {
   return `its /virtualhosts entry "${choice.entry.text}" ${choice.by === 'host' ? 'matches the host, and no entry matches in full' : 'matches'}`;
 }
 
+function plannedPath({ placement }: Store, docroot: string, key: string): string | undefined {
+  try {
+    return placement.locate(docroot, key)?.path;
+  } catch {
+    // Whoever runs this may not be allowed to read the docroot.
+    return undefined;
+  }
+}
+
 function lookOnDisk(slot: Slot, { headers }: Request, clock: Clock): { cache: ExplainedCache; reason: Reason } {
-  const store = new Store(clock, LOOKUP_MEMORY_BYTES, false);
+  const timeline = new Timeline(clock);
+  resumeTimeline(timeline, slot.docroot);
+  const store = new Store(timeline, LOOKUP_MEMORY_BYTES, false);
   const found = store.lookUp(slot, headers);
   const entry = 'entry' in found ? found.entry : undefined;
-  const tags = entry && isTagged(slot, entry) ? entry.tags : [];
-  const { file, variantKey } = store.variantFor(slot, knownVary(slot), headers);
+  const tags = entry && isTagged(slot, entry) ? unpackTags(entry.tags) : [];
+  const { docroot, key, file, variantKey } = store.variants.currentFor(slot, headers);
+  const { statfiles } = store.freshness.governanceOf(slot);
+  const statfile = store.freshness.statfiles.nearest(statfiles, timeline.now()) ?? statfiles[0];
   const cache: ExplainedCache = {
-    file,
+    file: entry?.path ?? plannedPath(store, docroot, key) ?? file,
     variant: variantKey.trim().replaceAll('\n', ' ') || null,
-    statfile:
-      tags.length > 0 ? null : (governingStatfile(slot, store.timeline, clock.now()) ?? slot.statfiles[0] ?? null),
+    statfile: tags.length > 0 ? null : (statfile?.path ?? null),
     tags,
     state: entry ? (found.reason === 'cached' ? 'fresh' : 'stale') : found.state === 'absent' ? 'absent' : 'obstructed',
     size: entry?.size ?? null,
-    fetchedAt: entry ? new Date(entry.modifiedAt).toISOString() : null,
+    fetchedAt: entry ? new Date(entry.fetchedAt).toISOString() : null,
   };
   return { cache, reason: found.reason };
 }
 
 function sessionObjection(farm: FarmConfig, request: Request, clock: Clock): Reason | undefined {
-  return (
-    farm.sessionManagement && new Sessions(farm.sessionManagement, nameOf(farm), clock, () => {}).objection(request)
-  );
+  const sessions =
+    farm.sessionManagement && new Sessions(farm.sessionManagement, nameOf(farm), new Timeline(clock), () => {});
+  const standing = sessions?.standingOf(request);
+  // What a guest may read depends on the render, which is not asked.
+  return standing === 'session' ? undefined : standing === 'guest' ? 'no-session' : standing;
 }
 
 type Verdict = Omit<Explanation, 'url' | 'method' | 'virtualHost' | 'steps'>;

@@ -4,29 +4,32 @@ import { stackOf } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
 import type { Arrival } from '../http/admit.ts';
 import { HeaderList, isEventStream } from '../http/headers.ts';
-import { bodyLength, discard, type Peer, type Reply, statusHasBody } from '../http/message.ts';
+import { bodyLength, discard, NO_BODY, type Peer, type Reply, statusHasBody } from '../http/message.ts';
 import type { Refusal } from '../http/url.ts';
 import type { DropReason } from '../observe/tally.ts';
 import type { Batch, Batched } from './batch.ts';
 import { type Frontend, Transaction } from './frontend.ts';
 import {
+  CHECK_SEND_QUEUE_AFTER_MS,
   FIRST_REQUEST_MS,
   HALF_CLOSE_MS,
+  HALF_CLOSED_SILENCE_MS,
   LINGER_MS,
   READ_AHEAD_BYTES,
+  SHED_SILENT_AFTER_MS,
   SHED_STALLED_AFTER_MS,
   type Sheddable,
   type VisitorTimeouts,
 } from './limits.ts';
+import { type OutputBuffers, SMALL_BODY_BYTES } from './output-buffers.ts';
 import { RequestBody } from './request-body.ts';
 import { emptyLinesAtStart, guessRequestLine, malformed, parseRequestHead, type RequestHead } from './request-head.ts';
-import { formatHead, streamBody } from './response.ts';
+import { formatHead, sendWhole, streamBody } from './response.ts';
+import type { SendQueues } from './send-queues.ts';
 import type { TcpHandle } from './tcp.ts';
 import { Transport, type TransportEvents, type TransportPolicy } from './transport.ts';
 import { relayWebSocket, UPGRADE_LINES } from './websocket.ts';
 
-/** Up to this size, one write of head and body together beats two buffers in one system call. */
-const JOINED_BODY_BYTES = 12 * 1024;
 const OVERLOADED: Refusal = { status: 503, problem: 'the server is at its limit of connections' };
 
 /** What the connections of one worker share. */
@@ -38,6 +41,7 @@ export interface ConnectionHost {
   readonly timeouts: VisitorTimeouts;
   readonly policy: TransportPolicy;
   readonly readBuffer: Buffer;
+  readonly outputBuffers: OutputBuffers;
   /** While this is set, every answer closes its connection. */
   readonly isDraining: boolean;
   onDropped(reason: DropReason, peer: Peer, problem: string): void;
@@ -67,12 +71,15 @@ export class Connection implements Batched, TransportEvents {
   private awaitsContinue = false;
   private isSendingEvents = false;
   /** The answer that `flushOutput` will write. */
-  private outputStart: string | Buffer = '';
-  private outputBody: Buffer | undefined;
-  /** The time spent in the current phase, without a byte from the visitor, and without room to write. */
+  private outputHead = '';
+  private outputBody = NO_BODY;
+  /** The time spent in the current phase, without a byte from the visitor, without room to write, and without a byte sent. */
   private phaseMs = 0;
   private silentMs = 0;
   private blockedMs = 0;
+  private unsentMs = 0;
+  /** What the kernel's send queue last held, once the visitor has been blocking for long. */
+  private unacknowledgedBytes: number | undefined;
   private deliveredBytes = 0;
   private cancelHalfClose: (() => void) | undefined;
 
@@ -91,7 +98,9 @@ export class Connection implements Batched, TransportEvents {
     if (phase === 'closing' || phase === 'skipping') return 'closing';
     if (this.isIdle) return 'idle';
     if (phase === 'head') return this.phaseMs > FIRST_REQUEST_MS ? 'slow-head' : undefined;
-    if (phase !== 'handling' || transaction?.arrival.headers.has('cq-action')) return undefined;
+    if (phase === 'tunnel' || this.isSendingEvents) return 'tunnel';
+    if (phase === 'sending') return this.unsentMs >= SHED_SILENT_AFTER_MS ? 'awaits-render' : undefined;
+    if (transaction?.journal.isFlush) return undefined;
     if (this.awaitsBody) return this.silentMs >= SHED_STALLED_AFTER_MS ? 'stalled' : undefined;
     return /^(?:GET|HEAD)$/.test(transaction?.arrival.method ?? '') ? 'awaits-render' : 'awaits-unsafe';
   }
@@ -106,7 +115,8 @@ export class Connection implements Batched, TransportEvents {
 
   /** Closes at once. A visitor who waits for an answer is told to try again. */
   shed(): void {
-    if (this.phase === 'handling') {
+    // A 503 says that nothing was done, which is not known of a form that the render already has.
+    if (this.phase === 'handling' && this.sheddable !== 'awaits-unsafe') {
       this.refuse(OVERLOADED);
       this.flushOutput();
     }
@@ -124,18 +134,37 @@ export class Connection implements Batched, TransportEvents {
     this.transport.socket.destroy();
   }
 
+  /**
+   * The kernel takes more only once a third of its send buffer is free, which may be megabytes. So a visitor who seems
+   * to have stopped is compared with the kernel's own count of what they have yet to acknowledge.
+   */
+  checkSendQueue(queues: SendQueues): void {
+    if (this.blockedMs < CHECK_SEND_QUEUE_AFTER_MS || this.transport.socket.destroyed) {
+      if (this.unsentMs === 0) this.unacknowledgedBytes = undefined;
+      return;
+    }
+    const bytes = queues.bytesOf(this.transport.descriptor);
+    if (bytes !== undefined && bytes < (this.unacknowledgedBytes ?? bytes)) this.blockedMs = 0;
+    this.unacknowledgedBytes = bytes;
+  }
+
   /** Holds the connection to its time limits. */
   tick(elapsedMs: number): void {
     const { transport, phase } = this;
     if (transport.socket.destroyed) return;
     const { headMs, idleMs, stallMs } = this.host.timeouts;
     const { deliveredBytes, isBlocked } = transport;
-    this.blockedMs = isBlocked && deliveredBytes === this.deliveredBytes ? this.blockedMs + elapsedMs : 0;
+    const sent = deliveredBytes - this.deliveredBytes;
     this.deliveredBytes = deliveredBytes;
+    this.unsentMs = sent > 0 ? 0 : this.unsentMs + elapsedMs;
+    this.blockedMs = isBlocked && sent === 0 ? this.blockedMs + elapsedMs : 0;
     if (!isBlocked) this.phaseMs += elapsedMs;
     this.silentMs = (phase === 'closing' ? !isBlocked : this.awaitsBody) ? this.silentMs + elapsedMs : 0;
 
     if (this.blockedMs >= stallMs) this.drop('stalled', `it took nothing of its answer for ${stallMs / 1000} s`);
+    // A visitor who has gone is found out by the next write. This is for an answer that has none to make.
+    else if (phase === 'sending' && this.hasInputEnded && !isBlocked && this.unsentMs >= HALF_CLOSED_SILENCE_MS)
+      this.destroy();
     else if (phase === 'closing') {
       if (this.silentMs > LINGER_MS || this.phaseMs > headMs) this.destroy();
     } else if (this.isIdle) {
@@ -200,19 +229,13 @@ export class Connection implements Batched, TransportEvents {
   }
 
   flushOutput(): void {
-    const { outputStart, outputBody } = this;
-    const { socket } = this.transport;
-    this.outputStart = '';
-    this.outputBody = undefined;
-    if (!socket.writable) return;
+    const { outputHead, outputBody, transport } = this;
+    this.outputHead = '';
+    this.outputBody = NO_BODY;
     try {
-      if (outputBody) {
-        socket.cork();
-        socket.write(outputStart, 'latin1');
-        socket.write(outputBody);
-        socket.uncork();
-      } else socket.write(outputStart, 'latin1');
-      this.endResponse();
+      if (!transport.socket.writable) discard(outputBody);
+      else if (sendWhole(outputHead, outputBody, transport, this.host.outputBuffers)) this.endResponse();
+      else this.destroy();
     } catch (error) {
       this.onFault(error);
     }
@@ -329,6 +352,7 @@ export class Connection implements Batched, TransportEvents {
     this.cancelHalfClose?.();
     this.cancelHalfClose = undefined;
     this.enter('sending');
+    this.unsentMs = 0;
     this.closes ||= isDraining || this.awaitsContinue || (this.body?.isTooLargeToSkip ?? false);
     const { method, protocol } = transaction.arrival;
     if (status === 101 && body.kind === 'stream' && body.stream instanceof Socket) {
@@ -337,12 +361,13 @@ export class Connection implements Batched, TransportEvents {
       relayWebSocket(this.transport.startTunnel(), body.stream, formatHead(reply, now, UPGRADE_LINES), this.input);
     } else if (method === 'HEAD' || !statusHasBody(status) || body.kind === 'omitted') {
       discard(body);
-      this.outputStart = formatHead(reply, now, this.connectionLine(protocol));
+      this.outputHead = formatHead(reply, now, this.connectionLine(protocol));
       frontend.finish(transaction, reply, 0);
       batch.addOutput(this);
-    } else if (body.kind === 'bytes') {
-      this.stage(reply, body.bytes, now, this.connectionLine(protocol));
-      frontend.finish(transaction, reply, body.bytes.length);
+    } else if (body.kind === 'bytes' || (body.kind === 'file' && body.length <= SMALL_BODY_BYTES)) {
+      this.outputHead = formatHead(reply, now, this.connectionLine(protocol));
+      this.outputBody = body;
+      frontend.finish(transaction, reply, bodyLength(body) ?? 0);
       batch.addOutput(this);
     } else this.stream(transaction, reply, now);
   }
@@ -350,19 +375,6 @@ export class Connection implements Batched, TransportEvents {
   private connectionLine(protocol: string): string {
     if (this.closes) return 'Connection: close\r\n';
     return protocol === 'HTTP/1.0' ? 'Connection: keep-alive\r\n' : '';
-  }
-
-  private stage(reply: Reply, bytes: Buffer, now: number, connectionLine: string): void {
-    const wire = connectionLine === '' ? reply.wire : undefined;
-    const second = Math.floor(now / 1000);
-    const isJoined = bytes.length <= JOINED_BODY_BYTES;
-    if (wire?.second === second) this.outputStart = wire.start;
-    else {
-      const head = formatHead(reply, now, connectionLine);
-      this.outputStart = isJoined ? head + bytes.toString('latin1') : Buffer.from(head, 'latin1');
-      if (wire) Object.assign(wire, { start: this.outputStart, second });
-    }
-    this.outputBody = isJoined ? undefined : bytes;
   }
 
   private stream(transaction: Transaction, reply: Reply, now: number): void {

@@ -18,9 +18,23 @@ export const LINGER_MS = 2000;
 export const FIRST_REQUEST_MS = 1000;
 /** An upload or download that has stood still for this long may be closed to make room. */
 export const SHED_STALLED_AFTER_MS = 5000;
+/** So may an answer whose render has sent nothing for this long. */
+export const SHED_SILENT_AFTER_MS = 1000;
+/** From when on the kernel is asked whether a visitor who leaves no room is reading at all. */
+export const CHECK_SEND_QUEUE_AFTER_MS = 1000;
+/** A visitor who has shut their sending side has left, if their answer stands still for this long. */
+export const HALF_CLOSED_SILENCE_MS = 10_000;
 /** How much of later requests is read while one is being answered. */
 export const READ_AHEAD_BYTES = 64 * 1024;
 
 /** When the connection limit is reached, connections are closed in this order: those that lose least go first. */
-export const SHEDDING_ORDER = ['closing', 'idle', 'slow-head', 'awaits-render', 'stalled', 'awaits-unsafe'] as const;
+export const SHEDDING_ORDER = [
+  'closing',
+  'idle',
+  'slow-head',
+  'awaits-render',
+  'stalled',
+  'tunnel',
+  'awaits-unsafe',
+] as const;
 export type Sheddable = (typeof SHEDDING_ORDER)[number];

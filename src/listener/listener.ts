@@ -7,6 +7,8 @@ import { Batch } from './batch.ts';
 import { Connection, type ConnectionHost } from './connection.ts';
 import type { Frontend } from './frontend.ts';
 import { SHEDDING_ORDER, type Sheddable, TICK_MS, type VisitorTimeouts } from './limits.ts';
+import { OutputBuffers } from './output-buffers.ts';
+import { SendQueues } from './send-queues.ts';
 import type { TcpHandle } from './tcp.ts';
 import type { TransportPolicy } from './transport.ts';
 
@@ -35,10 +37,12 @@ export class Listener implements ConnectionHost {
   readonly maxConnections: number;
   readonly batch = new Batch();
   readonly readBuffer = Buffer.allocUnsafeSlow(READ_BUFFER_BYTES);
+  readonly outputBuffers = new OutputBuffers();
   isDraining = false;
   private readonly connections = new Set<Connection>();
   /** How many more connections are refused before the next search for some to shed. */
   private refusalsBeforeSearch = 0;
+  private readonly sendQueues: SendQueues;
   private allClosed: Deferred<void> | undefined;
   private cancelTick: () => void;
 
@@ -49,6 +53,7 @@ export class Listener implements ConnectionHost {
     this.timeouts = options.timeouts;
     this.policy = options.policy;
     this.maxConnections = options.maxConnections;
+    this.sendQueues = new SendQueues(this.clock);
     this.cancelTick = this.clock.after(TICK_MS, this.tick);
   }
 
@@ -103,6 +108,7 @@ export class Listener implements ConnectionHost {
     this.refusalsBeforeSearch = 0;
     for (const connection of this.connections) {
       try {
+        connection.checkSendQueue(this.sendQueues);
         connection.tick(TICK_MS);
       } catch (error) {
         connection.onFault(error);

@@ -6,6 +6,8 @@ import net, { type OnReadOpts, type Server, Socket } from 'node:net';
 const BACKLOG = 4096;
 
 export interface TcpHandle {
+  /** Negative once it is closed. */
+  readonly fd: number;
   /** All the bytes that it was given to write, and those of them that the kernel has not yet taken. */
   readonly bytesWritten: number;
   readonly writeQueueSize: number;

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { writeSync } from 'node:fs';
 import type { OnReadOpts, Socket } from 'node:net';
 import { type SecureContext, TLSSocket } from 'node:tls';
 import { Cancellation } from '../base/cancellation.ts';
@@ -6,6 +7,7 @@ import { describeError, errorCode } from '../base/errors.ts';
 import { type AddressTest, plainAddress } from '../http/address.ts';
 import type { Peer } from '../http/message.ts';
 import { parseClientHello } from './client-hello.ts';
+import type { OutputBuffers } from './output-buffers.ts';
 import { parseProxyHeader } from './proxy-protocol.ts';
 import { socketOf, type TcpHandle } from './tcp.ts';
 
@@ -35,6 +37,8 @@ export class Transport {
   private stage: 'proxy-header' | 'client-hello' | 'handshake' | 'http' | 'tunnel' | 'rejected';
   private preamble = '';
   private isPaused = false;
+  /** Bytes that were written to the descriptor itself, which the handle knows nothing of. */
+  private directBytes = 0;
 
   constructor(
     private readonly handle: TcpHandle,
@@ -63,6 +67,10 @@ export class Transport {
     return this.stage === 'http';
   }
 
+  get descriptor(): number {
+    return this.handle.fd;
+  }
+
   /** Whether the visitor has yet to make room for bytes that were written. */
   get isBlocked(): boolean {
     return this.handle.writeQueueSize > 0;
@@ -70,7 +78,30 @@ export class Transport {
 
   /** It grows during one long write too, which the socket's own counts do not. */
   get deliveredBytes(): number {
-    return this.handle.bytesWritten - this.handle.writeQueueSize;
+    return this.directBytes + this.handle.bytesWritten - this.handle.writeQueueSize;
+  }
+
+  /** Sends the start of a buffer, and gives the buffer back to its pool once it is no longer needed. */
+  send(buffer: Buffer, length: number, pool: OutputBuffers): void {
+    if (this.isSecure) {
+      this.socket.write(buffer.subarray(0, length), () => pool.giveBack(buffer));
+      return;
+    }
+    const sent = this.socket.writableLength === 0 ? this.writeDirectly(buffer, length) : 0;
+    if (sent < length) this.socket.write(Buffer.from(buffer.subarray(sent, length)));
+    pool.giveBack(buffer);
+  }
+
+  /** Most answers fit the kernel's buffer, and then need none of the socket's queueing. Returns how much it took. */
+  private writeDirectly(buffer: Buffer, length: number): number {
+    try {
+      const sent = writeSync(this.handle.fd, buffer, 0, length);
+      this.directBytes += sent;
+      return sent;
+    } catch {
+      // The buffer is full, the visitor has gone, or the platform has no descriptors. The socket deals with each.
+      return 0;
+    }
   }
 
   setPaused(isPaused: boolean): void {

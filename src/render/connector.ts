@@ -8,6 +8,8 @@ import type { Admission } from './admission/admission.ts';
 
 /** With no `/timeout`, an address that does not answer would hide the ones after it. */
 const NEXT_ADDRESS_AFTER_MS = 3000;
+/** Nor may the last one hold its request's permit for good, as one that never finishes its TLS handshake would. */
+const LONGEST_CONNECT_MS = 20_000;
 
 export interface RenderTls {
   /** PEM text: the authorities to trust instead of the system's. */
@@ -67,6 +69,7 @@ export class Connector {
   /** Throws `ConnectError`. */
   async open(timeoutMs = this.endpoint.connectTimeoutMs): Promise<Socket> {
     const problems: unknown[] = [];
+    const lastResortMs = Math.min(this.endpoint.receiveTimeoutMs || LONGEST_CONNECT_MS, LONGEST_CONNECT_MS);
     const addresses = await this.resolve().catch((error): string[] => {
       problems.push(error);
       return [];
@@ -74,7 +77,7 @@ export class Connector {
     for (const [index, address] of addresses.entries()) {
       try {
         const isLast = index === addresses.length - 1;
-        const socket = await this.openAddress(address, timeoutMs || (isLast ? 0 : NEXT_ADDRESS_AFTER_MS));
+        const socket = await this.openAddress(address, timeoutMs || (isLast ? lastResortMs : NEXT_ADDRESS_AFTER_MS));
         this.addresses = [address, ...addresses.filter((other) => other !== address)];
         return socket;
       } catch (error) {

@@ -1,3 +1,5 @@
+import type { RequestContent } from '../http/message.ts';
+
 const MOST_HELD_BYTES = 1024 * 1024;
 
 export interface UploadProgress {
@@ -16,8 +18,12 @@ export class HeldBody {
   /** The visitor's side failed, which is no fault of the render. */
   broken = false;
 
-  constructor(source: AsyncIterable<Buffer>) {
-    this.source = source[Symbol.asyncIterator]();
+  constructor(private readonly content: RequestContent) {
+    this.source = content[Symbol.asyncIterator]();
+  }
+
+  get isArriving(): boolean {
+    return this.content.isComplete === false;
   }
 
   get canResend(): boolean {

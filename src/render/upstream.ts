@@ -70,7 +70,7 @@ export class Upstream {
   async send(outgoing: Outgoing, stopwatch: Stopwatch = { startedAt: 0 }): Promise<Reply> {
     const { method, body, isWanted, abort } = outgoing;
     const { clock } = this.network;
-    const admitted = this.queue.acquire({ isUpload: body !== undefined, isWanted, abort });
+    const admitted = this.queue.acquire({ body, isWanted, abort });
     const permit = admitted instanceof Promise ? await admitted : admitted;
     stopwatch.startedAt = clock.monotonic();
     const onProgress = (isComplete: boolean): void => {

@@ -11,6 +11,7 @@ import { statusOf } from '../observe/status.ts';
 import { MARKUP, STYLES } from '../observe/status-page/markup.ts';
 import { SCRIPT } from '../observe/status-page/script.ts';
 import type { Report } from '../observe/tally.ts';
+import { bump } from '../observe/tally.ts';
 import { listenOn } from './ports.ts';
 import type { Address, Listening } from './settings.ts';
 
@@ -62,6 +63,11 @@ export class Admin {
   /** For a flush that no worker received. */
   countFlush(event: FlushEvent): void {
     this.seen.countFlushes([{ ...event, at: this.clock.now() }]);
+  }
+
+  /** For a connection that never reached a worker. */
+  countRefusedConnection(): void {
+    bump(this.seen.dropped, 'limit');
   }
 
   close(): void {

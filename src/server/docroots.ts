@@ -1,9 +1,13 @@
 import type { Clock } from '../base/clock.ts';
 import type { Notify } from '../base/notify.ts';
-import { Keeper } from '../cache/keeper.ts';
-import { isWithin } from '../cache/slot.ts';
-import { pruneTags, startTagRecord } from '../cache/tags.ts';
-import { prepareDocroot, sweepTemporaries } from '../cache/upkeep.ts';
+import { Evictor } from '../cache/eviction/evictor.ts';
+import { prepareDocroot, sweepTemporaries } from '../cache/eviction/upkeep.ts';
+import { pruneTags, startTagRecord } from '../cache/flush/tags.ts';
+import type { Trash } from '../cache/flush/trash.ts';
+import { resumeTimeline, saveTimeline } from '../cache/store/clock-mark.ts';
+import type { Committed } from '../cache/store/commit.ts';
+import { isWithin } from '../cache/store/slot.ts';
+import type { Timeline } from '../cache/timeline.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import type { DocrootState } from '../observe/observatory.ts';
 
@@ -13,11 +17,13 @@ const SWEEP_EVERY_MS = 5 * 60 * 1000;
 export class Docroots {
   /** Each with the smallest `/maxSize` of the farms that share it. */
   private limits = new Map<string, number | undefined>();
-  private keepers = new Map<string, Keeper>();
+  private evictors = new Map<string, Evictor>();
   private cancelSweep: (() => void) | undefined;
 
   constructor(
     private readonly clock: Clock,
+    private readonly timeline: Timeline,
+    private readonly trash: Trash,
     /** Whether anyone can ask for sizes. If not, only a docroot with a limit is ever searched. */
     private readonly measuresAll: boolean,
   ) {}
@@ -28,14 +34,21 @@ export class Docroots {
 
   /** Throws one clear line if a docroot cannot be written. */
   prepare(farms: readonly FarmConfig[], notify: Notify): void {
+    const { timeline } = this;
     for (const farm of farms) {
       const { docroot, mode, allowedClients, tagHeader } = farm.cache;
       if (docroot === undefined) continue;
+      const isNew = !this.limits.has(docroot);
+      if (isNew) resumeTimeline(timeline, docroot);
       const hasRoom = prepareDocroot(docroot, mode);
-      if (hasRoom && tagHeader !== undefined) startTagRecord(docroot, this.clock.now() - 1, mode);
+      if (hasRoom && isNew) saveTimeline(timeline, docroot);
+      if (hasRoom && tagHeader !== undefined) startTagRecord(docroot, timeline.now() - 1, mode);
       if (allowedClients.length === 0)
         notify('warn', `farm ${nameOf(farm)} has no /allowedClients: anyone can flush it`);
     }
+    const aheadSeconds = Math.round(timeline.aheadMs / 1000);
+    if (aheadSeconds > 0)
+      notify('warn', `the clock has been set back, so cached files are dated ${aheadSeconds} s ahead of it`);
   }
 
   configure(farms: readonly FarmConfig[]): void {
@@ -50,18 +63,20 @@ export class Docroots {
     const kept = [...limits].filter(([, limit]) => this.measuresAll || limit !== undefined);
     const nestedIn = (docroot: string): string[] =>
       this.paths.filter((other) => other !== docroot && isWithin(docroot, other));
-    this.keepers = new Map(
-      kept.map(([docroot, limit]) => [docroot, new Keeper(docroot, limit, nestedIn(docroot), this.clock)]),
+    this.evictors = new Map(
+      kept.map(([docroot, limit]) => [docroot, new Evictor(docroot, limit, nestedIn(docroot), this.clock)]),
     );
     this.sweep();
   }
 
-  stored(docroot: string, bytes: number): void {
-    this.keepers.get(docroot)?.stored(bytes);
+  stored(file: Committed): void {
+    // It counts towards the innermost docroot that holds it, whichever farm stored it.
+    const holders = this.paths.filter((docroot) => isWithin(docroot, file.path));
+    this.evictors.get(holders.reduce((a, b) => (a.length > b.length ? a : b), ''))?.stored(file);
   }
 
   states(): DocrootState[] {
-    return [...this.keepers.values()].map(({ docroot, usage, evicted }) => ({
+    return [...this.evictors.values()].map(({ docroot, usage, evicted }) => ({
       docroot,
       ...usage,
       evicted,
@@ -71,14 +86,21 @@ export class Docroots {
 
   stop(): void {
     this.cancelSweep?.();
-    for (const keeper of this.keepers.values()) keeper.stop();
+    for (const evictor of this.evictors.values()) evictor.stop();
+  }
+
+  /** Call it once the workers have stopped. */
+  close(): void {
+    this.trash.stop();
+    for (const docroot of this.paths) saveTimeline(this.timeline, docroot);
   }
 
   private sweep(): void {
     for (const docroot of this.paths) {
-      void sweepTemporaries(docroot);
+      void sweepTemporaries(docroot, this.trash);
+      this.trash.empty(docroot);
       // Most docroots have no tags to prune.
-      pruneTags(docroot, 0o644).catch(() => {});
+      pruneTags(docroot, this.clock).catch(() => {});
     }
     this.cancelSweep = this.clock.after(SWEEP_EVERY_MS, () => this.sweep());
   }

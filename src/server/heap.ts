@@ -8,3 +8,8 @@ import { setFlagsFromString } from 'node:v8';
 export function keepHeapSmall(): void {
   setFlagsFromString('--heap-growing-percent=25');
 }
+
+/** For a primary that serves no visitor. Without this, one long walk of the disk would add 40 MB to it for good. */
+export function keepYoungGenerationSmall(): void {
+  setFlagsFromString('--semi-space-growth-factor=1');
+}

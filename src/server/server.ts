@@ -1,6 +1,8 @@
 import { type Clock, sleep, systemClock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
+import { Trash } from '../cache/flush/trash.ts';
 import { Hub } from '../cache/hub.ts';
+import { Timeline } from '../cache/timeline.ts';
 import type { FarmConfig } from '../config/any/model.ts';
 import type { Fleet } from '../fleet/fleet.ts';
 import { hostAndPort } from '../http/address.ts';
@@ -56,15 +58,16 @@ export class Server implements AdminHost {
     this.clock = clock;
     this.startedAt = clock.now();
     this.logger = openLog(configuration, settings, surroundings);
-    this.docroots = new Docroots(clock, settings.admin !== undefined);
-    this.hub = new Hub(clock, {
-      stored: (docroot, bytes) => this.docroots.stored(docroot, bytes),
+    const [timeline, trash] = [new Timeline(clock), new Trash(this.logger.notify)];
+    this.docroots = new Docroots(clock, timeline, trash, settings.admin !== undefined);
+    this.hub = new Hub(clock, timeline, trash, {
+      stored: (file) => this.docroots.stored(file),
       share: async (announcement) => (await this.fleet?.share(announcement)) ?? true,
     });
     const coordinators = { hub: this.hub, permits: new PermitPool(settings.renderLimit, settings.workers) };
     this.workers =
       settings.workers > 1 || settings.alwaysForks
-        ? new ProcessPool(settings, this.logger.notify, coordinators)
+        ? new ProcessPool(settings, this.logger.notify, coordinators, () => this.admin?.countRefusedConnection())
         : inProcessPool(settings, surroundings, this.logger, coordinators);
     this.admin = settings.admin && new Admin(this, clock);
     this.watcher = settings.watch ? new Watcher(clock, () => void this.reload()) : undefined;
@@ -179,6 +182,7 @@ export class Server implements AdminHost {
         throw new Error('it has errors');
       }
       this.docroots.prepare(farmsOf(configuration), notify);
+      this.hub.shareTimeline();
       // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
       await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));
       const certificates = loadCertificates(configuration, this.settings.certificateFiles, this.certificates, notify);
@@ -232,6 +236,7 @@ export class Server implements AdminHost {
     await this.watcher?.close();
     await this.workers.stop();
     await this.fleet?.stop();
+    this.docroots.close();
     this.admin?.close();
     await this.logger.sink.close();
   }

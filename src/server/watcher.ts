@@ -9,11 +9,12 @@ const SETTLE_MS = 200;
 const POLL_MS = 5000;
 
 /** Whether loading again would see anything else than it did. */
-function hasChanged({ found, contents, listings }: Snapshot): boolean {
+function hasChanged({ found, contents, listings, realPaths }: Snapshot): boolean {
   const now = new ConfigFiles();
   try {
     return (
       [...found].some(([path, earlier]) => JSON.stringify(now.find(path)) !== JSON.stringify(earlier)) ||
+      [...realPaths].some(([path, real]) => now.realPath(path) !== real) ||
       [...listings].some(([folder, names]) => now.list(folder).join('/') !== names.join('/')) ||
       [...contents].some(([path, bytes]) => !now.read(path).equals(bytes))
     );

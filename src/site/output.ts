@@ -20,9 +20,8 @@ function withVary(headers: HeaderList, added: readonly string[] | undefined): He
   const names = [...(added ?? []), ...headers.all('vary').flatMap((line) => line.split(','))].map((name) =>
     name.trim(),
   );
-  const distinct = names.filter(
-    (name, index) => name !== '' && names.findIndex((other) => other.toLowerCase() === name.toLowerCase()) === index,
-  );
+  const seen = new Set(['']);
+  const distinct = names.filter((name) => !seen.has(name.toLowerCase()) && seen.add(name.toLowerCase()));
   return headers.set('Vary', distinct.join(','));
 }
 

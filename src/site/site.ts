@@ -11,6 +11,7 @@ import {
   NO_BODY,
   type Reply,
   type Request,
+  type RequestContent,
   statusHasBody,
   withHeaders,
 } from '../http/message.ts';
@@ -83,6 +84,15 @@ async function* limited(body: AsyncIterable<Buffer>, limit: number, onExcess: ()
     }
     yield chunk;
   }
+}
+
+function withLimit(body: RequestContent, limit: number, onExcess: () => void): RequestContent {
+  return {
+    [Symbol.asyncIterator]: () => limited(body, limit, onExcess),
+    get isComplete(): boolean | undefined {
+      return body.isComplete;
+    },
+  };
 }
 
 function trackBody<Result extends Reply | Stop>({ first }: Exchange, result: Result): Result {
@@ -173,7 +183,7 @@ export class Site {
     const onExcess = (): void => {
       isTooLarge = true;
     };
-    if (limit > 0 && request.body) request = { ...request, body: limited(request.body, limit, onExcess) };
+    if (limit > 0 && request.body) request = { ...request, body: withLimit(request.body, limit, onExcess) };
     if (drops) request = { ...request, headers: request.headers.filter((key) => !drops(key)) };
     if (request.headers.has('if-none-match'))
       request = withPlainTags(

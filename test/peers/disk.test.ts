@@ -1,14 +1,15 @@
 import { execFileSync } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { launch, MAIN } from '../support/cli.ts';
 import { folderWith } from '../support/files.ts';
-import { startRender, until } from '../support/http.ts';
+import { collect, gate, startRender, until } from '../support/http.ts';
 import { anyText } from '../support/scene.ts';
 
 const SIZES = { small: 2000, large: 9_000_000 };
 
 /** A server whose docroot is a 2 MB tmpfs, in a mount namespace of its own that goes when it does. */
-async function onSmallDisk() {
+async function onSmallDisk(workers = '1') {
   const render = await startRender(({ url }, response) =>
     response.end(`${render.version}`.repeat(SIZES[/large/.test(url) ? 'large' : 'small'])),
   );
@@ -23,7 +24,7 @@ async function onSmallDisk() {
     'mount -t tmpfs -o size=2m none "$0" && exec "$@"',
     docroot,
   ];
-  const it = await launch(['serve', `${folder}/dispatcher.any`, '--workers', '1'], {
+  const it = await launch(['serve', `${folder}/dispatcher.any`, '--workers', workers], {
     command: [...mountAndRun, process.execPath, MAIN],
   });
   const inside = (script: string) =>
@@ -63,7 +64,20 @@ test.each([
 test('a disk that fills up in the middle of a body costs the visitor nothing', async () => {
   const it = await onSmallDisk();
   expect((await it.get('/large.html')).text === '1'.repeat(SIZES.large)).toBe(true);
-  await until(() => `${it.inside('find "$0" -type f')}` === '');
+  await until(() => `${it.inside('find "$0" -type f ! -name clock')}` === '');
+});
+
+test('a disk that fills up during a fill that two workers share breaks no visitor', async () => {
+  const it = await onSmallDisk('2');
+  const [body, rest] = [randomBytes(SIZES.large), gate()];
+  it.render.script = (_, response) => {
+    response.writeHead(200, { 'Content-Length': body.length }).write(body.subarray(0, 1_500_000));
+    return rest.opened.then(() => response.end(body.subarray(1_500_000)));
+  };
+  const visitors = await Promise.all([1, 2, 3, 4].map(() => it.open('/large.zip')));
+  expect(it.render.seen).toHaveLength(1);
+  rest.open();
+  for (const { bytes } of await Promise.all(visitors.map(collect))) expect(bytes.equals(body)).toBe(true);
 });
 
 test('a flush that cannot delete answers 500, and succeeds when it is retried', async () => {

@@ -1,10 +1,11 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { createServer as createTlsServer } from 'node:tls';
 import { expect, onTestFinished, test } from 'vitest';
 import { certificateFor } from '../support/certificates.ts';
 import { launch, run } from '../support/cli.ts';
 import { folderWith } from '../support/files.ts';
-import { ask, freePort, startRender, until } from '../support/http.ts';
+import { ask, freePort, gate, startRender, until } from '../support/http.ts';
 import { anyText } from '../support/scene.ts';
 
 const PASSWORD = 'p@ss-w0rd';
@@ -124,6 +125,30 @@ test('with Redis down nodes serve, flush locally and answer 503; once it is back
     expect(node.output()).not.toMatch(/w0rd/);
   }
   expect((await nodes[0].flush('/a')).status).toBe(200);
+});
+
+test('when Redis comes back from an older snapshot, a node that was away hears of it from the others', async () => {
+  const { nodes, startNode, redis } = await fleet(2);
+  await nodes[1].kill();
+  redis.command('SAVE');
+  await nodes[0].flush('/a');
+  await redis.stop();
+  await redis.start();
+  await nodes[0].said(/other nodes have been told/);
+  const again = await startNode(nodes[1].folder);
+  expect(await again.versionOf('/a.css')).toBe('v2');
+});
+
+test('rediss:// names its host in the handshake', async () => {
+  const named = gate<string>();
+  const server = createTlsServer({ SNICallback: (name, done) => named.open(name) ?? done(new Error('seen')) });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void server.close());
+  const folder = folderWith({ 'dispatcher.any': anyText() });
+  await launch(['serve', `${folder}/dispatcher.any`, '--workers', '1'], {
+    env: { DISPATCHD_FLEET: `rediss://localhost:${server.address().port}` },
+  });
+  expect(await named.opened).toBe('localhost');
 });
 
 test('entries are validated like any flush; one of a newer format makes everything stale', async () => {

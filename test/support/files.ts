@@ -18,10 +18,18 @@ export function folderWith(files: Record<string, string | Buffer> = {}) {
   return folder;
 }
 
+function entriesIn(folder: string) {
+  return readdirSync(folder, { withFileTypes: true }).flatMap((entry) => {
+    const path = join(folder, entry.name);
+    return !entry.isDirectory() ? [entry] : path.endsWith('/.dispatchd/trash') ? [] : entriesIn(path);
+  });
+}
+
+/** All files, but for the clock's mark and the trash, which the server tends in the background. */
 export function filesIn(folder: string) {
-  return readdirSync(folder, { recursive: true, withFileTypes: true })
-    .filter((entry) => !entry.isDirectory())
+  return entriesIn(folder)
     .map((entry) => `/${relative(folder, join(entry.parentPath, entry.name))}`)
+    .filter((name) => !name.endsWith('/.dispatchd/clock'))
     .sort();
 }
 

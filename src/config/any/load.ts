@@ -93,6 +93,7 @@ export function loadAny(
       variables,
       cacheRoot,
       serverRoot: context.serverRoot,
+      files: context.sources.files,
       folder: dirname(path),
       homesOf: (name) => homesOf(name, anyFile.inner ?? [], 'the top level'),
     },

@@ -1,4 +1,5 @@
 import { type Diagnostics, nearestName } from '../diagnostics.ts';
+import type { ConfigFiles } from '../files.ts';
 import type { ServerRoot } from '../server-root.ts';
 import type { Variables } from '../variables.ts';
 import type { Block } from './model.ts';
@@ -6,6 +7,7 @@ import type { Item } from './parser.ts';
 
 export interface ReadContext {
   readonly serverRoot: ServerRoot | undefined;
+  readonly files: ConfigFiles;
   readonly diagnostics: Diagnostics;
   readonly variables: Variables;
   /** The entry file's folder, where relative paths start. */

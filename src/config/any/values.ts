@@ -91,10 +91,16 @@ export const programPath: Shape<string> = scalar('a path', (written, { folder, s
   return serverRoot?.below(written) === undefined ? resolve(folder, written) : serverRoot.locate(written);
 });
 
-/** A path that we write to. The root is refused: a flush or a sweep there would empty the machine. */
-export const writablePath: Shape<string> = scalar('a path other than /', (written, { folder, cacheRoot }) => {
+/**
+ * A path that we write to, with its links resolved, so that two spellings of one docroot are known to be one.
+ * The root is refused: a flush or a sweep there would empty the machine.
+ */
+export const writablePath: Shape<string> = scalar('a path other than /', (written, { folder, cacheRoot, files }) => {
+  const isRoot = (path: string): boolean => parse(path).root === path;
   const path = resolve(folder, written);
-  return written === '' || written.includes('\0') || parse(path).root === path ? undefined : underRoot(cacheRoot, path);
+  if (written === '' || written.includes('\0') || isRoot(path)) return undefined;
+  const real = files.realPath(underRoot(cacheRoot, path));
+  return isRoot(real) ? undefined : real;
 });
 
 export const pattern: Shape<Pattern> = scalar(

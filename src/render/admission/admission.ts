@@ -24,6 +24,10 @@ export class Admission implements QueueHost {
     this.queueFor(message.address).receive(message);
   }
 
+  cancelUnwanted(): void {
+    for (const queue of this.queues.values()) queue.cancelUnwanted();
+  }
+
   onRoom(): void {
     // The least busy first, or a render that hangs would win every free place with its long queue.
     for (const queue of [...this.queues.values()].sort((a, b) => a.length - b.length)) queue.advance();

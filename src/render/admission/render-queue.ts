@@ -4,7 +4,8 @@ import type { FromPermitPool, ToPermitPool } from './permit-messages.ts';
 
 /** For one render, in one worker. Beyond it a request is refused at once. */
 const MOST_WAITING = 4096;
-const SWEEP_EVERY_MS = 1000;
+const SWEEP_EVERY_MS = 250;
+const MOST_OF_BUDGET = 0.75;
 const PERMIT_TRANSFER_MS = 250;
 /** While others wait, a fill that nobody waits for is broken off once it has had no head for this long. */
 const UNWANTED_AFTER_MS = 5000;
@@ -20,7 +21,7 @@ export interface RenderLimits {
 
 /** What the queue needs to know of a request. */
 export interface Demand {
-  readonly isUpload: boolean;
+  readonly body: { readonly isArriving: boolean } | undefined;
   /** False once nobody waits for the answer. */
   readonly isWanted: (() => boolean) | undefined;
   /** Present if the request may be broken off. */
@@ -50,6 +51,8 @@ export interface QueueHost {
   send(message: ToPermitPool): void;
   /** A request has ended while `mostPerWorker` held others back. */
   onRoom(): void;
+  /** In every queue. */
+  cancelUnwanted(): void;
   onRefusal(address: string, reason: QueueRefusal): void;
 }
 
@@ -117,12 +120,24 @@ export class RenderQueue {
     this.host.send({ type: 'need', address: this.address });
   }
 
-  private hasRoom(): boolean {
-    return this.active.size < this.permits && this.host.inFlight < this.host.limits.mostPerWorker;
+  cancelUnwanted(): void {
+    const overdue = this.host.clock.monotonic() - UNWANTED_AFTER_MS;
+    for (const { demand } of [...this.waiting, ...[...this.active].filter(({ since }) => since <= overdue)]) {
+      if (demand.isWanted?.() === false) demand.abort?.cancel();
+    }
   }
 
-  private admitsKindOf({ isUpload }: Demand): boolean {
-    return !isUpload || this.uploads < this.mostUploads;
+  private hasRoom(): boolean {
+    const { inFlight, limits } = this.host;
+    // One render that hangs must leave descriptors for the others.
+    return (
+      this.active.size < Math.min(this.permits, MOST_OF_BUDGET * limits.mostPerWorker) &&
+      inFlight < limits.mostPerWorker
+    );
+  }
+
+  private admitsKindOf({ body }: Demand): boolean {
+    return !body?.isArriving || this.uploads < this.mostUploads;
   }
 
   private enqueue(demand: Demand, resolve: (permit: Permit) => void, reject: (error: Error) => void): void {
@@ -157,7 +172,7 @@ export class RenderQueue {
   private start(demand: Demand): Permit {
     const { host } = this;
     const entry = { demand, since: host.clock.monotonic() };
-    let isUploading = demand.isUpload;
+    let isUploading = demand.body?.isArriving ?? false;
     this.active.add(entry);
     host.inFlight++;
     this.uploads += Number(isUploading);
@@ -195,10 +210,11 @@ export class RenderQueue {
     this.isSweeping = true;
     this.host.clock.after(SWEEP_EVERY_MS, () => {
       this.isSweeping = false;
-      const overdue = this.host.clock.monotonic() - UNWANTED_AFTER_MS;
-      const candidates = [...this.waiting, ...[...this.active].filter(({ since }) => since <= overdue)];
-      const isContended = this.waiting.size > 0 || this.owesPermit;
-      for (const { demand } of isContended ? candidates : []) if (demand.isWanted?.() === false) demand.abort?.cancel();
+      const { inFlight, limits } = this.host;
+      if (this.waiting.size > 0 && inFlight >= limits.mostPerWorker) this.host.cancelUnwanted();
+      else if (this.waiting.size > 0 || this.owesPermit) this.cancelUnwanted();
+      // A body may have finished arriving while its request waited.
+      this.advance();
       this.sweepLater();
     });
   }

@@ -47,6 +47,7 @@ export class ProcessPool implements WorkerPool {
     private readonly settings: Settings,
     private readonly notify: Notify,
     private readonly coordinators: Coordinators,
+    private readonly onRefused: () => void,
   ) {}
 
   async start(deployment: Deployment, ports: readonly Port[]): Promise<void> {
@@ -56,8 +57,9 @@ export class ProcessPool implements WorkerPool {
     const problem = problems.find(Boolean);
     if (problem) throw new Error(problem);
     const deal = (handle: TcpHandle, isSecure: boolean): void => {
-      if (!this.roundRobin.accept(handle, isSecure))
-        this.notify('warn', 'a connection was refused: no worker takes any', 'backlog');
+      if (this.roundRobin.accept(handle, isSecure)) return;
+      this.onRefused();
+      this.notify('warn', 'a connection was refused: too many are waiting for a worker to take them', 'backlog');
     };
     for (const port of this.settings.workers > 1 ? ports : [])
       this.servers.push(await acceptOnPort(port, this.notify, deal));

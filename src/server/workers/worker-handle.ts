@@ -2,7 +2,7 @@ import { type ChildProcess, fork, type SendHandle } from 'node:child_process';
 import { isSea } from 'node:sea';
 import { fileURLToPath } from 'node:url';
 import { deferred } from '../../base/promises.ts';
-import type { Member } from '../../cache/hub.ts';
+import type { Member } from '../../cache/flush/rounds.ts';
 import type { FromHub } from '../../cache/messages.ts';
 import type { TcpHandle } from '../../listener/tcp.ts';
 import type { FromPermitPool } from '../../render/admission/permit-messages.ts';

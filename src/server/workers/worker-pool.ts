@@ -1,4 +1,5 @@
-import type { Hub, Member } from '../../cache/hub.ts';
+import type { Member } from '../../cache/flush/rounds.ts';
+import type { Hub } from '../../cache/hub.ts';
 import type { Logger } from '../../observe/log.ts';
 import type { Report } from '../../observe/tally.ts';
 import type { PermitHolder, PermitPool } from '../../render/admission/permit-pool.ts';

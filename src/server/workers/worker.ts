@@ -1,5 +1,6 @@
 import type { Server as NetServer } from 'node:net';
 import { TaskQueue } from '../../base/task-queue.ts';
+import { TimeSlice } from '../../base/time-slice.ts';
 import { Cache } from '../../cache/cache.ts';
 import type { ToHub } from '../../cache/messages.ts';
 import { nameOf } from '../../config/any/model.ts';
@@ -69,7 +70,13 @@ export class Worker {
       mostPerWorker: budget.renderRequests,
     };
     this.tally = settings.admin && new Tally();
-    this.cache = new Cache(clock, notify, settings.memoryBytes / workers, primary.toHub);
+    this.cache = new Cache({
+      clock,
+      notify,
+      memoryBytes: settings.memoryBytes / workers,
+      isOnlyWorker: workers === 1,
+      toHub: primary.toHub,
+    });
     this.admission = new Admission(limits, clock, primary.toPermitPool, (address, reason) =>
       this.onQueueRefusal(address, reason),
     );
@@ -77,6 +84,7 @@ export class Worker {
       cache: this.cache,
       clock,
       notify,
+      flushSlice: new TimeSlice(),
       refetches: new TaskQueue(1, REFETCH_BACKLOG),
       invalidateHandlers: new TaskQueue(HANDLERS_AT_ONCE, HANDLER_BACKLOG),
       reenter: (request) => this.frontend.handler(request),

@@ -4,11 +4,11 @@ import {
   type Answer,
   type Body,
   bodyStream,
+  type DerivedKey,
   discard,
   type Reply,
   readUpTo,
   streamFrom,
-  type Version,
 } from '../../http/message.ts';
 import type { Exchange } from '../exchange.ts';
 import { escapeUri } from '../urls.ts';
@@ -54,12 +54,12 @@ interface Scanned {
   readonly body: Body;
 }
 
-const scans = new WeakMap<Version, { readonly pieces: Piece[] | undefined }>();
+const SCAN: DerivedKey<{ readonly pieces: Piece[] | undefined }> = { name: 'includes' };
 
 /** A cached page is scanned once. */
 function scanBody(body: Body): Scanned | Promise<Scanned> {
   const version = 'version' in body ? body.version : undefined;
-  const known = version && scans.get(version);
+  const known = version?.derived(SCAN);
   if (known) {
     if (known.pieces) discard(body);
     return { pieces: known.pieces, body };
@@ -68,8 +68,7 @@ function scanBody(body: Body): Scanned | Promise<Scanned> {
   return whenReady(reading, (bytes): Scanned => {
     if (!bytes) throw new Error('a page that is marked for includes is over the limit of 16 MiB');
     const pieces = scan(bytes);
-    if (version) scans.set(version, { pieces });
-    if (pieces && body.kind !== 'bytes') version?.charge(bytes.length);
+    version?.keep(SCAN, { pieces }, pieces && body.kind !== 'bytes' ? bytes.length : 0);
     return { pieces, body: body.kind === 'bytes' ? body : { kind: 'bytes', bytes } };
   });
 }

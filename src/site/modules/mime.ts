@@ -80,7 +80,9 @@ export function needsHandler(exchange: Exchange): boolean {
 }
 
 export function mediaType(headers: HeaderList): string {
-  return (headers.get('content-type') ?? '').replace(/\s*;.*/s, '').toLowerCase();
+  const type = headers.get('content-type') ?? '';
+  const end = type.indexOf(';');
+  return (end < 0 ? type : type.slice(0, end).trimEnd()).toLowerCase();
 }
 
 export function hasFilter(exchange: Exchange, filter: Filter, headers: HeaderList): boolean {

@@ -1,0 +1,47 @@
+import type { Stats } from 'node:fs';
+import { opendir } from 'node:fs/promises';
+import { TimeSlice } from '../../base/time-slice.ts';
+import { examine } from '../store/disk.ts';
+import { bodyOf, PRIVATE } from '../store/slot.ts';
+
+const BLOCK_BYTES = 512;
+
+export type Found =
+  /** A file that has a sidecar. `bytes` are what both take on disk; `usedAt` is the sidecar's time. */
+  | { readonly kind: 'file'; readonly path: string; readonly bytes: number; readonly usedAt: number }
+  /** Comes after all that is in it. */
+  | { readonly kind: 'folder'; readonly path: string; readonly bytes: number };
+
+export function diskBytes({ blocks, size }: Pick<Stats, 'blocks' | 'size'>): number {
+  return Math.max(blocks * BLOCK_BYTES, size);
+}
+
+/** All that is cached below a folder, found a little at a time. `skipped` are other farms' docroots. */
+export async function* walkCache(
+  folder: string,
+  skipped: readonly string[],
+  slice = new TimeSlice(),
+): AsyncGenerator<Found> {
+  try {
+    for await (const entry of await opendir(folder, { bufferSize: 256 })) {
+      const path = `${folder}/${entry.name}`;
+      await slice.pause();
+      if (entry.isDirectory() && entry.name !== PRIVATE && !skipped.includes(path)) {
+        yield* walkCache(path, skipped, slice);
+        const stats = examine(path);
+        if (stats) yield { kind: 'folder', path, bytes: diskBytes(stats) };
+      } else if (entry.isFile() && entry.name.endsWith('.h')) {
+        const [body, sidecar] = [examine(bodyOf(path)), examine(path)];
+        if (body?.isFile() && sidecar)
+          yield {
+            kind: 'file',
+            path: bodyOf(path),
+            bytes: diskBytes(body) + diskBytes(sidecar),
+            usedAt: sidecar.mtimeMs,
+          };
+      }
+    }
+  } catch {
+    // A flush has taken the folder away.
+  }
+}

@@ -1,0 +1,154 @@
+import { opendirSync, rmdirSync } from 'node:fs';
+import { dirname } from 'node:path';
+import type { Clock } from '../../base/clock.ts';
+import { type Committed, removeCached } from '../store/commit.ts';
+import { isPlainFolder, unlinkIfPresent } from '../store/disk.ts';
+import { readSidecar } from '../store/entry-file.ts';
+import { isStatfileName, PRIVATE } from '../store/slot.ts';
+import { VARY_FILE } from '../store/variants.ts';
+import { walkCache } from './census.ts';
+
+/** Evicting down to this share of the limit keeps a full cache from being searched after every fill. */
+const LOW_WATER = 0.9;
+/** So many files are sampled to find the age from which files must go. A smaller cache is evicted in exact order. */
+const SAMPLE_SIZE = 4096;
+
+export interface Usage {
+  readonly files: number;
+  readonly bytes: number;
+}
+
+interface Census extends Usage {
+  readonly sample: { readonly usedAt: number; readonly bytes: number }[];
+}
+
+/** A small docroot is cheap to count, and is counted often. */
+const pauseMs = ({ files }: Usage): number => Math.min(5000 + 20 * files, 5 * 60 * 1000);
+
+/** The last use of the newest file that must go, for this share of all files' bytes to be freed. */
+function cutOff({ sample }: Census, share: number): number {
+  let left = share * sample.reduce((sum, { bytes }) => sum + bytes, 0);
+  for (const { usedAt, bytes } of sample.sort((a, b) => a.usedAt - b.usedAt)) {
+    left -= bytes;
+    if (left <= 0) return usedAt;
+  }
+  return Number.POSITIVE_INFINITY;
+}
+
+/** Removes a folder that holds nothing but what we keep beside cached files. False if it holds more. */
+function pruneFolder(folder: string): boolean {
+  const isOurs = (name: string): boolean => isStatfileName(name) || (name === VARY_FILE && folder.endsWith(PRIVATE));
+  const entries = opendirSync(folder, { bufferSize: 4 });
+  const names: string[] = [];
+  try {
+    for (let entry = entries.readSync(); entry; entry = entries.readSync()) {
+      if (!isOurs(entry.name)) return false;
+      names.push(entry.name);
+    }
+  } finally {
+    entries.closeSync();
+  }
+  // A file that lands here meanwhile goes by the statfile above, which every flush of this one touches too.
+  for (const name of names) unlinkIfPresent(`${folder}/${name}`);
+  rmdirSync(folder);
+  return true;
+}
+
+/** Knows how large one docroot is, folders included, and with `/maxSize` keeps it so. It works in the background. */
+export class Evictor {
+  usage: Usage = { files: 0, bytes: 0 };
+  evicted = 0;
+  private addedMeanwhile: Usage = { files: 0, bytes: 0 };
+  private state: 'idle' | 'working' | 'stopped' = 'idle';
+  private cancelTimer: (() => void) | undefined;
+
+  constructor(
+    readonly docroot: string,
+    private readonly maxBytes: number | undefined,
+    /** Docroots inside this one, which have evictors of their own. */
+    private readonly nested: readonly string[],
+    private readonly clock: Clock,
+  ) {
+    void this.work();
+  }
+
+  /** Files that are flushed are not subtracted, so between counts the figure errs on the high side. */
+  stored({ addedBytes, isNew }: Committed): void {
+    const add = ({ files, bytes }: Usage): Usage => ({ files: files + Number(isNew), bytes: bytes + addedBytes });
+    this.usage = add(this.usage);
+    this.addedMeanwhile = add(this.addedMeanwhile);
+    if (this.isOver(this.usage)) void this.work();
+  }
+
+  stop(): void {
+    this.state = 'stopped';
+    this.cancelTimer?.();
+  }
+
+  private isOver({ bytes }: Usage): boolean {
+    return this.maxBytes !== undefined && bytes > this.maxBytes;
+  }
+
+  private isStopped(): boolean {
+    return this.state === 'stopped';
+  }
+
+  private async work(): Promise<void> {
+    if (this.state !== 'idle') return;
+    this.state = 'working';
+    this.cancelTimer?.();
+    this.addedMeanwhile = { files: 0, bytes: 0 };
+    const census = await this.count();
+    // Only what was counted decides: the estimate may hold a file twice.
+    const freed = this.isOver(census) ? await this.evict(census) : { files: 0, bytes: 0 };
+    if (this.isStopped()) return;
+    const added = this.addedMeanwhile;
+    this.usage = { files: census.files - freed.files + added.files, bytes: census.bytes - freed.bytes + added.bytes };
+    this.state = 'idle';
+    this.cancelTimer = this.clock.after(pauseMs(this.usage), () => void this.work());
+    if (this.isOver(this.usage) && (freed.bytes > 0 || added.bytes > 0)) void this.work();
+  }
+
+  private async count(): Promise<Census> {
+    const sample: Census['sample'] = [];
+    let [files, bytes] = [0, 0];
+    for await (const found of walkCache(this.docroot, this.nested)) {
+      if (this.isStopped()) break;
+      bytes += found.bytes;
+      if (found.kind === 'folder') continue;
+      // Reservoir sampling: each file is as likely to be in it as any other.
+      const place = files < SAMPLE_SIZE ? files : Math.floor(Math.random() * (files + 1));
+      if (place < SAMPLE_SIZE) sample[place] = { usedAt: found.usedAt, bytes: found.bytes };
+      files++;
+    }
+    return { files, bytes, sample };
+  }
+
+  private async evict(census: Census): Promise<Usage> {
+    const excess = census.bytes - LOW_WATER * (this.maxBytes ?? 0);
+    const newestToGo = cutOff(census, excess / census.bytes);
+    let [files, bytes] = [0, 0];
+    for await (const found of walkCache(this.docroot, this.nested)) {
+      if (this.isStopped()) break;
+      try {
+        if (found.kind === 'folder') {
+          if (pruneFolder(found.path)) bytes += found.bytes;
+        } else if (bytes < excess && found.usedAt <= newestToGo && this.remove(found.path)) {
+          files++;
+          bytes += found.bytes;
+        }
+      } catch {
+        // It has been flushed or stored into meanwhile. The next in line makes room instead.
+      }
+    }
+    return { files, bytes };
+  }
+
+  /** Only our own sidecar proves that a file is ours: an operator's `x.h` beside an `x` does not. */
+  private remove(path: string): boolean {
+    if (typeof readSidecar(path) !== 'object' || !isPlainFolder(this.docroot, dirname(path))) return false;
+    removeCached(path);
+    this.evicted++;
+    return true;
+  }
+}

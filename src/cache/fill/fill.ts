@@ -1,0 +1,344 @@
+import { existsSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { Cancellation } from '../../base/cancellation.ts';
+import type { Clock } from '../../base/clock.ts';
+import { describeError } from '../../base/errors.ts';
+import type { Notify } from '../../base/notify.ts';
+import { deferred } from '../../base/promises.ts';
+import { HeaderList } from '../../http/headers.ts';
+import type { Reason } from '../../http/journal.ts';
+import { bodyLength, bodyStream, discard, type Reply } from '../../http/message.ts';
+import type { FillDependencies } from '../flush/scope.ts';
+import { packTags } from '../flush/tags.ts';
+import type { Assignment, Ending, Growing, ToLocks } from '../messages.ts';
+import type { Fetched } from '../store/commit.ts';
+import { openTemporary } from '../store/disk.ts';
+import { withContentType } from '../store/entry.ts';
+import { digestOf, finishDigest, newDigest } from '../store/sidecar.ts';
+import type { Slot } from '../store/slot.ts';
+import type { Store } from '../store/store.ts';
+import { headerKey } from '../store/variants.ts';
+import { resumeDownload } from './resume.ts';
+import { type Lease, Spool } from './spool.ts';
+import { judgeResponse, type Storable } from './storable.ts';
+
+const FOLLOW_POLL_MS = 15;
+
+/** The head of a cacheable answer. */
+interface Head {
+  /** The headers that are stored, and that anyone may see. */
+  readonly headers: HeaderList;
+  readonly length: number | undefined;
+  /** As `packTags` makes them. */
+  readonly tags: string;
+}
+
+/** A cacheable answer, whole or still arriving. */
+export interface Download extends Head {
+  readonly kind: 'download';
+  readonly fill: Fill;
+  /** All of the render's headers, for the one visitor whose request it answered. */
+  readonly ownHeaders: HeaderList | undefined;
+  /** The waiter must release it, or read its stream. */
+  readonly lease: Lease;
+}
+
+/** What the render gave. A failure is a reply of our own making. */
+export interface Rendered {
+  readonly reply: Reply;
+  readonly failure?: 'failed' | 'abandoned';
+}
+
+/** What a waiter learns, once. */
+export type FillNews =
+  | Download
+  /** An answer that cannot be stored, for the visitor whose request it answered. */
+  | { readonly kind: 'own'; readonly reply: Reply; readonly reason: Reason | undefined }
+  /** The waiter's visitor has left. */
+  | { readonly kind: 'left' }
+  | Ending;
+
+/** A request that needs the file, and that may be sent to the render for it. */
+export interface Waiter {
+  readonly headers: HeaderList;
+  readonly departure: Cancellation;
+  fetch(demand: { isWanted(): boolean; readonly abort: Cancellation }): Promise<Rendered>;
+}
+
+export interface FillContext {
+  readonly store: Store;
+  readonly clock: Clock;
+  readonly notify: Notify;
+  /** Stores a complete body. False if that cannot be done. */
+  save(fill: Fill, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean;
+  removeIfGone(slot: Slot, asked: HeaderList, status: number, askedAt: number): void;
+  /** Tells the workers that wait for the same file. */
+  tellLocks(fill: Fill, message: ToLocks): void;
+  /** Nobody else can join it, and other workers must get the body by themselves. */
+  unshare(fill: Fill): void;
+  onDiskError(slot: Slot, error: unknown): void;
+  onEnd(fill: Fill, ending: Ending): void;
+}
+
+export function isRenderFault(status: number): boolean {
+  return status >= 500 || status === 429;
+}
+
+function dependenciesOf(slot: Slot, { freshness, timeline }: Store): FillDependencies {
+  const { docroot, file, config } = slot;
+  const { statfiles } = freshness.governanceOf(slot);
+  const [nearest] = statfiles;
+  const governing = freshness.statfiles.nearest(statfiles, timeline.now());
+  // The nearest statfile counts even if it does not exist yet, because storing the file creates it with its folder.
+  const staysAbsent = nearest && governing && governing !== nearest && existsSync(dirname(nearest.path));
+  const paths = nearest ? [nearest.path, ...(staysAbsent ? [governing.path] : [])] : [];
+  // A tagged page ignores statfiles, and whether it is one shows only with its answer.
+  const joinableForMs = config.tagHeader === undefined ? config.gracePeriodSeconds * 1000 : Number.POSITIVE_INFINITY;
+  return { docroot, file, statfiles: paths, joinableForMs };
+}
+
+/** Requests may share a fill if they agree in all that its answer could vary on. */
+export function fillKey(slot: Slot, asked: HeaderList): string {
+  return slot.config.vary.length === 0 ? slot.file : `${slot.file}\n${digestOf(headerKey(slot.config.vary, asked))}`;
+}
+
+/**
+ * The fetching of one file for all who wait for it in this worker. It belongs to no visitor, and goes on when they
+ * leave. If the render stalls, a waiter's request is sent as well, and the first good answer serves all.
+ */
+export class Fill {
+  readonly spool = new Spool();
+  readonly dependencies: FillDependencies;
+  readonly ended = deferred<Ending>();
+  /** Set once a flush has deleted its file. The answer then serves only those who were waiting before. */
+  isDeleted = false;
+  /** When a flush last touched its statfile. The answer is then stored as stale. */
+  outdatedAt: number | undefined;
+  /** From before the render was asked; 0 until that is known. */
+  startedAt = 0;
+  sharesDate = false;
+  digest: string | undefined;
+  /** Whether the answer arrives in this worker. */
+  isDownloading = false;
+  private state: 'waiting' | 'responding' | 'ended' = 'waiting';
+  private readonly waiters = new Map<Waiter, { readonly lease: Lease; tell(news: FillNews): void }>();
+  /** The requests that await a head. */
+  private readonly attempts = new Set<Cancellation>();
+  private announced: Head | undefined;
+  private isStalled = false;
+  private cancelTimer: (() => void) | undefined;
+
+  constructor(
+    readonly id: number,
+    readonly key: string,
+    readonly slot: Slot,
+    /** Sent even if its visitor leaves before the fill has been assigned. */
+    private readonly first: Waiter,
+    private readonly context: FillContext,
+  ) {
+    this.dependencies = dependenciesOf(slot, context.store);
+  }
+
+  wait(waiter: Waiter): Promise<FillNews> {
+    const lease = this.spool.lease();
+    const { promise, resolve } = deferred<FillNews>();
+    let unsubscribe: (() => void) | undefined;
+    const tell = (news: FillNews): void => {
+      this.waiters.delete(waiter);
+      unsubscribe?.();
+      if (news.kind !== 'download') lease.release();
+      resolve(news);
+    };
+    this.waiters.set(waiter, { lease, tell });
+    unsubscribe = waiter.departure.onCancel(() => tell({ kind: 'left' }));
+    if (this.announced) this.announce(this.announced);
+    else if (this.isStalled) this.reportStall();
+    return promise;
+  }
+
+  /** Asks the render. A retry can only help: if it fails, the fill goes on waiting for the first request. */
+  ask(assignment: Assignment): void {
+    const waiter = assignment.isRetry ? [...this.waiters.keys()].at(-1) : this.first;
+    if (!waiter || this.state !== 'waiting') return;
+    this.attempt(waiter, assignment).catch((error) => this.fail(error));
+  }
+
+  reportStallAfter(delayMs: number): void {
+    if (this.state !== 'waiting') return;
+    this.cancelTimer?.();
+    this.cancelTimer = this.context.clock.after(delayMs, () => this.reportStall());
+  }
+
+  /** Reads along with the worker that has the answer. */
+  follow({ path, headers, length, startedAt, tags }: Growing, outdatedAt: number | undefined): void {
+    if (this.state !== 'waiting') return;
+    try {
+      this.spool.attach(path);
+    } catch {
+      return; // It has landed already, and word of that is on its way.
+    }
+    this.startedAt = startedAt;
+    this.outdatedAt ??= outdatedAt;
+    this.stopWaiting('responding');
+    const poll = (): void => {
+      this.spool.catchUp();
+      this.cancelTimer = this.context.clock.after(FOLLOW_POLL_MS, poll);
+    };
+    poll();
+    this.announce({ headers: new HeaderList(headers), length, tags });
+  }
+
+  /** The worker that had the answer is done with it. If it could not pass all of it on, the rest is fetched here. */
+  endElsewhere(ending: Ending): void {
+    // Two workers' requests may have been answered at the same moment; each then finishes its own.
+    if (this.isDownloading) return;
+    if (this.state !== 'responding' || ending.kind !== 'withdrawn' || !this.spool.hasReaders) this.end(ending);
+    else {
+      this.isDownloading = true;
+      this.cancelTimer?.();
+      this.context.unshare(this);
+      resumeDownload(this.spool, this.first, this.slot, this.context.store.timeline).then(
+        (size) => this.end({ kind: 'complete', size, stored: false, startedAt: this.startedAt }),
+        (error) => this.fail(error),
+      );
+    }
+  }
+
+  /** Whether the answer is still good for a request that arrives after flushes which came during the fill. */
+  isFreshAfterFlushes({ tags }: Head): boolean {
+    const { freshness, timeline } = this.context.store;
+    const dated = { fetchedAt: this.startedAt, tags, outdatedAt: this.outdatedSinceStart(), expiresAt: undefined };
+    const along = freshness.governanceOf(this.slot);
+    const statfiles = along.statfiles.filter(({ path }) => this.dependencies.statfiles.includes(path));
+    const version = { ...dated, governance: { ...along, statfiles }, tagCheck: undefined };
+    const verdict = freshness.judge(this.slot, version, timeline.now());
+    return verdict === 'cached' || verdict === 'grace';
+  }
+
+  end(ending: Ending): void {
+    if (this.state === 'ended') return;
+    const isFollowing = this.state === 'responding' && !this.isDownloading;
+    this.stopWaiting('ended');
+    if (isFollowing) this.spool.catchUp();
+    if (ending.kind !== 'complete' || !ending.stored) this.spool.unlink();
+    const isWhole = ending.kind === 'complete' && (!isFollowing || ending.size === this.spool.size);
+    this.spool.end(isWhole ? 'complete' : 'broken');
+    this.context.onEnd(this, ending);
+    for (const { tell } of this.waiters.values()) tell(ending);
+    this.ended.resolve(ending);
+  }
+
+  private fail(error: unknown): void {
+    this.context.notify('warn', `${this.slot.file} was not cached: ${describeError(error)}`, 'fill');
+    this.end({ kind: 'failed', status: 502 });
+  }
+
+  /** A retry may have started after the flush. */
+  private outdatedSinceStart(): number | undefined {
+    return (this.outdatedAt ?? 0) >= this.startedAt ? this.outdatedAt : undefined;
+  }
+
+  private reportStall(): void {
+    this.isStalled = this.waiters.size === 0;
+    if (!this.isStalled) this.context.tellLocks(this, { type: 'stalled', id: this.id });
+  }
+
+  private stopWaiting(next: 'responding' | 'ended'): void {
+    this.state = next;
+    this.isStalled = false;
+    this.cancelTimer?.();
+    for (const attempt of this.attempts) attempt.cancel();
+  }
+
+  private announce(head: Head, asker?: Waiter, ownHeaders?: HeaderList): void {
+    this.announced = head;
+    for (const [waiter, { lease, tell }] of this.waiters) {
+      tell({ kind: 'download', fill: this, ...head, lease, ownHeaders: waiter === asker ? ownHeaders : undefined });
+    }
+  }
+
+  private async attempt(waiter: Waiter, { startedAt, sharesDate, isRetry }: Assignment): Promise<void> {
+    const { slot, context } = this;
+    const { timeline } = context.store;
+    timeline.catchUp({ latest: startedAt });
+    const abort = new Cancellation();
+    this.attempts.add(abort);
+    const { reply, failure } = await waiter.fetch({ isWanted: () => this.waiters.size > 0, abort });
+    this.attempts.delete(abort);
+    if (this.state !== 'waiting' || (isRetry && (failure || isRenderFault(reply.status)))) {
+      discard(reply.body);
+      return;
+    }
+    if (failure === 'abandoned') {
+      this.end({ kind: 'withdrawn' });
+      return;
+    }
+    this.startedAt = startedAt;
+    this.sharesDate = sharesDate;
+    this.isDownloading = true;
+    this.stopWaiting('responding');
+    if (isRetry || reply.body.kind === 'stream') context.tellLocks(this, { type: 'responding', id: this.id });
+    const verdict = failure ? undefined : judgeResponse(slot.config, reply, startedAt, timeline);
+    if (typeof verdict === 'object') {
+      this.end(await this.download(waiter, reply, verdict));
+      return;
+    }
+    if (verdict) context.removeIfGone(slot, waiter.headers, reply.status, startedAt);
+    const asker = this.waiters.get(waiter);
+    if (asker) asker.tell({ kind: 'own', reply, reason: verdict });
+    else discard(reply.body);
+    this.end({ kind: failure ? 'failed' : 'uncacheable', status: reply.status });
+  }
+
+  private async download(asker: Waiter, { body, headers: given }: Reply, storable: Storable): Promise<Ending> {
+    const { slot, spool, context, startedAt, sharesDate } = this;
+    const { freshness, variants, timeline } = context.store;
+    const length = bodyLength(body);
+    const vary = variants.namesFor(slot, given);
+    const typed = withContentType(storable.headers, slot);
+    // Caches further out must tell the variants apart too.
+    const headers = vary.length > 0 ? typed.set('Vary', given.get('vary') ?? vary.join(', ')) : typed;
+    const tags = packTags(storable.tags);
+    const announce = (): void => this.announce({ headers, length, tags }, asker, given);
+    if (tags !== '') freshness.tagsOf(slot.docroot).ensureStarted(startedAt, slot.config.mode, timeline.now());
+    // A body that came with its head is stored first, so that even its first visitor gets its validators.
+    if (body.kind === 'stream') announce();
+
+    const hash = newDigest();
+    let size = 0;
+    if (body.kind === 'bytes') {
+      hash.update(body.bytes);
+      size = spool.fill(body.bytes);
+    } else {
+      const file = {
+        open: () => openTemporary(slot.docroot, slot.config.mode),
+        onError: (error: unknown): void => {
+          context.onDiskError(slot, error);
+          context.unshare(this);
+        },
+      };
+      for await (const chunk of bodyStream(body)) {
+        hash.update(chunk);
+        size += chunk.length;
+        const wasInMemory = spool.path === undefined;
+        await spool.append(chunk, size === length, file);
+        if (spool.diskError !== undefined && !spool.hasReaders) throw spool.diskError;
+        if (!wasInMemory || !spool.path) continue;
+        const growing = { path: spool.path, headers: headers.flat, length, startedAt, tags };
+        context.tellLocks(this, { type: 'growing', id: this.id, growing });
+      }
+      await spool.drain(file);
+    }
+    const digest = finishDigest(hash);
+    this.digest = digest;
+    spool.end('complete');
+    const content = spool.diskError === undefined ? (spool.bytes ?? spool.path) : undefined;
+    const dates = { startedAt, outdatedAt: this.outdatedSinceStart(), sharesDate: sharesDate || undefined };
+    const stored =
+      size > 0 &&
+      content !== undefined &&
+      context.save(this, { ...storable, headers, digest, content, ...dates }, vary, asker.headers);
+    announce();
+    return { kind: 'complete', size, stored, startedAt };
+  }
+}

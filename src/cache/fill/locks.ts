@@ -1,0 +1,145 @@
+import type { Clock } from '../../base/clock.ts';
+import { secondOf } from '../../http/date.ts';
+import { type FillDependencies, type FlushScope, isJoinable, overtaking } from '../flush/scope.ts';
+import type { Assignment, Ending, FromLocks, Growing, ToLocks } from '../messages.ts';
+import type { Timeline } from '../timeline.ts';
+
+/** A fill with no head after this long is asked for again, and then after twice as long each time. */
+const FIRST_RETRY_MS = 5000;
+/** After a long hang, a page must not stay down for minutes once its render is back. */
+const LONGEST_RETRY_DELAY_MS = 80_000;
+
+export interface LockHolder {
+  send(message: FromLocks): void;
+}
+
+/** One worker's interest in a fill, under the id that the worker gave it. */
+interface Claim {
+  readonly holder: LockHolder;
+  readonly id: number;
+  readonly lock: Lock;
+}
+
+class Lock {
+  readonly claims = new Set<Claim>();
+  /** The claim whose ending is everyone's: the first, or the one whose retry was answered first. */
+  owner: Claim | undefined = undefined;
+  isResponding = false;
+  growing: Growing | undefined = undefined;
+  /** When the render was first asked; 0 before that. */
+  startedAt = 0;
+  /** When a flush last touched its statfile. */
+  outdatedAt: number | undefined = undefined;
+  retryAt = Number.NEGATIVE_INFINITY;
+  retryDelayMs = FIRST_RETRY_MS;
+
+  constructor(
+    readonly key: string,
+    readonly dependencies: FillDependencies,
+  ) {}
+}
+
+/** Decides which worker asks the render for a file, and passes its progress on to the workers that wait. */
+export class FillLocks {
+  private readonly claims = new Map<LockHolder, Map<number, Claim>>();
+  /** The fills that may still be joined. */
+  private readonly joinable = new Map<string, Lock>();
+  /** The files whose latest version has this second as its `Last-Modified`, and those whose has the next. */
+  private dated = { second: 0, now: new Set<string>(), next: new Set<string>() };
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly timeline: Timeline,
+  ) {}
+
+  receive(holder: LockHolder, message: ToLocks): void {
+    if (message.type === 'claim') {
+      this.claim(holder, message);
+      return;
+    }
+    const claim = this.claims.get(holder)?.get(message.id);
+    if (!claim) return;
+    const { lock } = claim;
+    if (message.type === 'stalled') this.assign(claim);
+    else if (message.type === 'end') this.end(claim, message.ending);
+    else if (message.type === 'responding') {
+      if (!lock.isResponding) lock.owner = claim;
+      lock.isResponding = true;
+    } else if (lock.owner === claim) {
+      lock.growing = message.growing;
+      for (const other of lock.claims) if (other !== claim) this.tellOfGrowing(other);
+    }
+  }
+
+  /** Call it when flushes begin. */
+  overtake(scopes: readonly FlushScope[]): void {
+    for (const [key, lock] of this.joinable) {
+      const how = overtaking(scopes, lock.dependencies);
+      if (how === 'deleted') this.joinable.delete(key);
+      else if (how) lock.outdatedAt = this.timeline.stamp();
+    }
+  }
+
+  leave(holder: LockHolder): void {
+    for (const claim of this.claims.get(holder)?.values() ?? []) this.end(claim, { kind: 'withdrawn' });
+    this.claims.delete(holder);
+  }
+
+  private claim(holder: LockHolder, { id, key, dependencies, startedAfter }: ToLocks & { type: 'claim' }): void {
+    const held = this.joinable.get(key);
+    const fits =
+      held && held.startedAt > startedAfter && isJoinable(held.dependencies, held.outdatedAt, this.timeline.now());
+    const lock = fits ? held : new Lock(key, dependencies);
+    const claim = { holder, id, lock };
+    this.joinable.set(key, lock);
+    this.claims.set(holder, (this.claims.get(holder) ?? new Map()).set(id, claim));
+    lock.claims.add(claim);
+    lock.owner ??= claim;
+    this.tellOfGrowing(claim);
+    this.assign(claim);
+  }
+
+  private tellOfGrowing({ holder, id, lock: { growing, outdatedAt } }: Claim): void {
+    if (growing) holder.send({ type: 'growing', id, growing, outdatedAt });
+  }
+
+  private assign({ holder, id, lock }: Claim): void {
+    if (lock.isResponding) return;
+    const now = this.clock.monotonic();
+    let assignment: Assignment | undefined;
+    if (now >= lock.retryAt) {
+      const startedAt = this.timeline.stamp();
+      assignment = { startedAt, sharesDate: this.takeDate(lock.key, secondOf(startedAt)), isRetry: lock.startedAt > 0 };
+      lock.startedAt ||= startedAt;
+      lock.retryAt = now + lock.retryDelayMs;
+      lock.retryDelayMs = Math.min(2 * lock.retryDelayMs, LONGEST_RETRY_DELAY_MS);
+    }
+    holder.send({ type: 'assigned', id, assignment, stallsInMs: Math.ceil(lock.retryAt - now) });
+  }
+
+  /** True if an earlier version of the file has this second already. This one then takes the next. */
+  private takeDate(key: string, second: number): boolean {
+    if (second !== this.dated.second) {
+      this.dated = { second, now: second === this.dated.second + 1 ? this.dated.next : new Set(), next: new Set() };
+    }
+    const isTaken = this.dated.now.has(key);
+    (isTaken ? this.dated.next : this.dated.now).add(key);
+    return isTaken;
+  }
+
+  private end(claim: Claim, ending: Ending): void {
+    const { lock } = claim;
+    this.remove(claim);
+    if (lock.owner !== claim) return;
+    if (this.joinable.get(lock.key) === lock) this.joinable.delete(lock.key);
+    for (const other of lock.claims) {
+      this.remove(other);
+      other.holder.send({ type: 'ended', id: other.id, ending });
+    }
+  }
+
+  private remove(claim: Claim): void {
+    claim.lock.claims.delete(claim);
+    this.claims.get(claim.holder)?.delete(claim.id);
+  }
+}

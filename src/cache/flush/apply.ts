@@ -1,0 +1,99 @@
+import { mkdirSync } from 'node:fs';
+import { dirname } from 'node:path';
+import type { Clock } from '../../base/clock.ts';
+import { describeError } from '../../base/errors.ts';
+import { TimeSlice } from '../../base/time-slice.ts';
+import type { FlushResult } from '../messages.ts';
+import { ClockMarks } from '../store/clock-mark.ts';
+import { removeCached } from '../store/commit.ts';
+import { examine, folderMode, LONG_AGO_MS, touch } from '../store/disk.ts';
+import { bodyOf } from '../store/slot.ts';
+import type { Timeline } from '../timeline.ts';
+import { type Deletion, findDeletions, findStatfiles, pathsFor } from './deletions.ts';
+import { touchStatfile } from './history.ts';
+import { Listings } from './listings.ts';
+import type { FlushPlan } from './plan.ts';
+import { flushTags } from './tags.ts';
+import type { Trash } from './trash.ts';
+
+/** In the primary: carries flushes out on disk. */
+export class FlushApplier {
+  readonly listings: Listings;
+  private readonly marks: ClockMarks;
+  private readonly slice = new TimeSlice();
+
+  constructor(
+    timeline: Timeline,
+    clock: Clock,
+    private readonly trash: Trash,
+  ) {
+    this.marks = new ClockMarks(timeline);
+    this.listings = new Listings(clock, (path, docroot) =>
+      this.remove(docroot, { path: bodyOf(path), kind: examine(path)?.isDirectory() ? 'folder' : 'file' }),
+    );
+  }
+
+  /** Does all of each plan that can be done. Statfiles that several plans name are touched once. Never rejects. */
+  async apply(plans: readonly FlushPlan[], time: number): Promise<FlushResult[]> {
+    const touched = new Set<string>();
+    const results: FlushResult[] = [];
+    for (const plan of plans) results.push(await this.applyOne(plan, time, touched));
+    return results;
+  }
+
+  private async applyOne(plan: FlushPlan, time: number, touched: Set<string>): Promise<FlushResult> {
+    const { docroot, mode, keepsHistory } = plan;
+    let problem: string | undefined;
+    let deleted = 0;
+    const note = (error: unknown): void => {
+      problem ??= describeError(error);
+    };
+    const attempt = async (step: () => unknown): Promise<void> => {
+      await this.slice.pause();
+      try {
+        await step();
+      } catch (error) {
+        note(error);
+      }
+    };
+    try {
+      this.marks.cover(docroot, mode);
+    } catch {
+      // A flush must work on a full disk, and a statfile keeps its own time anyway.
+    }
+    await attempt(async () => {
+      for (const path of findStatfiles({ ...plan, statfiles: plan.statfiles.filter((each) => !touched.has(each)) })) {
+        await attempt(() => {
+          mkdirSync(dirname(path), { recursive: true, mode: folderMode(mode) });
+          touchStatfile(path, time, mode, keepsHistory);
+          touched.add(path);
+        });
+      }
+    });
+    for (const tags of plan.tags) await attempt(() => flushTags(tags, time, mode, keepsHistory));
+    const spared = new Set<string>();
+    for (const file of plan.spared) {
+      await attempt(() => {
+        for (const path of pathsFor(docroot, file, ['body']).filter((each) => examine(each)?.isFile())) {
+          // Marked on disk, so that the old copy is not taken for fresh if we die before the new one lands.
+          touch(`${path}.ttl`, LONG_AGO_MS, mode);
+          spared.add(path);
+        }
+      });
+    }
+    await attempt(async () => {
+      for await (const deletion of findDeletions(plan, spared, this.listings)) {
+        await attempt(async () => {
+          await this.remove(docroot, deletion);
+          if (deletion.kind !== 'sidecars') deleted++;
+        });
+      }
+    });
+    return problem === undefined ? { deleted, tagged: plan.tags.some(({ inUse }) => inUse) } : { deleted, problem };
+  }
+
+  private async remove(docroot: string, { path, kind }: Deletion): Promise<void> {
+    if (kind === 'folder') await this.trash.take(docroot, path);
+    else removeCached(path);
+  }
+}

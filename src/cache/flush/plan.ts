@@ -1,0 +1,144 @@
+import { join } from 'node:path';
+import type { CacheConfig } from '../../config/any/model.ts';
+import { bytesToText, percent } from '../../http/escape.ts';
+import { MAX_URL_BYTES, type Refusal } from '../../http/url.ts';
+import { cacheName, horizonOf, isWithin, PRIVATE, statfilesAlong } from '../store/slot.ts';
+import { normalizeTag, type TagFlush, type TagMark } from './tags.ts';
+
+const ACTIONS = ['Activate', 'Deactivate', 'Delete', 'Test'] as const;
+const CONTENT_FOLDERS = ['_jcr_content', 'jcr:content'];
+export type Action = (typeof ACTIONS)[number];
+
+/** What AEM asked for. */
+export interface FlushOrder {
+  readonly action: Action;
+  readonly handle: string;
+  readonly resourceOnly: boolean;
+}
+
+/** What that means on disk, in absolute paths, so that it applies whichever farm cached a file. */
+export interface FlushPlan {
+  readonly docroot: string;
+  readonly mode: number;
+  /** Each goes, and so does every `<stem>.*` beside it. A folder of the stem's own name stays unless it is a tree. */
+  readonly stems: readonly string[];
+  /** Each goes, with all below it. */
+  readonly trees: readonly string[];
+  /** Each goes, and no folder of the same name. */
+  readonly files: readonly string[];
+  /** Touched where their folder exists. */
+  readonly statfiles: readonly string[];
+  /** Served on until they have been fetched again. */
+  readonly spared: readonly string[];
+  readonly tags: readonly TagFlush[];
+  /** Whether any farm needs to know of a statfile's earlier touches. */
+  readonly keepsHistory: boolean;
+}
+
+/** Checks an order. Its parts hold one byte a character, as header values do. */
+export function parseOrder(actionText: string, handleBytes: string, scope: string | undefined): FlushOrder | Refusal {
+  const refuse = (problem: string): Refusal => ({ status: 400, problem });
+  const action = ACTIONS.find((known) => known.toLowerCase() === actionText.toLowerCase());
+  if (!action) return refuse(`CQ-Action must be one of ${ACTIONS.join(', ')}`);
+  const handle = bytesToText(handleBytes);
+  if (!handle.startsWith('/')) return refuse('CQ-Handle must start with a slash');
+  if (handleBytes.length > MAX_URL_BYTES) return refuse('CQ-Handle is over the limit of 8 KiB');
+  if (/(?:[/\\]|%2f|%5c)(?:\.|%2e){2}(?:[/\\]|%2f|%5c|$)/i.test(handle)) return refuse('CQ-Handle has a ".." segment');
+  if (/[\x00-\x1f\x7f]|%00/.test(handle)) return refuse('CQ-Handle has a control character');
+  return { action, handle, resourceOnly: scope?.toLowerCase() === 'resourceonly' };
+}
+
+/**
+ * A handle may be raw or escaped, and URLs spell `cq:tags` as `_cq_tags`. Nothing tells which is meant, and deleting
+ * too much costs only a render, so a flush covers each spelling. Returns the segments of each.
+ */
+function spellingsOf(handle: string): string[][] {
+  const escaped = cacheName(handle);
+  const names = [
+    escaped,
+    escaped.replace(/[;?]/g, (mark) => percent(mark)),
+    handle.replace(/[%;?]/g, (mark) => percent(mark)),
+  ];
+  const mangled = names.map((name) => name.replace(/\/(\w+):/g, '/_$1_'));
+  return [...new Set([...names, ...mangled])]
+    .map((name) => name.split('/').filter((segment) => segment !== '' && segment !== '.'))
+    .filter((segments) => !segments.some((segment) => segment.endsWith(PRIVATE)));
+}
+
+/** The farms whose docroots are the same as this one, inside it or around it: a flush here acts on their files too. */
+function relatedTo(docroot: string, caches: readonly CacheConfig[]): (CacheConfig & { readonly docroot: string })[] {
+  return caches.filter(
+    (cache): cache is CacheConfig & { docroot: string } =>
+      cache.docroot !== undefined && (isWithin(docroot, cache.docroot) || isWithin(cache.docroot, docroot)),
+  );
+}
+
+/** The statfiles that each of those farms goes by, on the way from its docroot to the paths. */
+function planStatfiles(docroot: string, paths: readonly string[], caches: readonly CacheConfig[]): string[] {
+  const statfiles = relatedTo(docroot, caches).flatMap((cache) =>
+    paths.flatMap((path) =>
+      isWithin(cache.docroot, path)
+        ? statfilesAlong(cache, cache.docroot, path.slice(cache.docroot.length).split('/').slice(1))
+        : [],
+    ),
+  );
+  return [...new Set(statfiles)];
+}
+
+function marksOf(tag: string, action: Action): TagMark[] {
+  if (action !== 'Activate') return [{ tag, below: true }];
+  // A page is published with its content, which a render may name by any path inside it.
+  return [{ tag, below: false }, ...CONTENT_FOLDERS.map((name) => ({ tag: join(tag, name), below: true }))];
+}
+
+/** A flush farm's docroot may hold the sites' docroots, and its handles then start with the way to theirs. */
+function planTags(docroot: string, { handle, action }: FlushOrder, caches: readonly CacheConfig[]): TagFlush[] {
+  const spellings = [...new Set([handle, handle.replaceAll('%', '%25')].map(normalizeTag))];
+  return [...new Set(relatedTo(docroot, caches).map((cache) => cache.docroot))].map((root) => {
+    const inside = spellings.map((tag) => join(docroot, tag)).filter((path) => isWithin(root, path));
+    const tags = new Set([...spellings, ...inside.map((path) => path.slice(root.length).replace(/\/$/, '') || '/')]);
+    return {
+      docroot: root,
+      marks: [...tags].flatMap((tag) => marksOf(tag, action)),
+      inUse: caches.some((cache) => cache.docroot === root && cache.tagHeader !== undefined),
+    };
+  });
+}
+
+/** Deletes these very files, and touches nothing. */
+export function planRemoval(
+  { docroot, mode }: Pick<FlushPlan, 'docroot' | 'mode'>,
+  files: readonly string[],
+): FlushPlan {
+  return { docroot, mode, stems: [], trees: [], files, statfiles: [], spared: [], tags: [], keepsHistory: false };
+}
+
+/** Makes everything in a docroot stale, with no grace. */
+export function planOutdateAll(docroot: string): FlushPlan {
+  return { ...planRemoval({ docroot, mode: 0o644 }, []), statfiles: [horizonOf(docroot)] };
+}
+
+/** `caches` are those of all farms. Undefined when there is nothing to do on disk. */
+export function planFlush(
+  config: CacheConfig,
+  order: FlushOrder,
+  spared: readonly string[],
+  caches: readonly CacheConfig[],
+): FlushPlan | undefined {
+  const { docroot, mode } = config;
+  if (docroot === undefined || order.action === 'Test') return undefined;
+  const paths = spellingsOf(order.handle).map((segments) => [docroot, ...segments].join('/'));
+  const activates = order.action === 'Activate';
+  return {
+    docroot,
+    mode,
+    // `<docroot>.*` would be outside it.
+    stems: paths.filter((path) => path !== docroot),
+    trees: activates ? paths.flatMap((path) => CONTENT_FOLDERS.map((name) => `${path}/${name}`)) : paths,
+    files: [],
+    statfiles: order.resourceOnly ? [] : planStatfiles(docroot, paths, [config, ...caches]),
+    spared: activates ? spared : [],
+    tags: planTags(docroot, order, caches),
+    keepsHistory: caches.some((cache) => cache.staleWhileRevalidateSeconds > 0),
+  };
+}

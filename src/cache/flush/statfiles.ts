@@ -1,0 +1,74 @@
+import { detach } from '../../base/memo.ts';
+import { LONG_AGO_MS, modifiedAt, RECHECK_MS, touch } from '../store/disk.ts';
+import type { Timeline } from '../timeline.ts';
+
+/** What was last read of one statfile. Every file that it governs shares this object. */
+export interface Statfile {
+  readonly path: string;
+  /** Undefined if there is no such file. */
+  time: number | undefined;
+  readAt: number;
+}
+
+const UNREAD = Number.NEGATIVE_INFINITY;
+const MOST_STATFILES = 50_000;
+
+/** A worker's view of the statfiles. Each is read again after a flush that touches it, and each second for touches by hand. */
+export class Statfiles {
+  /** Changes when the table is emptied. The objects that were handed out before no longer hear of flushes. */
+  generation = 0;
+  private readonly byPath = new Map<string, Statfile>();
+
+  /** `mayWrite` is false for one that only looks, and must leave no trace. */
+  constructor(
+    private readonly timeline: Timeline,
+    private readonly mayWrite: boolean,
+  ) {}
+
+  at(path: string): Statfile {
+    const known = this.byPath.get(path);
+    if (known) return known;
+    const statfile = { path: detach(path), time: undefined, readAt: UNREAD };
+    this.byPath.set(statfile.path, statfile);
+    return statfile;
+  }
+
+  /** Bounds the table. Call it before asking for objects that are to be kept. */
+  trim(): void {
+    if (this.byPath.size < MOST_STATFILES) return;
+    this.byPath.clear();
+    this.generation++;
+  }
+
+  /** One that cannot be examined counts as touched just now. */
+  timeOf(statfile: Statfile, now: number): number | undefined {
+    if (now - statfile.readAt < RECHECK_MS) return statfile.time;
+    try {
+      statfile.time = this.correctForClock(statfile, modifiedAt(statfile.path));
+      statfile.readAt = now;
+      return statfile.time;
+    } catch {
+      statfile.time = this.timeline.stamp();
+      return statfile.time;
+    }
+  }
+
+  /** The first of them that exists. */
+  nearest(statfiles: readonly Statfile[], now: number): Statfile | undefined {
+    for (const statfile of statfiles) if (this.timeOf(statfile, now) !== undefined) return statfile;
+    return undefined;
+  }
+
+  readAgain(path: string): void {
+    const statfile = this.byPath.get(path);
+    if (statfile) statfile.readAt = UNREAD;
+  }
+
+  /** While the clock is set back, `touch .stat` gives a time before the files that it is meant to outdate. */
+  private correctForClock({ path, time: before, readAt }: Statfile, time: number | undefined): number | undefined {
+    const isBackdated = time !== undefined && time !== before && time !== LONG_AGO_MS && time < readAt - RECHECK_MS;
+    if (!isBackdated || !this.mayWrite || this.timeline.aheadMs === 0) return time;
+    touch(path, this.timeline.stampFlush(), 0o644);
+    return modifiedAt(path);
+  }
+}

@@ -1,0 +1,67 @@
+// `.dispatchd/clock` carries the timeline over a restart. Its mtime is later than every fill and flush in the docroot,
+// so a server that starts with its clock set back can still date a flush after them.
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { isRecord, parseJson } from '../../base/json.ts';
+import type { Timeline } from '../timeline.ts';
+import { folderMode, modifiedAt, temporaryFolder, touch } from './disk.ts';
+import { PRIVATE } from './slot.ts';
+
+/** The mark is set this far ahead, so that it need not be written for every fill. */
+const RESERVED_MS = 250;
+
+const markOf = (docroot: string): string => `${docroot}/${PRIVATE}/clock`;
+
+/** Tells whether the monotonic clock is still the one that a saved skew refers to. */
+function bootId(): string | undefined {
+  try {
+    return readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
+  } catch {
+    return undefined;
+  }
+}
+
+/** Brings the timeline up to what the docroot has seen. It writes nothing. */
+export function resumeTimeline(timeline: Timeline, docroot: string): void {
+  try {
+    const mark = modifiedAt(markOf(docroot));
+    // Before there was a mark, every fill moved the time of the folder for temporary files.
+    const latest = mark ?? modifiedAt(temporaryFolder(docroot)) ?? 0;
+    if (latest - timeline.now() > (mark === undefined ? 10 : 1) * RESERVED_MS) timeline.advanceTo(latest);
+    if (mark === undefined) return;
+    timeline.catchUp({ latest: mark });
+    const saved = parseJson(readFileSync(markOf(docroot), 'utf8'));
+    // With this, the time that the server was down counts too.
+    if (isRecord(saved) && saved.version === 1 && saved.boot === bootId() && typeof saved.skewMs === 'number') {
+      timeline.catchUp({ skewMs: saved.skewMs });
+    }
+  } catch {
+    // A docroot that cannot be read holds nothing that could be served.
+  }
+}
+
+/** For the primary, while no worker is storing: at the start and the stop. */
+export function saveTimeline(timeline: Timeline, docroot: string): void {
+  const { skewMs, latest } = timeline.state;
+  try {
+    writeFileSync(markOf(docroot), `${JSON.stringify({ version: 1, boot: bootId() ?? '', skewMs })}\n`);
+    touch(markOf(docroot), latest, 0o644);
+  } catch {
+    // The next fill sets the mark, if the disk takes that.
+  }
+}
+
+/** Keeps the marks ahead of what one process stores. */
+export class ClockMarks {
+  private readonly reservedUntil = new Map<string, number>();
+
+  constructor(private readonly timeline: Timeline) {}
+
+  /** Call it before anything is dated in the docroot. Throws if the disk refuses. */
+  cover(docroot: string, mode: number): void {
+    const now = this.timeline.stamp();
+    if (now <= (this.reservedUntil.get(docroot) ?? 0)) return;
+    mkdirSync(`${docroot}/${PRIVATE}`, { recursive: true, mode: folderMode(mode) });
+    touch(markOf(docroot), now + RESERVED_MS, mode);
+    this.reservedUntil.set(docroot, now + RESERVED_MS);
+  }
+}

@@ -1,0 +1,126 @@
+import { randomUUID } from 'node:crypto';
+import {
+  closeSync,
+  constants,
+  futimesSync,
+  lstatSync,
+  mkdirSync,
+  openSync,
+  renameSync,
+  type Stats,
+  statSync,
+  unlinkSync,
+  writeSync,
+} from 'node:fs';
+import { dirname } from 'node:path';
+import { errorCode } from '../../base/errors.ts';
+import { PRIVATE } from './slot.ts';
+
+// Metadata and small files are handled synchronously. On a local disk that is quicker than the thread pool, and it
+// means that no flush can arrive between a check and the step that relies on it.
+
+export function isAbsence(error: unknown): boolean {
+  const code = errorCode(error);
+  return code === 'ENOENT' || code === 'ENOTDIR' || code === 'ENAMETOOLONG';
+}
+
+/** Before any fill, including one for the same new folder that started earlier and lands later. */
+export const LONG_AGO_MS = 1000;
+/** What was learnt from the disk is trusted for this long, so that a change made by hand is noticed within a second. */
+export const RECHECK_MS = 950;
+
+/** What is at the path itself, without following a link there. Undefined if there is nothing. */
+export function examine(path: string): Stats | undefined {
+  try {
+    return lstatSync(path, { throwIfNoEntry: false });
+  } catch (error) {
+    if (isAbsence(error)) return undefined;
+    throw error;
+  }
+}
+
+/** Undefined if there is no such file. */
+export function modifiedAt(path: string): number | undefined {
+  try {
+    return statSync(path, { throwIfNoEntry: false })?.mtimeMs;
+  } catch (error) {
+    if (isAbsence(error)) return undefined;
+    throw error;
+  }
+}
+
+export function unlinkIfPresent(path: string): boolean {
+  try {
+    unlinkSync(path);
+    return true;
+  } catch (error) {
+    if (isAbsence(error)) return false;
+    throw error;
+  }
+}
+
+/** Whether `folder`, which is in the docroot, exists and is reached from there without passing a link. */
+export function isPlainFolder(docroot: string, folder: string): boolean {
+  if (folder === docroot) return true;
+  return isPlainFolder(docroot, dirname(folder)) && (examine(folder)?.isDirectory() ?? false);
+}
+
+/** Creates the file if need be, and dates it. A link in its place is replaced, not followed. */
+export function touch(path: string, timeMs: number, mode: number, extraFlags = 0): void {
+  const flags = constants.O_WRONLY | constants.O_CREAT | constants.O_NOFOLLOW | extraFlags;
+  let fd: number;
+  try {
+    fd = openSync(path, flags, mode);
+  } catch (error) {
+    if (errorCode(error) !== 'ELOOP') throw error;
+    unlinkSync(path);
+    fd = openSync(path, flags, mode);
+  }
+  try {
+    futimesSync(fd, timeMs / 1000, timeMs / 1000);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** Folders need the search bit wherever `/mode` grants reading. */
+export function folderMode(mode: number): number {
+  return mode | ((mode & 0o444) >> 2);
+}
+
+export function temporaryFolder(docroot: string): string {
+  return `${docroot}/${PRIVATE}/tmp`;
+}
+
+/**
+ * Creates a file on the docroot's file system, open for reading and writing. All are in one folder, and named after
+ * their process, so that those of a dead one can be swept without a search.
+ */
+export function openTemporary(docroot: string, mode: number): { readonly path: string; readonly fd: number } {
+  const path = `${temporaryFolder(docroot)}/${process.pid}-${randomUUID()}`;
+  try {
+    return { path, fd: openSync(path, 'wx+', mode) };
+  } catch (error) {
+    if (!isAbsence(error)) throw error;
+    mkdirSync(temporaryFolder(docroot), { recursive: true, mode: folderMode(mode) });
+    return { path, fd: openSync(path, 'wx+', mode) };
+  }
+}
+
+export function writeAll(fd: number, content: Buffer): void {
+  for (let done = 0; done < content.length; ) done += writeSync(fd, content, done);
+}
+
+/** Writes a small file so that a reader sees all of it or none. */
+export function replaceFile(docroot: string, path: string, text: string, mode: number): void {
+  const temporary = openTemporary(docroot, mode);
+  try {
+    writeAll(temporary.fd, Buffer.from(text));
+    renameSync(temporary.path, path);
+  } catch (error) {
+    unlinkIfPresent(temporary.path);
+    throw error;
+  } finally {
+    closeSync(temporary.fd);
+  }
+}

@@ -1,0 +1,72 @@
+// Reads cached files and their sidecars.
+
+import { closeSync, constants, fstatSync, openSync, readSync, type Stats } from 'node:fs';
+import { errorCode } from '../../base/errors.ts';
+import { HeaderList } from '../../http/headers.ts';
+import { OpenFile } from '../../http/open-file.ts';
+import type { Entry } from './entry.ts';
+import { finishDigest, newDigest, parseSidecar, type Sidecar } from './sidecar.ts';
+
+const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
+const MAX_SIDECAR_BYTES = 1024 * 1024;
+/** A larger body is held to its sidecar by size and time only: hashing it would hold other visitors up. */
+const LARGEST_HASHED_BODY = 2 * 1024 * 1024;
+
+function withFile<Result>(path: string, use: (fd: number) => Result): Result {
+  const fd = openSync(path, READ_FLAGS);
+  try {
+    return use(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** `foreign` for a file that is not ours to trust; undefined when there is none. */
+export function readSidecar(path: string): Sidecar | 'foreign' | undefined {
+  try {
+    return withFile(`${path}.h`, (fd) => {
+      const { size } = fstatSync(fd);
+      if (size >= MAX_SIDECAR_BYTES) return 'foreign';
+      const bytes = Buffer.allocUnsafe(size);
+      return parseSidecar(bytes.toString('utf8', 0, readSync(fd, bytes, 0, size, 0))) ?? 'foreign';
+    });
+  } catch (error) {
+    return errorCode(error) === 'ENOENT' ? undefined : 'foreign';
+  }
+}
+
+function hashFile(path: string, size: number, scratch: Buffer): string {
+  return withFile(path, (fd) => {
+    const hash = newDigest();
+    for (let position = 0, read = 1; position < size && read > 0; position += read) {
+      read = readSync(fd, scratch, 0, scratch.length, position);
+      hash.update(scratch.subarray(0, read));
+    }
+    return finishDigest(hash);
+  });
+}
+
+/** The sidecar of a body, once it has been seen to fit it; or one made up, for a file that has none. Otherwise undefined. */
+export function describeBody(path: string, { size, mtimeMs }: Stats, scratch: Buffer): Sidecar | undefined {
+  const sidecar = readSidecar(path);
+  if (sidecar === 'foreign' || size === 0) return undefined;
+  if (sidecar && (sidecar.size !== size || Math.abs(sidecar.modifiedAt - mtimeMs) >= 1)) return undefined;
+  const digest = size <= LARGEST_HASHED_BODY ? hashFile(path, size, scratch) : undefined;
+  if (sidecar) return (digest ?? sidecar.digest) === sidecar.digest ? sidecar : undefined;
+  const standIn = digest ?? `${size.toString(16)}-${Math.floor(mtimeMs).toString(16)}`;
+  return { size, modifiedAt: mtimeMs, digest: standIn, headers: HeaderList.EMPTY, tags: [] };
+}
+
+/** Undefined if the file has been replaced or removed since the entry was read. Throws if descriptors have run out. */
+export function openBody(entry: Entry): OpenFile | undefined {
+  let fd: number;
+  try {
+    fd = openSync(entry.path, READ_FLAGS);
+  } catch (error) {
+    if (errorCode(error) === 'EMFILE' || errorCode(error) === 'ENFILE') throw error;
+    return undefined;
+  }
+  if (entry.isSameFile(fstatSync(fd))) return new OpenFile(fd);
+  closeSync(fd);
+  return undefined;
+}

@@ -1,0 +1,67 @@
+import { Memo } from '../../base/memo.ts';
+import { Rotation } from '../../base/rotation.ts';
+import type { HeaderList } from '../../http/headers.ts';
+import type { Entry } from './entry.ts';
+import type { MemoryTier } from './memory-tier.ts';
+
+/** An entry's objects and its place in the table, with the slack that the garbage collector needs for them. */
+const ENTRY_OVERHEAD_BYTES = 480;
+
+interface Table {
+  readonly entries: Map<string, Entry>;
+  /** Goes round the entries, to find those that can go. */
+  readonly hand: Rotation<Entry>;
+}
+
+/** The entries that a worker knows, by docroot and key, within a bound on their bytes. */
+export class EntryIndex {
+  bytes = 0;
+  private readonly tables = new Map<string, Table>();
+  private readonly headerLists = new Memo<HeaderList>(1024);
+
+  constructor(
+    private readonly limitBytes: number,
+    private readonly tier: MemoryTier,
+  ) {}
+
+  get(docroot: string, key: string): Entry | undefined {
+    return this.tables.get(docroot)?.entries.get(key);
+  }
+
+  /** Most files of a site have the same stored headers, which are then held once. Also returns what they cost if not. */
+  share(headers: HeaderList): { readonly headers: HeaderList; readonly ownBytes: number } {
+    const text = headers.flat.join('\n');
+    const known = this.headerLists.get(text);
+    return known
+      ? { headers: known, ownBytes: 0 }
+      : { headers: this.headerLists.set(text, headers), ownBytes: text.length + 60 * headers.flat.length };
+  }
+
+  add(entry: Entry, headerBytes: number): void {
+    const entries = this.tables.get(entry.docroot)?.entries ?? new Map<string, Entry>();
+    if (!this.tables.has(entry.docroot)) this.tables.set(entry.docroot, { entries, hand: new Rotation(entries) });
+    entry.indexedBytes = ENTRY_OVERHEAD_BYTES + entry.key.length + entry.tags.length + headerBytes;
+    this.bytes += entry.indexedBytes;
+    while (this.bytes > this.limitBytes && this.evictOne());
+    entries.set(entry.key, entry);
+    this.tier.trim();
+  }
+
+  remove(entry: Entry): void {
+    this.tier.release(entry);
+    const entries = this.tables.get(entry.docroot)?.entries;
+    if (entries?.get(entry.key) !== entry) return;
+    entries.delete(entry.key);
+    this.bytes -= entry.indexedBytes;
+  }
+
+  /** Removes the less used of the next two in the largest table. False if all are empty. */
+  private evictOne(): boolean {
+    const table = [...this.tables.values()].reduce((one, other) =>
+      one.entries.size >= other.entries.size ? one : other,
+    );
+    const victim = this.tier.lessUsed(table.hand);
+    if (victim) this.remove(victim);
+    return victim !== undefined;
+  }
+}

@@ -1,0 +1,128 @@
+import type { Stats } from 'node:fs';
+import { extname } from 'node:path';
+import { lookup as typeOfExtension } from 'mime-types';
+import { httpDate, secondOf } from '../../http/date.ts';
+import { HeaderList } from '../../http/headers.ts';
+import type { DerivedKey, Version } from '../../http/message.ts';
+import type { TagCheck } from '../flush/tag-record.ts';
+import { packTags } from '../flush/tags.ts';
+import type { Dated, Governance } from './freshness.ts';
+import type { MemoryTier, Resident } from './memory-tier.ts';
+import type { Sidecar } from './sidecar.ts';
+import type { Slot } from './slot.ts';
+
+const VALIDATOR_KEYS = ['last-modified', 'etag', 'accept-ranges'];
+
+export function withContentType(headers: HeaderList, { plainKey }: Slot): HeaderList {
+  if (headers.has('content-type')) return headers;
+  return headers.add('Content-Type', typeOfExtension(extname(plainKey)) || 'application/octet-stream');
+}
+
+/** The validators that an answer from the cache carries, unless the render's own were stored. */
+export function withValidators(stored: HeaderList, digest: string, modifiedAt: number | undefined): HeaderList {
+  if (modifiedAt !== undefined && !stored.keys.some((key) => VALIDATOR_KEYS.includes(key))) {
+    const flat = [
+      ...stored.flat,
+      'Last-Modified',
+      httpDate(modifiedAt),
+      'ETag',
+      `"${digest}"`,
+      'Accept-Ranges',
+      'bytes',
+    ];
+    return new HeaderList(flat, [...stored.keys, ...VALIDATOR_KEYS]);
+  }
+  const isDated = modifiedAt === undefined || stored.has('last-modified');
+  const dated = isDated ? stored : stored.add('Last-Modified', httpDate(modifiedAt));
+  return (dated.has('etag') ? dated : dated.add('ETag', `"${digest}"`)).set('Accept-Ranges', 'bytes');
+}
+
+/**
+ * What a worker knows of one version of one cached file. There is one for each file in the index, so it is kept
+ * small; the body stays on disk unless the memory tier takes it.
+ */
+export class Entry implements Version, Dated {
+  readonly size: number;
+  readonly fetchedAt: number;
+  private readonly inode: number;
+  private readonly changedAt: number;
+  private readonly digest: string;
+  private readonly sharesDate: boolean;
+  readonly tags: string;
+  readonly outdatedAt: number | undefined;
+  expiresAt: number | undefined;
+  governance: Governance | undefined = undefined;
+  tagCheck: TagCheck | undefined = undefined;
+  /** When it was last compared with the disk, and how many flushes the worker had seen when it was last used. */
+  checkedAt = 0;
+  flushCount = 0;
+  markedUsedAt = 0;
+  /** For the index and the memory tier: how often it was asked for, as of which period. */
+  frequency = 0;
+  period = 0;
+  indexedBytes = 0;
+  resident: Resident | undefined = undefined;
+
+  constructor(
+    private readonly tier: MemoryTier,
+    readonly docroot: string,
+    readonly key: string,
+    /** Set only if the file is under a reserved name. */
+    private readonly reservedPath: string | undefined,
+    stats: Stats,
+    /** Shared with other entries that have the same. */
+    private readonly stored: HeaderList,
+    sidecar: Omit<Sidecar, 'size' | 'modifiedAt' | 'headers'>,
+  ) {
+    this.size = stats.size;
+    this.fetchedAt = stats.mtimeMs;
+    this.inode = stats.ino;
+    this.changedAt = stats.ctimeMs;
+    this.digest = sidecar.digest;
+    this.sharesDate = sidecar.sharesDate ?? false;
+    this.tags = packTags(sidecar.tags);
+    this.outdatedAt = sidecar.outdatedAt;
+    this.expiresAt = sidecar.expiresAt;
+  }
+
+  get path(): string {
+    return this.reservedPath ?? this.docroot + this.key;
+  }
+
+  isSameFile(stats: Stats | undefined): boolean {
+    return (
+      stats?.ino === this.inode &&
+      stats.ctimeMs === this.changedAt &&
+      stats.mtimeMs === this.fetchedAt &&
+      stats.size === this.size
+    );
+  }
+
+  /**
+   * Whether its `Last-Modified` could also be an earlier version's, and so must match no condition. That is so only
+   * within the second of its fill; afterwards it carries the next second, which no earlier version has had.
+   */
+  hasAmbiguousDate(now: number): boolean {
+    return this.sharesDate && secondOf(now) <= secondOf(this.fetchedAt) && !this.stored.has('last-modified');
+  }
+
+  headers(now: number, sendsAge: boolean): HeaderList {
+    const { stored, fetchedAt } = this;
+    const modifiedAt = this.sharesDate && !this.hasAmbiguousDate(now) ? fetchedAt + 1000 : fetchedAt;
+    const headers = withValidators(stored, this.digest, modifiedAt);
+    if (!sendsAge) return headers;
+    return headers.set(
+      'Age',
+      `${(Number(stored.get('age')) || 0) + Math.max(0, Math.floor((now - fetchedAt) / 1000))}`,
+    );
+  }
+
+  derived<Value>(key: DerivedKey<Value>): Value | undefined {
+    // Only `keep` fills the table, each key with a value of its own type.
+    return this.resident?.derived?.get(key) as Value | undefined;
+  }
+
+  keep<Value>(key: DerivedKey<Value>, value: Value | undefined, bytes: number): void {
+    this.tier.keepDerived(this, key, value, bytes);
+  }
+}

@@ -1,0 +1,134 @@
+import { detach, Memo } from '../../base/memo.ts';
+import type { CacheConfig } from '../../config/any/model.ts';
+import { firstTouchSince } from '../flush/history.ts';
+import type { FlushPlan } from '../flush/plan.ts';
+import { type Statfile, Statfiles } from '../flush/statfiles.ts';
+import { type TagCheck, TagRecord } from '../flush/tag-record.ts';
+import type { Timeline } from '../timeline.ts';
+import { LONG_AGO_MS } from './disk.ts';
+import { horizonOf, type Slot } from './slot.ts';
+
+export type FreshnessVerdict = 'cached' | 'grace' | 'statfile' | 'expired' | 'tag' | 'missed-flushes';
+
+/** The statfiles that a file goes by under one farm's configuration. Files of one folder share it. */
+export interface Governance {
+  readonly config: CacheConfig;
+  readonly generation: number;
+  readonly horizon: Statfile;
+  /** Nearest first. */
+  readonly statfiles: readonly Statfile[];
+}
+
+/** A version of a file, stored or still arriving. Its last two fields keep what `Freshness` has worked out for it. */
+export interface Dated {
+  readonly fetchedAt: number;
+  /** As `packTags` makes them. */
+  readonly tags: string;
+  /** When a flush touched its statfile while it was being fetched. */
+  readonly outdatedAt: number | undefined;
+  readonly expiresAt: number | undefined;
+  governance: Governance | undefined;
+  tagCheck: TagCheck | undefined;
+}
+
+export function isTagged({ config }: Slot, { tags }: Pick<Dated, 'tags'>): boolean {
+  return config.tagHeader !== undefined && tags !== '';
+}
+
+/** Decides whether a version may be served. */
+export class Freshness {
+  readonly statfiles: Statfiles;
+  private readonly tagRecords = new Map<string, TagRecord>();
+  private readonly governances = new Memo<Governance>(4096);
+
+  constructor(timeline: Timeline, mayWrite: boolean) {
+    this.statfiles = new Statfiles(timeline, mayWrite);
+  }
+
+  tagsOf(docroot: string): TagRecord {
+    const known = this.tagRecords.get(docroot);
+    if (known) return known;
+    const record = new TagRecord(docroot, this.statfiles);
+    this.tagRecords.set(docroot, record);
+    return record;
+  }
+
+  flushed(plan: FlushPlan, time: number): void {
+    for (const path of plan.statfiles) this.statfiles.readAgain(path);
+    for (const { docroot, marks } of plan.tags) this.tagsOf(docroot).flushed(marks, time);
+  }
+
+  judge(slot: Slot, version: Dated, now: number): FreshnessVerdict {
+    const isFirstLook = version.governance === undefined;
+    const { horizon, statfiles } = this.governanceFor(slot, version);
+    // The fill that stored it may just have made its folder, with a statfile that shields it from the parent's.
+    const [nearest] = statfiles;
+    if (isFirstLook && statfiles.length > 1 && nearest?.time === undefined) {
+      for (const { path, time } of statfiles) if (time === undefined) this.statfiles.readAgain(path);
+    }
+    if ((this.statfiles.timeOf(horizon, now) ?? -1) >= version.fetchedAt) return 'missed-flushes';
+    if (now >= expiryOf(slot, version)) return 'expired';
+    if (isTagged(slot, version)) return this.tagFlushedAt(slot, version, now) === undefined ? 'cached' : 'tag';
+    const touchedAt = this.touchedAt(slot, version, now);
+    if (touchedAt === undefined) return 'cached';
+    const graceMs = slot.config.gracePeriodSeconds * 1000;
+    return graceMs > 0 && now < touchedAt + graceMs ? 'grace' : 'statfile';
+  }
+
+  /** `/staleWhileRevalidate`, counted from the first cause. */
+  mayRevalidate(slot: Slot, version: Dated, now: number): boolean {
+    const windowMs = slot.config.staleWhileRevalidateSeconds * 1000;
+    if (windowMs === 0) return false;
+    const flushedAt = isTagged(slot, version)
+      ? this.tagFlushedAt(slot, version, now)
+      : this.firstTouchedAt(slot, version, now);
+    return now < Math.min(flushedAt ?? Number.POSITIVE_INFINITY, expiryOf(slot, version)) + windowMs;
+  }
+
+  governanceOf(slot: Slot): Governance {
+    const { statfiles } = this;
+    statfiles.trim();
+    const paths = slot.statfiles;
+    const key = paths[0] ?? slot.docroot;
+    const known = this.governances.get(key);
+    if (known?.config === slot.config && known.generation === statfiles.generation) return known;
+    return this.governances.set(detach(key), {
+      config: slot.config,
+      generation: statfiles.generation,
+      horizon: statfiles.at(horizonOf(slot.docroot)),
+      statfiles: paths.map((path) => statfiles.at(path)),
+    });
+  }
+
+  private governanceFor(slot: Slot, version: Dated): Governance {
+    const known = version.governance;
+    if (known?.config === slot.config && known.generation === this.statfiles.generation) return known;
+    version.governance = this.governanceOf(slot);
+    return version.governance;
+  }
+
+  private tagFlushedAt(slot: Slot, version: Dated, now: number): number | undefined {
+    return this.tagsOf(slot.docroot).flushedAt(version, slot.config.staleWhileRevalidateSeconds > 0, now);
+  }
+
+  /** When its statfile was last touched, if that was after it was fetched. */
+  private touchedAt(slot: Slot, version: Dated, now: number): number | undefined {
+    const time = this.statfiles.nearest(this.governanceFor(slot, version).statfiles, now)?.time;
+    return time !== undefined && time >= version.fetchedAt ? time : version.outdatedAt;
+  }
+
+  private firstTouchedAt(slot: Slot, version: Dated, now: number): number | undefined {
+    if (version.outdatedAt !== undefined) return version.outdatedAt;
+    const { path, time } = this.statfiles.nearest(this.governanceFor(slot, version).statfiles, now) ?? {};
+    return path && time !== undefined && time >= version.fetchedAt
+      ? firstTouchSince(path, version.fetchedAt, time)
+      : undefined;
+  }
+}
+
+function expiryOf({ config }: Slot, { expiresAt }: Dated): number {
+  // A flush marks the files that it spares for a re-fetch as long expired, with or without /enableTTL.
+  return expiresAt !== undefined && (config.enableTtl || expiresAt === LONG_AGO_MS)
+    ? expiresAt
+    : Number.POSITIVE_INFINITY;
+}

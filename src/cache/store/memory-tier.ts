@@ -1,0 +1,106 @@
+import { Rotation } from '../../base/rotation.ts';
+import type { Body, DerivedKey } from '../../http/message.ts';
+import type { Entry } from './entry.ts';
+
+const LARGEST_BODY_BYTES = 2 * 1024 * 1024;
+/** The objects around a body in memory. */
+const RESIDENT_OVERHEAD_BYTES = 600;
+/** A body is read into memory only if it has been asked for this often lately. */
+const ADMITTED_FREQUENCY = 3;
+const MAX_FREQUENCY = 255;
+/** Frequencies halve after this many hits, or after so many for each body in memory. */
+const LEAST_PERIOD_HITS = 100_000;
+const PERIOD_HITS_PER_BODY = 10;
+
+/** What is held in memory of one entry. */
+export interface Resident {
+  body: (Body & { readonly kind: 'bytes' }) | undefined;
+  derived: Map<DerivedKey<unknown>, unknown> | undefined;
+  bytes: number;
+}
+
+/**
+ * Holds the bodies that are asked for most, and what is derived from bodies. The rest is read from the system's page
+ * cache, which all workers share. A body gets in only by being asked for clearly more often than the one that it
+ * displaces, so a crawler that touches every page once changes nothing.
+ */
+export class MemoryTier {
+  bytes = 0;
+  private readonly residents = new Set<Entry>();
+  /** Goes round the residents, to find those that can go. */
+  private readonly hand = new Rotation(this.residents);
+  private period = 0;
+  private hitsInPeriod = 0;
+
+  /** `room` tells how many bytes it may hold, which shrinks as the index grows. */
+  constructor(private readonly room: () => number) {}
+
+  countHit(entry: Entry): void {
+    if (++this.hitsInPeriod > Math.max(LEAST_PERIOD_HITS, PERIOD_HITS_PER_BODY * this.residents.size)) {
+      this.hitsInPeriod = 0;
+      this.period++;
+    }
+    entry.frequency = Math.min(MAX_FREQUENCY, this.frequencyOf(entry) + 1);
+    entry.period = this.period;
+  }
+
+  /** Whether the entry's body should be read into memory now. If so, room has been made for it. */
+  admits(entry: Entry): boolean {
+    const { size, frequency } = entry;
+    if (frequency < ADMITTED_FREQUENCY || size > LARGEST_BODY_BYTES || size > this.room() / 8) return false;
+    while (this.bytes + size + RESIDENT_OVERHEAD_BYTES > this.room()) {
+      const victim = this.hand.next();
+      if (!victim || 2 * this.frequencyOf(victim) + ADMITTED_FREQUENCY > frequency) return false;
+      this.release(victim);
+    }
+    return true;
+  }
+
+  keepBody(entry: Entry, bytes: Buffer): Body {
+    const body = { kind: 'bytes', bytes, version: entry } as const;
+    this.grow(entry, bytes.length).body = body;
+    return body;
+  }
+
+  /** These cost far more to make again than a body does to read, so they are always taken. */
+  keepDerived(entry: Entry, key: DerivedKey<unknown>, value: unknown, bytes: number): void {
+    const resident = this.grow(entry, bytes);
+    resident.derived ??= new Map();
+    resident.derived.set(key, value);
+    this.trim();
+  }
+
+  release(entry: Entry): void {
+    this.bytes -= entry.resident?.bytes ?? 0;
+    entry.resident = undefined;
+    this.residents.delete(entry);
+  }
+
+  /** Lets go of residents until it fits its room. */
+  trim(): void {
+    while (this.bytes > this.room()) {
+      const victim = this.lessUsed(this.hand);
+      if (!victim) return;
+      this.release(victim);
+    }
+  }
+
+  /** Of the hand's next two entries, the one that has been asked for less. */
+  lessUsed(hand: Rotation<Entry>): Entry | undefined {
+    const [one, other] = [hand.next(), hand.next()];
+    return one && other && this.frequencyOf(other) < this.frequencyOf(one) ? other : one;
+  }
+
+  private frequencyOf({ frequency, period }: Entry): number {
+    return frequency >> Math.min(8, this.period - period);
+  }
+
+  private grow(entry: Entry, bytes: number): Resident {
+    const added = bytes + (entry.resident ? 0 : RESIDENT_OVERHEAD_BYTES);
+    entry.resident ??= { body: undefined, derived: undefined, bytes: 0 };
+    entry.resident.bytes += added;
+    this.bytes += added;
+    this.residents.add(entry);
+    return entry.resident;
+  }
+}

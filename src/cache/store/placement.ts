@@ -1,0 +1,65 @@
+import type { Stats } from 'node:fs';
+import { detach, Memo } from '../../base/memo.ts';
+import type { Timeline } from '../timeline.ts';
+import { examine, RECHECK_MS } from './disk.ts';
+import { candidateNames, isTooLongFor, reservedName } from './reserved-names.ts';
+
+const MOST_KNOWN_FOLDERS = 20_000;
+
+/** Where a slot's file is, or would be put. */
+export interface Location {
+  readonly path: string;
+  /** Undefined if there is no file there yet. */
+  readonly stats: Stats | undefined;
+  /** The folders above it that do not exist, from the top. */
+  readonly missingFolders: readonly string[];
+}
+
+/** Finds a slot's place in the docroot: its plain path, or a reserved name where that is taken or too long. */
+export class Placement {
+  /** Folders that are reached without passing a link, and when that was last seen. */
+  private readonly folders = new Memo<number>(MOST_KNOWN_FOLDERS);
+
+  constructor(private readonly timeline: Timeline) {}
+
+  /** Undefined if a link, or something else that is not ours, is in the way. Throws if the disk cannot be read. */
+  locate(docroot: string, key: string): Location | undefined {
+    const slash = key.lastIndexOf('/');
+    const name = key.slice(slash + 1);
+    const missingFolders: string[] = [];
+    const folder = this.findFolder(docroot, key.slice(0, slash), missingFolders);
+    if (folder === undefined) return undefined;
+    let path = `${folder}/${isTooLongFor('body', name) ? reservedName('body', name) : name}`;
+    let stats = missingFolders.length > 0 ? undefined : examine(path);
+    if (stats?.isDirectory()) {
+      path = `${folder}/${reservedName('body', name)}`;
+      stats = examine(path);
+    }
+    return stats && !stats.isFile() ? undefined : { path, stats, missingFolders };
+  }
+
+  /** For when folders have been removed. */
+  forget(): void {
+    this.folders.clear();
+  }
+
+  private findFolder(docroot: string, key: string, missing: string[]): string | undefined {
+    if (key === '' || this.isKnown(docroot + key)) return docroot + key;
+    const slash = key.lastIndexOf('/');
+    const parent = this.findFolder(docroot, key.slice(0, slash), missing);
+    for (const name of parent === undefined ? [] : candidateNames('dir', key.slice(slash + 1))) {
+      const path = `${parent}/${name}`;
+      const stats = missing.length > 0 ? undefined : examine(path);
+      if (stats?.isFile()) continue;
+      if (!stats) missing.push(path);
+      else if (stats.isDirectory()) this.folders.set(detach(path), this.timeline.now());
+      else break;
+      return path;
+    }
+    return undefined;
+  }
+
+  private isKnown(folder: string): boolean {
+    return this.timeline.now() - (this.folders.get(folder) ?? Number.NEGATIVE_INFINITY) < RECHECK_MS;
+  }
+}

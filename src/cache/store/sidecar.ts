@@ -1,0 +1,55 @@
+import { createHash, type Hash } from 'node:crypto';
+import { isRecord, isStringList, parseJson } from '../../base/json.ts';
+import { HeaderList, isFieldValue, isToken } from '../../http/headers.ts';
+
+const FORMAT = 'dispatchd-headers';
+const VERSION = 1;
+
+/** The `.h` file beside a cached body. docs/formats.md describes it. */
+export interface Sidecar {
+  /** The body that it belongs to. */
+  readonly size: number;
+  readonly modifiedAt: number;
+  readonly digest: string;
+  readonly headers: HeaderList;
+  readonly tags: readonly string[];
+  /** The expiry, in case the `.ttl` file is lost. */
+  readonly expiresAt?: number;
+  /** When a flush touched its statfile while it was being fetched. That statfile may not have existed yet. */
+  readonly outdatedAt?: number;
+  /** Set if an earlier version may have gone out with the same second as its `Last-Modified`. */
+  readonly sharesDate?: boolean;
+}
+
+export function newDigest(): Hash {
+  return createHash('sha256');
+}
+
+export function finishDigest(hash: Hash): string {
+  return hash.digest('base64url').slice(0, 27);
+}
+
+export function digestOf(bytes: Buffer | string): string {
+  return finishDigest(newDigest().update(bytes));
+}
+
+export function formatSidecar({ headers, ...body }: Sidecar): string {
+  return `${JSON.stringify({ format: FORMAT, version: VERSION, ...body, headers: headers.flat })}\n`;
+}
+
+/** Undefined for a file that is foreign, damaged or of an unknown version. */
+export function parseSidecar(text: string): Sidecar | undefined {
+  const data = parseJson(text);
+  if (!isRecord(data) || data.format !== FORMAT || data.version !== VERSION) return undefined;
+  const { size, modifiedAt, digest, headers, tags } = data;
+  if (!isStringList(tags)) return undefined;
+  if (typeof size !== 'number' || typeof modifiedAt !== 'number') return undefined;
+  if (typeof digest !== 'string' || !/^[\w-]+$/.test(digest)) return undefined;
+  if (!isStringList(headers) || headers.length % 2 !== 0) return undefined;
+  if (!headers.every((part, index) => (index % 2 === 0 ? isToken(part) : isFieldValue(part)))) return undefined;
+  const [expiresAt, outdatedAt] = [data.expiresAt, data.outdatedAt].map((time) =>
+    typeof time === 'number' ? time : undefined,
+  );
+  const sent = new HeaderList(headers).endToEnd().without('content-length');
+  return { size, modifiedAt, digest, tags, headers: sent, expiresAt, outdatedAt, sharesDate: data.sharesDate === true };
+}

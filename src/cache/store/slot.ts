@@ -1,0 +1,106 @@
+import { join, sep } from 'node:path';
+import type { CacheConfig } from '../../config/any/model.ts';
+import { decodeEscapes } from '../../http/escape.ts';
+import type { Reason } from '../../http/journal.ts';
+import type { CanonicalUrl } from '../../http/url.ts';
+import { allows } from '../../pattern/rules.ts';
+
+export const STATFILE = '.stat';
+/** The docroot's folder for our own files, and the ending of every name that we reserve. No URL may reach either. */
+export const PRIVATE = '.dispatchd';
+
+export const MAX_NAME_BYTES = 255;
+/** Leaves room for a variant's name, a reserved name and a sidecar's ending. */
+const MAX_PATH_BYTES = 4015;
+/** Making thousands of nested folders for one request would hold every other up. */
+const MAX_DEPTH = 100;
+/** Folders count too: `/a.html.h/b.png` would take the place of the sidecar of `/a.html`. */
+const RESERVED_SEGMENT = /(?:\.h|\.ttl|\/\.stat|\.dispatchd)(?:\/|$)/i;
+
+/** The identity of one cached answer. Its paths are the plain ones; `Placement` knows where it really is. */
+export class Slot {
+  constructor(
+    readonly config: CacheConfig,
+    readonly docroot: string,
+    /** The path as rules see it. */
+    readonly urlPath: string,
+    /** The path below the docroot that the URL's path alone names. */
+    readonly plainKey: string,
+    /** The same, unless this is a variant, which `variantKey` then tells apart. */
+    readonly key = plainKey,
+    readonly variantKey = '',
+  ) {}
+
+  get file(): string {
+    return this.docroot + this.key;
+  }
+
+  /** The statfiles that could govern it, nearest first. Empty unless `/invalidate` allows its path. */
+  get statfiles(): string[] {
+    if (!allows(this.config.invalidate, this.urlPath)) return [];
+    return statfilesAlong(this.config, this.docroot, this.plainKey.split('/').slice(1, -1)).reverse();
+  }
+}
+
+/** These stay escaped, since decoding them would give two different URLs one file. */
+export function cacheName(escapedPath: string): string {
+  return decodeEscapes(escapedPath, '%/;?');
+}
+
+/** Whatever in the docroot is no newer than this file is stale, tagged or not. */
+export function horizonOf(docroot: string): string {
+  return `${docroot}/${PRIVATE}/stale-before`;
+}
+
+export function isSidecar(name: string): boolean {
+  return name.endsWith('.h') || name.endsWith('.ttl');
+}
+
+/** The name or path of the body that a sidecar belongs to; any other as it is. */
+export function bodyOf(name: string): string {
+  return isSidecar(name) ? name.slice(0, name.lastIndexOf('.')) : name;
+}
+
+export function isStatfileName(name: string): boolean {
+  return name === STATFILE || name === STATFILE + PRIVATE;
+}
+
+export function isWithin(folder: string, path: string): boolean {
+  return path.startsWith(folder) && (path.length === folder.length || path[folder.length] === sep);
+}
+
+/** The statfiles from the docroot down along `folders`, as deep as `/statfileslevel` goes. */
+export function statfilesAlong(config: CacheConfig, docroot: string, folders: readonly string[]): string[] {
+  if (config.statfilesLevel === undefined) return [config.statfile ?? `${docroot}/${STATFILE}`];
+  const statfiles = [`${docroot}/${STATFILE}`];
+  let folder = docroot;
+  for (const name of folders.slice(0, Math.min(config.statfilesLevel, MAX_DEPTH))) {
+    folder += `/${name}`;
+    statfiles.push(`${folder}/${STATFILE}`);
+  }
+  return statfiles;
+}
+
+export function namesStatfile(config: CacheConfig, url: CanonicalUrl): boolean {
+  if (url.decodedPath.endsWith(`/${STATFILE}`)) return true;
+  const { docroot, statfile } = config;
+  return docroot !== undefined && statfile !== undefined && join(docroot, cacheName(url.path)) === statfile;
+}
+
+function isTooLong(docroot: string, key: string): boolean {
+  if (key.length < 2 * MAX_DEPTH && docroot.length < 1000) return false;
+  const names = key.split('/');
+  const bytes = names.reduce((sum, name) => sum + Math.min(Buffer.byteLength(name), MAX_NAME_BYTES) + 1, 0);
+  return names.length > MAX_DEPTH || Buffer.byteLength(docroot) + bytes > MAX_PATH_BYTES;
+}
+
+export function slotFor(config: CacheConfig, url: CanonicalUrl): Slot | Reason {
+  const { docroot } = config;
+  if (docroot === undefined) return 'no-docroot';
+  const key = cacheName(url.path);
+  const [slash, dot] = [key.lastIndexOf('/'), key.lastIndexOf('.')];
+  if (slash === key.length - 1) return 'trailing-slash';
+  if (dot < slash || dot === key.length - 1) return 'no-extension';
+  if (RESERVED_SEGMENT.test(key)) return 'reserved-name';
+  return isTooLong(docroot, key) ? 'path-too-long' : new Slot(config, docroot, url.decodedPath, key);
+}

@@ -1,0 +1,233 @@
+import { LRUCache } from 'lru-cache';
+import { detach } from '../../base/memo.ts';
+import type { HeaderList } from '../../http/headers.ts';
+import type { Reason } from '../../http/journal.ts';
+import type { Body } from '../../http/message.ts';
+import type { FlushScope } from '../flush/scope.ts';
+import { TICK_MS, type Timeline } from '../timeline.ts';
+import { ClockMarks } from './clock-mark.ts';
+import { type Committed, commit, type Fetched, markUsed, mayBeEvicted, removeCached } from './commit.ts';
+import { examine, LONG_AGO_MS, modifiedAt, RECHECK_MS } from './disk.ts';
+import { Entry, withContentType } from './entry.ts';
+import { describeBody, openBody } from './entry-file.ts';
+import { EntryIndex } from './entry-index.ts';
+import { Freshness } from './freshness.ts';
+import { MemoryTier } from './memory-tier.ts';
+import { Placement } from './placement.ts';
+import type { Slot } from './slot.ts';
+import { Variants, variantFor } from './variants.ts';
+
+/** How long an old copy may stand in for a re-fetch that never reports back. */
+const LONGEST_HOLD_MS = 10 * 60 * 1000;
+/** How often a file's use is recorded on disk, where eviction looks for it. */
+const MARK_USED_EVERY_MS = 10_000;
+/** An entry that has missed more flushes than this is compared with the disk instead of with them. */
+const RECENT_FLUSHES = 16;
+/** The index may take this share of the memory, and the memory tier has what the index leaves. */
+const INDEX_SHARE = 0.5;
+
+export type Lookup =
+  /** `due` is usable too, and should be fetched again meanwhile. */
+  | { readonly state: 'usable' | 'due' | 'stale'; readonly reason: Reason; readonly entry: Entry }
+  | { readonly state: 'absent' | 'uncacheable'; readonly reason: Reason };
+
+const ABSENT: Lookup = { state: 'absent', reason: 'absent' };
+const OBSTRUCTED: Lookup = { state: 'uncacheable', reason: 'obstructed' };
+
+/** One worker's way to the cached files. The docroot is the truth; the index says what was last seen there. */
+export class Store {
+  readonly freshness: Freshness;
+  readonly placement: Placement;
+  readonly variants: Variants;
+  private readonly index: EntryIndex;
+  private readonly tier: MemoryTier;
+  private readonly marks: ClockMarks;
+  private readonly scratch = Buffer.allocUnsafeSlow(128 * 1024);
+  /** Files whose old copy is served while they are fetched again, and since when. */
+  private readonly held = new LRUCache<string, number>({ max: 20_000 });
+  private flushCount = 0;
+  private recentFlushes: readonly FlushScope[] = [];
+
+  constructor(
+    readonly timeline: Timeline,
+    memoryBytes: number,
+    /** False for one that only looks, and must leave no trace. */
+    private readonly mayWrite = true,
+  ) {
+    this.freshness = new Freshness(timeline, mayWrite);
+    this.placement = new Placement(timeline);
+    this.variants = new Variants(this.placement, timeline);
+    this.marks = new ClockMarks(timeline);
+    this.tier = new MemoryTier(() => memoryBytes - this.index.bytes);
+    this.index = new EntryIndex(memoryBytes * INDEX_SHARE, this.tier);
+  }
+
+  get memoryBytes(): number {
+    return this.index.bytes + this.tier.bytes;
+  }
+
+  /**
+   * `headers` are the request's, which choose among the variants. With `willOpen`, a usable entry whose body is on
+   * disk has not been compared with the disk yet: `open` does that anyway.
+   */
+  lookUp(slot: Slot, headers: HeaderList, willOpen = false): Lookup {
+    if (slot.config.vary.length === 0) return this.lookUpFile(slot, willOpen);
+    const remembered = this.variants.rememberedFor(slot, headers);
+    const lookup = remembered && this.lookUpFile(remembered, willOpen);
+    return lookup?.state === 'usable' ? lookup : this.lookUpFile(this.variants.currentFor(slot, headers), willOpen);
+  }
+
+  /** The entry's body. Undefined if it has been replaced or removed on disk, and the entry is then forgotten. */
+  open(entry: Entry, wantsPlain: boolean): Body | undefined {
+    const { tier } = this;
+    const { size, resident } = entry;
+    tier.countHit(entry);
+    if (resident?.body) return resident.body;
+    const file = openBody(entry);
+    if (file) {
+      // Of a page that goes out compressed, only that form is worth its memory.
+      if ((resident && !wantsPlain) || !tier.admits(entry))
+        return { kind: 'file', file, start: 0, length: size, version: entry };
+      // Not from the shared pool, of which a small file would pin a whole slab.
+      const bytes = Buffer.allocUnsafeSlow(size);
+      if (file.readInto(bytes, 0, 0, size)) return tier.keepBody(entry, bytes);
+    }
+    this.index.remove(entry);
+    return undefined;
+  }
+
+  /** Stores a fill's result, as the variant that `asked` and `vary` choose. Throws if the disk refuses. */
+  save(slot: Slot, fetched: Fetched, vary: readonly string[], asked: HeaderList): Committed | undefined {
+    const { docroot, config } = slot;
+    const target = variantFor(slot, vary, asked);
+    this.marks.cover(docroot, config.mode);
+    this.forget(target);
+    const committed = commit(target, fetched, this.placement, this.timeline.stamp());
+    if (!committed) return undefined;
+    if (target.variantKey !== '') this.variants.tend(target, committed.path, vary);
+    return committed;
+  }
+
+  remove(entry: Entry): void {
+    this.index.remove(entry);
+    removeCached(entry.path);
+  }
+
+  forget({ docroot, key }: Slot): void {
+    const entry = this.index.get(docroot, key);
+    if (entry) this.index.remove(entry);
+  }
+
+  /** The disk has been changed by these flushes. Whatever they do not concern stays as it is. */
+  flushed(scopes: readonly FlushScope[], time: number): void {
+    this.timeline.flushed(time);
+    this.flushCount += scopes.length;
+    this.recentFlushes = [...this.recentFlushes, ...scopes].slice(-RECENT_FLUSHES);
+    for (const { plan } of scopes) this.freshness.flushed(plan, time);
+  }
+
+  hold(files: readonly string[]): void {
+    for (const file of files) this.held.set(file, this.timeline.stamp());
+  }
+
+  release(files: readonly string[]): void {
+    for (const file of files) this.held.delete(file);
+  }
+
+  private lookUpFile(slot: Slot, willOpen: boolean): Lookup {
+    const now = this.timeline.now();
+    const known = this.index.get(slot.docroot, slot.key);
+    if (known && this.isCurrent(known, slot, now, willOpen)) {
+      const lookup = this.judge(slot, known, now);
+      // What seems stale is looked at again, since another worker may have replaced it.
+      if (lookup.state === 'usable') return lookup;
+    }
+    const found = known && this.recheck(known, now) ? known : this.load(slot, now);
+    return found instanceof Entry ? this.judge(slot, found, now) : found;
+  }
+
+  /** Whether the entry can be believed without more work than one look at its file. */
+  private isCurrent(entry: Entry, slot: Slot, now: number, willOpen: boolean): boolean {
+    const missed = this.flushCount - entry.flushCount;
+    if (missed > 0) {
+      const { file } = slot;
+      if (missed > RECENT_FLUSHES || this.recentFlushes.slice(-missed).some((scope) => scope.changes(file)))
+        return false;
+      entry.flushCount = this.flushCount;
+    }
+    if (now - entry.checkedAt < RECHECK_MS) return true;
+    if (entry.expiresAt !== undefined) entry.expiresAt = this.readExpiry(entry);
+    const isOpenedNext = willOpen && !entry.resident?.body;
+    if (!isOpenedNext && !this.isOnDisk(entry)) return false;
+    entry.checkedAt = now;
+    return true;
+  }
+
+  /** Compares the entry with the disk, and forgets it if that has changed. */
+  private recheck(entry: Entry, now: number): boolean {
+    if (!this.isOnDisk(entry)) {
+      this.index.remove(entry);
+      return false;
+    }
+    this.markChecked(entry, now);
+    return true;
+  }
+
+  private isOnDisk(entry: Entry): boolean {
+    try {
+      return entry.isSameFile(examine(entry.path));
+    } catch {
+      return false;
+    }
+  }
+
+  private markChecked(entry: Entry, now: number): void {
+    entry.expiresAt = this.readExpiry(entry);
+    entry.flushCount = this.flushCount;
+    // Dated back a little at random, so that files loaded together do not all fall due together.
+    entry.checkedAt = now - Math.floor((Math.random() * RECHECK_MS) / 4);
+  }
+
+  private readExpiry(entry: Entry): number | undefined {
+    try {
+      return modifiedAt(`${entry.path}.ttl`) ?? entry.expiresAt;
+    } catch {
+      return LONG_AGO_MS;
+    }
+  }
+
+  private load(slot: Slot, now: number): Entry | Lookup {
+    try {
+      const location = this.placement.locate(slot.docroot, slot.key);
+      if (!location?.stats) return location ? ABSENT : OBSTRUCTED;
+      const { path, stats } = location;
+      const sidecar = describeBody(path, stats, this.scratch);
+      if (!sidecar) return ABSENT;
+      const { headers, ownBytes } = this.index.share(withContentType(sidecar.headers, slot));
+      const reservedPath = path === slot.file ? undefined : detach(path);
+      const entry = new Entry(this.tier, slot.docroot, detach(slot.key), reservedPath, stats, headers, sidecar);
+      this.markChecked(entry, now);
+      this.index.add(entry, ownBytes);
+      return entry;
+    } catch {
+      return ABSENT;
+    }
+  }
+
+  private judge(slot: Slot, entry: Entry, now: number): Lookup {
+    if (mayBeEvicted(slot) && this.mayWrite && now - entry.markedUsedAt >= MARK_USED_EVERY_MS) {
+      markUsed(entry.path, now);
+      entry.markedUsedAt = now;
+    }
+    const reason = this.freshness.judge(slot, entry, now);
+    if (reason === 'cached' || reason === 'grace') return { state: 'usable', reason, entry };
+    if (reason === 'missed-flushes') return { state: 'stale', reason, entry };
+    const heldSince = this.held.get(slot.file);
+    if (heldSince !== undefined && entry.fetchedAt <= heldSince + TICK_MS / 2 && now - heldSince < LONGEST_HOLD_MS) {
+      return { state: 'usable', reason: 'revalidating', entry };
+    }
+    return this.freshness.mayRevalidate(slot, entry, now)
+      ? { state: 'due', reason: 'revalidating', entry }
+      : { state: 'stale', reason, entry };
+  }
+}

@@ -1,0 +1,98 @@
+// The variants of `a.html` are in the folder `a.html.dispatchd`, which any flush of the file matches too.
+
+import { readdirSync, readFileSync } from 'node:fs';
+import { dirname, extname } from 'node:path';
+import { isRecord, isStringList, parseJson } from '../../base/json.ts';
+import { detach, Memo } from '../../base/memo.ts';
+import { type HeaderList, listMembers } from '../../http/headers.ts';
+import type { Timeline } from '../timeline.ts';
+import { removeCached } from './commit.ts';
+import { modifiedAt, RECHECK_MS, replaceFile } from './disk.ts';
+import type { Placement } from './placement.ts';
+import { digestOf } from './sidecar.ts';
+import { PRIVATE, Slot } from './slot.ts';
+
+export const VARY_FILE = 'vary';
+
+/** The slot for one combination of parameters and header values. */
+export function variantOf({ config, docroot, urlPath, plainKey, variantKey }: Slot, values: string): Slot {
+  const combined = `${variantKey}\n${values}`;
+  const extension = extname(plainKey);
+  const name = digestOf(combined) + (extension.length < 16 ? extension : '');
+  return new Slot(config, docroot, urlPath, plainKey, `${plainKey}${PRIVATE}/${name}`, combined);
+}
+
+/** The names are part of it, so that a file is never taken for the answer to another question. */
+export function headerKey(names: readonly string[], headers: HeaderList): string {
+  return JSON.stringify(names.map((name) => [name, headers.get(name) ?? null]));
+}
+
+export function variantFor(slot: Slot, names: readonly string[], headers: HeaderList): Slot {
+  return names.length === 0 ? slot : variantOf(slot, headerKey(names, headers));
+}
+
+/** Knows which request headers each file varies on, and keeps a file's variants within `/maxVariants`. */
+export class Variants {
+  private readonly remembered = new Memo<{ readonly names: readonly string[]; readonly readAt: number }>(20_000);
+
+  constructor(
+    private readonly placement: Placement,
+    private readonly timeline: Timeline,
+  ) {}
+
+  /** The request's variant, if what the file varies on was read a moment ago. A variant that is found so is a right one. */
+  rememberedFor(slot: Slot, headers: HeaderList): Slot | undefined {
+    const known = this.remembered.get(slot.docroot + slot.plainKey);
+    return known && this.timeline.now() - known.readAt < RECHECK_MS
+      ? variantFor(slot, known.names, headers)
+      : undefined;
+  }
+
+  currentFor(slot: Slot, headers: HeaderList): Slot {
+    return variantFor(slot, this.remember(slot, this.readNames(slot)), headers);
+  }
+
+  /**
+   * What a response varies on. A name stays until the file is flushed: many renders say `Vary: Origin` only to
+   * requests with an `Origin`, and their answer to the others must not displace those variants.
+   */
+  namesFor(slot: Slot, response: HeaderList): string[] {
+    if (slot.config.vary.length === 0) return [];
+    const names = [...listMembers(response.get('vary')), ...this.readNames(slot)];
+    return slot.config.vary.filter((name) => names.includes(name) || names.includes('*'));
+  }
+
+  /** After a variant has been stored at `path`: records what varies, and removes the least recently used of too many. */
+  tend(slot: Slot, path: string, vary: readonly string[]): void {
+    const { docroot, config } = slot;
+    const folder = dirname(path);
+    if (vary.length > 0 && vary.length > this.readNames(slot).length) {
+      replaceFile(docroot, `${folder}/${VARY_FILE}`, `${JSON.stringify({ version: 1, headers: vary })}\n`, config.mode);
+    }
+    if (vary.length > 0) this.remember(slot, vary);
+    const files = readdirSync(folder).flatMap((name) => (name.endsWith('.h') ? `${folder}/${name.slice(0, -2)}` : []));
+    const excess = files.length - config.maxVariants;
+    if (excess <= 0) return;
+    const others = files
+      .filter((file) => file !== path)
+      .map((file) => ({ file, usedAt: modifiedAt(`${file}.h`) ?? 0 }));
+    for (const { file } of others.sort((a, b) => a.usedAt - b.usedAt).slice(0, excess)) removeCached(file);
+  }
+
+  private remember(slot: Slot, names: readonly string[]): readonly string[] {
+    return this.remembered.set(detach(slot.docroot + slot.plainKey), { names, readAt: this.timeline.now() }).names;
+  }
+
+  private readNames({ config, docroot, plainKey }: Slot): string[] {
+    try {
+      const location =
+        config.vary.length === 0 ? undefined : this.placement.locate(docroot, `${plainKey}${PRIVATE}/${VARY_FILE}`);
+      if (!location?.stats) return [];
+      const data = parseJson(readFileSync(location.path, 'utf8'));
+      const names = isRecord(data) && data.version === 1 && isStringList(data.headers) ? data.headers : config.vary;
+      return config.vary.filter((name) => names.includes(name));
+    } catch {
+      return [];
+    }
+  }
+}

@@ -1,0 +1,73 @@
+import fs, { existsSync, readdirSync } from 'node:fs';
+import { syncBuiltinESMExports } from 'node:module';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { FlushRounds } from '../../../src/cache/flush/rounds.ts';
+import { Timeline } from '../../../src/cache/timeline.ts';
+import { FakeClock } from '../../support/clock.ts';
+import { writeFiles } from '../../support/files.ts';
+import { until } from '../../support/http.ts';
+import { scene } from '../../support/scene.ts';
+
+const many = (count: number, name: (index: number) => string) =>
+  Object.fromEntries(Array.from({ length: count }, (_, index) => [name(index), 'x']));
+
+test('a deleted tree is out of reach when the flush is answered, and the trash is emptied afterwards', async () => {
+  const it = await scene({ files: many(600, (index) => `docroot/site/${index % 7}/${index % 3}/${index}.css`) });
+  expect(await it.infos('/site/0/0/0.css')).toEqual(['cached']);
+  await it.flush('/site', 'Delete');
+  expect(existsSync(`${it.docroot}/site`)).toBe(false);
+  expect(await it.infos('/site/0/0/0.css')).toEqual(['caching']);
+  await until(() => readdirSync(`${it.docroot}/.dispatchd/trash`).length === 0);
+  expect(it.cached()).toEqual(['/site/0/0/0.css']);
+});
+
+test('a start empties the trash that an earlier run left', async () => {
+  const it = await scene({ files: many(50, (index) => `docroot/.dispatchd/trash/old/${index % 5}/${index}.css`) });
+  await until(() => readdirSync(`${it.docroot}/.dispatchd/trash`).length === 0);
+  expect(readdirSync(`${it.docroot}/.dispatchd/trash`)).toEqual([]);
+});
+
+test('a large folder is listed once, and later flushes still find every file of their handle', async () => {
+  const it = await scene({ files: many(600, (index) => `docroot/news/${index}.css`) });
+  await it.flush('/news/1');
+  const spies = [vi.spyOn(fs, 'readdirSync'), vi.spyOn(fs.promises, 'opendir')];
+  syncBuiltinESMExports();
+  onTestFinished(() => {
+    vi.restoreAllMocks();
+    syncBuiltinESMExports();
+  });
+  const paths = ['/news/2.css', '/news/2.new.selector.json', '/news/2.html/suffix.css'];
+  await it.infos(...paths);
+  await it.flush('/news/2');
+  expect(spies.flatMap((spy) => spy.mock.calls).filter(([path]) => `${path}`.endsWith('/news'))).toEqual([]);
+  expect(await it.infos(...paths, '/news/20.css')).toEqual(['caching', 'caching', 'caching', 'cached']);
+
+  writeFiles(it.docroot, { 'news/3.by-hand.css': 'x' });
+  await it.flush('/news/3');
+  it.clock.advance(500);
+  await until(() => !existsSync(`${it.docroot}/news/3.by-hand.css`));
+});
+
+function rounds() {
+  const [clock, sent, batches] = [new FakeClock(), [], []];
+  const member = { send: (message) => sent.push(message), expel: vi.fn() };
+  const applier = { apply: async (plans) => batches.push(plans.length) && plans.map(() => ({ deleted: 0 })) };
+  const host = { members: new Set([member]), timeline: new Timeline(clock), clock, applier, onBegin() {}, leave() {} };
+  return { clock, sent, batches, member, it: new FlushRounds(host) };
+}
+
+test('a burst of flushes shares a few rounds', async () => {
+  const { it, member, batches } = rounds();
+  member.send = ({ step }) => queueMicrotask(() => it.acknowledge(member, step));
+  await Promise.all(Array.from({ length: 2000 }, () => it.flush({})));
+  expect([batches.length < 20, batches.reduce((sum, size) => sum + size)]).toEqual([true, 2000]);
+});
+
+test("a worker is expelled for its own silence, and not for the primary's stall", () => {
+  const { it, clock, member } = rounds();
+  void it.flush({});
+  clock.advance(60_000);
+  expect(member.expel).not.toHaveBeenCalled();
+  clock.run(5000);
+  expect(member.expel).toHaveBeenCalledOnce();
+});

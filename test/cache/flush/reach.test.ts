@@ -1,0 +1,73 @@
+import { mkdirSync, symlinkSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { folderWith } from '../../support/files.ts';
+import { gate, startRender, until } from '../../support/http.ts';
+import { ALL, scene } from '../../support/scene.ts';
+import { twoWorkers } from '../../support/workers.ts';
+
+const STALE = 'caching: stat file is more recent';
+
+const farms = (port: number, site: string, flush: string) => `/farms {
+  /site { /virtualhosts { "*" } /info "1" /renders { /hostname "127.0.0.1" /port "${port}" }
+    /cache { ${site} /rules ${ALL} /invalidate { { /glob "*.html" /type "allow" } } } }
+  /flush { /virtualhosts { "flush" } /cache { ${flush} } } }`;
+
+test('two farms that reach one docroot by different links flush each other, fills under way included', async () => {
+  const render = await startRender();
+  const folder = folderWith({ 'dispatcher.any': farms(render.port, '/docroot "link"', '/docroot "docroot"') });
+  mkdirSync(`${folder}/docroot`);
+  symlinkSync('docroot', `${folder}/link`);
+  const it = await scene({ folder, renders: [render] });
+  await it.infos('/a.css', '/a.css', '/a.css', '/a.css', '/b.html', '/b.html');
+  const held = render.hold('/a.json');
+  const early = it.get('/a.json');
+  await held.arrived;
+  await it.flush('/a', 'Activate', { Host: 'flush' });
+  held.open();
+  await early;
+  expect(await it.infos('/a.css', '/a.json', '/b.html')).toEqual(['caching', 'caching', STALE]);
+});
+
+test.each(['/statfileslevel "0"', '/statfileslevel "2"', '/statfile "site.stat"', ''])(
+  'a flush farm above a site touches the statfile that the site goes by: %s',
+  async (statfile) => {
+    const it = await scene({
+      any: ([port]) => farms(port, `/docroot "docroot/content/site" ${statfile}`, '/docroot "docroot"'),
+    });
+    await it.infos('/en/a.html', '/en/a.html');
+    await it.flush('/content/other/b', 'Activate', { Host: 'flush' });
+    expect(await it.infos('/en/a.html')).toEqual(['cached']);
+    await it.flush('/content/site/en/b', 'Activate', { Host: 'flush' });
+    expect(await it.infos('/en/a.html')).toEqual([STALE]);
+  },
+);
+
+test.each([
+  ['/xf/footer/jcr:content', true],
+  ['/xf/footer/jcr:content/root/text', true],
+  ['/xf/footer/_jcr_content/root', true],
+  ['/xf/footer/child', false],
+])('an Activate of /xf/footer outdates the tag %s: %s', async (tag, isOutdated) => {
+  const it = await scene({ cache: '/tagHeader "Tags"', script: (_, response) => void response.setHeader('Tags', tag) });
+  await it.infos('/a.html', '/b.html', '/a.html');
+  await it.flush('/xf/footer');
+  const expected = isOutdated ? 'caching: a tag was flushed' : 'cached';
+  expect(await it.infos('/a.html')).toEqual([expected]);
+  await it.restart();
+  expect(await it.infos('/b.html')).toEqual([expected]);
+});
+
+test('an old copy stops standing in when the worker that was to fetch it dies', async () => {
+  const it = await twoWorkers();
+  await it.get('/a.css');
+  const asked = gate();
+  it.render.script = () => asked.open() ?? true;
+  await it.flush('/a', 'Activate', { 'Content-Type': 'text/plain' }, '/a.css');
+  await asked.opened;
+  it.render.script = undefined;
+  it.render.version = 2;
+  const [, pid] = await it.said(/\[pid (\d+)\] "POST \/dispatcher/);
+  process.kill(Number(pid), 'SIGKILL');
+  await until(async () => (await it.get('/a.css').catch(() => ({}))).text === '/a.css v2');
+  for (let sent = 0; sent < 4; sent++) expect((await it.get('/a.css')).text).toBe('/a.css v2');
+});

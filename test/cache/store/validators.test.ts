@@ -1,0 +1,41 @@
+import { expect, test } from 'vitest';
+import { scene } from '../../support/scene.ts';
+
+test('a large miss carries no validator that its hit lacks, so a download can resume', async () => {
+  const body = Buffer.alloc(3_000_000, 'ab');
+  const script = (_, response) =>
+    response.writeHead(200, { ETag: '"render"', 'Content-Length': body.length }).end(body);
+  const it = await scene({ script });
+  const [miss, hit] = [await it.get('/a.zip'), await it.get('/a.zip')];
+  for (const name of ['etag', 'last-modified']) expect([undefined, hit.headers[name]]).toContain(miss.headers[name]);
+  expect((await it.get('/a.zip', { Range: 'bytes=10-', 'If-Range': hit.headers.etag })).status).toBe(206);
+});
+
+test('a small miss carries the validators of its hit', async () => {
+  const it = await scene();
+  const [miss, hit] = [await it.get('/a.css'), await it.get('/a.css')];
+  expect(miss.headers).toMatchObject({ etag: hit.headers.etag, 'last-modified': hit.headers['last-modified'] });
+});
+
+test("no version's Last-Modified matches a later version of the same second", async () => {
+  const it = await scene();
+  it.clock.advance(1000 - (it.clock.now() % 1000));
+  const dates = [];
+  for (const waitMs of [10, 10, 1000, 10, 2000]) {
+    await it.get('/a.css');
+    for (const wait of [0, waitMs]) {
+      it.clock.advance(wait);
+      for (const date of dates) {
+        expect((await it.get('/a.css', { 'If-Modified-Since': date })).status).toBe(200);
+        expect((await it.get('/a.css', { 'If-Range': date, Range: 'bytes=1-' })).status).toBe(200);
+      }
+    }
+    dates.push((await it.get('/a.css')).headers['last-modified']);
+    it.render.version++;
+    await it.flush('/a');
+  }
+  await it.get('/a.css');
+  it.clock.advance(2000);
+  const { headers } = await it.get('/a.css');
+  expect((await it.get('/a.css', { 'If-Modified-Since': headers['last-modified'] })).status).toBe(304);
+});

@@ -1,0 +1,55 @@
+import { Trash } from '../../src/cache/flush/trash.ts';
+import { Hub } from '../../src/cache/hub.ts';
+import { Timeline } from '../../src/cache/timeline.ts';
+import { PermitPool } from '../../src/render/admission/permit-pool.ts';
+import { loadCertificates } from '../../src/server/certificates.ts';
+import { Docroots } from '../../src/server/docroots.ts';
+import { openLog } from '../../src/server/open-log.ts';
+import { bindPorts } from '../../src/server/ports.ts';
+import { DEFAULT_SETTINGS } from '../../src/server/settings.ts';
+import { Worker } from '../../src/server/workers/worker.ts';
+import { clientOf } from './scene.ts';
+
+/** Messages are copied and delivered later, as between processes. */
+const channel = (receive) => (message) => void setImmediate(receive, structuredClone(message));
+
+/** A primary and two workers in this process, so that they can share a fake clock. Each worker has its own port. */
+export async function cluster(configuration, clock) {
+  const listen = [{ host: '127.0.0.1', port: 0 }];
+  const settings = { ...DEFAULT_SETTINGS, workers: 2, listen, timeouts: { ...DEFAULT_SETTINGS.timeouts, stopMs: 200 } };
+  const surroundings = { clock, sink: { write() {}, reopen() {}, close: async () => {} } };
+  const logger = openLog(configuration, settings, surroundings);
+  const [timeline, trash] = [new Timeline(clock), new Trash(logger.notify)];
+  const docroots = new Docroots(clock, timeline, trash, false);
+  const hub = new Hub(clock, timeline, trash, { stored: (file) => docroots.stored(file), share: async () => true });
+  const permits = new PermitPool(settings.renderLimit, settings.workers);
+  const { farms } = configuration.dispatchers[0];
+  docroots.prepare(farms, logger.notify);
+  docroots.configure(farms);
+
+  const certificates = loadCertificates(configuration, {}, undefined, logger.notify);
+  const start = async () => {
+    const member = {
+      send: channel((message) => worker.cache.receive(message)),
+      sendPermits: channel((message) => worker.admission.receive(message)),
+      expel() {},
+    };
+    const worker = new Worker({ configuration, certificates }, settings, surroundings, logger, {
+      toHub: channel((message) => hub.receive(member, message)),
+      toPermitPool: channel((message) => permits.receive(member, message)),
+    });
+    hub.join(member);
+    const [port] = await bindPorts(settings);
+    await worker.acceptOn(port);
+    return { ...clientOf(() => port.listening.port), stop: () => worker.stop() };
+  };
+  const workers = [await start(), await start()];
+  return {
+    workers,
+    async stop() {
+      docroots.stop();
+      for (const worker of workers) await worker.stop();
+      docroots.close();
+    },
+  };
+}
