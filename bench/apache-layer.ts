@@ -80,7 +80,7 @@ export async function throughVirtualHost(lab: Lab, report: Report, pace: Pace): 
 }
 
 function loadMs(config: string): number {
-  const module = new URL('../dist/inspect/load.js', import.meta.url).href;
+  const module = new URL('../dist/load/load.js', import.meta.url).href;
   const program = `const { load } = await import(process.argv[1]); const start = performance.now();
     if (load(process.argv[2]).configuration) console.log(performance.now() - start); else process.exit(1);`;
   return Number(execFileSync(process.execPath, ['--input-type=module', '-e', program, module, config]));

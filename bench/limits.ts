@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { request } from 'undici';
-import { BOTH_CORES, type Lab, median, megabytes, type Running, SERVER_CORE } from './lab.ts';
+import { BOTH_CORES, family, type Lab, median, megabytes, type Running, SERVER_CORE } from './lab.ts';
 import { fetchAll, measure } from './load.ts';
 import { flush, withRender } from './render.ts';
 import type { Report } from './report.ts';
@@ -68,7 +68,7 @@ async function bounded(
   const config = lab.write('dispatcher.any', dispatcherAny(renderPort, `docroot-${renderPort}`));
   const server = await lab.dispatchd(SERVER_CORE, config, ['--workers', '1', '--memory', `${MEMORY_MB}M`, ...QUIET]);
   await strain(server);
-  const peak = megabytes(server.pid, 'VmHWM');
+  const peak = megabytes(family(server.pid)[1] ?? server.pid, 'VmHWM');
   const limit = MEMORY_MB + ALLOWANCE_MB;
   report.targets.push({
     work,
@@ -101,19 +101,25 @@ export function largeFile(lab: Lab, report: Report): Promise<void> {
   };
   return withRender(
     (_, response) => void sendTwoGigabytes(response),
-    ({ port }) => bounded(lab, report, 'Peak memory, a 2 GB file to a slow reader', port, readSlowly),
+    ({ port }) => bounded(lab, report, 'Peak memory of a worker, a 2 GB file to a slow reader', port, readSlowly),
   );
 }
 
 export async function manyUrls(lab: Lab, report: Report): Promise<void> {
   const { port } = await startOrigin(lab);
-  await bounded(lab, report, 'Peak memory, a million distinct URLs (100,000 of them cached)', port, async (server) => {
-    const cached = Array.from({ length: 100_000 }, (_, index) => `/content/site/small/${index % 1000}/${index}.html`);
-    await fetchAll(server.port, { paths: [...cached, ...cached] });
-    const work = { paths: ['/content/site/live/#.html', '/content/site/small/a.html?q=#'], distinct: true };
-    for (let sent = cached.length, runs = 0; sent < 1_000_000; runs++) {
-      if (runs === 60) throw new Error('a million requests took too long');
-      sent += (await measure(lab, server, work, 10)).requests;
-    }
-  });
+  await bounded(
+    lab,
+    report,
+    'Peak memory of a worker, a million distinct URLs (100,000 of them cached)',
+    port,
+    async (server) => {
+      const cached = Array.from({ length: 100_000 }, (_, index) => `/content/site/small/${index % 1000}/${index}.html`);
+      await fetchAll(server.port, { paths: [...cached, ...cached] });
+      const work = { paths: ['/content/site/live/#.html', '/content/site/small/a.html?q=#'], distinct: true };
+      for (let sent = cached.length, runs = 0; sent < 1_000_000; runs++) {
+        if (runs === 60) throw new Error('a million requests took too long');
+        sent += (await measure(lab, server, work, 10)).requests;
+      }
+    },
+  );
 }

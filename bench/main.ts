@@ -5,6 +5,7 @@ import { fleetLatency, precision, taggedHits } from './beyond.ts';
 import { type Lab, withLab } from './lab.ts';
 import { flushCost, largeFile, manyUrls, stampede } from './limits.ts';
 import type { Pace } from './load.ts';
+import { largeFlushes } from './publishing.ts';
 import { Report } from './report.ts';
 import { logging, throughput } from './throughput.ts';
 
@@ -30,6 +31,7 @@ const PARTS: Record<string, (lab: Lab, report: Report, pace: Pace) => Promise<vo
   fleetLatency,
   stampede,
   flushCost,
+  largeFlushes,
   largeFile,
   manyUrls,
 };

@@ -23,9 +23,9 @@ export async function withRender<T>(
 }
 
 /** Returns how many milliseconds it took. */
-export async function flush(port: number, handle: string): Promise<number> {
+export async function flush(port: number, handle: string, action = 'Activate'): Promise<number> {
   const startedAt = performance.now();
-  const headers = { 'CQ-Action': 'Activate', 'CQ-Handle': handle };
+  const headers = { 'CQ-Action': action, 'CQ-Handle': handle };
   const { statusCode, body } = await request(`http://127.0.0.1:${port}/dispatcher/invalidate.cache`, {
     method: 'POST',
     headers,

@@ -78,7 +78,7 @@ test.each([
   [
     'authorized with sessions',
     farm({ allowAuthorized: '"1"', more: '/sessionmanagement { /directory "s" }' }),
-    ['warning session-with-allow-authorized', 'note session-by-any-page'],
+    ['warning session-with-allow-authorized'],
   ],
   ['a stored cookie', farm({ headers: '{ "Set-Cookie" }' }), ['warning set-cookie-cached']],
 ])('%s', (_, farms, expected) => {

@@ -47,16 +47,6 @@ function lintCaching(farm: FarmConfig, diagnostics: Diagnostics): void {
       'Add an /auth_checker, or set /allowAuthorized "0".',
     );
   }
-  if (farm.sessionManagement) {
-    const message =
-      'any 200 opens a session, so one page that the render gives to anyone lets a made-up credential read the whole cache';
-    diagnostics.note(
-      'session-by-any-page',
-      farm.sessionManagement.place,
-      message,
-      'Serve public pages from another farm, or use /auth_checker.',
-    );
-  }
   if (cache.headers.includes('set-cookie'))
     diagnostics.warning(
       'set-cookie-cached',

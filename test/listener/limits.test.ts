@@ -147,6 +147,35 @@ test('a connection is refused only while all the others are at work', async () =
   ]).toEqual([1, 1, false]);
 });
 
+test('an answer whose render has fallen silent makes room too, and a form goes last, without a 503', async () => {
+  const script = ({ url }, response) => (url === '/silent' ? response.write('so far') || true : url === '/form');
+  const it = await scene({ settings: { maxConnections: 2 }, script });
+  const [form, silent] = [await connect(it.port), await connect(it.port)];
+  await form.send(requestText('/form', 'Content-Length: 0\r\n', 'POST'));
+  await silent.send(requestText('/silent'));
+  await silent.received('so far');
+  await until(() => it.render.urls().includes('/form'));
+  it.clock.run(2000);
+  const second = await connect(it.port);
+  await silent.closed;
+  await second.send(requestText('/form', 'Content-Length: 0\r\n', 'POST'));
+  await until(() => it.render.seen.length === 3);
+  expect([(await it.get('/a')).status, await form.closed]).toEqual([200, '']);
+});
+
+test('a visitor who has shut their side is let go when their answer pauses for 10 s', async () => {
+  const released = gate();
+  const it = await scene({ script: (_, response) => response.on('close', released.open).write('so far') || true });
+  const connection = await connect(it.port, { allowHalfOpen: true });
+  await connection.send(requestText('/a'));
+  await connection.received('so far');
+  connection.socket.end();
+  await it.settle();
+  it.clock.run(11_000);
+  await released.opened;
+  expect(await connection.closed).not.toContain('0\r\n\r\n');
+});
+
 test.each([256, 1024, 65_536, 1_048_576])('with %i descriptors, visitors and renders cannot take them all', (limit) => {
   const { connections, renderRequests } = descriptorBudget(limit);
   expect(2 * connections + renderRequests).toBeLessThanOrEqual(limit - 64);
