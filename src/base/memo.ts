@@ -69,3 +69,20 @@ export function memoizeNumber<Value>(size: number, compute: (key: number) => Val
     return value;
   };
 }
+
+/** The one copy of a name that V8 also uses for property names. Two such strings are compared by their addresses. */
+export function intern(name: string): string {
+  return Object.keys({ [name]: true })[0] ?? name;
+}
+
+/** Works something out once for each object that it is asked about. */
+export function derived<Key extends object, Value>(make: (key: Key) => Value): (key: Key) => Value {
+  const made = new WeakMap<Key, Value>();
+  return (key) => {
+    const known = made.get(key);
+    if (known !== undefined) return known;
+    const value = make(key);
+    made.set(key, value);
+    return value;
+  };
+}

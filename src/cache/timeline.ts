@@ -22,6 +22,8 @@ export class Timeline {
   private skewMs = Number.NEGATIVE_INFINITY;
   /** The latest stamp that was given out or heard of. */
   private latest = 0;
+  private lastWall = Number.NaN;
+  private lastNow = 0;
 
   constructor(private readonly clock: Clock) {
     this.now();
@@ -39,10 +41,14 @@ export class Timeline {
 
   now(): number {
     const wall = this.clock.now();
+    // Within one millisecond the answer is the same, and a hit asks several times.
+    if (wall === this.lastWall) return this.lastNow;
     const monotonic = this.clock.monotonic();
     if (wall - monotonic > this.skewMs) this.skewMs = wall - monotonic;
     const steady = Math.floor(monotonic + this.skewMs);
-    return steady - wall < STEP_BACK_MS ? wall : steady;
+    this.lastWall = wall;
+    this.lastNow = steady - wall < STEP_BACK_MS ? wall : steady;
+    return this.lastNow;
   }
 
   /** The time for a fill. It is after every flush that has ended. */
@@ -64,6 +70,7 @@ export class Timeline {
   }
 
   catchUp({ skewMs = this.skewMs, latest = 0 }: Partial<TimelineState>): void {
+    this.lastWall = Number.NaN;
     this.skewMs = Math.max(this.skewMs, skewMs);
     this.latest = Math.max(this.latest, latest);
   }

@@ -1,7 +1,7 @@
 import { isIP } from 'node:net';
 import type { Argv } from 'yargs';
 import { printable } from '../http/escape.ts';
-import { isToken } from '../http/headers.ts';
+import { isToken } from '../http/field.ts';
 import { explain } from '../inspect/explain.ts';
 import { type StoryLine, storyOf } from '../inspect/story.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOptionsOf, loadOrComplain } from './config-flags.ts';

@@ -1,4 +1,4 @@
-import { isToken } from '../http/headers.ts';
+import { isToken } from '../http/field.ts';
 import type { Address } from '../server/settings.ts';
 
 /** The command was typed wrongly: exit status 2. */

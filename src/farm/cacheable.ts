@@ -16,32 +16,41 @@ export type Cacheability =
 function keyOfQuery({ ignoreUrlParams, keyUrlParams }: CacheConfig, query: string): string | undefined {
   if (ignoreUrlParams.length === 0 && keyUrlParams.length === 0) return undefined;
   const keyed: { name: string; parameter: string }[] = [];
-  for (const parameter of query === '' ? [''] : query.split('&').filter(Boolean)) {
-    const written = parameter.replace(/=.*/s, '');
+  for (const parameter of query.split('&')) {
+    if (parameter === '' && query !== '') continue;
+    const equals = parameter.indexOf('=');
+    const written = equals < 0 ? parameter : parameter.slice(0, equals);
     // The render decodes the name, so `p%61ge` must not be ignored where `page` is not.
-    const name = decodeEscapes(written.replaceAll('+', ' '));
+    const name = /[%+]/.test(written) ? decodeEscapes(written.replaceAll('+', ' ')) : written;
     if (allows(keyUrlParams, name)) keyed.push({ name, parameter });
-    else if (!allows(ignoreUrlParams, written) || !allows(ignoreUrlParams, name)) return undefined;
+    else if (!allows(ignoreUrlParams, written) || (name !== written && !allows(ignoreUrlParams, name)))
+      return undefined;
   }
+  if (keyed.length === 0) return '';
   // Repeats of one name keep their order, which may matter to the render.
   keyed.sort((a, b) => Number(a.name > b.name) - Number(a.name < b.name));
   return keyed.map(({ parameter }) => parameter).join('&');
 }
 
+function refuse(reason: Reason, rule?: GlobRule): Cacheability {
+  return { cacheable: false, reason, rule };
+}
+
 /** What the request line alone says about caching. */
 export function judgeLine(config: CacheConfig, { method, url }: RequestLine): Cacheability {
-  const refuse = (reason: Reason, rule?: GlobRule): Cacheability => ({ cacheable: false, reason, rule });
   if (config.docroot === undefined) return refuse('no-docroot');
   if (method !== 'GET' && method !== 'HEAD') return refuse('method');
   const slot = slotFor(config, url);
   if (typeof slot === 'string') return refuse(slot);
   const key = url.query === undefined ? '' : keyOfQuery(config, url.query);
   if (key === undefined) return refuse('query');
-  const rules = readingsOf(url).map((reading) => decidingRule(config.rules, reading));
-  const denied = rules.findIndex((rule) => !rule?.allow);
-  return denied < 0
-    ? { cacheable: true, slot: key === '' ? slot : variantOf(slot, key), rule: rules[0] }
-    : refuse('cache-rules', rules[denied]);
+  let first: GlobRule | undefined;
+  for (const reading of readingsOf(url)) {
+    const rule = decidingRule(config.rules, reading);
+    if (!rule?.allow) return refuse('cache-rules', rule);
+    first ??= rule;
+  }
+  return { cacheable: true, slot: key === '' ? slot : variantOf(slot, key), rule: first };
 }
 
 /** What the rest of the request says against it. With a session manager, credentials are its business. */

@@ -17,7 +17,8 @@ function matchesAllParts(entry: VirtualHost, { host, scheme, url }: Asked): bool
 export function chooseFarm(config: DispatcherConfig, asked: Asked): FarmChoice {
   let byEntry: FarmChoice | undefined;
   let byHost: FarmChoice | undefined;
-  for (const farm of config.farms.toReversed()) {
+  for (let index = config.farms.length - 1; index >= 0; index--) {
+    const farm = config.farms[index] ?? config.fallback;
     for (const entry of farm.virtualHosts) {
       if (!entry.host.matches(asked.host.name)) continue;
       if (!matchesAllParts(entry, asked)) byHost ??= { by: 'host', farm, entry };

@@ -6,7 +6,7 @@ import type { Network } from '../render/connector.ts';
 import { judgeHeaders } from './cacheable.ts';
 import { Farm, type Services } from './farm.ts';
 import { answerFlush, isFlush } from './flush.ts';
-import { type Judgement, memoizedJudge } from './judge.ts';
+import { type Judgement, judge } from './judge.ts';
 import { Visit } from './visit.ts';
 
 const NOT_FOUND = errorReply(404);
@@ -14,21 +14,19 @@ const NOT_FOUND = errorReply(404);
 /** One `dispatcher.any` at work. */
 export class Dispatcher {
   readonly farms: ReadonlyMap<FarmConfig, Farm>;
-  private readonly judge: (request: Request) => Judgement;
 
   constructor(
-    config: DispatcherConfig,
+    private readonly config: DispatcherConfig,
     private readonly services: Services,
     network: Network,
   ) {
     this.farms = new Map(config.farms.map((farm) => [farm, new Farm(farm, services, network)]));
-    this.judge = memoizedJudge(config);
   }
 
   /** The path of a request: choose the farm, flush, filter, decide on caching, then the cache or the render. */
   handle(asked: Request): Answer {
     const request = withoutNominated(asked);
-    const judgement = this.judge(request);
+    const judgement = judge(this.config, request);
     const farm = this.farmOf(judgement, request);
     const answer = isFlush(request)
       ? answerFlush(farm, request, (propagated) => filter(farm, judgement, propagated))

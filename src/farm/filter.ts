@@ -1,8 +1,10 @@
+import { derived } from '../base/memo.ts';
 import { namesStatfile } from '../cache/store/slot.ts';
 import type { FarmConfig, FilterRule } from '../config/any/model.ts';
 import { decodeEscapes } from '../http/escape.ts';
 import type { Request } from '../http/message.ts';
-import { type Decomposition, decompose, readingsOf } from '../http/url.ts';
+import { type Decomposition, decompose, hasOneReading, readingsOf } from '../http/url.ts';
+import { LiteralIndex } from '../pattern/literal-index.ts';
 import type { Pattern } from '../pattern/pattern.ts';
 
 export type RequestLine = Pick<Request, 'method' | 'protocol' | 'url'>;
@@ -23,38 +25,69 @@ function matchesSelectors(pattern: Pattern, { selectors }: Decomposition): boole
   return selectors.some((selector) => pattern.matches(selector)) || pattern.matches(selectors.join('.'));
 }
 
-/** The test of a rule against one reading of the path. */
-export function ruleMatcher({ method, protocol, url }: RequestLine, reading: string): (rule: FilterRule) => boolean {
-  const parts = decompose(reading);
-  const written = url.query === undefined ? [] : [url.query];
-  // The render decodes the query, so a denial must not be escaped by escaping it.
-  const everySpelling = [
-    ...new Set(written.flatMap((query) => [query, decodeEscapes(query), decodeEscapes(query.replaceAll('+', ' '))])),
-  ];
-  return (rule) => {
-    if (rule.method && !rule.method.matches(method)) return false;
-    if (rule.extension && !matchesPart(rule.extension, parts.extension)) return false;
+/** A request line with one reading of its path, as filter rules see it. */
+export class FilterSubject {
+  private readonly parts: Decomposition;
+  private spellings: readonly string[] | undefined;
+
+  constructor(
+    private readonly line: RequestLine,
+    private readonly reading: string,
+  ) {
+    this.parts = decompose(reading);
+  }
+
+  matches(rule: FilterRule): boolean {
+    const { line, reading, parts } = this;
+    if (rule.query && line.url.query === undefined) return false;
+    if (rule.selectors && !matchesSelectors(rule.selectors, parts)) return false;
+    if (rule.method && !rule.method.matches(line.method)) return false;
     if (rule.url && !rule.url.matches(reading)) return false;
     if (rule.path && !rule.path.matches(parts.path)) return false;
-    if (rule.selectors && !matchesSelectors(rule.selectors, parts)) return false;
+    if (rule.extension && !matchesPart(rule.extension, parts.extension)) return false;
     if (rule.suffix && !matchesPart(rule.suffix, parts.suffix)) return false;
-    if (rule.protocol && !rule.protocol.matches(protocol)) return false;
-    const queries = rule.allow ? written : everySpelling;
-    const { query: queryPattern, glob } = rule;
-    if (queryPattern && !queries.some((query) => queryPattern.matches(query))) return false;
-    if (!glob) return true;
-    if (queries.length === 0) return glob.matches(`${method} ${reading} ${protocol}`);
-    return queries.some((query) => glob.matches(`${method} ${reading}?${query} ${protocol}`));
-  };
+    if (rule.protocol && !rule.protocol.matches(line.protocol)) return false;
+    return (!rule.query && !rule.glob) || this.matchesWithQuery(rule);
+  }
+
+  private matchesWithQuery({ allow, query: pattern, glob }: FilterRule): boolean {
+    const { method, protocol, url } = this.line;
+    if (url.query === undefined) return glob?.matches(`${method} ${this.reading} ${protocol}`) ?? true;
+    // The render decodes the query, so a denial must not be escaped by escaping it.
+    this.spellings ??= /[%+]/.test(url.query)
+      ? [url.query, decodeEscapes(url.query), decodeEscapes(url.query.replaceAll('+', ' '))]
+      : [url.query];
+    const queries = allow ? [url.query] : this.spellings;
+    if (pattern && !queries.some((query) => pattern.matches(query))) return false;
+    return !glob || queries.some((query) => glob.matches(`${method} ${this.reading}?${query} ${protocol}`));
+  }
+}
+
+/** These fields all test parts of the path, so their literals must be in it. */
+const indexOf = derived(
+  (rules: readonly FilterRule[]) =>
+    new LiteralIndex(
+      rules.map(({ url, path, selectors, extension, suffix }) =>
+        [url, path, selectors, extension, suffix].flatMap((pattern) => pattern?.literals ?? []),
+      ),
+    ),
+);
+
+function judgeReading(rules: readonly FilterRule[], line: RequestLine, reading: string): FilterVerdict {
+  const subject = new FilterSubject(line, reading);
+  const candidates = indexOf(rules).candidates(reading);
+  for (let at = candidates.length - 1; at >= 0; at--) {
+    const rule = rules[candidates[at] ?? 0];
+    if (rule && subject.matches(rule)) return { allowed: rule.allow, by: 'rule', rule, reading };
+  }
+  return { allowed: false, by: 'no-match', reading };
 }
 
 /** The last rule that matches decides, and every reading of the path must be allowed. */
 export function applyFilter({ filter, cache }: FarmConfig, line: RequestLine): FilterVerdict {
   if (namesStatfile(cache, line.url)) return { allowed: false, by: 'statfile' };
   if (!filter) return { allowed: true, by: 'no-filter' };
-  const verdicts = readingsOf(line.url).map((reading): FilterVerdict => {
-    const rule = filter.findLast(ruleMatcher(line, reading));
-    return rule ? { allowed: rule.allow, by: 'rule', rule, reading } : { allowed: false, by: 'no-match', reading };
-  });
+  if (hasOneReading(line.url)) return judgeReading(filter, line, line.url.decodedPath);
+  const verdicts = readingsOf(line.url).map((reading) => judgeReading(filter, line, reading));
   return verdicts.reduce((first, next) => (first.allowed && !next.allowed ? next : first));
 }

@@ -1,4 +1,3 @@
-import { Memo } from '../base/memo.ts';
 import type { DispatcherConfig } from '../config/any/model.ts';
 import type { Request } from '../http/message.ts';
 import { readingsOf } from '../http/url.ts';
@@ -26,31 +25,5 @@ export function judge(config: DispatcherConfig, request: Request): Judgement {
     caching: judgeLine(cache, request),
     isProtected:
       authChecker !== undefined && (!checked || readingsOf(request.url).some((path) => allows(checked, path))),
-  };
-}
-
-interface Remembered extends Pick<Request, 'method' | 'protocol' | 'scheme'> {
-  readonly authority: string;
-  readonly judgement: Judgement;
-}
-
-/** One URL may be asked for under several hosts and methods; this many are remembered. */
-const WAYS_PER_URL = 4;
-
-/** `judge`, with a bounded memory. It belongs to one configuration, so nothing outlives a reload. */
-export function memoizedJudge(config: DispatcherConfig): (request: Request) => Judgement {
-  const memo = new Memo<Remembered[]>(4096);
-  return (request) => {
-    const { method, protocol, scheme, url } = request;
-    const { authority } = request.host;
-    const ways = memo.get(url.target) ?? [];
-    for (const way of ways) {
-      if (way.method === method && way.authority === authority && way.scheme === scheme && way.protocol === protocol) {
-        return way.judgement;
-      }
-    }
-    const judgement = judge(config, request);
-    memo.set(url.target, [{ method, protocol, scheme, authority, judgement }, ...ways.slice(0, WAYS_PER_URL - 1)]);
-    return judgement;
   };
 }

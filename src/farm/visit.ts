@@ -81,7 +81,7 @@ export class Visit {
 
   private withGranted(reply: Reply): Reply {
     const { granted } = this;
-    if (granted.keys.length === 0) return reply;
+    if (granted === HeaderList.EMPTY) return reply;
     return withHeaders(reply, reply.headers.filter((key) => !granted.has(key)).concat(granted));
   }
 

@@ -1,5 +1,5 @@
-import { memoize } from '../base/memo.ts';
 import { type AddressTest, forwardedClient } from './address.ts';
+import { indexOfField } from './field.ts';
 import { type HeaderList, listMembers } from './headers.ts';
 import type { Journal } from './journal.ts';
 import type { Peer, Request, RequestContent } from './message.ts';
@@ -16,21 +16,19 @@ export interface Arrival {
   readonly purpose: Request['purpose'];
 }
 
-export const urlOf = memoize(8192, canonicalize);
-export const hostOf = memoize(512, parseHost);
-
 /** Gives an arrival its canonical URL, host, scheme and client, or refuses it. Every request starts here. */
 export function admit(arrival: Arrival, trusted: AddressTest, journal: Journal): Request | Refusal {
   const { peer, protocol } = arrival;
   let { headers } = arrival;
-  const url = urlOf(arrival.target);
+  const url = canonicalize(arrival.target);
   if ('problem' in url) return url;
 
-  const hostLine = headers.keys.indexOf('host');
-  if (hostLine !== headers.keys.lastIndexOf('host')) return { status: 400, problem: 'there are two Host headers' };
+  const hostLine = indexOfField(headers.fields, 'host');
+  if (indexOfField(headers.fields, 'host', hostLine + 1) >= 0)
+    return { status: 400, problem: 'there are two Host headers' };
   if (hostLine < 0 && protocol !== 'HTTP/1.0') return { status: 400, problem: 'there is no Host header' };
   if (url.authority !== undefined) headers = headers.set('Host', url.authority);
-  const host = hostOf(headers.get('host') ?? '');
+  const host = parseHost(headers.get('host') ?? '');
   if ('problem' in host) return host;
 
   // RFC 9110, 7.6.2. At zero the request is for us, and we have nothing to say to it.
@@ -44,7 +42,8 @@ export function admit(arrival: Arrival, trusted: AddressTest, journal: Journal):
   let scheme: Request['scheme'] = peer.tls ? 'https' : 'http';
   let client = peer.address;
   if (peer.trusted) {
-    const forwarded = listMembers(headers.get('x-forwarded-proto')).at(-1);
+    const written = headers.get('x-forwarded-proto');
+    const forwarded = written === 'https' ? written : listMembers(written).at(-1);
     if (forwarded === 'http' || forwarded === 'https') scheme = forwarded;
     client = forwardedClient(client, headers.get('x-forwarded-for'), trusted);
   }

@@ -3,7 +3,8 @@ import { constants, createBrotliCompress, createGzip } from 'node:zlib';
 import Negotiator from 'negotiator';
 import { memoize } from '../base/memo.ts';
 import { whenReady } from '../base/promises.ts';
-import { type HeaderList, listMembers } from './headers.ts';
+import { Field, preparedField, removeFields } from './field.ts';
+import { HeaderList, listMembers } from './headers.ts';
 import {
   type Answer,
   type Body,
@@ -40,21 +41,22 @@ function chooser(offered: Coding[]): (accepted: string) => Coding | 'identity' {
 const CHOOSERS = { any: chooser(['br', 'gzip']), gzip: chooser(['gzip']) };
 
 export function chooseCoding({ headers }: Request, offered: keyof typeof CHOOSERS): Coding | undefined {
-  const coding = CHOOSERS[offered](headers.get('accept-encoding') ?? '');
+  const accepted = headers.get('accept-encoding');
+  const coding = accepted === undefined ? 'identity' : CHOOSERS[offered](accepted);
   return coding === 'identity' ? undefined : coding;
 }
 
-/** What is kept is compressed hard, once. What streams is compressed lightly, and flushed as it comes. */
+/** What streams is compressed lightly, and flushed as it comes. Higher levels would cost far more than they save. */
 function encode(body: Body, coding: Coding, use: 'kept' | 'streamed'): Readable {
   const thorough = use === 'kept' && (bodyLength(body) ?? 0) <= 2 * 1024 * 1024;
   const params = {
-    [constants.BROTLI_PARAM_QUALITY]: thorough ? 9 : 4,
+    [constants.BROTLI_PARAM_QUALITY]: thorough ? 6 : 4,
     [constants.BROTLI_PARAM_LGWIN]: use === 'kept' ? 20 : 17,
   };
   const flushes = use === 'streamed' && body.kind === 'stream';
   const encoder: Transform =
     coding === 'gzip'
-      ? createGzip({ level: thorough ? 9 : 5, flush: flushes ? constants.Z_SYNC_FLUSH : undefined })
+      ? createGzip({ level: thorough ? 6 : 5, flush: flushes ? constants.Z_SYNC_FLUSH : undefined })
       : createBrotliCompress({ params, flush: flushes ? constants.BROTLI_OPERATION_FLUSH : undefined });
   // A failure destroys the encoder too, which is how its reader learns of it.
   return pipeline(bodyStream(body), encoder, () => {});
@@ -92,9 +94,12 @@ function encodeOnce(body: Body, version: Version, coding: Coding): Body | Promis
   return coming;
 }
 
+const VARIES_BY_CODING = preparedField('Vary', 'Accept-Encoding');
+const CODING_FIELDS = { br: preparedField('Content-Encoding', 'br'), gzip: preparedField('Content-Encoding', 'gzip') };
+
 function withVary(headers: HeaderList): HeaderList {
   const vary = headers.get('vary');
-  if (vary === undefined) return headers.add('Vary', 'Accept-Encoding');
+  if (vary === undefined) return headers.with(VARIES_BY_CODING);
   const names = listMembers(vary);
   return names.includes('accept-encoding') || names.includes('*')
     ? headers
@@ -104,7 +109,10 @@ function withVary(headers: HeaderList): HeaderList {
 /** Each coding is its own representation, so it has its own tag. */
 function withCodedTag(headers: HeaderList, coding: Coding): HeaderList {
   const etag = headers.get('etag');
-  return etag === undefined ? headers : headers.set('ETag', etag.replace(/"?$/, `-${coding}$&`));
+  if (etag === undefined) return headers;
+  return headers.with(
+    new Field('ETag', etag.endsWith('"') ? `${etag.slice(0, -1)}-${coding}"` : `${etag}-${coding}`, 'etag'),
+  );
 }
 
 /** The request as the cache and the render must see it, who know a body only by its uncoded tag. */
@@ -118,7 +126,7 @@ export function withPlainTags(request: Request, coding: Coding | undefined): Req
 export function compress(request: Request, reply: Reply, coding: Coding | undefined): Answer {
   const { status, body } = reply;
   if (!TEXTUAL.test(reply.headers.get('content-type') ?? '') || reply.headers.has('content-encoding')) return reply;
-  if (listMembers(reply.headers.get('cache-control')).includes('no-transform')) return reply;
+  if (/no-transform/i.test(reply.headers.get('cache-control') ?? '')) return reply;
   const varied = withVary(reply.headers);
   if (status === 304 && coding && request.headers.get('if-none-match')?.includes(`-${coding}"`)) {
     return withHeaders(reply, withCodedTag(varied, coding));
@@ -134,7 +142,9 @@ export function compress(request: Request, reply: Reply, coding: Coding | undefi
   ) {
     return withHeaders(reply, varied);
   }
-  const headers = withCodedTag(varied, coding).without('accept-ranges').add('Content-Encoding', coding);
+  const fields = [...withCodedTag(varied, coding).fields, CODING_FIELDS[coding]];
+  removeFields(fields, 'accept-ranges');
+  const headers = HeaderList.of(fields);
   if (version) return whenReady(encodeOnce(body, version, coding), (coded) => ({ status, headers, body: coded }));
   if (body.kind === 'omitted') return { status, headers, body: { kind: 'omitted', length: undefined } };
   return { status, headers, body: { kind: 'stream', stream: encode(body, coding, 'streamed'), length: undefined } };

@@ -14,7 +14,7 @@ export const CONDITIONS: ReadonlySet<string> = new Set([
 ]);
 
 export function isConditional(headers: HeaderList): boolean {
-  for (const key of headers.keys) if (key === 'range' || (key.startsWith('if-') && CONDITIONS.has(key))) return true;
+  for (const { key } of headers.fields) if (key === 'range' || (key[0] === 'i' && CONDITIONS.has(key))) return true;
   return false;
 }
 

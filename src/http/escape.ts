@@ -23,6 +23,7 @@ export function decodeEscapes(text: string, keep = ''): string {
 
 /** Escapes what cannot stand in a path as it is. */
 export function escapePath(text: string, encoding: 'utf8' | 'latin1' = 'utf8'): string {
+  if (!/[^\w$&'()*+,./:;=@!~-]/.test(text)) return text;
   return text.replace(/[^\w$&'()*+,./:;=@!~-]+/gu, (run) => percent(run, encoding));
 }
 

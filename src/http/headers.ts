@@ -1,4 +1,5 @@
 import { parse as parseCookies } from 'cookie';
+import { Field, fieldValue, indexOfField, setField } from './field.ts';
 
 const HOP_BY_HOP = new Set([
   'connection',
@@ -10,21 +11,17 @@ const HOP_BY_HOP = new Set([
   'upgrade',
 ]);
 
+export function isHopByHop(key: string): boolean {
+  return HOP_BY_HOP.has(key);
+}
+
 /** Without these, a request would be another site's or another person's, be framed otherwise, or seem to come from the proxy in front. */
 const ALWAYS_END_TO_END = /^(?:(?:host|content-length|authorization|cookie|forwarded|x-real-ip)$|x-forwarded-)/;
-
-export function isToken(text: string): boolean {
-  return /^[!#$%&'*+.^_`|~\w-]+$/.test(text);
-}
-
-/** Whether the text can be sent as a field value without ending the line. */
-export function isFieldValue(text: string): boolean {
-  return !/[^\t\x20-\x7e\x80-\xff]/.test(text);
-}
 
 /** The members of a comma-separated value, in lower case. */
 export function listMembers(value: string | undefined): string[] {
   if (value === undefined) return [];
+  if (!value.includes(',')) return value.trim() === '' ? [] : [value.trim().toLowerCase()];
   return value
     .toLowerCase()
     .split(',')
@@ -32,34 +29,40 @@ export function listMembers(value: string | undefined): string[] {
     .filter((member) => member !== '');
 }
 
-/**
- * Header lines in their order and spelling, one character a byte. Immutable, so that a cached reply can be shared.
- * Methods that look a name up take it in lower case.
- */
+const NO_TEXT: readonly string[] = [];
+
+/** Header lines in their order and spelling. Immutable. Methods that look a name up take it in lower case. */
 export class HeaderList {
   static readonly EMPTY = new HeaderList([]);
 
+  /** Takes name, value, name, value, as Node and undici give them. */
   constructor(
-    /** Name, value, name, value, as Node and undici take them. */
-    readonly flat: readonly string[],
-    /** The lower-case name of each line. */
-    readonly keys: readonly string[] = lowerCaseNames(flat),
+    flat: readonly string[],
+    readonly fields: readonly Field[] = fieldsOf(flat),
   ) {}
 
+  static of(fields: readonly Field[]): HeaderList {
+    return new HeaderList(NO_TEXT, fields);
+  }
+
+  /** Name, value, name, value. */
+  get flat(): string[] {
+    const flat: string[] = [];
+    for (const { name, value } of this.fields) flat.push(name, value);
+    return flat;
+  }
+
   has(key: string): boolean {
-    return this.keys.includes(key);
+    return indexOfField(this.fields, key) >= 0;
   }
 
   /** All lines of that name as one value. */
   get(key: string): string | undefined {
-    const first = this.keys.indexOf(key);
-    if (first < 0) return undefined;
-    if (this.keys.indexOf(key, first + 1) < 0) return this.flat[first * 2 + 1];
-    return this.all(key).join(key === 'cookie' ? '; ' : ', ');
+    return fieldValue(this.fields, key);
   }
 
   all(key: string): string[] {
-    return this.flat.filter((_, index) => index % 2 === 1 && this.keys[index >> 1] === key);
+    return this.fields.filter((field) => field.key === key).map(({ value }) => value);
   }
 
   cookie(name: string): string | undefined {
@@ -68,26 +71,12 @@ export class HeaderList {
   }
 
   lines(): [name: string, value: string][] {
-    return this.keys.map((_, index) => [this.flat[index * 2] ?? '', this.flat[index * 2 + 1] ?? '']);
+    return this.fields.map(({ name, value }) => [name, value]);
   }
 
   filter(keep: (key: string, name: string, value: string) => boolean): HeaderList {
-    const flat: string[] = [];
-    const keys: string[] = [];
-    for (let index = 0; index < this.keys.length; index++) {
-      const key = this.keys[index] ?? '';
-      const name = this.flat[index * 2] ?? '';
-      const value = this.flat[index * 2 + 1] ?? '';
-      if (!keep(key, name, value)) continue;
-      flat.push(name, value);
-      keys.push(key);
-    }
-    return keys.length === this.keys.length ? this : new HeaderList(flat, keys);
-  }
-
-  mapValues(change: (value: string, key: string) => string): HeaderList {
-    const flat = this.flat.map((part, index) => (index % 2 === 0 ? part : change(part, this.keys[index >> 1] ?? '')));
-    return new HeaderList(flat, this.keys);
+    const kept = this.fields.filter(({ key, name, value }) => keep(key, name, value));
+    return kept.length === this.fields.length ? this : HeaderList.of(kept);
   }
 
   without(...unwanted: string[]): HeaderList {
@@ -96,16 +85,22 @@ export class HeaderList {
   }
 
   add(name: string, value: string): HeaderList {
-    return new HeaderList([...this.flat, name, value], [...this.keys, name.toLowerCase()]);
+    return HeaderList.of([...this.fields, new Field(name, value)]);
   }
 
   set(name: string, value: string): HeaderList {
-    return this.without(name.toLowerCase()).add(name, value);
+    return this.with(new Field(name, value));
+  }
+
+  /** With this line in the place of all that have its name. */
+  with(field: Field): HeaderList {
+    const fields = this.fields.slice();
+    setField(fields, field);
+    return HeaderList.of(fields);
   }
 
   concat(other: HeaderList): HeaderList {
-    if (other.keys.length === 0) return this;
-    return new HeaderList([...this.flat, ...other.flat], [...this.keys, ...other.keys]);
+    return other.fields.length === 0 ? this : HeaderList.of([...this.fields, ...other.fields]);
   }
 
   /** Without `Connection` and the lines that it names. */
@@ -131,12 +126,19 @@ export class HeaderList {
   }
 }
 
+/** A `Content-Type` without its parameters, in lower case. */
+export function mediaType(type = ''): string {
+  if (type === 'text/html') return 'text/html';
+  const end = type.indexOf(';');
+  return (end < 0 ? type : type.slice(0, end).trimEnd()).toLowerCase();
+}
+
 export function isEventStream(headers: HeaderList): boolean {
   return /^text\/event-stream/i.test(headers.get('content-type') ?? '');
 }
 
-function lowerCaseNames(flat: readonly string[]): string[] {
-  const keys: string[] = [];
-  for (let index = 0; index < flat.length; index += 2) keys.push((flat[index] ?? '').toLowerCase());
-  return keys;
+function fieldsOf(flat: readonly string[]): Field[] {
+  const fields: Field[] = [];
+  for (let index = 0; index < flat.length; index += 2) fields.push(new Field(flat[index] ?? '', flat[index + 1] ?? ''));
+  return fields;
 }

@@ -62,17 +62,8 @@ export interface Reply {
   readonly status: number;
   readonly headers: HeaderList;
   readonly body: Body;
-  /** Present on a reply that is handed to many visitors: the listener keeps its serialised form here. */
-  readonly wire?: Wire;
   /** An error or redirect of our own making, not a render's. */
   readonly generated?: boolean;
-}
-
-export interface Wire {
-  /** The head with a small body joined to it, one character a byte; or the head alone, to go before a larger one. */
-  start: string | Buffer;
-  /** The second for which it holds the right `Date`. */
-  second: number;
 }
 
 /** Names one thing that is derived from a body, such as its gzipped form. */

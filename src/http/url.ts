@@ -26,7 +26,7 @@ export const URL_TOO_LONG: Refusal = { status: 414, problem: 'the URL is over th
 
 /** Merges slashes and resolves dot segments. Undefined when the path climbs above the root. */
 export function resolveSegments(path: string): string | undefined {
-  if (!path.includes('/.') && !path.includes('//')) return path;
+  if (!/\/[/.]/.test(path)) return path;
   const segments = path.split('/');
   const kept: string[] = [];
   for (const segment of segments) {
@@ -60,9 +60,20 @@ function refuse(problem: string): Refusal {
   return { status: 400, problem };
 }
 
+/** Nearly every URL is canonical as it comes: no escape, no empty or dot segment, nothing outside ASCII. */
+const ALREADY_CANONICAL = /^(?:(?:\/[\w~-][\w.~-]*)+\/?|\/)(?:\?[!"$-~]*)?$/;
+
 /** `rawTarget` holds one byte a character, as it came off the wire. */
 export function canonicalize(rawTarget: string): CanonicalUrl | Refusal {
   if (rawTarget.length > MAX_URL_BYTES) return URL_TOO_LONG;
+  if (!ALREADY_CANONICAL.test(rawTarget)) return normalize(rawTarget);
+  const mark = rawTarget.indexOf('?');
+  const path = mark < 0 ? rawTarget : rawTarget.slice(0, mark);
+  const query = mark < 0 ? undefined : rawTarget.slice(mark + 1);
+  return { path, query, target: rawTarget, decodedPath: path, hasEncodedSlash: false, authority: undefined };
+}
+
+function normalize(rawTarget: string): CanonicalUrl | Refusal {
   if (rawTarget.includes('#')) return refuse('the URL has a fragment');
   let text = rawTarget.replace(/[^\x00-\x7f]+/g, (bytes) => percent(bytes, 'latin1'));
   if (text.length > MAX_URL_BYTES) return { status: 414, problem: 'the URL is over the limit of 8 KiB once escaped' };
@@ -90,9 +101,13 @@ export function canonicalize(rawTarget: string): CanonicalUrl | Refusal {
   };
 }
 
+export function hasOneReading(url: CanonicalUrl): boolean {
+  return !url.hasEncodedSlash && !url.decodedPath.includes(';');
+}
+
 /** Every way that a render might read the path. A request is allowed only if all of them are. */
 export function readingsOf(url: CanonicalUrl): string[] {
-  if (!url.hasEncodedSlash && !url.decodedPath.includes(';')) return [url.decodedPath];
+  if (hasOneReading(url)) return [url.decodedPath];
   const dropParameters = (path: string): string => path.replace(/;[^/]*/g, '');
   const readings = [url.path, dropParameters(url.path)]
     .flatMap((path) => [decodeEscapes(path, '/'), decodeEscapes(path)])
@@ -113,8 +128,9 @@ export function decompose(decodedPath: string): Decomposition {
   const dot = decodedPath.indexOf('.');
   if (dot < 0) return { path: decodedPath, selectors: [], extension: '', suffix: '' };
   const slash = decodedPath.indexOf('/', dot);
-  const selectors = decodedPath.slice(dot + 1, slash < 0 ? undefined : slash).split('.');
-  const extension = selectors.pop() ?? '';
+  const dotted = decodedPath.slice(dot + 1, slash < 0 ? undefined : slash);
+  const selectors = dotted.includes('.') ? dotted.split('.') : [];
+  const extension = selectors.pop() ?? dotted;
   return { path: decodedPath.slice(0, dot), selectors, extension, suffix: slash < 0 ? '' : decodedPath.slice(slash) };
 }
 
@@ -127,6 +143,7 @@ export interface Host {
 }
 
 export function parseHost(authority: string): Host | Refusal {
+  if (/^[a-z\d.-]{0,254}[a-z\d]$/.test(authority)) return { authority, name: authority, port: undefined };
   const [, name, port] = /^([\w.~-]{0,255}|\[[\da-f:.]{2,45}\])(?::(\d{0,5}))?$/i.exec(authority) ?? [];
   if (name === undefined || Number(port) > 65535) return refuse('the host is not a name or address');
   return { authority, name: name.toLowerCase().replace(/\.$/, ''), port: port ? Number(port) : undefined };

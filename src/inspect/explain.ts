@@ -9,7 +9,7 @@ import { type Block, type DispatcherConfig, type FarmConfig, nameOf } from '../c
 import type { Place } from '../config/diagnostics.ts';
 import { judgeHeaders } from '../farm/cacheable.ts';
 import type { FarmChoice } from '../farm/choose.ts';
-import { ruleMatcher } from '../farm/filter.ts';
+import { FilterSubject } from '../farm/filter.ts';
 import { isFlush, mayFlush } from '../farm/flush.ts';
 import { judge } from '../farm/judge.ts';
 import { Sessions } from '../farm/sessions.ts';
@@ -19,7 +19,7 @@ import { REASONS, type Reason } from '../http/journal.ts';
 import type { Request } from '../http/message.ts';
 import { decompose } from '../http/url.ts';
 import type { Configuration } from '../load/load.ts';
-import type { Destination } from '../site/route.ts';
+import type { Destination } from '../site/mapping.ts';
 import { SERVER_NAME } from '../site/urls.ts';
 import type { ExplainedCache, ExplainedRule, Explanation, SourceLine } from './explanation.ts';
 import { locate, type Question } from './locate.ts';
@@ -120,7 +120,7 @@ function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): 
   const filtered = {
     ...chosen,
     parts: decompose(reading),
-    matchedRules: (farm.filter ?? []).filter(ruleMatcher(request, reading)).map(ruleOf),
+    matchedRules: (farm.filter ?? []).filter((rule) => new FilterSubject(request, reading).matches(rule)).map(ruleOf),
     rule: filter.rule ? ruleOf(filter.rule) : null,
     allowed: filter.allowed || isVanity,
   };

@@ -9,7 +9,8 @@ import type { Refusal } from '../http/url.ts';
 import type { Configuration } from '../load/load.ts';
 import { type Step, stop } from '../site/exchange.ts';
 import type { Host } from '../site/hosts.ts';
-import { type Destination, route } from '../site/route.ts';
+import type { Destination } from '../site/mapping.ts';
+import { route } from '../site/route.ts';
 import { admitToSite } from '../site/site.ts';
 
 /** A request that is only imagined. */

@@ -1,5 +1,8 @@
 // Parses a request line and its header lines, strictly by RFC 9112. Text holds one byte a character.
+
 import { METHODS } from 'node:http';
+import { intern } from '../base/memo.ts';
+import { Field } from '../http/field.ts';
 import { HeaderList, listMembers } from '../http/headers.ts';
 import { MAX_URL_BYTES, type Refusal, URL_TOO_LONG } from '../http/url.ts';
 
@@ -33,9 +36,17 @@ export function malformed(problem: string): Refusal {
 
 const isBlank = (code: number): boolean => code === 32 || code === 9;
 
+/** Names as browsers, proxies and CDNs spell them. Looking one up is cheaper than making its lower-case form. */
+const COMMON_NAMES: ReadonlyMap<string, string> = new Map(
+  `Host User-Agent Accept Accept-Language Accept-Encoding Referer Cookie Connection Origin Cache-Control Pragma Priority Range
+   If-None-Match If-Modified-Since Upgrade-Insecure-Requests Sec-Fetch-Dest Sec-Fetch-Mode Sec-Fetch-Site Sec-Fetch-User Via
+   Sec-Ch-Ua Sec-Ch-Ua-Mobile Sec-Ch-Ua-Platform X-Forwarded-For X-Forwarded-Proto X-Forwarded-Host X-Forwarded-Port X-Request-Id`
+    .split(/\s+/)
+    .flatMap((name) => [name, name.toLowerCase()].map((spelling) => [spelling, intern(name.toLowerCase())] as const)),
+);
+
 function readHeaders(text: string, from: number, to: number): HeaderList {
-  const flat: string[] = [];
-  const keys: string[] = [];
+  const fields: Field[] = [];
   for (let at = from; at < to; ) {
     const colon = text.indexOf(':', at);
     const lineEnd = text.indexOf('\r', colon);
@@ -44,11 +55,10 @@ function readHeaders(text: string, from: number, to: number): HeaderList {
     while (isBlank(text.charCodeAt(start))) start++;
     while (end > start && isBlank(text.charCodeAt(end - 1))) end--;
     const name = text.slice(at, colon);
-    flat.push(name, text.slice(start, end));
-    keys.push(name.toLowerCase());
+    fields.push(new Field(name, text.slice(start, end), COMMON_NAMES.get(name) ?? name.toLowerCase()));
     at = lineEnd + 2;
   }
-  return new HeaderList(flat, keys);
+  return HeaderList.of(fields);
 }
 
 /** Where the body ends. Whatever two servers could read differently is refused. */
@@ -82,14 +92,14 @@ function syntaxError(text: string): Refusal {
 function readHead(text: string, size: number): RequestHead | Refusal {
   const methodEnd = text.indexOf(' ');
   const lineEnd = text.indexOf('\r', methodEnd);
-  const method = text.slice(0, methodEnd);
+  const method = text.startsWith('GET ') ? 'GET' : text.slice(0, methodEnd);
   const target = text.slice(methodEnd + 1, lineEnd - ' HTTP/1.1'.length);
   const protocol = text.startsWith('1.1', lineEnd - 3) ? 'HTTP/1.1' : 'HTTP/1.0';
   if (protocol === 'HTTP/1.0' && !text.startsWith('1.0', lineEnd - 3)) {
     return { status: 505, problem: 'only HTTP/1.0 and HTTP/1.1 are spoken here' };
   }
   // A render that ignores case would take `post` for the POST that the filter denies.
-  if (!KNOWN_METHODS.has(method) && KNOWN_METHODS.has(method.toUpperCase())) {
+  if (method !== 'GET' && !KNOWN_METHODS.has(method) && KNOWN_METHODS.has(method.toUpperCase())) {
     return malformed('a standard method must be written in upper case');
   }
   if (method === 'CONNECT') return { status: 501, problem: 'this is not a forward proxy' };

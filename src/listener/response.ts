@@ -9,12 +9,13 @@ import type { Transport } from './transport.ts';
 
 /** The status line and header lines, with `Date` and the body's length. `more` are further lines, each with its end. */
 export function formatHead({ status, headers, body }: Reply, now: number, more: string): string {
-  const { flat, keys } = headers;
-  let text = `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? 'Unknown'}\r\n`;
-  for (let line = 0; line < keys.length; line++) {
-    if (status !== 304 || keys[line] !== 'content-type') text += `${flat[2 * line]}: ${flat[2 * line + 1]}\r\n`;
+  let text = status === 200 ? 'HTTP/1.1 200 OK\r\n' : `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? 'Unknown'}\r\n`;
+  let isDated = false;
+  for (const { name, value, key, line } of headers.fields) {
+    if (status !== 304 || key !== 'content-type') text += line ?? `${name}: ${value}\r\n`;
+    isDated ||= key === 'date';
   }
-  if (!headers.has('date')) text += `Date: ${httpDate(now)}\r\n`;
+  if (!isDated) text += `Date: ${httpDate(now)}\r\n`;
   const length = bodyLength(body);
   if (length !== undefined && statusHasBody(status)) text += `Content-Length: ${length}\r\n`;
   return `${text}${more}\r\n`;

@@ -9,9 +9,13 @@ export class AccessLogs {
 
   constructor(private readonly logger: Logger) {}
 
-  write(path: string | undefined, line: () => string): void {
+  takes(path: string | undefined): boolean {
+    return path === undefined ? this.logger.logsRequests : path !== '/dev/null';
+  }
+
+  write(path: string | undefined, line: string): void {
     const file = path === undefined ? null : this.open(path);
-    if (file) file.write(`${line()}\n`);
+    if (file) file.write(`${line}\n`);
     else this.logger.access(line);
   }
 

@@ -56,6 +56,10 @@ export class Logger {
     this.rank = LEVELS.indexOf(level);
   }
 
+  get logsRequests(): boolean {
+    return this.rank >= 2;
+  }
+
   readonly notify: Notify = (level, message, topic) => {
     if (LEVELS.indexOf(level) > this.rank) return;
     const now = this.clock.now();
@@ -118,10 +122,10 @@ export class Logger {
   }
 
   /** A line of a `CustomLog` that has no file of its own. */
-  access(line: () => string): void {
+  access(line: string): void {
     if (this.rank < 2) return;
-    if (this.format === 'json') this.writeJson('info', { access: line() });
-    else this.sink.write(`${line()}\n`);
+    if (this.format === 'json') this.writeJson('info', { access: line });
+    else this.sink.write(`${line}\n`);
   }
 
   private explain({ arrival, journal }: RequestEvent): void {

@@ -70,11 +70,19 @@ function splitAtStars(glob: string): Piece[] | undefined {
   return pieces;
 }
 
-/** Dispatcher's glob: `*` crosses `/`, only `*`, `?` and `[...]` are special, and an unclosed `[` matches nothing. */
-export function compileGlob(source: string): Pattern {
+/** The common shapes: a plain text with a star at neither, one or both of its ends. */
+function simpleMatcher(source: string): Pattern['matches'] | undefined {
+  const [, before, plain, after] = /^(\*?)([^*?[]*)(\*?)$/.exec(source) ?? [];
+  if (plain === undefined) return undefined;
+  if (!before) return after ? (text) => text.startsWith(plain) : (text) => text === plain;
+  if (plain === '') return () => true;
+  return after ? (text) => text.includes(plain) : (text) => text.endsWith(plain);
+}
+
+function generalMatcher(source: string): Pattern['matches'] {
   const [first, ...middle] = splitAtStars(source) ?? [];
   const last = middle.pop();
-  const matches = (text: string): boolean => {
+  return (text) => {
     if (!first) return false;
     let position = first.at(text, 0);
     if (!last) return position === text.length;
@@ -85,5 +93,12 @@ export function compileGlob(source: string): Pattern {
     }
     return position >= 0 && last.last(text, position);
   };
-  return { kind: 'glob', source, matches };
+}
+
+/** Dispatcher's glob: `*` crosses `/`, only `*`, `?` and `[...]` are special, and an unclosed `[` matches nothing. */
+export function compileGlob(source: string): Pattern {
+  // Only ASCII, since the lower case of other letters can depend on their neighbours.
+  const runs = source.replace(/\[.*/s, '').match(/[ -)+->@-~]+/g) ?? [];
+  const literals = runs.map((run) => run.toLowerCase());
+  return { kind: 'glob', source, literals, matches: simpleMatcher(source) ?? generalMatcher(source) };
 }

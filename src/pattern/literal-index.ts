@@ -1,18 +1,34 @@
 const GRAM = 4;
 /** Below this many rules, trying each is quicker than the index. */
-const WORTH_INDEXING = 24;
-const SIEVE_MASK = 0xffff;
+const WORTH_INDEXING = 6;
+/** With no more rules than this under a gram, trying them is quicker than first looking for their other literals. */
+const FEW_RULES = 4;
 
-/** Each run of four characters, folded into a small integer. */
-function eachGram(text: string, visit: (gram: number) => void): void {
-  let gram = 0;
-  for (let index = 0; index < text.length; index++) {
-    gram = ((gram << 7) | (text.charCodeAt(index) & 127)) & 0xfffffff;
-    if (index >= GRAM - 1) visit(gram);
+/** The last four characters, folded into a small integer without regard to case. */
+const nextGram = (gram: number, code: number): number => ((gram << 7) | ((code | 32) & 127)) & 0xfffffff;
+
+function gramsOf(text: string): number[] {
+  const grams: number[] = [];
+  for (let index = 0, gram = 0; index < text.length; index++) {
+    gram = nextGram(gram, text.charCodeAt(index));
+    if (index >= GRAM - 1) grams.push(gram);
   }
+  return grams;
 }
 
-const sieveOf = (gram: number): number => (Math.imul(gram, 0x9e3779b1) >>> 16) & SIEVE_MASK;
+/** Of two ascending lists. */
+function union(one: readonly number[], other: readonly number[]): readonly number[] {
+  if (one.length === 0 || other.length === 0) return one.length === 0 ? other : one;
+  const merged: number[] = [];
+  for (let [a, b] = [0, 0]; a < one.length || b < other.length; ) {
+    const [first, second] = [a < one.length ? one[a] : undefined, b < other.length ? other[b] : undefined];
+    const least = Math.min(first ?? second ?? 0, second ?? first ?? 0);
+    merged.push(least);
+    if (first === least) a++;
+    if (second === least) b++;
+  }
+  return merged;
+}
 
 /**
  * Finds which of many rules could match a text, at a cost that depends on the text and not on their number.
@@ -21,25 +37,26 @@ const sieveOf = (gram: number): number => (Math.imul(gram, 0x9e3779b1) >>> 16) &
 export class LiteralIndex {
   private readonly always: number[] = [];
   private readonly filed = new Map<number, number[]>();
-  private readonly sieve: Uint8Array | undefined;
+  /** A hash table of one bit a slot, which rules out most grams without a look at `filed`. */
+  private readonly sieve: Uint8Array;
+  private readonly sieveShift: number;
 
   /** For each rule, the lower-case runs of text that it cannot match without. */
   constructor(private readonly required: readonly (readonly string[])[]) {
+    const grams = required.map((runs) => (required.length < WORTH_INDEXING ? [] : runs.flatMap(gramsOf)));
     const counts = new Map<number, number>();
-    const indexes = required.length >= WORTH_INDEXING;
-    for (const run of indexes ? required.flat() : [])
-      eachGram(run, (gram) => counts.set(gram, (counts.get(gram) ?? 0) + 1));
-    const sieve = indexes ? new Uint8Array(SIEVE_MASK + 1) : undefined;
-    this.sieve = sieve;
-    for (const [rule, runs] of required.entries()) {
-      let rarest = -1;
-      const consider = (gram: number): void => {
-        if (rarest < 0 || (counts.get(gram) ?? 0) < (counts.get(rarest) ?? 0)) rarest = gram;
-      };
-      for (const run of runs) eachGram(run, consider);
-      if (rarest < 0 || !sieve) this.always.push(rule);
+    for (const gram of grams.flat()) counts.set(gram, (counts.get(gram) ?? 0) + 1);
+    this.sieveShift = required.length > 100 ? 16 : 22;
+    this.sieve = new Uint8Array(2 ** (32 - this.sieveShift));
+    for (const [rule, own] of grams.entries()) {
+      // Among equals the last, since paths start alike.
+      const rarest = own.reduce(
+        (best, gram) => ((counts.get(gram) ?? 0) <= (counts.get(best) ?? 0) ? gram : best),
+        own[0] ?? -1,
+      );
+      if (rarest < 0) this.always.push(rule);
       else {
-        sieve[sieveOf(rarest)] = 1;
+        this.sieve[Math.imul(rarest, 0x9e3779b1) >>> this.sieveShift] = 1;
         if (!this.filed.get(rarest)?.push(rule)) this.filed.set(rarest, [rule]);
       }
     }
@@ -47,21 +64,24 @@ export class LiteralIndex {
 
   /** The positions of the rules that are worth trying, in order. */
   candidates(text: string): readonly number[] {
-    const { sieve, always } = this;
-    if (!sieve) return always;
-    const lower = text.toLowerCase();
-    let found: Set<number> | undefined;
-    let seen: Set<number> | undefined;
-    eachGram(lower, (gram) => {
-      if (sieve[sieveOf(gram)] === 0 || seen?.has(gram)) return;
-      for (const rule of this.filed.get(gram) ?? []) {
-        if (!this.required[rule]?.every((run) => lower.includes(run))) continue;
-        found ??= new Set(always);
-        found.add(rule);
-      }
-      // A long URL could repeat one gram thousands of times.
-      if (lower.length > 256) seen = (seen ?? new Set()).add(gram);
-    });
-    return found ? [...found].sort((a, b) => a - b) : always;
+    const { sieve, sieveShift, filed } = this;
+    let found: readonly number[] = this.always;
+    if (filed.size === 0) return found;
+    let lower: string | undefined;
+    // A long URL could repeat one gram thousands of times.
+    const seen = text.length > 256 ? new Set<number>() : undefined;
+    for (let index = 0, gram = 0; index < text.length; index++) {
+      gram = nextGram(gram, text.charCodeAt(index));
+      const rules = sieve[Math.imul(gram, 0x9e3779b1) >>> sieveShift] === 0 ? undefined : filed.get(gram);
+      if (!rules || seen?.has(gram)) continue;
+      seen?.add(gram);
+      if (rules.length > FEW_RULES) lower ??= text.toLowerCase();
+      found = union(found, lower === undefined ? rules : this.withLiteralsIn(lower, rules));
+    }
+    return found;
+  }
+
+  private withLiteralsIn(lower: string, rules: readonly number[]): number[] {
+    return rules.filter((rule) => this.required[rule]?.every((run) => lower.includes(run)));
   }
 }

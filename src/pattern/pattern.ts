@@ -2,6 +2,8 @@
 export interface Pattern {
   readonly kind: 'glob' | 'regex';
   readonly source: string;
+  /** Runs of text, in lower case, that every match holds. */
+  readonly literals: readonly string[];
   matches(text: string): boolean;
 }
 

@@ -21,25 +21,26 @@ export interface Regex {
 
 type Engine = Pick<Regex, 'test' | 'exec' | 'search'>;
 
-function onV8(source: string): Engine {
-  const regex = new RegExp(source, 's');
-  return {
-    test: (text) => regex.test(text),
-    exec: (text) => regex.exec(text) ?? undefined,
-    search: (text) => text.search(regex),
-  };
+/** V8 backtracks. It is given a text only if even the worst case takes no more than this many steps. */
+const MOST_UNGUARDED_STEPS = 200_000;
+const MOST_STEPS_WITH_LOOK_AROUND = 1_000_000;
+const LONGEST_TEXT = 2 ** 16;
+
+function longestForV8({ isSimple, needsBacktracking, worstSteps }: Translation): number {
+  if (isSimple) return Number.POSITIVE_INFINITY;
+  const most = needsBacktracking ? MOST_STEPS_WITH_LOOK_AROUND : MOST_UNGUARDED_STEPS;
+  let length = -1;
+  for (let step = LONGEST_TEXT; step >= 1; step /= 2) if (worstSteps(length + step) <= most) length += step;
+  return length;
 }
 
-const UNGUARDED_STEPS = 1_000_000;
-
-/** For what only V8 can run. Where a text is long enough to be a danger, matching is cut off, and throws. */
-function onV8WithLimit({ source, worstSteps }: Translation): Engine {
-  const engine = onV8(source);
-  const limited =
-    <Result>(match: (text: string) => Result) =>
-    (text: string): Result =>
-      worstSteps(text.length) <= UNGUARDED_STEPS ? match(text) : withinCpuLimit(() => match(text));
-  return { test: limited(engine.test), exec: limited(engine.exec), search: limited(engine.search) };
+/** For what only V8 can run. Matching is cut off, and throws, when it takes too long. */
+function onV8WithLimit(regex: RegExp): Engine {
+  return {
+    test: (text) => withinCpuLimit(() => regex.test(text)),
+    exec: (text) => withinCpuLimit(() => regex.exec(text) ?? undefined),
+    search: (text) => withinCpuLimit(() => text.search(regex)),
+  };
 }
 
 function onRe2(source: string): Engine {
@@ -62,7 +63,10 @@ function onRe2(source: string): Engine {
 class Pcre implements Regex {
   readonly literals: readonly string[];
   readonly isLinear: boolean;
-  private made: Engine | undefined;
+  private readonly longestForV8: number;
+  /** Both are made on first use: of thousands of redirects, most are never tried. */
+  private madeForShort: RegExp | undefined;
+  private madeForLong: Engine | undefined;
 
   constructor(
     readonly source: string,
@@ -70,25 +74,30 @@ class Pcre implements Regex {
   ) {
     this.literals = translation.literals;
     this.isLinear = translation.isSimple || !translation.needsBacktracking;
+    this.longestForV8 = longestForV8(translation);
   }
 
-  /** Made on first use: of thousands of redirects, most are never tried. */
-  get engine(): Engine {
-    const { source, isSimple, needsBacktracking } = this.translation;
-    this.made ??= isSimple ? onV8(source) : needsBacktracking ? onV8WithLimit(this.translation) : onRe2(source);
-    return this.made;
+  get forShort(): RegExp {
+    this.madeForShort ??= new RegExp(this.translation.source, 's');
+    return this.madeForShort;
+  }
+
+  get forLong(): Engine {
+    const { source, needsBacktracking } = this.translation;
+    this.madeForLong ??= needsBacktracking ? onV8WithLimit(this.forShort) : onRe2(source);
+    return this.madeForLong;
   }
 
   test(text: string): boolean {
-    return this.engine.test(text);
+    return text.length <= this.longestForV8 ? this.forShort.test(text) : this.forLong.test(text);
   }
 
   exec(text: string): Captures | undefined {
-    return this.engine.exec(text);
+    return text.length <= this.longestForV8 ? (this.forShort.exec(text) ?? undefined) : this.forLong.exec(text);
   }
 
   search(text: string): number {
-    return this.engine.search(text);
+    return text.length <= this.longestForV8 ? text.search(this.forShort) : this.forLong.search(text);
   }
 }
 
@@ -98,7 +107,10 @@ export function compilePcre(source: string, caseless = false): Regex {
   const regex = new Pcre(source, translation);
   try {
     // Only these can still be refused by an engine, which must not come as a surprise to a visitor.
-    if (translation.needsBacktracking || translation.source.includes('{')) regex.test('');
+    if (translation.needsBacktracking || translation.source.includes('{')) {
+      regex.test('');
+      if (!translation.isSimple) regex.forLong.test('');
+    }
   } catch (error) {
     throw new PatternError(error instanceof Error ? error.message : 'it is not valid');
   }
@@ -107,6 +119,7 @@ export function compilePcre(source: string, caseless = false): Regex {
 
 /** Puts captures in the place of `$0` to `$9`. A backslash makes the next `$` or `&` plain. */
 export function substitute(template: string, captures: Captures): string {
+  if (template === '$1') return captures[1] ?? '';
   if (!template.includes('$') && !template.includes('\\')) return template;
   return template.replace(
     /\\(.)|\$(\d)/gs,

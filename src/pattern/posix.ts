@@ -1,8 +1,11 @@
 import { RE2JS } from 're2js';
 import { type Pattern, PatternError } from './pattern.ts';
+import { compilePcre, type Regex } from './pcre.ts';
 
 const TOKEN = /\[(?:\^|(?!\^))\]?(?:\[:\w+:\]|\[\..\.\]|\[=.=\]|[^\]])*\]|\\.|(?:[*+?]|\{\d*,\d*\}|\{\d+\})+|./gsu;
 const REPEAT = /[*+?]|\{\d*,\d*\}|\{\d+\}/g;
+const SINGLE_CHARACTER = /^(?:[\w.]|\\x\{\w+\}|\\[wWsSdD]|\[.*\])$/s;
+const NOT_PRINTABLE_ASCII = /[^ -~]/;
 
 function quote(character: string): string {
   return /\w/.test(character) ? character : `\\x{${character.codePointAt(0)?.toString(16)}}`;
@@ -36,7 +39,9 @@ function translate(source: string): string {
         throw new PatternError(`"${repeats[0]}" has nothing to repeat`);
       }
       // `a+?` repeats twice over in POSIX; it is not a lazy `+`.
-      for (const repeat of repeats) atom = `(?:${atom})${repeat.replace('{,', '{0,')}`;
+      for (const repeat of repeats) {
+        atom = (SINGLE_CHARACTER.test(atom) ? atom : `(?:${atom})`) + repeat.replace('{,', '{0,');
+      }
       atoms.push(atom);
     } else if (token === '(') openGroups.push(atoms.push(token) - 1);
     else if (token === ')') {
@@ -52,11 +57,27 @@ function translate(source: string): string {
   return atoms.join('');
 }
 
+/** The same pattern for V8, which is many times quicker. It agrees with RE2 on printable ASCII. */
+function forAscii(translated: string): Regex | undefined {
+  try {
+    return compilePcre(`^(?:${translated})$`);
+  } catch {
+    return undefined;
+  }
+}
+
 /** A POSIX extended regex that must match the whole text. Throws `PatternError`. */
 export function compilePosix(source: string): Pattern {
   try {
-    const regex = RE2JS.compile(translate(source), RE2JS.DOTALL);
-    return { kind: 'regex', source, matches: (text) => regex.testExact(text) };
+    const translated = translate(source);
+    const general = RE2JS.compile(translated, RE2JS.DOTALL);
+    const quick = NOT_PRINTABLE_ASCII.test(source) ? undefined : forAscii(translated);
+    const matchesEmpty = general.testExact('');
+    const matches = (text: string): boolean => {
+      if (text === '') return matchesEmpty;
+      return quick && !NOT_PRINTABLE_ASCII.test(text) ? quick.test(text) : general.testExact(text);
+    };
+    return { kind: 'regex', source, literals: quick?.literals ?? [], matches };
   } catch (error) {
     throw new PatternError(error instanceof Error ? error.message.replace(/^error parsing regexp: /, '') : 'invalid');
   }

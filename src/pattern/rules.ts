@@ -7,7 +7,11 @@ export interface PatternRule {
 
 /** The rule that decides: in every list, the last match wins. */
 export function decidingRule<Rule extends PatternRule>(rules: readonly Rule[], text: string): Rule | undefined {
-  return rules.findLast((rule) => rule.pattern.matches(text));
+  for (let index = rules.length - 1; index >= 0; index--) {
+    const rule = rules[index];
+    if (rule?.pattern.matches(text)) return rule;
+  }
+  return undefined;
 }
 
 /** No match means deny. */

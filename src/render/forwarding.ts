@@ -27,7 +27,7 @@ export function forwardedHeaders(request: Request, allowed: readonly string[] | 
     return passesAll || allowed.includes(key) || (request.purpose === 'websocket' && key.startsWith('sec-websocket-'));
   });
   const via = `${request.protocol === 'HTTP/1.0' ? '1.0' : '1.1'} ${host.authority || 'dispatchd'} (dispatcher)`;
-  const flat = [...passed.flat];
+  const { flat } = passed;
   flat.push('Via', appended(headers.get('via'), via));
   flat.push('X-Forwarded-For', appended(headers.get('x-forwarded-for'), peer.address));
   flat.push('Server-Agent', 'Communique-Dispatcher');

@@ -27,6 +27,7 @@ import { Scope } from './scope.ts';
 import { openSection } from './sections.ts';
 import { reportUnknown } from './unsupported.ts';
 import { DOCUMENT_ROOT } from './urls.ts';
+import { variableUsage } from './variable-usage.ts';
 
 export const MODULES: readonly Module[] = [
   core,
@@ -125,9 +126,9 @@ class Compiler {
 }
 
 /** Turns Apache's directives into virtual hosts. Problems go to the diagnostics. */
-export function compileSite(inputs: Inputs): SiteConfig {
+export function compileSite(inputs: Omit<Inputs, 'isVariableRead'>): SiteConfig {
   const { httpd, diagnostics } = inputs;
-  const compiler = new Compiler(inputs);
+  const compiler = new Compiler({ ...inputs, isVariableRead: variableUsage(httpd.directives) });
   const { main, skipped } = compiler;
   main.set(DOCUMENT_ROOT, textToBytes(httpd.root.locate('htdocs')));
   compiler.readAll(httpd.directives, { scope: main, section: undefined, limit: undefined });

@@ -1,9 +1,10 @@
 import { createHash } from 'node:crypto';
-import { memoize } from '../base/memo.ts';
+import { intern, memoize } from '../base/memo.ts';
 import type { Settings } from '../config/variables.ts';
 import { type AddressTest, addressRanges } from '../http/address.ts';
 import { compileGlob } from '../pattern/glob.ts';
-import { type Exchange, headerReader, type Visitor } from './exchange.ts';
+import { keyOf } from './environment.ts';
+import type { Exchange } from './exchange.ts';
 import { DirectiveError } from './module.ts';
 import { HEADER_VARIABLES, processVariable, type Text, VARIABLES } from './server-variables.ts';
 import { decodeBytes, escapeUri } from './urls.ts';
@@ -12,17 +13,21 @@ import { decodeBytes, escapeUri } from './urls.ts';
 export interface Term {
   readonly value: Text;
   readonly constant?: string;
+  /** The constant text that it starts with. */
+  readonly prefix?: string;
 }
 
 export function constant(text: string): Term {
-  return { value: () => text, constant: text };
+  const own = intern(text);
+  return { value: () => own, constant: own };
 }
 
 export function concatenate(terms: readonly Term[]): Term {
   if (terms.every((term) => term.constant !== undefined)) return constant(terms.map((term) => term.constant).join(''));
-  return terms.reduce(({ value: left }, { value: right }) => ({
+  const whole = terms.reduce(({ value: left }, { value: right }) => ({
     value: (exchange) => left(exchange) + right(exchange),
   }));
+  return terms.length === 1 ? whole : { value: whole.value, prefix: terms[0]?.constant };
 }
 
 export const asciiLower = (text: string): string => text.replace(/[A-Z]+/g, (run) => run.toLowerCase());
@@ -48,9 +53,9 @@ const PURE: ReadonlyMap<string, (text: string) => string> = new Map(
 export function functionTerm(written: string, argument: Term, environment: Settings): Term {
   const name = written.toLowerCase();
   const { value } = argument;
-  const fixedKey = argument.constant?.toLowerCase();
+  const fixedKey = argument.constant === undefined ? undefined : keyOf(argument.constant);
   const key: Text = fixedKey === undefined ? (exchange) => value(exchange).toLowerCase() : () => fixedKey;
-  const header: Text = (exchange) => exchange.observe(headerReader(key(exchange))) ?? '';
+  const header: Text = (exchange) => exchange.headers.get(fixedKey ?? key(exchange)) ?? '';
   const fixedVariable = argument.constant === undefined ? undefined : processVariable(environment, argument.constant);
   const fromProcess: Text = (exchange) => fixedVariable ?? processVariable(environment, value(exchange));
   const pure = PURE.get(name);
@@ -67,11 +72,11 @@ export function functionTerm(written: string, argument: Term, environment: Setti
     case 'req_novary':
       return { value: header };
     case 'resp':
-      return { value: (exchange) => exchange.responseHeader?.(key(exchange)) ?? '' };
+      return { value: (exchange) => exchange.responseHeader(key(exchange)) ?? '' };
     case 'reqenv':
-      return { value: (exchange) => exchange.env.get(key(exchange)) ?? '' };
+      return { value: (exchange) => exchange.env.get(fixedKey ?? key(exchange)) ?? '' };
     case 'env':
-      return { value: (exchange) => exchange.env.get(key(exchange)) ?? fromProcess(exchange) };
+      return { value: (exchange) => exchange.env.get(fixedKey ?? key(exchange)) ?? fromProcess(exchange) };
     case 'osenv':
       return { value: fromProcess };
     default:
@@ -110,8 +115,7 @@ export function networks(words: readonly string[]): AddressTest {
 
 export function clientIn(words: readonly string[]): (exchange: Exchange) => boolean {
   const contains = networks(words);
-  const read = ({ client }: Visitor): boolean => contains(client);
-  return (exchange) => exchange.observe(read);
+  return ({ client }) => contains(client);
 }
 
 /** `-strmatch`, `-strcmatch` and `-fnmatch`, in the last of which `*` does not cross a slash. */
@@ -120,7 +124,15 @@ export function wildcardTest(operator: string, subject: Term, pattern: Term): (e
   const compile = memoize(16, (glob) =>
     operator === '-fnmatch' ? pathWildcard(glob) : compileGlob(fold(glob)).matches,
   );
-  return (exchange) => compile(pattern.value(exchange))(fold(subject.value(exchange)));
+  const fixed = pattern.constant === undefined ? undefined : compile(pattern.constant);
+  // A pattern with variables must be compiled for each request, unless its constant start already rules a match out.
+  const start = fold(/^[^*?[]*/.exec(pattern.prefix ?? '')?.[0] ?? '');
+  return (exchange) => {
+    const text = subject.value(exchange);
+    if (text.length < start.length) return false;
+    const folded = fold(text);
+    return folded.startsWith(start) && (fixed ?? compile(pattern.value(exchange)))(folded);
+  };
 }
 
 export function pathWildcard(pattern: string): (path: string) => boolean {

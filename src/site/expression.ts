@@ -1,6 +1,8 @@
 import type { Settings } from '../config/variables.ts';
 import { compilePcre } from '../pattern/pcre.ts';
+import { keyOf } from './environment.ts';
 import type { Exchange } from './exchange.ts';
+import { NO_CAPTURES } from './exchange.ts';
 import {
   clientIn,
   concatenate,
@@ -12,7 +14,7 @@ import {
   wildcardTest,
 } from './expression-terms.ts';
 import { DirectiveError } from './module.ts';
-import { type Text, testFile } from './server-variables.ts';
+import { type Text, testFile, VARIABLES } from './server-variables.ts';
 
 export type Condition = (exchange: Exchange) => boolean;
 
@@ -124,7 +126,7 @@ class Parser {
     if (operator === '-n' || operator === '-z') return (exchange) => (value(exchange) === '') === (operator === '-z');
     if (operator === '-T') return (exchange) => !/^(?:|0|off|false|no)$/i.test(value(exchange));
     if (operator === '-R') return clientIn(this.network(operand));
-    if (/[defs]/.test(operator)) return (exchange) => exchange.perishable(testFile(operator, value(exchange)));
+    if (/[defs]/.test(operator)) return (exchange) => testFile(operator, value(exchange));
     throw new DirectiveError(`the operator ${operator} is not supported`);
   }
 
@@ -151,10 +153,17 @@ class Parser {
     if (['-strmatch', '-strcmatch', '-fnmatch'].includes(operator)) return wildcardTest(operator, subject, object);
     const test = COMPARISONS.get(operator.replace(/^-/, ''));
     if (!test) throw new DirectiveError(`the operator ${operator} is not supported`);
+    const fixed = object.constant;
+    if (/\w/.test(operator) && subject.value === VARIABLES.get('REQUEST_STATUS') && fixed !== undefined) {
+      const number = asInteger(fixed);
+      return ({ status }) => test(status - number);
+    }
     if (/\w/.test(operator)) return (exchange) => test(asInteger(left(exchange)) - asInteger(right(exchange)));
-    if (operator === '==') return (exchange) => left(exchange) === right(exchange);
+    if (operator === '==' && fixed !== undefined) return (exchange) => left(exchange) === fixed;
+    if (operator === '!=' && fixed !== undefined) return (exchange) => left(exchange) !== fixed;
     return (exchange) => {
-      const [a, b] = [left(exchange), right(exchange)];
+      const a = left(exchange);
+      const b = right(exchange);
       return test(a === b ? 0 : a < b ? -1 : 1);
     };
   }
@@ -167,7 +176,7 @@ class Parser {
     if (!source.includes('(')) return (exchange) => regex.test(subject(exchange)) === wanted;
     return (exchange) => {
       const captures = regex.exec(subject(exchange));
-      exchange.captures = captures ?? [];
+      exchange.captures = captures ?? NO_CAPTURES;
       return (captures !== undefined) === wanted;
     };
   }
@@ -216,5 +225,6 @@ export function compileClause(clause: string | undefined, environment: Settings)
   if (/^expr=/i.test(clause)) return compileCondition(clause.slice(5), environment);
   const [, not, name] = /^env=(!?)(.+)$/.exec(clause.toLowerCase()) ?? [];
   if (name === undefined) throw new DirectiveError(`"${clause}" is not env=NAME or expr=EXPRESSION`);
-  return ({ env }) => env.has(name) !== (not === '!');
+  const key = keyOf(name);
+  return ({ env }) => env.has(key) !== (not === '!');
 }

@@ -68,9 +68,11 @@ export class Hosts {
     extraPorts: readonly number[],
   ): Host {
     const group = this.behind(peer, secure, extraPorts);
-    const isNamed = ({ scope, aliases }: Host): boolean =>
-      scope.get(SERVER_NAME).name === name || aliases.some((alias) => alias.matches(name));
-    return group.find(isNamed) ?? group[0] ?? this.main;
+    for (const host of group) {
+      if (host.scope.get(SERVER_NAME).name === name) return host;
+      for (const alias of host.aliases) if (alias.matches(name)) return host;
+    }
+    return group[0] ?? this.main;
   }
 
   private groupFor(local: string, port: number, secure: boolean): readonly Host[] {

@@ -14,6 +14,8 @@ export interface Inputs {
   readonly variables: Variables;
   readonly files: ConfigFiles;
   readonly cacheRoot: string | undefined;
+  /** Whether anything could read a variable. Takes its name in lower case. */
+  isVariableRead(key: string): boolean;
 }
 
 /** The innermost section around a directive. */

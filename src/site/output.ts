@@ -1,65 +1,76 @@
-import { whenReady } from '../base/promises.ts';
+// The last steps of an answer: compression, and then the headers that the configuration adds.
+
+import { derived, memoize } from '../base/memo.ts';
 import { chooseCoding, compress } from '../http/compress.ts';
-import { HeaderList, isFieldValue } from '../http/headers.ts';
+import { Field, fieldValue, indexOfField, preparedField, removeFields, setField } from '../http/field.ts';
+import { HeaderList, isHopByHop } from '../http/headers.ts';
 import { type Answer, discard, errorReply, type Reply, withHeaders } from '../http/message.ts';
 import type { Exchange } from './exchange.ts';
 import { RESTRICTS_UNCACHEABLE } from './modules/dispatcher.ts';
 import { addExpiry } from './modules/expires.ts';
 import { ALWAYS_RULES, applyHeaderRules, SUCCESS_RULES } from './modules/headers.ts';
 import { hasFilter } from './modules/mime.ts';
-import { finishOnce } from './replay.ts';
+import type { Scope } from './scope.ts';
 
-/** `Vary` as one line, each name once. */
-function withVary(headers: HeaderList, added: readonly string[] | undefined): HeaderList {
-  if (
-    !added &&
-    headers.keys.indexOf('vary') === headers.keys.lastIndexOf('vary') &&
-    !headers.get('vary')?.includes(',')
-  )
-    return headers;
-  const names = [...(added ?? []), ...headers.all('vary').flatMap((line) => line.split(','))].map((name) =>
-    name.trim(),
-  );
+/** Makes `Vary` one line, with each name once. */
+function mergeVary(fields: Field[], added: readonly string[] | undefined): void {
+  const present = fieldValue(fields, 'vary');
+  if (!added && !present?.includes(',')) return;
+  setField(fields, distinctVary(added ? `${added.join()},${present ?? ''}` : (present ?? '')));
+}
+
+/** A site has few such lists, and taking one apart for each answer would cost more than all its header rules. */
+const distinctVary = memoize(64, (list): Field => {
   const seen = new Set(['']);
-  const distinct = names.filter((name) => !seen.has(name.toLowerCase()) && seen.add(name.toLowerCase()));
-  return headers.set('Vary', distinct.join(','));
-}
+  const names = list.split(',').map((name) => name.trim());
+  return preparedField(
+    'Vary',
+    names.filter((name) => !seen.has(name.toLowerCase()) && seen.add(name.toLowerCase())).join(),
+  );
+});
 
-function applyHeaders(exchange: Exchange, reply: Reply): Reply {
-  const { scope, request } = exchange;
+/** Whether a rule names a header that only the listener may write. */
+const setsFraming = derived((scope: Scope) =>
+  [...scope.get(ALWAYS_RULES), ...scope.get(SUCCESS_RULES)].some(
+    ({ key }) => isHopByHop(key) || key === 'content-length',
+  ),
+);
+
+/** `Expires*`, `Header always` and `Header`, in that order. */
+export function applyResponseHeaders(exchange: Exchange, reply: Reply): Reply {
+  const { scope, request, cookies } = exchange;
   const { journal } = request;
+  const usual = reply.headers.fields.slice();
+  const fields = cookies?.map((cookie) => new Field('Set-Cookie', cookie)) ?? [];
   exchange.status = reply.status;
+  exchange.responseFields = usual;
+  exchange.alwaysFields = fields;
   const isUncached = journal.farm !== undefined && journal.outcome === 'none';
-  let usual = isUncached && scope.get(RESTRICTS_UNCACHEABLE) ? reply.headers : addExpiry(exchange, reply.headers);
-  let always = exchange.cookies
-    ? new HeaderList(exchange.cookies.flatMap((cookie) => ['Set-Cookie', cookie]))
-    : HeaderList.EMPTY;
-  exchange.responseHeader = (key) => usual.get(key) ?? always.get(key);
-  applyHeaderRules(scope.get(ALWAYS_RULES), exchange, always, (changed) => {
-    always = changed;
-  });
-  if (!reply.generated) {
-    applyHeaderRules(scope.get(SUCCESS_RULES), exchange, usual, (changed) => {
-      usual = changed;
-    });
-  }
+  if (!isUncached || !scope.get(RESTRICTS_UNCACHEABLE)) addExpiry(exchange, usual);
+  applyHeaderRules(scope.get(ALWAYS_RULES), exchange, fields);
+  if (!reply.generated) applyHeaderRules(scope.get(SUCCESS_RULES), exchange, usual);
   // A response has one type, whichever table set it.
-  const merged = always.concat(always.has('content-type') ? usual.without('content-type') : usual);
-  const headers = withVary(merged, reply.generated ? undefined : exchange.vary).endToEnd(
-    (key) => key !== 'content-length',
-  );
-  if (headers.flat.every(isFieldValue)) return withHeaders(reply, headers);
-  // Decoded text of the visitor's has reached a header, where it could start another.
-  discard(reply.body);
-  return errorReply(500);
+  if (indexOfField(fields, 'content-type') >= 0) removeFields(usual, 'content-type');
+  for (const field of usual) fields.push(field);
+  mergeVary(fields, reply.generated ? undefined : exchange.vary);
+  for (const field of fields) {
+    if (field.isValid) continue;
+    // Decoded text of the visitor's has reached a header, where it could start another.
+    discard(reply.body);
+    return errorReply(500);
+  }
+  const headers = HeaderList.of(fields);
+  return withHeaders(reply, setsFraming(scope) ? headers.endToEnd((key) => key !== 'content-length') : headers);
 }
 
-/** What httpd's output filters do, in their order: compression, expiry, headers. */
-export function finishReply(exchange: Exchange, reply: Reply, compressesAll: boolean): Answer {
+/** `DEFLATE`, or `--compress`. */
+export function applyCompression(
+  exchange: Exchange,
+  reply: Reply,
+  { compressesAll }: { readonly compressesAll: boolean },
+): Answer {
   const isChosen = compressesAll || hasFilter(exchange, 'deflate', reply.headers);
-  if (!isChosen || reply.generated || exchange.env.has('no-gzip')) return finishOnce(exchange, reply, applyHeaders);
+  if (!isChosen || reply.generated || exchange.env.has('no-gzip')) return reply;
   const { request } = exchange.first;
-  return whenReady(compress(request, reply, chooseCoding(request, compressesAll ? 'any' : 'gzip')), (coded) =>
-    finishOnce(exchange, coded, applyHeaders),
-  );
+  return compress(request, reply, chooseCoding(request, compressesAll ? 'any' : 'gzip'));
 }

@@ -1,8 +1,8 @@
 import { whenReady } from '../base/promises.ts';
 import { resolveSegments } from '../http/url.ts';
-import type { Exchange, ProxyTarget, Stop } from './exchange.ts';
+import type { Exchange, Stop } from './exchange.ts';
 import { checkAccess } from './modules/authz.ts';
-import { hasFilesSections, walkAll, walkProxied } from './sections.ts';
+import { hasFilesSections, walkSections } from './sections.ts';
 
 type Verdict = Stop | undefined | Promise<Stop | undefined>;
 
@@ -16,15 +16,14 @@ interface Reading {
  * AEM reads `/private;x/a` as `/private/a`, and `/a.json/b.css` as `/a.json` with a suffix. `<Location /private>` and
  * `<Files *.json>` are meant for those too.
  */
-function otherReadings(exchange: Exchange, isProxied: boolean): Reading[] {
+function otherReadings(exchange: Exchange, isPlain: boolean): Reading[] {
   const { uri } = exchange;
-  const isPlain = !uri.includes(';') && !exchange.request.url.hasEncodedSlash;
   const spellings = isPlain
     ? [uri]
     : [uri, uri.replace(/%2f/gi, '/')].flatMap((path) => [path, path.replace(/;[^/]*/g, '')]);
   const paths = [...new Set(spellings.map((path) => resolveSegments(path) ?? '/'))];
   const names = (path: string): string[] =>
-    isProxied || !hasFilesSections(exchange)
+    !hasFilesSections(exchange)
       ? []
       : path
           .split('/')
@@ -37,19 +36,25 @@ function otherReadings(exchange: Exchange, isProxied: boolean): Reading[] {
 }
 
 /** As in the filter, every reading of the path must be allowed. */
-export function authorize(exchange: Exchange, proxied: ProxyTarget | undefined): Verdict {
+export function authorize(exchange: Exchange): Verdict {
+  const { uri } = exchange;
+  const isPlain = !uri.includes(';') && !exchange.request.url.hasEncodedSlash;
+  const dot = hasFilesSections(exchange) ? uri.indexOf('.') : -1;
+  const hasSuffix = dot >= 0 && uri.includes('/', dot);
+  return isPlain && !hasSuffix ? checkAccess(exchange) : authorizeEach(exchange, otherReadings(exchange, isPlain));
+}
+
+function authorizeEach(exchange: Exchange, others: readonly Reading[]): Verdict {
   const { uri, filename, scope, root } = exchange;
   const check = (reading: Reading): Verdict => {
     exchange.uri = reading.uri;
     if (reading.uri !== uri) exchange.filename = root.replace(/\/$/, '') + reading.uri;
-    if (proxied) walkProxied(exchange, proxied.written);
-    else walkAll(exchange, reading.name);
+    walkSections(exchange, reading.name);
     return whenReady(checkAccess(exchange), (refusal) => {
       Object.assign(exchange, { uri, filename, scope });
       return refusal;
     });
   };
-  const others = otherReadings(exchange, proxied !== undefined);
   return others.reduce<Verdict>(
     (earlier, reading) => whenReady(earlier, (refusal) => refusal ?? check(reading)),
     checkAccess(exchange),

@@ -79,15 +79,3 @@ export class Scope {
     return merged;
   }
 }
-
-/** Works something out once for each object that it is asked about. */
-export function derived<Key extends object, Value>(make: (key: Key) => Value): (key: Key) => Value {
-  const made = new WeakMap<Key, Value>();
-  return (key) => {
-    const known = made.get(key);
-    if (known !== undefined) return known;
-    const value = make(key);
-    made.set(key, value);
-    return value;
-  };
-}

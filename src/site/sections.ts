@@ -1,17 +1,20 @@
+import { derived } from '../base/memo.ts';
 import { textToBytes } from '../http/escape.ts';
 import { compileGlob } from '../pattern/glob.ts';
-import type { Regex } from '../pattern/pcre.ts';
+import { LiteralIndex } from '../pattern/literal-index.ts';
 import type { Exchange } from './exchange.ts';
 import { type Condition, compileCondition } from './expression.ts';
 import { pathWildcard } from './expression-terms.ts';
 import { compileRegex, DirectiveError, type Enclosure, pathOf, type Use, wordsOf } from './module.ts';
-import { derived, listSetting, Scope } from './scope.ts';
+import { listSetting, Scope } from './scope.ts';
 import { prefixLength } from './urls.ts';
 
 interface Section {
   readonly scope: Scope;
   /** Directories apply from the shortest to the longest, and regexes after them. */
   readonly rank: number;
+  /** Runs of text, in lower case, that every match holds. */
+  readonly literals: readonly string[];
   matches(text: string): boolean;
 }
 
@@ -35,17 +38,10 @@ function plainMatcher(kind: Enclosure['kind'], path: string): (text: string) => 
   if (kind === 'proxy') return isWild ? compileGlob(path).matches : (url) => url.startsWith(path);
   if (kind === 'location') return isWild ? pathWildcard(path) : (uri) => prefixLength(path, uri) >= 0;
   const folder = path.replace(/\/$/, '');
+  if (!isWild) return (filename) => prefixLength(folder, filename) >= 0;
   const depth = folder.split('/').length;
   const matches = pathWildcard(folder);
   return (filename) => matches(filename.split('/', depth).join('/'));
-}
-
-/** Most of a host's patterns are ruled out by a piece of text that the path lacks. */
-function searcher(regex: Regex): (text: string) => boolean {
-  return (text) => {
-    const lower = text.toLowerCase();
-    return regex.literals.every((run) => lower.includes(run)) && regex.test(text);
-  };
 }
 
 function openConditional(use: Use, key: string): Scope {
@@ -84,13 +80,37 @@ export function openSection(use: Use): { scope: Scope; section: Enclosure } | un
   use.scope.append(LISTS[kind], {
     scope,
     rank,
-    matches: regex ? searcher(regex) : plainMatcher(kind, path),
+    literals: regex?.literals ?? compileGlob(path.replace(/\/$/, '')).literals,
+    matches: regex ? (text) => regex.test(text) : plainMatcher(kind, path),
   });
   return { scope, section: { kind, path, isRegex } };
 }
 
-function overlay(base: Scope, sections: readonly Section[], text: string): Scope {
-  return sections.reduce((scope, section) => (section.matches(text) ? scope.with(section.scope) : scope), base);
+const indexOf = derived((sections: readonly Section[]) => new LiteralIndex(sections.map(({ literals }) => literals)));
+const NO_SCOPES: readonly Scope[] = [];
+
+function matchingScopes(sections: readonly Section[], text: string): readonly Scope[] {
+  if (sections.length === 0) return NO_SCOPES;
+  const scopes: Scope[] = [];
+  for (const position of indexOf(sections).candidates(text)) {
+    const section = sections[position];
+    if (section?.matches(text)) scopes.push(section.scope);
+  }
+  return scopes;
+}
+
+function overlay(base: Scope, scopes: readonly Scope[]): Scope {
+  let scope = base;
+  for (const inner of scopes) scope = scope.with(inner);
+  return scope;
+}
+
+/** They are needed twice, and most paths are not rewritten in between. */
+function locationsOf(exchange: Exchange): readonly Scope[] {
+  const { server, uri } = exchange;
+  if (exchange.locations?.uri !== uri)
+    exchange.locations = { uri, scopes: matchingScopes(server.get(LISTS.location), uri) };
+  return exchange.locations.scopes;
 }
 
 function overlayConditionals(base: Scope, chains: readonly Branch[][], exchange: Exchange): Scope {
@@ -109,28 +129,29 @@ function finish(exchange: Exchange, scope: Scope): void {
 }
 
 /** Before the path is mapped to anything, only `<Location>` and `<If>` can apply. */
-export function walkLocations(exchange: Exchange): void {
-  const { server, uri } = exchange;
-  finish(exchange, overlay(server, server.get(LISTS.location), uri));
+export function walkLocations(exchange: Exchange): undefined {
+  finish(exchange, overlay(exchange.server, locationsOf(exchange)));
 }
 
-/** In httpd's order: `<Directory>`, `<Files>`, `<Location>`, `<If>`. */
-export function walkAll(
-  exchange: Exchange,
-  name = exchange.filename.slice(exchange.filename.lastIndexOf('/') + 1),
-): void {
-  const { server, uri, filename } = exchange;
-  const inDirectory = overlay(server, directoriesOf(server), filename);
-  const inFile = overlay(inDirectory, inDirectory.get(LISTS.files), name);
-  finish(exchange, overlay(inFile, server.get(LISTS.location), uri));
+/**
+ * In httpd's order: `<Directory>`, `<Files>`, `<Location>`, `<If>`. A proxied request has no file, and `<Proxy>` takes
+ * the place of the first two. `name` stands in for the file's own.
+ */
+export function walkSections(exchange: Exchange, name?: string): undefined {
+  const { server, filename, proxied } = exchange;
+  let scope = overlay(
+    server,
+    proxied
+      ? matchingScopes(server.get(LISTS.proxy), proxied.written)
+      : matchingScopes(directoriesOf(server), filename),
+  );
+  const files = scope.get(LISTS.files);
+  if (files.length > 0 && !proxied) {
+    scope = overlay(scope, matchingScopes(files, name ?? filename.slice(filename.lastIndexOf('/') + 1)));
+  }
+  finish(exchange, overlay(scope, locationsOf(exchange)));
 }
 
-export function hasFilesSections({ scope }: Exchange): boolean {
-  return scope.get(LISTS.files).length > 0;
-}
-
-/** A proxied request has no file: `<Proxy>` takes the place of `<Directory>`. */
-export function walkProxied(exchange: Exchange, url: string): void {
-  const { server, uri } = exchange;
-  finish(exchange, overlay(overlay(server, server.get(LISTS.proxy), url), server.get(LISTS.location), uri));
+export function hasFilesSections({ scope, proxied }: Exchange): boolean {
+  return !proxied && scope.get(LISTS.files).length > 0;
 }

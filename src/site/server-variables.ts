@@ -3,7 +3,7 @@ import strftime from 'strftime';
 import type { Settings } from '../config/variables.ts';
 import { bytesToText, textToBytes } from '../http/escape.ts';
 import { decompose } from '../http/url.ts';
-import type { Exchange, Visitor } from './exchange.ts';
+import type { Exchange } from './exchange.ts';
 import { setting } from './scope.ts';
 import { DOCUMENT_ROOT, portOf, schemeOf, serverNameOf } from './urls.ts';
 
@@ -23,12 +23,11 @@ export const HEADER_VARIABLES: ReadonlyMap<string, string> = new Map(
   ]),
 );
 
-const clientOf = ({ client }: Visitor): string => client;
-const client: Text = (exchange) => exchange.observe(clientOf);
+const client: Text = (exchange) => exchange.client;
 const time =
   (format: string): Text =>
-  (exchange) =>
-    exchange.perishable(strftime(format, new Date(exchange.now)));
+  ({ now }) =>
+    strftime(format, new Date(now));
 
 /** `%{NAME}`, for mod_rewrite and for expressions. */
 export const VARIABLES: ReadonlyMap<string, Text> = new Map(
@@ -51,7 +50,7 @@ export const VARIABLES: ReadonlyMap<string, Text> = new Map(
     REMOTE_HOST: client,
     REMOTE_USER: ({ user }) => user ?? '',
     AUTH_TYPE: ({ user }) => (user === undefined ? '' : 'Basic'),
-    CONN_REMOTE_ADDR: (exchange) => exchange.unrepeatable(exchange.request.peer.address),
+    CONN_REMOTE_ADDR: ({ request }) => request.peer.address,
     SERVER_ADDR: ({ request }) => request.peer.localAddress,
     SERVER_NAME: serverNameOf,
     SERVER_PORT: (exchange) => `${portOf(exchange)}`,
@@ -59,7 +58,7 @@ export const VARIABLES: ReadonlyMap<string, Text> = new Map(
     SERVER_SOFTWARE: () => 'dispatchd',
     DOCUMENT_ROOT: ({ server }) => server.get(DOCUMENT_ROOT),
     CONTEXT_DOCUMENT_ROOT: ({ server }) => server.get(DOCUMENT_ROOT),
-    CONTENT_TYPE: (exchange) => exchange.responseHeader?.('content-type') ?? '',
+    CONTENT_TYPE: (exchange) => exchange.responseHeader('content-type') ?? '',
     HANDLER: handlerOf,
     TIME: time('%Y%m%d%H%M%S'),
     TIME_YEAR: time('%Y'),

@@ -19,18 +19,21 @@ import { canonicalize } from '../http/url.ts';
 import type { SiteConfig } from './compile.ts';
 import { type Cause, type Exchange, type ProxyTarget, type Stop, stop } from './exchange.ts';
 import type { Host } from './hosts.ts';
+import type { Destination } from './mapping.ts';
 import { ALLOWS_INCLUDES, BODY_LIMIT, ERROR_DOCUMENTS, traceReply } from './modules/core.ts';
 import { PASSES_ERROR, withForwardedHost } from './modules/dispatcher.ts';
 import { expandIncludes, isMarkedForIncludes } from './modules/include.ts';
-import { ACCESS_LOGS, writeAccessLogs } from './modules/log-config.ts';
-import { typedReply } from './modules/mime.ts';
+import { type AccessLogSink, hasAccessLogs, writeAccessLogs } from './modules/log-config.ts';
+import { withType } from './modules/mime.ts';
 import { OVERRIDES_ERRORS, proxiedHeaders, reverseLocations } from './modules/proxy.ts';
 import { serveFile } from './modules/static-files.ts';
-import { finishReply } from './output.ts';
-import { begin, type Destination, innerRequest, MAX_DEPTH, type Routed, route } from './route.ts';
+import { OUTPUT_FILTERS } from './phases.ts';
+import { begin, innerRequest, MAX_DEPTH, type Routed, route } from './route.ts';
 
 /** Includes and error pages for one visitor's request, however they nest. */
 const MOST_INNER_REQUESTS = 1000;
+
+const FROM_VISITOR: Cause = { kind: 'visitor' };
 
 /** What the Apache layer is handed, since it knows neither farms nor connections. */
 export interface Backends {
@@ -41,8 +44,7 @@ export interface Backends {
   readonly extraPorts: readonly number[];
   farm(config: DispatcherConfig, request: Request): Answer;
   proxy(target: ProxyTarget, request: Request): Promise<Reply>;
-  /** Undefined stands for our own log. */
-  log(file: string | undefined, line: () => string): void;
+  readonly accessLogs: AccessLogSink;
 }
 
 /** The virtual host for a visitor's request, and its record there. */
@@ -54,7 +56,7 @@ export function admitToSite(
 ): { host: Host; exchange: Exchange } {
   const request = withForwardedHost(hosts.main.scope, asked);
   const host = hosts.choose(request.host.name, request.peer, request.peer.tls !== undefined, extraPorts);
-  return { host, exchange: begin(request, host.scope, { kind: 'visitor' }, now) };
+  return { host, exchange: begin(request, host.scope, FROM_VISITOR, now) };
 }
 
 function ownReply({ status, location, headers = HeaderList.EMPTY }: Stop): Reply {
@@ -126,8 +128,8 @@ export class Site {
   private answer(first: Exchange): Answer {
     const { journal } = first.request;
     let exchange = first;
-    if (first.server.get(ACCESS_LOGS).length > 0) {
-      journal.onFinish = (finished) => writeAccessLogs(exchange, finished, this.backends.log);
+    if (hasAccessLogs(first.server, this.backends.accessLogs)) {
+      journal.onFinish = (finished) => writeAccessLogs(exchange, finished, this.backends.accessLogs);
     }
     return whenReady(route(first), (routed) => {
       exchange = routed.exchange;
@@ -137,8 +139,13 @@ export class Site {
     });
   }
 
-  private finish(exchange: Exchange, reply: Reply): Answer {
-    return finishReply(exchange, reply, this.backends.compressesAll);
+  private finish(exchange: Exchange, reply: Reply, firstFilter = 0): Answer {
+    const filter = OUTPUT_FILTERS[firstFilter];
+    if (!filter) return reply;
+    const filtered = filter(exchange, reply, this.backends);
+    return filtered instanceof Promise
+      ? filtered.then((ready) => this.finish(exchange, ready, firstFilter + 1))
+      : this.finish(exchange, filtered, firstFilter + 1);
   }
 
   /** The handler's answer, with its includes carried out. */
@@ -206,7 +213,9 @@ export class Site {
           : reply.status >= 400 && scope.get(OVERRIDES_ERRORS);
       if (isPassed || (reply.generated && scope.get(ERROR_DOCUMENTS).get(reply.status))) return takeOver(reply);
       if (destination.kind === 'proxy') return withHeaders(reply, reverseLocations(exchange, reply.headers));
-      return reply.status < 300 && statusHasBody(reply.status) ? typedReply(exchange, reply) : reply;
+      return reply.status < 300 && statusHasBody(reply.status)
+        ? withHeaders(reply, withType(exchange, reply.headers))
+        : reply;
     });
   }
 

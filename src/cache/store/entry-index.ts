@@ -1,6 +1,7 @@
 import { Memo } from '../../base/memo.ts';
 import { Rotation } from '../../base/rotation.ts';
-import type { HeaderList } from '../../http/headers.ts';
+import { preparedField } from '../../http/field.ts';
+import { HeaderList } from '../../http/headers.ts';
 import type { Entry } from './entry.ts';
 import type { MemoryTier } from './memory-tier.ts';
 
@@ -32,9 +33,9 @@ export class EntryIndex {
   share(headers: HeaderList): { readonly headers: HeaderList; readonly ownBytes: number } {
     const text = headers.flat.join('\n');
     const known = this.headerLists.get(text);
-    return known
-      ? { headers: known, ownBytes: 0 }
-      : { headers: this.headerLists.set(text, headers), ownBytes: text.length + 60 * headers.flat.length };
+    if (known) return { headers: known, ownBytes: 0 };
+    const prepared = HeaderList.of(headers.fields.map(({ name, value }) => preparedField(name, value)));
+    return { headers: this.headerLists.set(text, prepared), ownBytes: 2 * text.length + 160 * headers.fields.length };
   }
 
   add(entry: Entry, headerBytes: number): void {

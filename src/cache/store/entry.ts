@@ -2,6 +2,7 @@ import type { Stats } from 'node:fs';
 import { extname } from 'node:path';
 import { lookup as typeOfExtension } from 'mime-types';
 import { httpDate, secondOf } from '../../http/date.ts';
+import { type Field, fieldMaker, preparedField, setField } from '../../http/field.ts';
 import { HeaderList } from '../../http/headers.ts';
 import type { DerivedKey, Version } from '../../http/message.ts';
 import type { TagCheck } from '../flush/tag-record.ts';
@@ -11,30 +12,27 @@ import type { MemoryTier, Resident } from './memory-tier.ts';
 import type { Sidecar } from './sidecar.ts';
 import type { Slot } from './slot.ts';
 
-const VALIDATOR_KEYS = ['last-modified', 'etag', 'accept-ranges'];
+const lastModifiedField = fieldMaker('Last-Modified');
+const etagField = fieldMaker('ETag');
+const ageField = fieldMaker('Age');
+const ACCEPTS_RANGES = preparedField('Accept-Ranges', 'bytes');
 
 export function withContentType(headers: HeaderList, { plainKey }: Slot): HeaderList {
   if (headers.has('content-type')) return headers;
   return headers.add('Content-Type', typeOfExtension(extname(plainKey)) || 'application/octet-stream');
 }
 
-/** The validators that an answer from the cache carries, unless the render's own were stored. */
+/** Adds the validators that an answer from the cache carries, unless the render's own were stored. */
+function fieldsWithValidators(stored: HeaderList, digest: string, modifiedAt: number | undefined): Field[] {
+  const fields = stored.fields.slice();
+  if (modifiedAt !== undefined && !stored.has('last-modified')) fields.push(lastModifiedField(httpDate(modifiedAt)));
+  if (!stored.has('etag')) fields.push(etagField(`"${digest}"`));
+  setField(fields, ACCEPTS_RANGES);
+  return fields;
+}
+
 export function withValidators(stored: HeaderList, digest: string, modifiedAt: number | undefined): HeaderList {
-  if (modifiedAt !== undefined && !stored.keys.some((key) => VALIDATOR_KEYS.includes(key))) {
-    const flat = [
-      ...stored.flat,
-      'Last-Modified',
-      httpDate(modifiedAt),
-      'ETag',
-      `"${digest}"`,
-      'Accept-Ranges',
-      'bytes',
-    ];
-    return new HeaderList(flat, [...stored.keys, ...VALIDATOR_KEYS]);
-  }
-  const isDated = modifiedAt === undefined || stored.has('last-modified');
-  const dated = isDated ? stored : stored.add('Last-Modified', httpDate(modifiedAt));
-  return (dated.has('etag') ? dated : dated.add('ETag', `"${digest}"`)).set('Accept-Ranges', 'bytes');
+  return HeaderList.of(fieldsWithValidators(stored, digest, modifiedAt));
 }
 
 /**
@@ -109,12 +107,12 @@ export class Entry implements Version, Dated {
   headers(now: number, sendsAge: boolean): HeaderList {
     const { stored, fetchedAt } = this;
     const modifiedAt = this.sharesDate && !this.hasAmbiguousDate(now) ? fetchedAt + 1000 : fetchedAt;
-    const headers = withValidators(stored, this.digest, modifiedAt);
-    if (!sendsAge) return headers;
-    return headers.set(
-      'Age',
-      `${(Number(stored.get('age')) || 0) + Math.max(0, Math.floor((now - fetchedAt) / 1000))}`,
-    );
+    const fields = fieldsWithValidators(stored, this.digest, modifiedAt);
+    if (sendsAge) {
+      const age = (Number(stored.get('age') ?? 0) || 0) + Math.max(0, Math.floor((now - fetchedAt) / 1000));
+      setField(fields, ageField(`${age}`));
+    }
+    return HeaderList.of(fields);
   }
 
   derived<Value>(key: DerivedKey<Value>): Value | undefined {

@@ -1,6 +1,7 @@
 import { createHash, type Hash } from 'node:crypto';
 import { isRecord, isStringList, parseJson } from '../../base/json.ts';
-import { HeaderList, isFieldValue, isToken } from '../../http/headers.ts';
+import { isFieldValue, isToken } from '../../http/field.ts';
+import { HeaderList } from '../../http/headers.ts';
 
 const FORMAT = 'dispatchd-headers';
 const VERSION = 1;

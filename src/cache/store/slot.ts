@@ -98,9 +98,7 @@ export function slotFor(config: CacheConfig, url: CanonicalUrl): Slot | Reason {
   const { docroot } = config;
   if (docroot === undefined) return 'no-docroot';
   const key = cacheName(url.path);
-  const [slash, dot] = [key.lastIndexOf('/'), key.lastIndexOf('.')];
-  if (slash === key.length - 1) return 'trailing-slash';
-  if (dot < slash || dot === key.length - 1) return 'no-extension';
+  if (!/\.[^./]+$/.test(key)) return key.endsWith('/') ? 'trailing-slash' : 'no-extension';
   if (RESERVED_SEGMENT.test(key)) return 'reserved-name';
   return isTooLong(docroot, key) ? 'path-too-long' : new Slot(config, docroot, url.decodedPath, key);
 }

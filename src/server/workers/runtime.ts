@@ -66,7 +66,7 @@ export class Runtime {
         extraPorts,
         farm: (config, request) => dispatchers.get(config)?.handle(request) ?? errorReply(500),
         proxy: (destination, request) => this.proxies.send(destination, request),
-        log: (file, line) => accessLogs.write(file, line),
+        accessLogs,
       });
       this.handler = (request) => site.handle(request);
     } else {

@@ -1,3 +1,4 @@
+import { derived } from '../../base/memo.ts';
 import type { Place } from '../../config/diagnostics.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { LiteralIndex } from '../../pattern/literal-index.ts';
@@ -5,7 +6,7 @@ import { type Regex, substitute } from '../../pattern/pcre.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
 import { compileText } from '../expression.ts';
 import { compileRegex, DirectiveError, type Module, pathOf, type Reader, wordsOf } from '../module.ts';
-import { derived, listSetting, setting } from '../scope.ts';
+import { listSetting, setting } from '../scope.ts';
 import type { Text } from '../server-variables.ts';
 import { escapeUri, ownOrigin, prefixLength } from '../urls.ts';
 
@@ -117,10 +118,12 @@ function redirectTo(exchange: Exchange, status: number, url: string, place: Plac
   return stop(status, (url.startsWith('/') ? ownOrigin(exchange) : '') + url + query);
 }
 
+function escapePathOf(url: string): string {
+  return url.replace(/^((?:\w+:\/\/[^/?#]*)?)([^?#]*)/s, (_, origin, path) => origin + escapeUri(path));
+}
+
 export function findRedirect(exchange: Exchange, level: 'server' | 'section'): Stop | undefined {
   const whole = exchange.scope.get(WHOLE_REDIRECT);
-  const escapePathOf = (url: string): string =>
-    url.replace(/^((?:\w+:\/\/[^/?#]*)?)([^?#]*)/s, (_, origin, path) => origin + escapeUri(path));
   if (whole) return redirectTo(exchange, whole.status, escapePathOf(whole.to(exchange)), whole.place);
   const list = level === 'server' ? exchange.server.get(SERVER_REDIRECTS) : exchange.scope.get(SECTION_REDIRECTS);
   if (list.length === 0) return undefined;

@@ -68,7 +68,7 @@ export function challenge({ scope }: Exchange): Stop {
 
 /** Sets `exchange.user`, or says how to refuse. */
 export async function authenticate(exchange: Exchange): Promise<Stop | undefined> {
-  const { scope, headers, now } = exchange.unrepeatable(exchange);
+  const { scope, headers, now } = exchange;
   const users = scope.get(USERS);
   if (!scope.get(IS_BASIC) || !users) return stop(500);
   const encoded = /^basic +(\S+)/i.exec(headers.get('authorization') ?? '')?.[1] ?? '';

@@ -43,12 +43,8 @@ function provider(use: Use, name: string, values: readonly string[]): Requiremen
       return (exchange) => verdictOf(isInside(exchange));
     }
     case 'local':
-      return (exchange) => {
-        const { localAddress } = exchange.request.peer;
-        return verdictOf(
-          exchange.observe(({ client }) => client.startsWith('127.') || client === '::1' || client === localAddress),
-        );
-      };
+      return ({ client, request }) =>
+        verdictOf(client.startsWith('127.') || client === '::1' || client === request.peer.localAddress);
     case 'env':
       return ({ env }) => verdictOf(values.some((variable) => env.has(variable.toLowerCase())));
     case 'method': {
@@ -77,11 +73,14 @@ function provider(use: Use, name: string, values: readonly string[]): Requiremen
 
 function combine(requirements: readonly Requirement[], mode: 'any' | 'all', exchange: Exchange): Verdict {
   const { method } = exchange.request;
-  const skipped = mode === 'all' ? 'granted' : 'neutral';
-  const verdicts = requirements.map((each) => (each.appliesTo(method) ? each.judge(exchange) : skipped));
-  const precedence: Verdict[] =
-    mode === 'any' ? ['granted', 'needs-user', 'denied'] : ['denied', 'needs-user', 'granted'];
-  return precedence.find((verdict) => verdicts.includes(verdict)) ?? 'neutral';
+  const decisive = mode === 'any' ? 'granted' : 'denied';
+  let result: Verdict = 'neutral';
+  for (const each of requirements) {
+    const verdict = each.appliesTo(method) ? each.judge(exchange) : mode === 'all' ? 'granted' : 'neutral';
+    if (verdict === decisive) return verdict;
+    if (verdict !== 'neutral' && result !== 'needs-user') result = verdict;
+  }
+  return result;
 }
 
 /** `<RequireAny>`, `<RequireAll>` or `<RequireNone>`. `readInto` compiles its children. False for any other section. */

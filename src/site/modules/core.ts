@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { intern } from '../../base/memo.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
 import { type Reply, textReply } from '../../http/message.ts';
@@ -78,7 +79,7 @@ function readHandler(word: string, use: Use): string {
       `the handler ${word} is not supported, so its requests get 404`,
     );
   }
-  return handler;
+  return intern(handler);
 }
 
 /** `.htaccess` files are not read, and one may well hold an access rule. */
@@ -126,12 +127,24 @@ export const core: Module = {
   },
 };
 
-export function checkHead({ server, request }: Exchange): Stop | undefined {
+export function checkEncodedSlash({ server, request }: Exchange): Stop | undefined {
+  return request.url.hasEncodedSlash && server.get(ENCODED_SLASHES) === 'refused' ? stop(404) : undefined;
+}
+
+export function checkDeclaredLength({ scope, headers }: Exchange): Stop | undefined {
+  const limit = scope.get(BODY_LIMIT);
+  return limit > 0 && Number(headers.get('content-length')) > limit ? stop(413) : undefined;
+}
+
+export function checkHead({ server, request, cause }: Exchange): Stop | undefined {
+  if (cause.kind !== 'visitor') return undefined;
   const { method, rawTarget, protocol, headers } = request;
-  const [line, size, count] = [server.get(LINE_LIMIT), server.get(FIELD_SIZE_LIMIT), server.get(FIELD_COUNT_LIMIT)];
+  const line = server.get(LINE_LIMIT);
+  const size = server.get(FIELD_SIZE_LIMIT);
+  const count = server.get(FIELD_COUNT_LIMIT);
   if (line > 0 && method.length + rawTarget.length + protocol.length + 2 > line) return stop(414);
-  if (count > 0 && headers.keys.length > count) return stop(400);
-  return size > 0 && headers.lines().some(([name, value]) => name.length + value.length + 2 > size)
+  if (count > 0 && headers.fields.length > count) return stop(400);
+  return size > 0 && headers.fields.some(({ name, value }) => name.length + value.length + 2 > size)
     ? stop(400)
     : undefined;
 }

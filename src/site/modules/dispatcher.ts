@@ -1,8 +1,8 @@
 import type { Level } from '../../base/notify.ts';
 import type { DispatcherConfig } from '../../config/any/model.ts';
-import { urlOf as canonicalOf, hostOf } from '../../http/admit.ts';
 import { escapePath } from '../../http/escape.ts';
 import type { Request } from '../../http/message.ts';
+import { canonicalize, parseHost } from '../../http/url.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
 import {
   choice,
@@ -103,7 +103,7 @@ export function withForwardedHost(scope: Scope, request: Request): Request {
   const forwarded = scope.get(USES_FORWARDED_HOST)
     ? request.headers.get('x-forwarded-host')?.split(',')[0]?.trim()
     : undefined;
-  const host = forwarded ? hostOf(forwarded) : undefined;
+  const host = forwarded ? parseHost(forwarded) : undefined;
   return !host || 'problem' in host
     ? request
     : { ...request, host, headers: request.headers.set('Host', host.authority) };
@@ -121,19 +121,18 @@ export function urlOf(exchange: Exchange, uri: string): Request['url'] | Stop {
       .join(request.url.path);
   else if (request.url.hasEncodedSlash && server.get(ENCODED_SLASHES) === 'kept')
     path = path.replace(/%25(2f)/gi, '%$1');
-  const url = canonicalOf(query === undefined ? path : `${path}?${query.replaceAll('#', '%23')}`);
+  const url = canonicalize(query === undefined ? path : `${path}?${query.replaceAll('#', '%23')}`);
   return 'problem' in url ? stop(url.status) : url;
 }
 
 /** The request as the farm gets it. */
 export function requestForFarm(exchange: Exchange): Request | Stop {
-  const { request, headers, scope, client, way } = exchange;
+  const { request, headers, scope, client } = exchange;
   const isUnchanged = exchange.uri === exchange.firstUri && exchange.query === request.url.query;
-  const url = isUnchanged || !scope.get(USES_PROCESSED_URL) ? request.url : (way?.url ?? urlOf(exchange, exchange.uri));
+  const url = isUnchanged || !scope.get(USES_PROCESSED_URL) ? request.url : urlOf(exchange, exchange.uri);
   if ('kind' in url) return url;
-  if (way) way.url = url;
   const authority = headers.get('host') ?? '';
-  const host = authority === request.host.authority ? request.host : hostOf(authority);
+  const host = authority === request.host.authority ? request.host : parseHost(authority);
   if ('problem' in host) return stop(400);
   // The render is told of the client that mod_remoteip found, whose entry has left X-Forwarded-For.
   const peer = client === request.client ? request.peer : { ...request.peer, address: client };

@@ -1,3 +1,4 @@
+import { keyOf } from '../environment.ts';
 import type { Exchange } from '../exchange.ts';
 import { type Module, someWords, wordsOf } from '../module.ts';
 import { tableSetting } from '../scope.ts';
@@ -10,7 +11,7 @@ export const env: Module = {
   directives: {
     SetEnv(use) {
       const [name = '', value = ''] = wordsOf(use, 1, 2);
-      use.scope.put(VALUES, name.toLowerCase(), value);
+      if (use.inputs.isVariableRead(keyOf(name))) use.scope.put(VALUES, keyOf(name), value);
     },
     PassEnv(use) {
       for (const name of someWords(use)) {
@@ -25,7 +26,8 @@ export const env: Module = {
 };
 
 /** Late, as in httpd: rewrite rules and access rules do not see these. */
-export function setVariables(exchange: Exchange): void {
-  if (exchange.request.scheme === 'https') exchange.setVariable('https', 'on');
-  for (const [key, value] of exchange.scope.get(VALUES)) if (value !== undefined) exchange.setVariable(key, value);
+export function setVariables(exchange: Exchange): undefined {
+  if (exchange.request.scheme === 'https') exchange.env.set('https', 'on');
+  const values = exchange.scope.get(VALUES);
+  if (values.size > 0) for (const [key, value] of values) if (value !== undefined) exchange.env.set(key, value);
 }

@@ -1,13 +1,15 @@
 import { httpDate, parseHttpDate } from '../../http/date.ts';
-import type { HeaderList } from '../../http/headers.ts';
+import { Field, fieldMaker, fieldValue, indexOfField, preparedField, setField } from '../../http/field.ts';
+import { mediaType } from '../../http/headers.ts';
 import type { Exchange } from '../exchange.ts';
 import { DirectiveError, type Module, onOff, single, wordsOf } from '../module.ts';
 import { setting, tableSetting } from '../scope.ts';
-import { mediaType } from './mime.ts';
 
 interface Lifetime {
   readonly from: 'access' | 'modification';
   readonly seconds: number;
+  /** The `Cache-Control` line for the whole lifetime. */
+  readonly maxAge: Field;
 }
 
 const ACTIVE = setting(false);
@@ -17,10 +19,16 @@ const DEFAULT = setting<Lifetime | undefined>(undefined);
 const DAY = 86_400;
 const UNITS = Object.entries({ y: 365 * DAY, mo: 30 * DAY, w: 7 * DAY, d: DAY, h: 3600, mi: 60, s: 1 });
 
+const expiresField = fieldMaker('Expires');
+
+function lifetimeOf(from: Lifetime['from'], seconds: number): Lifetime {
+  return { from, seconds, maxAge: preparedField('Cache-Control', `max-age=${seconds}`) };
+}
+
 /** `A300`, or `access plus 1 hour 5 minutes`. */
 function readLifetime(text: string): Lifetime {
   const from = /^m/i.test(text) ? 'modification' : 'access';
-  if (/^[AM]\d+$/.test(text)) return { from, seconds: Number(text.slice(1)) };
+  if (/^[AM]\d+$/.test(text)) return lifetimeOf(from, Number(text.slice(1)));
   const amounts = /^(?:a\w*|now|m\w*)(?:\s+plus)?((?:\s+\d+\s+[a-z]+)*)\s*$/i.exec(text)?.[1];
   const seconds = [...(amounts ?? '').matchAll(/(\d+)\s+(\w+)/g)].reduce(
     (sum, [, count, unit = '']) =>
@@ -29,7 +37,7 @@ function readLifetime(text: string): Lifetime {
   );
   if (amounts === undefined || Number.isNaN(seconds))
     throw new DirectiveError(`"${text}" is not like A300 or "access plus 5 minutes"`);
-  return { from, seconds };
+  return lifetimeOf(from, seconds);
 }
 
 export const expires: Module = {
@@ -44,13 +52,18 @@ export const expires: Module = {
   },
 };
 
-export function addExpiry({ scope, status, now }: Exchange, headers: HeaderList): HeaderList {
-  if (!scope.get(ACTIVE) || status === 101 || status >= 400 || headers.has('expires')) return headers;
-  const [type, byType] = [mediaType(headers), scope.get(BY_TYPE)];
-  const lifetime = byType.get(type) ?? byType.get(type.replace(/\/.*/, '/*')) ?? scope.get(DEFAULT);
-  const start = lifetime?.from === 'access' ? now : parseHttpDate(headers.get('last-modified'));
-  if (!lifetime || Number.isNaN(start)) return headers;
+export function addExpiry({ scope, status, now }: Exchange, fields: Field[]): void {
+  if (!scope.get(ACTIVE) || status === 101 || status >= 400 || indexOfField(fields, 'expires') >= 0) return;
+  const type = mediaType(fieldValue(fields, 'content-type'));
+  const byType = scope.get(BY_TYPE);
+  const lifetime = byType.get(type) ?? byType.get(`${type.slice(0, type.indexOf('/'))}/*`) ?? scope.get(DEFAULT);
+  if (!lifetime) return;
+  const start = lifetime.from === 'access' ? now : parseHttpDate(fieldValue(fields, 'last-modified'));
+  if (Number.isNaN(start)) return;
   const end = Math.max(now, start + lifetime.seconds * 1000);
-  const [earlier, maxAge] = [headers.get('cache-control'), `max-age=${Math.floor((end - now) / 1000)}`];
-  return headers.set('Cache-Control', earlier ? `${earlier}, ${maxAge}` : maxAge).add('Expires', httpDate(end));
+  const maxAge =
+    start === now ? lifetime.maxAge : new Field('Cache-Control', `max-age=${Math.floor((end - now) / 1000)}`);
+  const earlier = fieldValue(fields, 'cache-control');
+  setField(fields, earlier ? new Field(maxAge.name, `${earlier}, ${maxAge.value}`, maxAge.key) : maxAge);
+  fields.push(expiresField(httpDate(end)));
 }

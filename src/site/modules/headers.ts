@@ -1,44 +1,53 @@
-import { type HeaderList, isToken } from '../../http/headers.ts';
+import {
+  Field,
+  fieldValue,
+  indexOfField,
+  isFieldValue,
+  isToken,
+  preparedField,
+  removeFields,
+  setField,
+} from '../../http/field.ts';
+import { HeaderList } from '../../http/headers.ts';
 import { type Regex, substitute } from '../../pattern/pcre.ts';
+import { keyOf } from '../environment.ts';
 import type { Exchange } from '../exchange.ts';
+import { type Stop, stop } from '../exchange.ts';
 import { type Condition, compileClause, compileText } from '../expression.ts';
+import { concatenate, constant, type Term } from '../expression-terms.ts';
 import { compileRegex, DirectiveError, type Module, type Use, warnUnsupported } from '../module.ts';
 import { listSetting, type Setting } from '../scope.ts';
-import type { Text } from '../server-variables.ts';
 
 export interface HeaderRule {
   /** The header's name, in lower case. */
   readonly key: string;
   readonly condition: Condition | undefined;
-  apply(headers: HeaderList, exchange: Exchange): HeaderList;
+  /** Changes the lines in place. */
+  apply(fields: Field[], exchange: Exchange): void;
 }
 
-export const EARLY_REQUEST_RULES = listSetting<HeaderRule>();
-export const REQUEST_RULES = listSetting<HeaderRule>();
+const EARLY_REQUEST_RULES = listSetting<HeaderRule>();
+const REQUEST_RULES = listSetting<HeaderRule>();
 /** httpd keeps two tables of response headers. The first is dropped when the server itself answers; both are sent. */
 export const SUCCESS_RULES = listSetting<HeaderRule>();
 export const ALWAYS_RULES = listSetting<HeaderRule>();
 
-function compileValue(text: string, use: Use): Text {
-  if (text.startsWith('expr=')) return compileText(text.slice(5), use.inputs.variables.environment);
+function compileValue(text: string, use: Use): Term {
+  if (text.startsWith('expr=')) return { value: compileText(text.slice(5), use.inputs.variables.environment) };
   const parts = [...text.matchAll(/%(?:\{([^}]*)\})?(.?)|\\([\\nrt])|[^%\\]+|\\/gs)].map(
-    ([all, name = '', letter, escaped]): Text => {
-      const key = name.toLowerCase();
+    ([all, name = '', letter, escaped]): Term => {
+      const key = keyOf(name);
       if (letter === undefined)
-        return () => (escaped === undefined ? all : escaped === '\\' ? '\\' : escaped === 't' ? '\t' : ' ');
-      if (letter === '%' || letter === '') return () => '%';
-      if (letter === 'e') return ({ env }) => env.get(key)?.replace(/[\r\n]/g, ' ') ?? '(null)';
-      if (letter === 't') return (exchange) => exchange.unrepeatable(`t=${Math.floor(exchange.now * 1000)}`);
-      if (letter === 's') return () => '(null)';
-      if (letter === 'D')
-        return (exchange) => exchange.unrepeatable(`D=${Math.max(0, Date.now() - exchange.now) * 1000}`);
+        return constant(escaped === undefined ? all : escaped === '\\' ? '\\' : escaped === 't' ? '\t' : ' ');
+      if (letter === '%' || letter === '') return constant('%');
+      if (letter === 'e') return { value: ({ env }) => env.get(key)?.replace(/[\r\n]/g, ' ') ?? '(null)' };
+      if (letter === 't') return { value: ({ now }) => `t=${Math.floor(now * 1000)}` };
+      if (letter === 's') return constant('(null)');
+      if (letter === 'D') return { value: ({ now }) => `D=${Math.max(0, Date.now() - now) * 1000}` };
       throw new DirectiveError(`%${letter} is not a format that a header's value can have`);
     },
   );
-  return parts.reduce(
-    (left, right) => (exchange) => left(exchange) + right(exchange),
-    () => '',
-  );
+  return concatenate(parts);
 }
 
 function edit(value: string, regex: Regex, replacement: string, all: boolean): string {
@@ -52,10 +61,9 @@ function edit(value: string, regex: Regex, replacement: string, all: boolean): s
   return done + rest;
 }
 
-/** Changes the lines of one name, each in its place. */
-function mapLines(headers: HeaderList, key: string, change: (value: string, nth: number) => string): HeaderList {
-  let nth = 0;
-  return headers.mapValues((value, lineKey) => (lineKey === key ? change(value, nth++) : value));
+function isListed(line: string, member: string): boolean {
+  if (!line.includes(member)) return false;
+  return line.match(/(?:"[^"]*"?|[^,"])+/g)?.some((each) => each.trimStart() === member) ?? false;
 }
 
 function compileAction(
@@ -64,25 +72,34 @@ function compileAction(
   [first = '', second = '']: readonly string[],
   use: Use,
 ): HeaderRule['apply'] {
-  const key = name.toLowerCase();
-  if (action === 'unset') return (headers) => headers.without(key);
+  const key = keyOf(name);
+  if (action === 'unset') return (fields) => removeFields(fields, key);
   if (action.startsWith('edit')) {
-    const [regex, replacement] = [compileRegex(first, false, use), compileValue(second, use)];
-    return (headers, exchange) =>
-      mapLines(headers, key, (value) => edit(value, regex, replacement(exchange), action === 'edit*'));
+    const [regex, replacement] = [compileRegex(first, false, use), compileValue(second, use).value];
+    return (fields, exchange) => {
+      for (const [index, field] of fields.entries()) {
+        if (field.key === key)
+          fields[index] = new Field(
+            field.name,
+            edit(field.value, regex, replacement(exchange), action === 'edit*'),
+            key,
+          );
+      }
+    };
   }
-  const value = compileValue(first, use);
-  if (action === 'set') return (headers, exchange) => headers.set(name, value(exchange));
-  if (action === 'add') return (headers, exchange) => headers.add(name, value(exchange));
-  return (headers, exchange) => {
-    const added = value(exchange);
-    if (!headers.has(key)) return headers.add(name, added);
-    if (action === 'setifempty') return headers;
-    const isListed = (line: string): boolean =>
-      line.match(/(?:"[^"]*"?|[^,"])+/g)?.some((member) => member.trimStart() === added) ?? false;
-    return mapLines(headers, key, (line, nth) =>
-      nth > 0 || (action === 'merge' && isListed(line)) ? line : `${line}, ${added}`,
-    );
+  const term = compileValue(first, use);
+  const fixed = term.constant === undefined ? undefined : preparedField(name, term.constant);
+  const fieldFor = (exchange: Exchange): Field => fixed ?? new Field(name, term.value(exchange), key);
+  if (action === 'set') return (fields, exchange) => setField(fields, fieldFor(exchange));
+  if (action === 'add') return (fields, exchange) => void fields.push(fieldFor(exchange));
+  return (fields, exchange) => {
+    const added = fieldFor(exchange);
+    const index = indexOfField(fields, key);
+    const present = index < 0 ? undefined : fields[index];
+    if (!present) fields.push(added);
+    else if (action === 'append' || (action === 'merge' && !isListed(present.value, added.value))) {
+      fields[index] = new Field(present.name, `${present.value}, ${added.value}`, key);
+    }
   };
 }
 
@@ -110,7 +127,7 @@ function readHeader(
   const isEarly = rest[count]?.toLowerCase() === 'early';
   const condition = isEarly ? undefined : compileClause(rest[count], use.inputs.variables.environment);
   use.scope.append(isEarly && table === REQUEST_RULES ? EARLY_REQUEST_RULES : table, {
-    key: name.toLowerCase(),
+    key: keyOf(name),
     condition,
     apply: compileAction(action, name, rest, use),
   });
@@ -127,17 +144,35 @@ export const headers: Module = {
   },
 };
 
-/** Runs rules on one table. `onChange` is told of each new state, since later conditions read it. */
-export function applyHeaderRules(
-  rules: readonly HeaderRule[],
-  exchange: Exchange,
-  start: HeaderList,
-  onChange: (headers: HeaderList) => void,
-): void {
-  let current = start;
-  for (const { condition, apply } of rules) {
-    if (condition && !condition(exchange)) continue;
-    current = apply(current, exchange);
-    onChange(current);
+/** Runs rules on one table, which later conditions read as it changes. */
+export function applyHeaderRules(rules: readonly HeaderRule[], exchange: Exchange, fields: Field[]): void {
+  for (const { condition, apply } of rules) if (!condition || condition(exchange)) apply(fields, exchange);
+}
+
+function changeRequestHeaders(exchange: Exchange, rules: readonly HeaderRule[]): Stop | undefined {
+  if (rules.length === 0) return undefined;
+  const before = exchange.headers;
+  const fields = before.fields.slice();
+  exchange.headers = HeaderList.of(fields);
+  applyHeaderRules(rules, exchange, fields);
+  // A visitor's `Connection` must not take away what a rule has set.
+  if (before.has('connection')) exchange.headers = exchange.headers.protect(rules.map(({ key }) => key));
+  for (const { key } of rules) {
+    const value = fieldValue(fields, key);
+    if (key === 'content-length' ? value !== before.get(key) : value !== undefined && !isFieldValue(value))
+      return stop(400);
   }
+  return undefined;
+}
+
+export function applyEarlyRequestHeaders(exchange: Exchange): Stop | undefined {
+  return exchange.cause.kind === 'visitor'
+    ? changeRequestHeaders(exchange, exchange.server.get(EARLY_REQUEST_RULES))
+    : undefined;
+}
+
+export function applyRequestHeaders(exchange: Exchange): Stop | undefined {
+  return exchange.cause.kind === 'include'
+    ? undefined
+    : changeRequestHeaders(exchange, exchange.scope.get(REQUEST_RULES));
 }

@@ -1,15 +1,16 @@
 import { isAbsolute } from 'node:path';
 import strftime from 'strftime';
+import { derived, memoizeNumber } from '../../base/memo.ts';
 import { underRoot } from '../../config/any/values.ts';
 import type { Finished } from '../../http/journal.ts';
 import type { Exchange } from '../exchange.ts';
 import { type Condition, compileClause } from '../expression.ts';
 import { type Module, pathOf, type Use, wordsOf } from '../module.ts';
-import { derived, type Scope, setting, tableSetting } from '../scope.ts';
+import { type Scope, setting, tableSetting } from '../scope.ts';
 import { handlerOf, VARIABLES } from '../server-variables.ts';
 import { SERVER_NAME } from '../urls.ts';
 
-type Field = (exchange: Exchange, finished: Finished) => string | number | undefined;
+type LogField = (exchange: Exchange, finished: Finished) => string | number | undefined;
 
 interface AccessLog {
   /** Undefined for our own log. */
@@ -29,7 +30,7 @@ const STOCK_FORMATS = new Map([
 
 const FORMATS = tableSetting<string, string>();
 /** A virtual host with logs of its own does not write to the server's. */
-export const ACCESS_LOGS = setting<readonly AccessLog[]>([]);
+const ACCESS_LOGS = setting<readonly AccessLog[]>([]);
 
 /** Undefined for a pipe, a relative path or one in a project's folder: those go to our log. */
 export function logTarget(word: string, use: Use): string | undefined {
@@ -64,7 +65,7 @@ export const logConfig: Module = {
   },
 };
 
-function dispatcherNote(name: string): Field {
+function dispatcherNote(name: string): LogField {
   return (exchange, { status }) => {
     const { target, outcome, farm, render } = exchange.request.journal;
     if (handlerOf(exchange) !== 'dispatcher-handler' || farm === undefined) return undefined;
@@ -94,12 +95,21 @@ const LETTER_VARIABLES = new Map(
   }),
 );
 
-function fieldOf(letter: string, argument: string): Field {
+function timeField(key: string, argument: string): LogField {
+  if (key === 'msec') return ({ now }) => now;
+  const written = argument.replace(/^(?:begin|end):/, '') || '[%d/%b/%Y:%H:%M:%S %z]';
+  const format = key === 'sec' ? '%s' : key === 'msec_frac' ? '%L' : written;
+  const stepMs = format.includes('%L') ? 1 : 1000;
+  const formatted = memoizeNumber(2, (step) => strftime(format, new Date(step * stepMs)));
+  return ({ now }) => formatted(Math.floor(now / stepMs));
+}
+
+function fieldOf(letter: string, argument: string): LogField {
   const key = argument.toLowerCase();
   const variable = VARIABLES.get(
     key === 'c' && letter === 'a' ? 'CONN_REMOTE_ADDR' : (LETTER_VARIABLES.get(letter) ?? ''),
   );
-  const fields: Record<string, Field> = {
+  const fields: Record<string, LogField> = {
     '%': () => '%',
     s: (_, { status }) => status,
     b: (_, { bytes }) => bytes || undefined,
@@ -115,23 +125,14 @@ function fieldOf(letter: string, argument: string): Field {
     o: (_, { headers }) => headers.get(key),
     C: ({ headers }) => headers.cookie(argument),
     e: key.startsWith('dispatcher:') ? dispatcherNote(key.slice('dispatcher:'.length)) : ({ env }) => env.get(key),
-    t: ({ now }) =>
-      key === 'msec'
-        ? now
-        : strftime(
-            key === 'sec'
-              ? '%s'
-              : key === 'msec_frac'
-                ? '%L'
-                : argument.replace(/^(?:begin|end):/, '') || '[%d/%b/%Y:%H:%M:%S %z]',
-            new Date(now),
-          ),
+    t: timeField(key, argument),
   };
   return variable ?? fields[letter] ?? (() => undefined);
 }
 
 /** As httpd escapes what it logs. */
 function escapeField(text: string): string {
+  if (!/[^ !#-[\]-~]/.test(text)) return text;
   return text.replace(/[^ !#-[\]-~]/g, (byte) =>
     byte === '"' || byte === '\\' ? `\\${byte}` : `\\x${byte.charCodeAt(0).toString(16).padStart(2, '0')}`,
   );
@@ -142,8 +143,12 @@ function compileFormat(format: string): (exchange: Exchange, finished: Finished)
     ([text, argument = '', letter]) =>
       letter === undefined ? text.replaceAll('\\t', '\t').replaceAll('\\n', ' ') : fieldOf(letter, argument),
   );
-  return (exchange, finished) =>
-    parts.map((part) => (typeof part === 'string' ? part : escapeField(`${part(exchange, finished) ?? '-'}`))).join('');
+  return (exchange, finished) => {
+    let line = '';
+    for (const part of parts)
+      line += typeof part === 'string' ? part : escapeField(`${part(exchange, finished) ?? '-'}`);
+    return line;
+  };
 }
 
 const writersOf = derived((server: Scope) =>
@@ -153,14 +158,24 @@ const writersOf = derived((server: Scope) =>
   }),
 );
 
-export function writeAccessLogs(
-  exchange: Exchange,
-  finished: Finished,
-  write: (file: string | undefined, line: () => string) => void,
-): void {
+/** Where `CustomLog` lines go. An undefined file stands for our own log. */
+export interface AccessLogSink {
+  /** False if lines for it would be thrown away. */
+  takes(file: string | undefined): boolean;
+  write(file: string | undefined, line: string): void;
+}
+
+export function hasAccessLogs(server: Scope, sink: AccessLogSink): boolean {
+  for (const { file } of server.get(ACCESS_LOGS)) if (sink.takes(file)) return true;
+  return false;
+}
+
+export function writeAccessLogs(exchange: Exchange, finished: Finished, sink: AccessLogSink): void {
   exchange.status = finished.status;
+  exchange.responseFields = finished.headers.fields;
   let failure: unknown;
   for (const { file, condition, line } of writersOf(exchange.server)) {
+    if (!sink.takes(file)) continue;
     let isLogged = true;
     try {
       isLogged = condition?.(exchange) ?? true;
@@ -168,7 +183,7 @@ export function writeAccessLogs(
       // A visitor must not be able to keep a request out of the log by making its condition fail.
       failure = error;
     }
-    if (isLogged) write(file, () => line(exchange, finished));
+    if (isLogged) sink.write(file, line(exchange, finished));
   }
   if (failure) throw failure;
 }

@@ -1,6 +1,6 @@
 import { lookup } from 'mime-types';
 import type { HeaderList } from '../../http/headers.ts';
-import { type Reply, withHeaders } from '../../http/message.ts';
+import { mediaType } from '../../http/headers.ts';
 import type { Exchange } from '../exchange.ts';
 import { type Module, type Reader, single, someWords, type Use, warnUnsupported } from '../module.ts';
 import { type Setting, setting, tableSetting } from '../scope.ts';
@@ -79,16 +79,13 @@ export function needsHandler(exchange: Exchange): boolean {
   return extensionsOf(exchange).some((extension) => exchange.scope.get(HANDLED).has(extension));
 }
 
-export function mediaType(headers: HeaderList): string {
-  const type = headers.get('content-type') ?? '';
-  const end = type.indexOf(';');
-  return (end < 0 ? type : type.slice(0, end).trimEnd()).toLowerCase();
-}
-
 export function hasFilter(exchange: Exchange, filter: Filter, headers: HeaderList): boolean {
   const { scope } = exchange;
   const [byType, byExtension] = [scope.get(FILTERS_BY_TYPE), scope.get(FILTERS_BY_EXTENSION)];
-  if (scope.get(FILTERS).includes(filter) || (byType.size > 0 && byType.has(`${filter} ${mediaType(headers)}`)))
+  if (
+    scope.get(FILTERS).includes(filter) ||
+    (byType.size > 0 && byType.has(`${filter} ${mediaType(headers.get('content-type'))}`))
+  )
     return true;
   return (
     byExtension.size > 0 && extensionsOf(exchange).some((extension) => byExtension.get(extension)?.includes(filter))
@@ -111,17 +108,4 @@ export function withType(exchange: Exchange, headers: HeaderList): HeaderList {
   if (charset && type && /^text\/(?:html|plain)/i.test(type) && !/charset=/i.test(type))
     type = `${type}; charset=${charset}`;
   return type === undefined || type === given ? headers : headers.set('Content-Type', type);
-}
-
-const typedCopies = new WeakMap<Reply, Reply>();
-
-/** `withType` for a reply. The copy of one that many visitors share is shared too. */
-export function typedReply(exchange: Exchange, reply: Reply): Reply {
-  const headers = withType(exchange, reply.headers);
-  if (headers === reply.headers || !reply.wire) return withHeaders(reply, headers);
-  const known = typedCopies.get(reply);
-  if (known && known.headers.get('content-type') === headers.get('content-type')) return known;
-  const copy = { ...withHeaders(reply, headers), wire: { start: '', second: 0 } };
-  typedCopies.set(reply, copy);
-  return copy;
 }

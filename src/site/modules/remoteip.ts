@@ -64,7 +64,8 @@ export function expectsProxyHeader(server: Scope, { address, trusted }: Peer): b
  * Takes the client from the header, as httpd does. With no proxy listed it believes anyone, so this address serves
  * the Apache layer only: `/allowedClients` never sees it.
  */
-export function findClient(exchange: Exchange): void {
+export function findClient(exchange: Exchange): undefined {
+  if (exchange.cause.kind !== 'visitor') return;
   const name = exchange.server.get(HEADER);
   const hops = name === '' ? undefined : exchange.headers.get(name.toLowerCase())?.split(',');
   if (!hops) return;

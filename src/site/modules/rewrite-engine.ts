@@ -1,7 +1,7 @@
+import { derived } from '../../base/memo.ts';
 import { httpDate } from '../../http/date.ts';
 import { LiteralIndex } from '../../pattern/literal-index.ts';
-import { type Exchange, type Stop, stop } from '../exchange.ts';
-import { derived } from '../scope.ts';
+import { type Exchange, NO_CAPTURES, type Stop, stop } from '../exchange.ts';
 import { ownOrigin, schemeLength } from '../urls.ts';
 import type { RewriteRule } from './rewrite-syntax.ts';
 import { expand, type Matching, type Template } from './rewrite-template.ts';
@@ -24,13 +24,13 @@ export interface Rewritten {
 /** A rule that fails still acts if it heads a chain, and a negated one matches what lacks its text. */
 const indexOf = derived(
   (rules: readonly RewriteRule[]) =>
-    new LiteralIndex(rules.map((rule) => (rule.negated || rule.flags.has('c') ? [] : rule.regex.literals))),
+    new LiteralIndex(rules.map((rule) => (rule.negated || rule.isChained ? [] : rule.regex.literals))),
 );
 
 function match(rule: RewriteRule, subject: string, exchange: Exchange): Matching | undefined {
-  const captures = rule.regex.exec(subject);
-  if ((captures === undefined) !== rule.negated) return undefined;
-  const matching: Matching = { exchange, rule: captures ?? [], condition: [], header: undefined };
+  const { regex } = rule;
+  if (!rule.matchesAll && regex.test(subject) === rule.negated) return undefined;
+  const matching: Matching = { exchange, regex, subject, rule: undefined, condition: NO_CAPTURES, header: undefined };
   let varied: string[] | undefined;
   let skipping = false;
   for (const condition of rule.conditions) {
@@ -44,7 +44,7 @@ function match(rule: RewriteRule, subject: string, exchange: Exchange): Matching
     skipping = holds && condition.orNext;
     if (holds && condition.varies && matching.header) varied = [...(varied ?? []), matching.header];
   }
-  for (const header of varied ?? []) exchange.variesOn(header);
+  if (varied) for (const header of varied) exchange.variesOn(header);
   return matching;
 }
 
@@ -69,7 +69,7 @@ function applyEffects(rule: RewriteRule, matching: Matching): void {
     if (cookie) exchange.cookies = [...(exchange.cookies ?? []), cookie];
     else if (flag === 't') exchange.forcedType = text.toLowerCase();
     else if (flag === 'h') exchange.forcedHandler = text.toLowerCase();
-    else if (flag === 'e') exchange.setVariable(name.toLowerCase(), not ? undefined : value);
+    else if (flag === 'e') exchange.env.set(name.toLowerCase(), not ? undefined : value);
   }
 }
 
@@ -113,6 +113,7 @@ export function applyRules(
   const subjectNow = (): string =>
     folder && exchange.filename.startsWith(folder) ? exchange.filename.slice(folder.length) : exchange.filename;
   const index = indexOf(rules);
+  const isInclude = exchange.cause.kind === 'include';
   let result: Rewritten | undefined;
   let subject = subjectNow();
   let candidates = index.candidates(subject);
@@ -122,10 +123,10 @@ export function applyRules(
     const rule = rules[position];
     if (!rule || position < next) continue;
     const { flags, substitution, status } = rule;
-    if (exchange.cause.kind === 'include' && (flags.has('ns') || flags.has('r'))) continue;
+    if (isInclude && (flags.has('ns') || flags.has('r'))) continue;
     const matching = match(rule, subject, exchange);
     if (!matching) {
-      while (rules[position]?.flags.has('c')) position++;
+      while (rules[position]?.isChained) position++;
       next = position + 1;
       continue;
     }

@@ -45,8 +45,8 @@ export function readMap(use: Use): void {
     use.scope.put(MAPS, name, {
       isTable: true,
       lookUp(key, exchange) {
-        const value = exchange.perishable(table(exchange.now).get(key));
-        return type === 'rnd' ? exchange.unrepeatable(pick(value?.split('|'))) : value;
+        const value = table(exchange.now).get(key);
+        return type === 'rnd' ? pick(value?.split('|')) : value;
       },
     });
   } else failClosed(use, `A map of type ${written} may be one that`);

@@ -1,7 +1,7 @@
 import type { Place } from '../../config/diagnostics.ts';
 import { percent } from '../../http/escape.ts';
 import type { Regex } from '../../pattern/pcre.ts';
-import type { Visitor } from '../exchange.ts';
+import { NO_CAPTURES } from '../exchange.ts';
 import { asInteger, COMPARISONS, compileCondition } from '../expression.ts';
 import { asciiLower } from '../expression-terms.ts';
 import { compileRegex, DirectiveError, failClosed, type Use, wholeNumber } from '../module.ts';
@@ -48,11 +48,14 @@ export interface RewriteRule {
   readonly place: Place;
   readonly regex: Regex;
   readonly negated: boolean;
+  /** Its pattern is one such as `.*`, which need not be tried. */
+  readonly matchesAll: boolean;
   readonly conditions: readonly RewriteCondition[];
   /** Undefined for `-`. */
   readonly substitution: Template | undefined;
   /** The values of each flag that it has. */
   readonly flags: ReadonlyMap<string, readonly string[]>;
+  readonly isChained: boolean;
   /** Of `R`, `F` or `G`. */
   readonly status: number | undefined;
   /** The substitution ends the query, so any `?` in the result is part of the path. */
@@ -90,9 +93,8 @@ function conditionTest(
   caseless: boolean,
   negated: boolean,
   use: Use,
-): (input: string, matching?: Matching) => boolean {
-  if (/^-[dfs]$/.test(pattern))
-    return (input, matching) => matching?.exchange.perishable(testFile(pattern, input)) ?? testFile(pattern, input);
+): (input: string, matching: Matching) => boolean {
+  if (/^-[dfs]$/.test(pattern)) return (input) => testFile(pattern, input);
   if (/^-[FUhlLx]$/.test(pattern)) failClosed(use, `The test ${pattern} may be one that`);
   const [, operator = '', operand = ''] = /^(-(?:eq|ne|lt|le|gt|ge)|[<>]=?|=)(.+)$/s.exec(pattern) ?? [];
   const compare = COMPARISONS.get(operator.replace('-', ''));
@@ -110,7 +112,7 @@ function conditionTest(
   if (negated) return (input) => regex.test(input);
   return (input, matching) => {
     const captures = regex.exec(input);
-    if (captures && matching) matching.condition = captures;
+    if (captures) matching.condition = captures;
     return captures !== undefined;
   };
 }
@@ -125,7 +127,7 @@ export function readCondition(use: Use): RewriteCondition {
     const holds = (matching: Matching): boolean => {
       const { exchange } = matching;
       const { vary } = exchange;
-      exchange.captures = [];
+      exchange.captures = NO_CAPTURES;
       const result = condition(exchange);
       if (result && exchange.captures.length > 0) matching.condition = exchange.captures;
       if (!traits.varies) exchange.vary = vary;
@@ -136,25 +138,10 @@ export function readCondition(use: Use): RewriteCondition {
   const negated = written.startsWith('!');
   const template = compileTemplate(input, environment);
   const test = conditionTest(written.slice(Number(negated)), flags.has('nc'), negated, use);
-  const holds = (matching: Matching): boolean => test(expand(template, matching), matching) !== negated;
-  const header = template.length === 1 ? template[0]?.header : undefined;
-  if (header === undefined) return { ...traits, holds };
-
-  // Tests of X-Forwarded-For and User-Agent are common, and come out the same for nearly all of their many values.
-  const key = header.toLowerCase();
-  const read = ({ headers }: Visitor): 'fails' | 'holds' | 'holds-without' => {
-    const value = headers.get(key);
-    return test(value ?? '') === negated ? 'fails' : value === undefined ? 'holds-without' : 'holds';
-  };
-  return {
-    ...traits,
-    holds(matching) {
-      const outcome = matching.exchange.observe(read);
-      if (outcome === 'holds') matching.header = header;
-      // A regex that matched hands its groups on, and those depend on the value itself.
-      return outcome !== 'fails' && (negated || holds(matching));
-    },
-  };
+  const [only] = template;
+  const subject =
+    only && template.length === 1 ? only.value : (matching: Matching): string => expand(template, matching);
+  return { ...traits, holds: (matching) => test(subject(matching), matching) !== negated };
 }
 
 function statusOf(flags: ReadonlyMap<string, readonly string[]>): number | undefined {
@@ -200,9 +187,11 @@ export function readRule(use: Use, conditions: readonly RewriteCondition[]): Rew
     place: use.place,
     regex: compileRegex(pattern.slice(Number(negated)), flags.has('nc'), use),
     negated,
+    matchesAll: /^\^?(?:\.\*\$?|\(\.\*\)\$?)?$/.test(pattern),
     conditions,
     substitution: substitutes ? compileTemplate(endsQuery ? written.slice(0, -1) : written, environment) : undefined,
     flags,
+    isChained: flags.has('c'),
     status,
     dropsQuery: endsQuery || (flags.has('qsd') && !written.includes('?')),
     effects: ['e', 'co', 't', 'h'].flatMap((flag) =>

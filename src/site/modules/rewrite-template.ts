@@ -1,6 +1,7 @@
 import type { Settings } from '../../config/variables.ts';
-import type { Captures } from '../../pattern/pcre.ts';
-import { type Exchange, headerReader } from '../exchange.ts';
+import type { Captures, Regex } from '../../pattern/pcre.ts';
+import { keyOf } from '../environment.ts';
+import { type Exchange, NO_CAPTURES } from '../exchange.ts';
 import { DirectiveError } from '../module.ts';
 import { HEADER_VARIABLES, processVariable, VARIABLES } from '../server-variables.ts';
 import { MAPS } from './rewrite-maps.ts';
@@ -10,7 +11,10 @@ const MAX_NESTING = 16;
 /** What one rule has found so far. */
 export interface Matching {
   readonly exchange: Exchange;
-  rule: Captures;
+  readonly regex: Regex;
+  readonly subject: string;
+  /** The rule's groups, which are found only when something asks for them. */
+  rule: Captures | undefined;
   condition: Captures;
   /** The last request header that was read and present. */
   header: string | undefined;
@@ -18,8 +22,6 @@ export interface Matching {
 
 export interface Part {
   readonly kind: 'literal' | 'backreference' | 'variable' | 'environment' | 'map';
-  /** The request header that it is. */
-  readonly header?: string;
   value(matching: Matching): string;
   /** Its value as far as the operator alone decides it, or undefined. Only such text may name a proxy's host. */
   trusted?(matching: Matching): string | undefined;
@@ -33,11 +35,16 @@ export function expand(template: Template, matching: Matching): string {
   return text;
 }
 
+function groupsOfRule(matching: Matching): Captures {
+  matching.rule ??= matching.regex.exec(matching.subject) ?? NO_CAPTURES;
+  return matching.rule;
+}
+
 function variablePart(written: string, environment: Settings): Part {
   const [, prefix = '', rest = written] = /^(HTTP|ENV|SSL|LA-[UF]):(.*)$/is.exec(written) ?? [];
   const kind = prefix.toUpperCase();
   if (kind === 'ENV') {
-    const [key, fromProcess] = [rest.toLowerCase(), processVariable(environment, rest)];
+    const [key, fromProcess] = [keyOf(rest), processVariable(environment, rest)];
     return {
       kind: 'environment',
       value: ({ exchange }) => exchange.env.get(key) ?? fromProcess,
@@ -46,13 +53,13 @@ function variablePart(written: string, environment: Settings): Part {
   }
   const header = kind === 'HTTP' ? rest : HEADER_VARIABLES.get(written.toUpperCase());
   if (header !== undefined) {
-    const read = headerReader(header.toLowerCase());
+    const key = keyOf(header);
     const value = (matching: Matching): string => {
-      const found = matching.exchange.observe(read);
+      const found = matching.exchange.headers.get(key);
       if (found !== undefined) matching.header = header;
       return found ?? '';
     };
-    return { kind: 'variable', header, value };
+    return { kind: 'variable', value };
   }
   // No client certificate is ever asked for.
   if (kind === 'SSL') return { kind: 'variable', value: () => '' };
@@ -108,8 +115,12 @@ export function compileTemplate(text: string, environment: Settings, depth = 0):
     const inner = end < 0 ? '' : text.slice(at + 2, end);
     const colon = outsideBraces(inner, 0, ':');
     if (isMark && /\d/.test(next)) {
-      const source = character === '$' ? 'rule' : 'condition';
-      add({ kind: 'backreference', value: (matching) => matching[source][Number(next)] ?? '' });
+      const group = Number(next);
+      const value: Part['value'] =
+        character === '$'
+          ? (matching) => groupsOfRule(matching)[group] ?? ''
+          : ({ condition }) => condition[group] ?? '';
+      add({ kind: 'backreference', value });
       at++;
     } else if (end >= 0 && (character === '%' || colon >= 0)) {
       add(character === '%' ? variablePart(inner, environment) : mapPart(inner, colon, environment, depth));

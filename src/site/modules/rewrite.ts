@@ -102,8 +102,8 @@ export function rewriteUrl(exchange: Exchange): Stop | ProxyTarget | 'mapped' | 
   const { server, scope, query } = exchange;
   if (!scope.get(ENGINE) || exchange.rewritingEnded) return undefined;
   if (server.get(READS_SCRIPT_URL)) {
-    exchange.setVariable('script_url', exchange.first.firstUri);
-    exchange.setVariable('script_uri', ownOrigin(exchange) + exchange.first.firstUri);
+    exchange.env.set('script_url', exchange.first.firstUri);
+    exchange.env.set('script_uri', ownOrigin(exchange) + exchange.first.firstUri);
   }
   const result = applyRules(server.get(SERVER_RULES).rules, exchange, undefined);
   if (result?.kind !== 'rewritten') return result;

@@ -1,5 +1,8 @@
+import { intern } from '../../base/memo.ts';
 import { type Captures, substitute } from '../../pattern/pcre.ts';
-import type { Exchange, Visitor } from '../exchange.ts';
+import { keyOf } from '../environment.ts';
+import type { Exchange } from '../exchange.ts';
+import { NO_CAPTURES } from '../exchange.ts';
 import { compileCondition } from '../expression.ts';
 import { compileRegex, type Module, type Reader, someWords, type Use } from '../module.ts';
 import { listSetting } from '../scope.ts';
@@ -9,6 +12,8 @@ type Rule = (exchange: Exchange) => void;
 
 const SERVER_RULES = listSetting<Rule>();
 const SECTION_RULES = listSetting<Rule>();
+
+const ADDS_TO_VARY = /(?:req|http)\s*[(:]|%\{HTTP_(?!HOST)/i;
 
 const ATTRIBUTES = new Map(
   Object.entries({
@@ -21,27 +26,35 @@ const ATTRIBUTES = new Map(
   }),
 );
 
+/** `match` gives the groups of a match. A rule that sets nothing that is read, and adds nothing to `Vary`, is left out. */
 function addRule(use: Use, assignments: readonly string[], match: (exchange: Exchange) => Captures | undefined): void {
-  const changes = assignments.map((assignment) => {
-    const [, not, name = '', value] = /^(!?)([^=]*)(?:=(.*))?$/s.exec(assignment) ?? [];
-    const removes = value ? value === '!' : not === '!';
-    return { key: name.toLowerCase(), value: removes ? undefined : value || '1', isPlain: !/[$\\]/.test(value ?? '') };
-  });
+  const changes = assignments
+    .map((assignment) => {
+      const [, not, name = '', value] = /^(!?)([^=]*)(?:=(.*))?$/s.exec(assignment) ?? [];
+      const removes = value ? value === '!' : not === '!';
+      const isPlain = !/[$\\]/.test(value ?? '');
+      return { key: keyOf(name), value: removes ? undefined : intern(value || '1'), isPlain };
+    })
+    .filter(({ key }) => use.inputs.isVariableRead(key));
+  if (changes.length === 0 && !ADDS_TO_VARY.test(use.text)) return;
   use.scope.append(use.section ? SECTION_RULES : SERVER_RULES, (exchange) => {
     const captures = match(exchange);
     if (!captures) return;
     for (const { key, value, isPlain } of changes) {
-      exchange.setVariable(key, value === undefined || isPlain ? value : substitute(value, captures));
+      exchange.env.set(key, value === undefined || isPlain ? value : substitute(value, captures));
     }
   });
 }
 
-function headerOf(written: string, caseless: boolean, use: Use): (visitor: Visitor) => string | undefined {
-  const key = written.toLowerCase();
-  if (/^[\w-]*$/.test(written)) return ({ headers }) => headers.get(key);
+/** The attribute is a header's name, or a regex for names. */
+function headerOf(written: string, caseless: boolean, use: Use): (exchange: Exchange) => string | undefined {
+  const plain = /^[\w-]*$/.test(written) ? written : caseless ? /^\^([\w-]+)\$$/.exec(written)?.[1] : undefined;
+  if (plain !== undefined) {
+    const key = keyOf(plain);
+    return ({ headers }) => headers.get(key);
+  }
   const names = compileRegex(written, caseless, use);
-  return ({ headers }) =>
-    headers.get(headers.keys.findLast((_, index) => names.test(headers.flat[2 * index] ?? '')) ?? '');
+  return ({ headers }) => headers.get(headers.fields.findLast(({ name }) => names.test(name))?.key ?? '');
 }
 
 function matchReader(caseless: boolean, fixedAttribute?: string): Reader {
@@ -49,23 +62,16 @@ function matchReader(caseless: boolean, fixedAttribute?: string): Reader {
     const [attribute = '', pattern = '', ...assignments] = fixedAttribute
       ? [fixedAttribute, ...someWords(use, 2)]
       : someWords(use, 3);
-    const key = attribute.toLowerCase();
+    const key = keyOf(attribute);
     const regex = compileRegex(pattern, caseless, use);
-    const special = VARIABLES.get(ATTRIBUTES.get(key) ?? '');
-    const header = headerOf(attribute, caseless, use);
-    // Null for a value that does not match, so that all such values count as the same answer.
-    const read = (visitor: Visitor): string | null | undefined => {
-      const value = header(visitor);
-      return value === undefined || regex.test(value) ? value : null;
-    };
+    const read = VARIABLES.get(ATTRIBUTES.get(key) ?? '') ?? headerOf(attribute, caseless, use);
+    const forEmpty = regex.exec('');
     addRule(use, assignments, (exchange) => {
-      const value = special ? special(exchange) : exchange.observe(read);
-      return value === null ? undefined : regex.exec(value ?? exchange.env.get(key) ?? '');
+      const value = read(exchange) ?? exchange.env.get(key) ?? '';
+      return value === '' ? forEmpty : regex.exec(value);
     });
   };
 }
-
-const NO_CAPTURES: Captures = [];
 
 export const setenvif: Module = {
   name: 'mod_setenvif',
@@ -86,7 +92,7 @@ export const setenvif: Module = {
 };
 
 /** The server's rules run before rewriting, and a section's after it. */
-export function setVariablesIf(exchange: Exchange, level: 'server' | 'section'): void {
+export function setVariablesIf(exchange: Exchange, level: 'server' | 'section'): undefined {
   for (const rule of level === 'server' ? exchange.server.get(SERVER_RULES) : exchange.scope.get(SECTION_RULES))
     rule(exchange);
 }

@@ -32,7 +32,7 @@ export const staticFiles: Module = {
 /** For a folder: the URL path of its index, or how to answer. Undefined for anything else. */
 export function findIndex(exchange: Exchange, needNotExist: boolean): string | Stop | undefined {
   const { filename, uri, scope, query } = exchange;
-  if (!needNotExist && !exchange.perishable(testFile('-d', filename))) return undefined;
+  if (!needNotExist && !testFile('-d', filename)) return undefined;
   if (!uri.endsWith('/'))
     return scope.get(ADDS_SLASH)
       ? stop(301, `${ownOrigin(exchange)}${escapeUri(uri)}/${query === undefined ? '' : `?${query}`}`)

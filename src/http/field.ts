@@ -1,0 +1,72 @@
+// One header line. Text holds one byte a character.
+import { intern } from '../base/memo.ts';
+
+export function isToken(text: string): boolean {
+  return /^[!#$%&'*+.^_`|~\w-]+$/.test(text);
+}
+
+/** Whether the text can be sent as a field value without ending the line. */
+export function isFieldValue(text: string): boolean {
+  return !/[^\t\x20-\x7e\x80-\xff]/.test(text);
+}
+
+export class Field {
+  constructor(
+    readonly name: string,
+    readonly value: string,
+    /** The name in lower case. */
+    readonly key: string = name.toLowerCase(),
+    /** As it is sent, with its line end. Only a field that is known to be valid has it. */
+    readonly line: string | undefined = undefined,
+  ) {}
+
+  get isValid(): boolean {
+    return this.line !== undefined || isFieldValue(this.value);
+  }
+}
+
+/** A field that is made once and sent many times. */
+export function preparedField(name: string, value: string): Field {
+  // Unlike `+`, `join` gives one flat string, which is quicker to copy.
+  const line = isFieldValue(value) ? [name, ': ', value, '\r\n'].join('') : undefined;
+  return new Field(name, value, intern(name.toLowerCase()), line);
+}
+
+/** Makes fields of one name, from values of our own that need no check. */
+export function fieldMaker(name: string): (value: string) => Field {
+  const [key, start] = [intern(name.toLowerCase()), `${name}: `];
+  return (value) => new Field(name, value, key, `${start}${value}\r\n`);
+}
+
+export function indexOfField(fields: readonly Field[], key: string, from = 0): number {
+  for (let index = from; index < fields.length; index++) if (fields[index]?.key === key) return index;
+  return -1;
+}
+
+/** All lines of that name as one value. */
+export function fieldValue(fields: readonly Field[], key: string): string | undefined {
+  let value: string | undefined;
+  for (let index = 0; index < fields.length; index++) {
+    const field = fields[index];
+    if (field?.key !== key) continue;
+    value = value === undefined ? field.value : `${value}${key === 'cookie' ? '; ' : ', '}${field.value}`;
+  }
+  return value;
+}
+
+/** Removes all lines of that name, in place. */
+export function removeFields(fields: Field[], key: string): void {
+  let kept = indexOfField(fields, key);
+  if (kept < 0) return;
+  for (let index = kept + 1; index < fields.length; index++) {
+    const field = fields[index];
+    if (field && field.key !== key) fields[kept++] = field;
+  }
+  while (fields.length > kept) fields.pop();
+}
+
+/** Puts a line in the place of all that have its name. */
+export function setField(fields: Field[], field: Field): void {
+  removeFields(fields, field.key);
+  fields.push(field);
+}

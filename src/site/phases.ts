@@ -1,0 +1,53 @@
+// The Apache layer's order of work, which is httpd's. The comments name httpd's hooks.
+
+import type { Answer, Reply } from '../http/message.ts';
+import type { Exchange, Stop } from './exchange.ts';
+import { findDirectoryIndex, fixUpName, type InternalRedirect, translateName } from './mapping.ts';
+import { checkClosed } from './modules/authz.ts';
+import { checkDeclaredLength, checkEncodedSlash, checkHead, checkTrace } from './modules/core.ts';
+import { applyEarlyRequestHeaders, applyRequestHeaders } from './modules/headers.ts';
+import { findClient } from './modules/remoteip.ts';
+import { setVariablesIf } from './modules/setenvif.ts';
+import { applyCompression, applyResponseHeaders } from './output.ts';
+import { authorize } from './readings.ts';
+import { walkLocations, walkSections } from './sections.ts';
+
+export type Outcome = Stop | InternalRedirect | undefined;
+
+/** A step that returns nothing lets the request go on to the next. */
+type Phase = (exchange: Exchange) => Outcome | Promise<Outcome>;
+
+/** From a request's arrival to its handler. None of these fetches anything, so `explain` runs them too. */
+export const REQUEST_PHASES: readonly Phase[] = [
+  // post_read_request
+  checkEncodedSlash,
+  findClient,
+  checkHead,
+  applyEarlyRequestHeaders,
+  (exchange) => (exchange.cause.kind === 'include' ? undefined : setVariablesIf(exchange, 'server')),
+  // translate_name
+  walkLocations,
+  checkClosed,
+  translateName,
+  // map_to_storage
+  (exchange) => walkSections(exchange),
+  // header_parser
+  (exchange) => setVariablesIf(exchange, 'section'),
+  checkTrace,
+  // access_checker, check_user_id, auth_checker
+  authorize,
+  // fixups
+  fixUpName,
+  findDirectoryIndex,
+  checkDeclaredLength,
+  applyRequestHeaders,
+];
+
+// handler: `chooseHandler` names it, and `Site` fetches its answer, with any includes or error page.
+
+/** From the handler's answer to the visitor. `CustomLog` follows once the answer has been sent. */
+export const OUTPUT_FILTERS: readonly ((
+  exchange: Exchange,
+  reply: Reply,
+  options: { readonly compressesAll: boolean },
+) => Answer)[] = [applyCompression, applyResponseHeaders];
