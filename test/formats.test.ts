@@ -114,7 +114,7 @@ test("a sidecar's optional fields", async () => {
   const files = {
     ...withField('a.css', `"expiresAt":${FETCHED + HOUR}`),
     ...withField('b.html', `"outdatedAt":${FETCHED + 1}`),
-    ...withField('c.css', '"sharesDate":true'),
+    ...withField('c.css', `"lastModified":${FETCHED + 1000}`),
   };
   const it = await opening(files, { cache: '/enableTTL "1"' });
   expect(await it.infos('/a.css', '/b.html')).toEqual(['caching: expired', 'caching: stat file is more recent']);

@@ -113,6 +113,15 @@ test("a public page opens no session: a made-up credential reads only what anyon
   expect(await it.get('/club/a.html', STRANGER)).toMatchObject({ status: 401, text: 'sign in' });
 });
 
+test('nor does a public page that turns every HEAD away', async () => {
+  const script = (request, response) =>
+    request.url === '/public' ? request.method === 'HEAD' && response.writeHead(404).end() : club(request, response);
+  const it = await scene({ farm: SESSIONS, script });
+  for (let sent = 0; sent < 3; sent++) await it.get('/a.html', MEMBER);
+  await it.get('/public', STRANGER);
+  expect((await it.get('/a.html', STRANGER)).status).toBe(401);
+});
+
 test('a late 200 does not reopen a session that ended while it was on its way', async () => {
   const script = (request, response) =>
     request.url === '/sign-out' ? response.writeHead(401).end() : club(request, response);

@@ -139,6 +139,12 @@ export class Cache implements FillContext, LockHolder {
       case 'growing':
         this.claims.get(message.id)?.fill.follow(message.growing, message.outdatedAt);
         break;
+      case 'relay':
+        void this.claims.get(message.id)?.fill.takeRelayed(message);
+        break;
+      case 'relayed':
+        this.claims.get(message.id)?.fill.onRelayed?.(message.followers);
+        break;
       case 'ended':
         this.claims.get(message.id)?.fill.endElsewhere(message.ending);
     }
@@ -175,15 +181,19 @@ export class Cache implements FillContext, LockHolder {
     }
   }
 
-  tellLocks({ id }: Fill, message: ToLocks): void {
-    if (!this.claims.get(id)?.isShared) return;
-    if (this.ownLocks) this.ownLocks.receive(this, message);
-    else this.options.toHub(message);
+  tellLocks({ id }: Fill, message: ToLocks): boolean {
+    const isShared = this.claims.get(id)?.isShared ?? false;
+    if (isShared) this.sendToLocks(message);
+    return isShared;
+  }
+
+  stopJoining(fill: Fill): void {
+    if (this.joinable.get(fill.key) === fill) this.joinable.delete(fill.key);
   }
 
   unshare(fill: Fill, ending: Ending = { kind: 'withdrawn' }): void {
     const claim = this.claims.get(fill.id);
-    if (this.joinable.get(fill.key) === fill) this.joinable.delete(fill.key);
+    this.stopJoining(fill);
     this.tellLocks(fill, { type: 'end', id: fill.id, ending });
     if (claim) claim.isShared = false;
   }
@@ -198,11 +208,18 @@ export class Cache implements FillContext, LockHolder {
     if (ending.kind === 'complete') {
       this.uncacheableUntil.delete(slot.file);
       if (ending.stored) this.store.forget(slot);
+      if (ending.stored && !this.claims.get(fill.id)?.isShared)
+        this.sendToLocks({ type: 'stored-unshared', file: slot.file });
     } else if (ending.kind === 'uncacheable' && !isRenderFault(ending.status) && !wasOvertaken) {
       this.uncacheableUntil.set(detach(slot.file), this.clock.monotonic() + UNCACHEABLE_MEMO_MS);
     }
     this.unshare(fill, ending);
     this.claims.delete(fill.id);
+  }
+
+  private sendToLocks(message: ToLocks): void {
+    if (this.ownLocks) this.ownLocks.receive(this, message);
+    else this.options.toHub(message);
   }
 
   private onAssigned({ id, assignment, stallsInMs }: FromLocks & { type: 'assigned' }): void {
@@ -227,7 +244,7 @@ export class Cache implements FillContext, LockHolder {
       if (how === 'statfile') fill.outdatedAt = store.timeline.stamp();
       if (how !== 'deleted') continue;
       fill.isDeleted = true;
-      if (this.joinable.get(fill.key) === fill) this.joinable.delete(fill.key);
+      this.stopJoining(fill);
     }
   }
 

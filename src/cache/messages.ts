@@ -51,6 +51,13 @@ export interface Announcement {
   readonly order: FlushOrder;
 }
 
+export interface Relay {
+  readonly type: 'relay';
+  readonly id: number;
+  readonly position: number;
+  readonly bytes: Uint8Array;
+}
+
 export type ToLocks =
   /** `startedAfter`: only a fill that started after this time will do. */
   | {
@@ -65,6 +72,11 @@ export type ToLocks =
   /** A good answer has begun to arrive here. */
   | { readonly type: 'responding'; readonly id: number }
   | { readonly type: 'growing'; readonly id: number; readonly growing: Growing }
+  /** The disk has refused this part of the body, so it goes to the other workers by message. */
+  | Relay
+  | { readonly type: 'relay-taken'; readonly id: number }
+  /** A fill that the locks knew nothing of has been stored. */
+  | { readonly type: 'stored-unshared'; readonly file: string }
   | { readonly type: 'end'; readonly id: number; readonly ending: Ending };
 
 export type FromLocks =
@@ -81,6 +93,9 @@ export type FromLocks =
       readonly growing: Growing;
       readonly outdatedAt: number | undefined;
     }
+  | Relay
+  /** All other workers have taken the relayed part. */
+  | { readonly type: 'relayed'; readonly id: number; readonly followers: number }
   | { readonly type: 'ended'; readonly id: number; readonly ending: Ending };
 
 export type ToHub =

@@ -39,6 +39,11 @@ export class Timeline {
     return ahead < STEP_BACK_MS ? 0 : ahead;
   }
 
+  /** The wall clock as `now` last read it. */
+  get wallTime(): number {
+    return this.lastWall;
+  }
+
   now(): number {
     const wall = this.clock.now();
     // Within one millisecond the answer is the same, and a hit asks several times.

@@ -94,12 +94,12 @@ export class Farm {
   }
 
   /** The status that the render gives a HEAD of the URL without the session's credential; undefined if it gives none. */
-  async askAnonymously(request: Request): Promise<number | undefined> {
-    const headers = forwardedHeaders(
-      this.sessions?.withoutCredential(request) ?? request,
-      this.config.clientHeaders,
-      'whole',
-    );
+  askAnonymously(request: Request): Promise<number | undefined> {
+    return this.statusOfHead(this.sessions?.withoutCredential(request) ?? request);
+  }
+
+  private async statusOfHead(request: Request): Promise<number | undefined> {
+    const headers = forwardedHeaders(request, this.config.clientHeaders, 'whole');
     const outgoing = {
       method: 'HEAD',
       target: request.url.target,
@@ -138,7 +138,10 @@ export class Farm {
     else if ((request.method === 'GET' || request.method === 'HEAD') && !request.body) {
       const anonymous = await this.askAnonymously(request);
       if (anonymous === 200) sessions.open(ticket, 'guest');
-      else if (anonymous !== undefined && TURNED_AWAY.has(anonymous)) sessions.open(ticket, 'session');
+      if (anonymous === undefined || !TURNED_AWAY.has(anonymous)) return;
+      // Some servlets turn away every HEAD, whoever sends it.
+      const isProof = anonymous === 401 || request.method === 'HEAD' || (await this.statusOfHead(request)) === 200;
+      if (isProof) sessions.open(ticket, 'session');
     }
   }
 

@@ -60,6 +60,7 @@ export async function parseRefetchList(farm: Farm, flush: Request, list: Buffer)
 
 async function refetch(farm: Farm, { request, file }: Refetch, scope: FlushScope | undefined): Promise<void> {
   const { reenter, notify, cache } = farm.services;
+  const heldSince = file === undefined ? undefined : cache.store.heldSince(file);
   try {
     const reply = await reenter(request);
     discard(reply.body);
@@ -68,6 +69,8 @@ async function refetch(farm: Farm, { request, file }: Refetch, scope: FlushScope
     notify('warn', `re-fetching ${request.url.target} failed: ${describeError(error)}`, 'refetch');
   }
   if (file === undefined || !scope || scope.plan.spared.length === 0) return;
+  // A later flush has spared the copy again, and its own re-fetch will decide.
+  if ((cache.store.heldSince(file) ?? 0) > (heldSince ?? 0)) return;
   const caching = judgeLine(farm.config.cache, request);
   if (
     scope.covers(file) &&

@@ -6,6 +6,7 @@ import { type Entry, withValidators } from '../cache/store/entry.ts';
 import type { Slot } from '../cache/store/slot.ts';
 import { TICK_MS } from '../cache/timeline.ts';
 import { applyConditions, isConditional, partialReply, wantedSpan } from '../http/conditional.ts';
+import { secondOf } from '../http/date.ts';
 import { HeaderList } from '../http/headers.ts';
 import { Journal, type Reason } from '../http/journal.ts';
 import {
@@ -91,10 +92,11 @@ export class Visit {
     const body = store.open(entry, !request.headers.has('accept-encoding'));
     if (!body) return undefined;
     const now = store.timeline.now();
+    const { wallTime } = store.timeline;
     request.journal.outcome = 'hit';
     request.journal.reason = reason;
-    const whole = this.withGranted({ status: 200, headers: entry.headers(now, slot.config.enableTtl), body });
-    return applyConditions(request, whole, entry.hasAmbiguousDate(now));
+    const whole = this.withGranted({ status: 200, headers: entry.headers(now, wallTime, slot.config.enableTtl), body });
+    return applyConditions(request, whole, entry.hasAmbiguousDate(wallTime));
   }
 
   /** `/staleWhileRevalidate`: one fill that nobody waits for. */
@@ -222,8 +224,8 @@ export class Visit {
 
     // Validators are those that a hit will carry, or none, so that what the visitor learns now stays true.
     let headers = download.headers;
-    if (fill.digest !== undefined)
-      headers = withValidators(headers, fill.digest, fill.sharesDate ? undefined : fill.startedAt);
+    const hasDate = !fill.sharesDate && secondOf(fill.startedAt) <= secondOf(farm.services.clock.now());
+    if (fill.digest !== undefined) headers = withValidators(headers, fill.digest, hasDate ? fill.startedAt : undefined);
     const stored = headers;
     if (own)
       headers = own.filter((key) => !stored.has(key) && key !== 'etag' && key !== 'last-modified').concat(stored);

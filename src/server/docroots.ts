@@ -1,3 +1,4 @@
+import { dirname } from 'node:path';
 import type { Clock } from '../base/clock.ts';
 import type { Notify } from '../base/notify.ts';
 import { Evictor } from '../cache/eviction/evictor.ts';
@@ -17,6 +18,8 @@ const SWEEP_EVERY_MS = 5 * 60 * 1000;
 export class Docroots {
   /** Each with the smallest `/maxSize` of the farms that share it. */
   private limits = new Map<string, number | undefined>();
+  /** Of the settings that the evictors were made with. */
+  private summary = '';
   private evictors = new Map<string, Evictor>();
   private cancelSweep: (() => void) | undefined;
 
@@ -57,14 +60,20 @@ export class Docroots {
       const stated = [limits.get(docroot ?? ''), maxSizeBytes].filter((limit) => limit !== undefined);
       if (docroot !== undefined) limits.set(docroot, stated.length > 0 ? Math.min(...stated) : undefined);
     }
-    if (JSON.stringify([...limits]) === JSON.stringify([...this.limits])) return;
+    const keptFolders = farms.flatMap(({ cache }) => (cache.statfile === undefined ? [] : dirname(cache.statfile)));
+    const summary = JSON.stringify([[...limits], keptFolders]);
+    if (summary === this.summary) return;
     this.stop();
+    this.summary = summary;
     this.limits = limits;
     const kept = [...limits].filter(([, limit]) => this.measuresAll || limit !== undefined);
     const nestedIn = (docroot: string): string[] =>
       this.paths.filter((other) => other !== docroot && isWithin(docroot, other));
     this.evictors = new Map(
-      kept.map(([docroot, limit]) => [docroot, new Evictor(docroot, limit, nestedIn(docroot), this.clock)]),
+      kept.map(([docroot, limit]) => [
+        docroot,
+        new Evictor(docroot, limit, nestedIn(docroot), keptFolders, this.clock),
+      ]),
     );
     this.sweep();
   }

@@ -1,7 +1,9 @@
 import { utimesSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { FakeClock } from '../support/clock.ts';
-import { scene } from '../support/scene.ts';
+import { cluster } from '../support/cluster.ts';
+import { startRender } from '../support/http.ts';
+import { anyText, loadText, scene } from '../support/scene.ts';
 
 const HOUR = 3_600_000;
 const STALE = 'caching: stat file is more recent';
@@ -45,4 +47,28 @@ test('`touch .stat` works while the clock is set back', async () => {
   utimesSync(`${it.docroot}/.stat`, it.clock.now() / 1000, it.clock.now() / 1000);
   it.clock.advance(1000);
   expect(await it.infos('/a.html', '/a.html')).toEqual([STALE, 'cached']);
+});
+
+test('a clean stop keeps a time that only a worker saw', async () => {
+  const clock = new FakeClock();
+  const { configuration } = loadText(anyText({ ports: [(await startRender()).port] }));
+  let it = await cluster(configuration, clock);
+  clock.time += HOUR;
+  await it.workers[0].get('/a.html');
+  clock.time -= HOUR;
+  await it.stop();
+  it = await cluster(configuration, clock);
+  await it.workers[0].flush('/b');
+  expect((await it.workers[0].get('/a.html')).info).toBe(STALE);
+  await it.stop();
+});
+
+test('Last-Modified is never later than Date', async () => {
+  const it = await scene();
+  await it.get('/a.html');
+  it.clock.advance(-HOUR);
+  for (const path of ['/a.html', '/b.html', '/b.html']) {
+    const { headers } = await it.get(path);
+    expect(Date.parse(headers['last-modified'] ?? headers.date)).toBeLessThanOrEqual(Date.parse(headers.date));
+  }
 });

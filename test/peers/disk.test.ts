@@ -78,6 +78,7 @@ test('a disk that fills up during a fill that two workers share breaks no visito
   expect(it.render.seen).toHaveLength(1);
   rest.open();
   for (const { bytes } of await Promise.all(visitors.map(collect))) expect(bytes.equals(body)).toBe(true);
+  expect(it.render.seen).toHaveLength(1);
 });
 
 test('a flush that cannot delete answers 500, and succeeds when it is retried', async () => {

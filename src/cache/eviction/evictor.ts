@@ -67,6 +67,8 @@ export class Evictor {
     private readonly maxBytes: number | undefined,
     /** Docroots inside this one, which have evictors of their own. */
     private readonly nested: readonly string[],
+    /** The folders of the statfiles that `/statfile` names. No statfile above stands in for those. */
+    private readonly keptFolders: readonly string[],
     private readonly clock: Clock,
   ) {
     void this.work();
@@ -132,7 +134,7 @@ export class Evictor {
       if (this.isStopped()) break;
       try {
         if (found.kind === 'folder') {
-          if (pruneFolder(found.path)) bytes += found.bytes;
+          if (!this.keptFolders.includes(found.path) && pruneFolder(found.path)) bytes += found.bytes;
         } else if (bytes < excess && found.usedAt <= newestToGo && this.remove(found.path)) {
           files++;
           bytes += found.bytes;

@@ -1,19 +1,20 @@
-import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { Cancellation } from '../../base/cancellation.ts';
 import type { Clock } from '../../base/clock.ts';
 import { describeError } from '../../base/errors.ts';
 import type { Notify } from '../../base/notify.ts';
 import { deferred } from '../../base/promises.ts';
+import { secondOf } from '../../http/date.ts';
 import { HeaderList } from '../../http/headers.ts';
 import type { Reason } from '../../http/journal.ts';
 import { bodyLength, bodyStream, discard, type Reply } from '../../http/message.ts';
 import type { FillDependencies } from '../flush/scope.ts';
 import { packTags } from '../flush/tags.ts';
-import type { Assignment, Ending, Growing, ToLocks } from '../messages.ts';
+import type { Assignment, Ending, Growing, Relay, ToLocks } from '../messages.ts';
 import type { Fetched } from '../store/commit.ts';
 import { openTemporary } from '../store/disk.ts';
 import { withContentType } from '../store/entry.ts';
+import { foldersFor } from '../store/placement.ts';
 import { digestOf, finishDigest, newDigest } from '../store/sidecar.ts';
 import type { Slot } from '../store/slot.ts';
 import type { Store } from '../store/store.ts';
@@ -72,8 +73,9 @@ export interface FillContext {
   /** Stores a complete body. False if that cannot be done. */
   save(fill: Fill, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean;
   removeIfGone(slot: Slot, asked: HeaderList, status: number, askedAt: number): void;
-  /** Tells the workers that wait for the same file. */
-  tellLocks(fill: Fill, message: ToLocks): void;
+  /** Tells the workers that wait for the same file. False if the fill is not shared with them. */
+  tellLocks(fill: Fill, message: ToLocks): boolean;
+  stopJoining(fill: Fill): void;
   /** Nobody else can join it, and other workers must get the body by themselves. */
   unshare(fill: Fill): void;
   onDiskError(slot: Slot, error: unknown): void;
@@ -90,7 +92,8 @@ function dependenciesOf(slot: Slot, { freshness, timeline }: Store): FillDepende
   const [nearest] = statfiles;
   const governing = freshness.statfiles.nearest(statfiles, timeline.now());
   // The nearest statfile counts even if it does not exist yet, because storing the file creates it with its folder.
-  const staysAbsent = nearest && governing && governing !== nearest && existsSync(dirname(nearest.path));
+  const staysAbsent =
+    nearest && governing && governing !== nearest && foldersFor(docroot, dirname(nearest.path)).length > 0;
   const paths = nearest ? [nearest.path, ...(staysAbsent ? [governing.path] : [])] : [];
   // A tagged page ignores statfiles, and whether it is one shows only with its answer.
   const joinableForMs = config.tagHeader === undefined ? config.gracePeriodSeconds * 1000 : Number.POSITIVE_INFINITY;
@@ -120,6 +123,8 @@ export class Fill {
   digest: string | undefined;
   /** Whether the answer arrives in this worker. */
   isDownloading = false;
+  /** Told how many other workers have taken the part that was last relayed. */
+  onRelayed: ((followers: number) => void) | undefined;
   private state: 'waiting' | 'responding' | 'ended' = 'waiting';
   private readonly waiters = new Map<Waiter, { readonly lease: Lease; tell(news: FillNews): void }>();
   /** The requests that await a head. */
@@ -188,6 +193,20 @@ export class Fill {
     this.announce({ headers: new HeaderList(headers), length, tags });
   }
 
+  /** Takes a part of the body from the worker that has the answer and cannot write it. */
+  async takeRelayed({ position, bytes }: Relay): Promise<void> {
+    const { spool, context } = this;
+    context.stopJoining(this);
+    if (this.isDownloading) context.unshare(this);
+    else if (this.state !== 'responding' || !spool.hasReaders) this.end({ kind: 'withdrawn' });
+    else {
+      this.cancelTimer?.();
+      spool.continueInMemory();
+      await spool.appendAt(position, Buffer.from(bytes));
+      context.tellLocks(this, { type: 'relay-taken', id: this.id });
+    }
+  }
+
   /** The worker that had the answer is done with it. If it could not pass all of it on, the rest is fetched here. */
   endElsewhere(ending: Ending): void {
     // Two workers' requests may have been answered at the same moment; each then finishes its own.
@@ -236,6 +255,14 @@ export class Fill {
   /** A retry may have started after the flush. */
   private outdatedSinceStart(): number | undefined {
     return (this.outdatedAt ?? 0) >= this.startedAt ? this.outdatedAt : undefined;
+  }
+
+  /** Resolves with the number of other workers that still read along, once they have room for more. */
+  private relay(position: number, bytes: Buffer): Promise<number> {
+    return new Promise((resolve) => {
+      this.onRelayed = resolve;
+      if (!this.context.tellLocks(this, { type: 'relay', id: this.id, position, bytes })) resolve(0);
+    });
   }
 
   private reportStall(): void {
@@ -310,20 +337,23 @@ export class Fill {
       hash.update(body.bytes);
       size = spool.fill(body.bytes);
     } else {
+      let followers = 0;
       const file = {
         open: () => openTemporary(slot.docroot, slot.config.mode),
-        onError: (error: unknown): void => {
+        onError: async (error: unknown, position: number, unwritten: Buffer): Promise<void> => {
           context.onDiskError(slot, error);
-          context.unshare(this);
+          context.stopJoining(this);
+          followers = await this.relay(position, unwritten);
         },
       };
       for await (const chunk of bodyStream(body)) {
         hash.update(chunk);
+        if (followers > 0) followers = await this.relay(size, chunk);
         size += chunk.length;
         const wasInMemory = spool.path === undefined;
         await spool.append(chunk, size === length, file);
-        if (spool.diskError !== undefined && !spool.hasReaders) throw spool.diskError;
-        if (!wasInMemory || !spool.path) continue;
+        if (spool.diskError !== undefined && !spool.hasReaders && followers === 0) throw spool.diskError;
+        if (!wasInMemory || !spool.path || spool.diskError !== undefined) continue;
         const growing = { path: spool.path, headers: headers.flat, length, startedAt, tags };
         context.tellLocks(this, { type: 'growing', id: this.id, growing });
       }
@@ -333,7 +363,11 @@ export class Fill {
     this.digest = digest;
     spool.end('complete');
     const content = spool.diskError === undefined ? (spool.bytes ?? spool.path) : undefined;
-    const dates = { startedAt, outdatedAt: this.outdatedSinceStart(), sharesDate: sharesDate || undefined };
+    const dates = {
+      startedAt,
+      outdatedAt: this.outdatedSinceStart(),
+      lastModified: sharesDate ? (secondOf(timeline.now()) + 1) * 1000 : undefined,
+    };
     const stored =
       size > 0 &&
       content !== undefined &&

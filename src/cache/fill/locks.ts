@@ -3,6 +3,7 @@ import { secondOf } from '../../http/date.ts';
 import { type FillDependencies, type FlushScope, isJoinable, overtaking } from '../flush/scope.ts';
 import type { Assignment, Ending, FromLocks, Growing, ToLocks } from '../messages.ts';
 import type { Timeline } from '../timeline.ts';
+import { DateRegister } from './dates.ts';
 
 /** A fill with no head after this long is asked for again, and then after twice as long each time. */
 const FIRST_RETRY_MS = 5000;
@@ -28,6 +29,9 @@ class Lock {
   growing: Growing | undefined = undefined;
   /** When the render was first asked; 0 before that. */
   startedAt = 0;
+  sharesDate = false;
+  /** The claims that have yet to take the part of the body that was last relayed. */
+  readonly awaitedRelays = new Set<Claim>();
   /** When a flush last touched its statfile. */
   outdatedAt: number | undefined = undefined;
   retryAt = Number.NEGATIVE_INFINITY;
@@ -44,8 +48,7 @@ export class FillLocks {
   private readonly claims = new Map<LockHolder, Map<number, Claim>>();
   /** The fills that may still be joined. */
   private readonly joinable = new Map<string, Lock>();
-  /** The files whose latest version has this second as its `Last-Modified`, and those whose has the next. */
-  private dated = { second: 0, now: new Set<string>(), next: new Set<string>() };
+  private readonly dates = new DateRegister();
 
   constructor(
     private readonly clock: Clock,
@@ -57,11 +60,19 @@ export class FillLocks {
       this.claim(holder, message);
       return;
     }
+    if (message.type === 'stored-unshared') {
+      const second = secondOf(this.timeline.now());
+      this.dates.begin(message.file, second);
+      this.dates.end(message.file, second + 1);
+      return;
+    }
     const claim = this.claims.get(holder)?.get(message.id);
     if (!claim) return;
     const { lock } = claim;
     if (message.type === 'stalled') this.assign(claim);
     else if (message.type === 'end') this.end(claim, message.ending);
+    else if (message.type === 'relay') this.relay(claim, message);
+    else if (message.type === 'relay-taken') this.onRelayTaken(claim);
     else if (message.type === 'responding') {
       if (!lock.isResponding) lock.owner = claim;
       lock.isResponding = true;
@@ -99,6 +110,22 @@ export class FillLocks {
     this.assign(claim);
   }
 
+  private relay(claim: Claim, { position, bytes }: ToLocks & { type: 'relay' }): void {
+    const { lock } = claim;
+    // Whoever came now would have missed a part.
+    if (this.joinable.get(lock.key) === lock) this.joinable.delete(lock.key);
+    const others = lock.owner === claim ? [...lock.claims].filter((other) => other !== claim) : [];
+    for (const other of others) lock.awaitedRelays.add(other);
+    for (const { holder, id } of others) holder.send({ type: 'relay', id, position, bytes });
+    if (others.length === 0) claim.holder.send({ type: 'relayed', id: claim.id, followers: 0 });
+  }
+
+  private onRelayTaken(claim: Claim): void {
+    const { awaitedRelays, owner, claims } = claim.lock;
+    if (!awaitedRelays.delete(claim) || awaitedRelays.size > 0) return;
+    owner?.holder.send({ type: 'relayed', id: owner.id, followers: claims.size - 1 });
+  }
+
   private tellOfGrowing({ holder, id, lock: { growing, outdatedAt } }: Claim): void {
     if (growing) holder.send({ type: 'growing', id, growing, outdatedAt });
   }
@@ -109,7 +136,9 @@ export class FillLocks {
     let assignment: Assignment | undefined;
     if (now >= lock.retryAt) {
       const startedAt = this.timeline.stamp();
-      assignment = { startedAt, sharesDate: this.takeDate(lock.key, secondOf(startedAt)), isRetry: lock.startedAt > 0 };
+      const isRetry = lock.startedAt > 0;
+      lock.sharesDate ||= isRetry || this.dates.begin(lock.dependencies.file, secondOf(startedAt));
+      assignment = { startedAt, sharesDate: lock.sharesDate, isRetry };
       lock.startedAt ||= startedAt;
       lock.retryAt = now + lock.retryDelayMs;
       lock.retryDelayMs = Math.min(2 * lock.retryDelayMs, LONGEST_RETRY_DELAY_MS);
@@ -117,20 +146,15 @@ export class FillLocks {
     holder.send({ type: 'assigned', id, assignment, stallsInMs: Math.ceil(lock.retryAt - now) });
   }
 
-  /** True if an earlier version of the file has this second already. This one then takes the next. */
-  private takeDate(key: string, second: number): boolean {
-    if (second !== this.dated.second) {
-      this.dated = { second, now: second === this.dated.second + 1 ? this.dated.next : new Set(), next: new Set() };
-    }
-    const isTaken = this.dated.now.has(key);
-    (isTaken ? this.dated.next : this.dated.now).add(key);
-    return isTaken;
-  }
-
   private end(claim: Claim, ending: Ending): void {
     const { lock } = claim;
     this.remove(claim);
-    if (lock.owner !== claim) return;
+    if (lock.owner !== claim) {
+      this.onRelayTaken(claim);
+      return;
+    }
+    const isDatedLate = lock.sharesDate && ending.kind === 'complete';
+    this.dates.end(lock.dependencies.file, isDatedLate ? secondOf(this.timeline.now()) + 1 : undefined);
     if (this.joinable.get(lock.key) === lock) this.joinable.delete(lock.key);
     for (const other of lock.claims) {
       this.remove(other);

@@ -7,7 +7,7 @@ import type { Spool } from './spool.ts';
 import { judgeResponse } from './storable.ts';
 
 /**
- * For a body that was being read from another worker, which has died or found the disk full. Asks the render again,
+ * For a body that was being read from another worker, which has died. Asks the render again,
  * and if the answer starts with the very bytes that visitors have had, passes the rest on from memory. Returns the
  * whole size; throws if the answer is another.
  */

@@ -14,7 +14,8 @@ const writeAt = promisify(write);
 /** Where a body goes once it is too large for memory. */
 export interface SpoolFile {
   open(): { readonly path: string; readonly fd: number };
-  onError(error: unknown): void;
+  /** `unwritten` is the body from `position` on, as far as it has come. */
+  onError(error: unknown, position: number, unwritten: Buffer): Promise<void>;
 }
 
 /** One visitor's claim on a spool, which keeps it open. It ends with `release`, or with the stream made from it. */
@@ -72,6 +73,11 @@ export class Spool {
     while (this.diskError !== undefined && !withhold && this.forgetRead() > SPOOL_MEMORY_BYTES) await this.change();
   }
 
+  /** Appends those of the bytes that it does not have yet. */
+  appendAt(position: number, bytes: Buffer): Promise<void> {
+    return this.append(bytes.subarray(this.received - position), false);
+  }
+
   /** Writes out what is still in memory, if there is a file. */
   async drain(file: SpoolFile): Promise<void> {
     if (this.fd !== undefined) await this.write(file);
@@ -91,13 +97,14 @@ export class Spool {
       this.wake();
     } catch (error) {
       this.diskError = error;
-      onError(error);
+      await onError(error, this.inFile, Buffer.concat(this.chunks));
     }
   }
 
   /** For a file that its writer has given up. Returns how much of the body it holds. */
   continueInMemory(): number {
-    this.diskError = new Error('the temporary file is no longer written');
+    this.catchUp();
+    this.diskError ??= new Error('the temporary file is no longer written');
     return this.inFile;
   }
 
@@ -118,7 +125,7 @@ export class Spool {
   }
 
   catchUp(): void {
-    if (this.fd === undefined) return;
+    if (this.fd === undefined || this.diskError !== undefined) return;
     this.inFile = fstatSync(this.fd).size;
     this.memoryStart = this.inFile;
     this.received = this.inFile;

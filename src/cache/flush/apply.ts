@@ -7,9 +7,10 @@ import type { FlushResult } from '../messages.ts';
 import { ClockMarks } from '../store/clock-mark.ts';
 import { removeCached } from '../store/commit.ts';
 import { examine, folderMode, LONG_AGO_MS, touch } from '../store/disk.ts';
+import { pathsFor } from '../store/placement.ts';
 import { bodyOf } from '../store/slot.ts';
 import type { Timeline } from '../timeline.ts';
-import { type Deletion, findDeletions, findStatfiles, pathsFor } from './deletions.ts';
+import { type Deletion, findDeletions, findStatfiles } from './deletions.ts';
 import { touchStatfile } from './history.ts';
 import { Listings } from './listings.ts';
 import type { FlushPlan } from './plan.ts';
@@ -95,5 +96,6 @@ export class FlushApplier {
   private async remove(docroot: string, { path, kind }: Deletion): Promise<void> {
     if (kind === 'folder') await this.trash.take(docroot, path);
     else removeCached(path);
+    this.listings.changed(dirname(path));
   }
 }

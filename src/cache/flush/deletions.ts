@@ -2,8 +2,9 @@
 
 import { opendir } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
-import { examine, isAbsence, isPlainFolder } from '../store/disk.ts';
-import { candidateNames, type NameKind, prefixesOf } from '../store/reserved-names.ts';
+import { examine, isAbsence } from '../store/disk.ts';
+import { foldersFor, pathsFor } from '../store/placement.ts';
+import { prefixesOf, reservedName } from '../store/reserved-names.ts';
 import { bodyOf, isSidecar, isStatfileName, isWithin, PRIVATE, STATFILE } from '../store/slot.ts';
 import type { Listings } from './listings.ts';
 import type { FlushPlan } from './plan.ts';
@@ -14,30 +15,15 @@ export interface Deletion {
   readonly kind: 'folder' | 'file' | 'sidecars';
 }
 
-/** The folders on disk that stand for one in the docroot: itself, and those under reserved names. */
-function foldersFor(docroot: string, folder: string): string[] {
-  let found = [docroot];
-  for (const name of folder.slice(docroot.length).split('/').slice(1)) {
-    if (found.length === 0) break;
-    const candidates = found.flatMap((parent) => candidateNames('dir', name).map((each) => `${parent}/${each}`));
-    found = candidates.filter((path) => examine(path)?.isDirectory());
-  }
-  return found;
-}
-
-/** The paths on disk under which a file or folder of the docroot may be stored. */
-export function pathsFor(docroot: string, path: string, kinds: readonly NameKind[]): string[] {
-  const names = new Set(kinds.flatMap((kind) => candidateNames(kind, basename(path))));
-  return foldersFor(docroot, dirname(path)).flatMap((folder) => [...names].map((name) => `${folder}/${name}`));
-}
-
 /** `spared` are the paths on disk of the files that stay. */
 export async function* findDeletions(
   plan: FlushPlan,
-  spared: ReadonlySet<string>,
+  sparedFiles: ReadonlySet<string>,
   listings: Listings,
 ): AsyncGenerator<Deletion> {
   const { docroot } = plan;
+  // Without its statfile, a page that an earlier flush outdated would be fresh again.
+  const spared = new Set([...sparedFiles, ...plan.namedStatfiles.filter((path) => isWithin(docroot, path))]);
   const holdingSpared = new Set<string>();
   for (const path of spared)
     for (let folder = dirname(path); folder.length > docroot.length; folder = dirname(folder))
@@ -47,14 +33,14 @@ export async function* findDeletions(
     for await (const { name } of await opendir(folder).catch((error) =>
       isAbsence(error) ? [] : Promise.reject(error),
     )) {
-      if (name !== PRIVATE && !isStatfileName(name)) yield* at(`${folder}/${name}`, true);
+      if (name !== PRIVATE) yield* at(`${folder}/${name}`, true);
     }
   }
 
   async function* at(path: string, takesFolder: boolean): AsyncGenerator<Deletion> {
     const stats = examine(path);
     const body = bodyOf(path);
-    if (!stats || spared.has(body)) return;
+    if (!stats || spared.has(body) || isStatfileName(basename(path))) return;
     if (stats.isDirectory()) {
       if (takesFolder && holdingSpared.has(path)) yield* inside(path);
       else if (takesFolder) yield { path, kind: 'folder' };
@@ -68,7 +54,7 @@ export async function* findDeletions(
     for (const folder of foldersFor(docroot, dirname(stem))) {
       if (!isSidecar(name)) yield* at(`${folder}/${name}`, false);
       for (const match of await listings.matching(docroot, folder, prefixesOf(name)))
-        yield* at(`${folder}/${match}`, true);
+        yield* at(`${folder}/${match}`, match !== reservedName('dir', name));
     }
   }
   for (const file of plan.files) for (const path of pathsFor(docroot, file, ['body'])) yield* at(path, false);
@@ -78,9 +64,11 @@ export async function* findDeletions(
   }
 }
 
-/** The statfiles of a plan whose folders exist. One that `/statfile` puts outside the docroot always counts. */
-export function findStatfiles({ docroot, statfiles }: FlushPlan): string[] {
-  return statfiles.filter(
-    (path) => basename(path) !== STATFILE || !isWithin(docroot, dirname(path)) || isPlainFolder(docroot, dirname(path)),
+/** The statfiles of a plan whose folders exist, under any name. One that `/statfile` names always counts. */
+export function findStatfiles({ docroot, statfiles, namedStatfiles }: FlushPlan): string[] {
+  return statfiles.flatMap((path) =>
+    basename(path) !== STATFILE || !isWithin(docroot, dirname(path)) || namedStatfiles.includes(path)
+      ? path
+      : foldersFor(docroot, dirname(path)).map((folder) => `${folder}/${STATFILE}`),
   );
 }

@@ -12,8 +12,12 @@ import { bodyOf } from '../store/slot.ts';
 const SMALL_FOLDER_BYTES = 8 * 1024;
 const SMALL_FOLDER_NAMES = 256;
 const MOST_ENDINGS = 24;
+const MOST_UNVERIFIED = 10_000;
 const MOST_KEPT_NAMES = 200_000;
-const RESCAN_AFTER_MS = 500;
+/** A change by hand can hide behind those that workers make. So a folder that they write to is listed again, this late. */
+const RESCAN_AFTER_MS = 30_000;
+/** For this long after a worker stored a file in a folder, a further change to it is taken to be a worker's too. */
+const BUSY_MS = 2000;
 
 /** A sidecar goes with its body, and counts as that. */
 function split(written: string): [start: string, ending: string] {
@@ -27,11 +31,13 @@ class Listing {
   /** The names with any further ending, by their start. */
   private readonly others = new Map<string, Set<string>>();
   keptNames = 0;
-  /** Prefixes that were asked for while the folder held changes that nobody has reported. */
+  /** When a worker last stored a file in it, if any has since it was listed. */
+  storedAt: number | undefined;
+  /** Prefixes that were asked for since then. */
   readonly unverified = new Set<string>();
 
   constructor(
-    /** Of the folder, when it was listed. */
+    /** Of the folder, after the last change that we know of. */
     public modifiedAt: number,
   ) {}
 
@@ -79,8 +85,9 @@ export class Listings {
     const stats = examine(folder);
     if (!stats) return [];
     const known = this.large.get(folder);
-    if (known) {
-      if (stats.mtimeMs !== known.modifiedAt) this.verifyLater(docroot, folder, known, prefixes);
+    const isBusy = this.clock.monotonic() - (known?.storedAt ?? Number.NEGATIVE_INFINITY) < BUSY_MS;
+    if (known && (isBusy || stats.mtimeMs === known.modifiedAt)) {
+      if (known.storedAt !== undefined) this.verifyLater(docroot, folder, known, prefixes);
       return prefixes.flatMap((prefix) => known.candidates(prefix));
     }
     const listing = new Listing(stats.mtimeMs);
@@ -113,7 +120,20 @@ export class Listings {
     ) {
       const folder = path.slice(0, slash);
       const listing = this.large.peek(folder);
-      if (listing?.add(path.slice(slash + 1, end)) && listing.keptNames > MOST_KEPT_NAMES) this.large.delete(folder);
+      if (!listing) continue;
+      listing.storedAt = this.clock.monotonic();
+      this.changed(folder);
+      if (listing.add(path.slice(slash + 1, end)) && listing.keptNames > MOST_KEPT_NAMES) this.large.delete(folder);
+    }
+  }
+
+  /** We have changed the folder ourselves, so its new time is no sign of a change by hand. */
+  changed(folder: string): void {
+    const listing = this.large.peek(folder);
+    try {
+      if (listing) listing.modifiedAt = examine(folder)?.mtimeMs ?? 0;
+    } catch {
+      this.large.delete(folder);
     }
   }
 
@@ -124,14 +144,14 @@ export class Listings {
 
   private verifyLater(docroot: string, folder: string, listing: Listing, prefixes: readonly string[]): void {
     const isScheduled = listing.unverified.size > 0;
-    for (const prefix of prefixes) listing.unverified.add(prefix);
+    if (listing.unverified.size < MOST_UNVERIFIED) for (const prefix of prefixes) listing.unverified.add(prefix);
     if (isScheduled) return;
     this.clock.after(RESCAN_AFTER_MS, () => {
       const asked = [...listing.unverified];
       const fresh: string[] = [];
       listing.unverified.clear();
       const rescan = async (): Promise<void> => {
-        const modifiedAt = examine(folder)?.mtimeMs ?? 0;
+        listing.storedAt = undefined;
         await eachName(folder, false, (name) => {
           if (!listing.knows(name)) fresh.push(name);
         });
@@ -139,7 +159,6 @@ export class Listings {
           if (asked.some((prefix) => name.startsWith(prefix))) await this.onOverlooked(`${folder}/${name}`, docroot);
           listing.add(name);
         }
-        listing.modifiedAt = modifiedAt;
       };
       rescan().catch(() => this.large.delete(folder));
     });

@@ -3,7 +3,7 @@ import type { CacheConfig } from '../../config/any/model.ts';
 import { bytesToText, percent } from '../../http/escape.ts';
 import { MAX_URL_BYTES, type Refusal } from '../../http/url.ts';
 import { cacheName, horizonOf, isWithin, PRIVATE, statfilesAlong } from '../store/slot.ts';
-import { normalizeTag, type TagFlush, type TagMark } from './tags.ts';
+import { markBelow, normalizeTag, type TagFlush, type TagMark } from './tags.ts';
 
 const ACTIONS = ['Activate', 'Deactivate', 'Delete', 'Test'] as const;
 const CONTENT_FOLDERS = ['_jcr_content', 'jcr:content'];
@@ -28,6 +28,8 @@ export interface FlushPlan {
   readonly files: readonly string[];
   /** Touched where their folder exists. */
   readonly statfiles: readonly string[];
+  /** Those that any farm's `/statfile` names. They are never deleted. */
+  readonly namedStatfiles: readonly string[];
   /** Served on until they have been fetched again. */
   readonly spared: readonly string[];
   readonly tags: readonly TagFlush[];
@@ -86,9 +88,9 @@ function planStatfiles(docroot: string, paths: readonly string[], caches: readon
 }
 
 function marksOf(tag: string, action: Action): TagMark[] {
-  if (action !== 'Activate') return [{ tag, below: true }];
+  if (action !== 'Activate') return [markBelow(tag)];
   // A page is published with its content, which a render may name by any path inside it.
-  return [{ tag, below: false }, ...CONTENT_FOLDERS.map((name) => ({ tag: join(tag, name), below: true }))];
+  return [{ tag, below: false }, ...CONTENT_FOLDERS.map((name) => markBelow(join(tag, name)))];
 }
 
 /** A flush farm's docroot may hold the sites' docroots, and its handles then start with the way to theirs. */
@@ -110,7 +112,18 @@ export function planRemoval(
   { docroot, mode }: Pick<FlushPlan, 'docroot' | 'mode'>,
   files: readonly string[],
 ): FlushPlan {
-  return { docroot, mode, stems: [], trees: [], files, statfiles: [], spared: [], tags: [], keepsHistory: false };
+  return {
+    docroot,
+    mode,
+    stems: [],
+    trees: [],
+    files,
+    statfiles: [],
+    namedStatfiles: [],
+    spared: [],
+    tags: [],
+    keepsHistory: false,
+  };
 }
 
 /** Makes everything in a docroot stale, with no grace. */
@@ -137,6 +150,9 @@ export function planFlush(
     trees: activates ? paths.flatMap((path) => CONTENT_FOLDERS.map((name) => `${path}/${name}`)) : paths,
     files: [],
     statfiles: order.resourceOnly ? [] : planStatfiles(docroot, paths, [config, ...caches]),
+    namedStatfiles: [config, ...caches].flatMap(
+      ({ statfile, statfilesLevel }) => (statfilesLevel === undefined && statfile) || [],
+    ),
     spared: activates ? spared : [],
     tags: planTags(docroot, order, caches),
     keepsHistory: caches.some((cache) => cache.staleWhileRevalidateSeconds > 0),

@@ -1,10 +1,15 @@
+import { basename, dirname } from 'node:path';
 import { detach } from '../../base/memo.ts';
 import { LONG_AGO_MS, modifiedAt, RECHECK_MS, touch } from '../store/disk.ts';
+import { foldersFor } from '../store/placement.ts';
+import { isWithin } from '../store/slot.ts';
 import type { Timeline } from '../timeline.ts';
 
 /** What was last read of one statfile. Every file that it governs shares this object. */
 export interface Statfile {
   readonly path: string;
+  /** Set if a folder on its way could be under a reserved name. */
+  readonly docroot: string | undefined;
   /** Undefined if there is no such file. */
   time: number | undefined;
   readAt: number;
@@ -12,6 +17,14 @@ export interface Statfile {
 
 const UNREAD = Number.NEGATIVE_INFINITY;
 const MOST_STATFILES = 50_000;
+
+/** The latest, if the folder exists under both its plain and its reserved name. */
+function readTime({ path, docroot }: Statfile): number | undefined {
+  if (docroot === undefined) return modifiedAt(path);
+  const paths = [path, ...foldersFor(docroot, dirname(path)).map((folder) => `${folder}/${basename(path)}`)];
+  const times = paths.flatMap((each) => modifiedAt(each) ?? []);
+  return times.length === 0 ? undefined : Math.max(...times);
+}
 
 /** A worker's view of the statfiles. Each is read again after a flush that touches it, and each second for touches by hand. */
 export class Statfiles {
@@ -25,10 +38,17 @@ export class Statfiles {
     private readonly mayWrite: boolean,
   ) {}
 
-  at(path: string): Statfile {
+  at(path: string, docroot?: string): Statfile {
     const known = this.byPath.get(path);
     if (known) return known;
-    const statfile = { path: detach(path), time: undefined, readAt: UNREAD };
+    const mayBeReserved =
+      docroot !== undefined && isWithin(docroot, path) && /\..*\/|[^/]{64}/.test(path.slice(docroot.length));
+    const statfile = {
+      path: detach(path),
+      docroot: mayBeReserved ? docroot : undefined,
+      time: undefined,
+      readAt: UNREAD,
+    };
     this.byPath.set(statfile.path, statfile);
     return statfile;
   }
@@ -44,7 +64,7 @@ export class Statfiles {
   timeOf(statfile: Statfile, now: number): number | undefined {
     if (now - statfile.readAt < RECHECK_MS) return statfile.time;
     try {
-      statfile.time = this.correctForClock(statfile, modifiedAt(statfile.path));
+      statfile.time = this.correctForClock(statfile, readTime(statfile));
       statfile.readAt = now;
       return statfile.time;
     } catch {

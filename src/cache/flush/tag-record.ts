@@ -4,7 +4,17 @@ import type { Dated } from '../store/freshness.ts';
 import { TICK_MS } from '../timeline.ts';
 import { firstTouchSince } from './history.ts';
 import type { Statfiles } from './statfiles.ts';
-import { coversAny, LATEST, SINCE, startTagRecord, type TagMark, tagFolder, tagStatfile, unpackTags } from './tags.ts';
+import {
+  coversAny,
+  LATEST,
+  markBelow,
+  SINCE,
+  startTagRecord,
+  type TagMark,
+  tagFolder,
+  tagStatfile,
+  unpackTags,
+} from './tags.ts';
 
 /** How many of the latest flushed tags are kept. A page that has missed more is compared with its tags' statfiles. */
 const RECENT_MARKS = 64;
@@ -19,7 +29,7 @@ export interface TagCheck {
 /** Every mark that would outdate a page with these tags. */
 function marksFor(tags: readonly string[]): TagMark[] {
   const above = new Set(['/']);
-  for (const tag of tags)
+  for (const { tag } of tags.map(markBelow))
     for (let end = tag.length; end > 0 && !above.has(tag.slice(0, end)); end = tag.lastIndexOf('/', end - 1))
       above.add(tag.slice(0, end));
   return [...tags.map((tag) => ({ tag, below: false })), ...[...above].map((tag) => ({ tag, below: true }))];

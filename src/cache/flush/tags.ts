@@ -23,6 +23,13 @@ export interface TagMark {
   readonly below: boolean;
 }
 
+/** A page is compared with each folder above its tags, so there is a limit. A deeper flush outdates more than it must. */
+const DEEPEST_FOLDER = 32;
+
+export function markBelow(tag: string): TagMark {
+  return { tag: tag.split('/', DEEPEST_FOLDER + 1).join('/'), below: true };
+}
+
 /** The tags that one flush outdates in one docroot. */
 export interface TagFlush {
   readonly docroot: string;

@@ -41,8 +41,11 @@ export function resumeTimeline(timeline: Timeline, docroot: string): void {
 
 /** For the primary, while no worker is storing: at the start and the stop. */
 export function saveTimeline(timeline: Timeline, docroot: string): void {
-  const { skewMs, latest } = timeline.state;
   try {
+    // A worker may have seen a time that the primary has not: the clock may have been ahead for a moment.
+    const mark = modifiedAt(markOf(docroot)) ?? 0;
+    if (mark - timeline.stamp() > 2 * RESERVED_MS) timeline.advanceTo(mark);
+    const { skewMs, latest } = timeline.state;
     writeFileSync(markOf(docroot), `${JSON.stringify({ version: 1, boot: bootId() ?? '', skewMs })}\n`);
     touch(markOf(docroot), latest, 0o644);
   } catch {

@@ -24,7 +24,7 @@ import {
 } from './disk.ts';
 import type { Location, Placement } from './placement.ts';
 import { formatSidecar, type Sidecar } from './sidecar.ts';
-import { PRIVATE, type Slot, STATFILE } from './slot.ts';
+import { type Slot, STATFILE } from './slot.ts';
 
 /** What another worker, a flush or the evictor may cause by changing the folders under a commit. */
 const FOLDER_RACES = new Set(['ENOENT', 'ENOTDIR', 'EISDIR', 'ENOTEMPTY']);
@@ -43,6 +43,7 @@ export interface Committed {
   readonly isNew: boolean;
 }
 
+const IN_VARIANTS = /(?<!\.dir)\.dispatchd$/;
 const BLOCK_BYTES = 4096;
 
 /** Runs a step that another worker may just have done. False if it had. */
@@ -61,7 +62,7 @@ function makeFolders({ config, docroot }: Slot, folders: readonly string[]): voi
     unlessDone(() => mkdirSync(folder, folderMode(config.mode)));
     const below = folder.slice(docroot.length);
     // Without a statfile of its own, a site would answer to its parent's, which every sibling's flush touches.
-    if (below.split('/').length - 1 <= (config.statfilesLevel ?? 0) && !`${below}/`.includes(`${PRIVATE}/`)) {
+    if (below.split('/').length - 1 <= (config.statfilesLevel ?? 0) && !IN_VARIANTS.test(below)) {
       unlessDone(() => touch(`${folder}/${STATFILE}`, LONG_AGO_MS, config.mode, constants.O_EXCL));
     }
   }

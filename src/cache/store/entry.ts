@@ -45,7 +45,7 @@ export class Entry implements Version, Dated {
   private readonly inode: number;
   private readonly changedAt: number;
   private readonly digest: string;
-  private readonly sharesDate: boolean;
+  private readonly lastModified: number | undefined;
   readonly tags: string;
   readonly outdatedAt: number | undefined;
   expiresAt: number | undefined;
@@ -77,7 +77,7 @@ export class Entry implements Version, Dated {
     this.inode = stats.ino;
     this.changedAt = stats.ctimeMs;
     this.digest = sidecar.digest;
-    this.sharesDate = sidecar.sharesDate ?? false;
+    this.lastModified = sidecar.lastModified;
     this.tags = packTags(sidecar.tags);
     this.outdatedAt = sidecar.outdatedAt;
     this.expiresAt = sidecar.expiresAt;
@@ -97,16 +97,19 @@ export class Entry implements Version, Dated {
   }
 
   /**
-   * Whether its `Last-Modified` could also be an earlier version's, and so must match no condition. That is so only
-   * within the second of its fill; afterwards it carries the next second, which no earlier version has had.
+   * A `Last-Modified` must not be in the future. Until the clock has reached the version's own, it carries an earlier
+   * one, which an older version may have had too, and which therefore matches no condition.
    */
-  hasAmbiguousDate(now: number): boolean {
-    return this.sharesDate && secondOf(now) <= secondOf(this.fetchedAt) && !this.stored.has('last-modified');
+  hasAmbiguousDate(wallTime: number): boolean {
+    return secondOf(this.lastModified ?? this.fetchedAt) > secondOf(wallTime) && !this.stored.has('last-modified');
   }
 
-  headers(now: number, sendsAge: boolean): HeaderList {
+  /** `now` is the cache's time, which is ahead of `wallTime` while the clock is set back. */
+  headers(now: number, wallTime: number, sendsAge: boolean): HeaderList {
     const { stored, fetchedAt } = this;
-    const modifiedAt = this.sharesDate && !this.hasAmbiguousDate(now) ? fetchedAt + 1000 : fetchedAt;
+    const modifiedAt = this.hasAmbiguousDate(wallTime)
+      ? Math.min(fetchedAt, wallTime)
+      : (this.lastModified ?? fetchedAt);
     const fields = fieldsWithValidators(stored, this.digest, modifiedAt);
     if (sendsAge) {
       const age = (Number(stored.get('age') ?? 0) || 0) + Math.max(0, Math.floor((now - fetchedAt) / 1000));

@@ -96,7 +96,7 @@ export class Freshness {
       config: slot.config,
       generation: statfiles.generation,
       horizon: statfiles.at(horizonOf(slot.docroot)),
-      statfiles: paths.map((path) => statfiles.at(path)),
+      statfiles: paths.map((path) => statfiles.at(path, slot.docroot)),
     });
   }
 

@@ -1,8 +1,9 @@
 import type { Stats } from 'node:fs';
+import { basename, dirname } from 'node:path';
 import { detach, Memo } from '../../base/memo.ts';
 import type { Timeline } from '../timeline.ts';
 import { examine, RECHECK_MS } from './disk.ts';
-import { candidateNames, isTooLongFor, reservedName } from './reserved-names.ts';
+import { candidateNames, isTooLongFor, type NameKind, reservedName } from './reserved-names.ts';
 
 const MOST_KNOWN_FOLDERS = 20_000;
 
@@ -62,4 +63,21 @@ export class Placement {
   private isKnown(folder: string): boolean {
     return this.timeline.now() - (this.folders.get(folder) ?? Number.NEGATIVE_INFINITY) < RECHECK_MS;
   }
+}
+
+/** The folders on disk that stand for one in the docroot: itself, and those under reserved names. */
+export function foldersFor(docroot: string, folder: string): string[] {
+  let found = [docroot];
+  for (const name of folder.slice(docroot.length).split('/').slice(1)) {
+    if (found.length === 0) break;
+    const candidates = found.flatMap((parent) => candidateNames('dir', name).map((each) => `${parent}/${each}`));
+    found = candidates.filter((path) => examine(path)?.isDirectory());
+  }
+  return found;
+}
+
+/** The paths on disk under which a file or folder of the docroot may be stored. */
+export function pathsFor(docroot: string, path: string, kinds: readonly NameKind[]): string[] {
+  const names = new Set(kinds.flatMap((kind) => candidateNames(kind, basename(path))));
+  return foldersFor(docroot, dirname(path)).flatMap((folder) => [...names].map((name) => `${folder}/${name}`));
 }

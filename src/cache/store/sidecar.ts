@@ -18,8 +18,8 @@ export interface Sidecar {
   readonly expiresAt?: number;
   /** When a flush touched its statfile while it was being fetched. That statfile may not have existed yet. */
   readonly outdatedAt?: number;
-  /** Set if an earlier version may have gone out with the same second as its `Last-Modified`. */
-  readonly sharesDate?: boolean;
+  /** Its `Last-Modified`, if an earlier version may have gone out with the second of `modifiedAt`. */
+  readonly lastModified?: number;
 }
 
 export function newDigest(): Hash {
@@ -48,9 +48,9 @@ export function parseSidecar(text: string): Sidecar | undefined {
   if (typeof digest !== 'string' || !/^[\w-]+$/.test(digest)) return undefined;
   if (!isStringList(headers) || headers.length % 2 !== 0) return undefined;
   if (!headers.every((part, index) => (index % 2 === 0 ? isToken(part) : isFieldValue(part)))) return undefined;
-  const [expiresAt, outdatedAt] = [data.expiresAt, data.outdatedAt].map((time) =>
+  const [expiresAt, outdatedAt, lastModified] = [data.expiresAt, data.outdatedAt, data.lastModified].map((time) =>
     typeof time === 'number' ? time : undefined,
   );
   const sent = new HeaderList(headers).endToEnd().without('content-length');
-  return { size, modifiedAt, digest, tags, headers: sent, expiresAt, outdatedAt, sharesDate: data.sharesDate === true };
+  return { size, modifiedAt, digest, tags, headers: sent, expiresAt, outdatedAt, lastModified };
 }

@@ -130,6 +130,10 @@ export class Store {
     for (const file of files) this.held.set(file, this.timeline.stamp());
   }
 
+  heldSince(file: string): number | undefined {
+    return this.held.get(file);
+  }
+
   release(files: readonly string[]): void {
     for (const file of files) this.held.delete(file);
   }

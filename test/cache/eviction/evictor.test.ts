@@ -43,3 +43,11 @@ test('an eviction in the middle of a refill leaves no body without its expiry', 
   expect((await it.get('/a.css')).text).toBe('/a.css v1');
   expect([existsSync(`${it.docroot}/a.css`), filesIn(it.docroot)]).toEqual([false, []]);
 });
+
+test('eviction leaves the folder of a /statfile', async () => {
+  const it = await scene({ cache: '/maxSize "100K" /statfile "docroot/state/.stat"', settings: ADMIN });
+  await it.flush('/b');
+  for (let index = 0; index < 30; index++) await it.get(`/${index}/a.css`);
+  await until(() => it.server.state().docroots[0].evicted > 0 && it.server.state().docroots[0].bytes < 100 * 1024);
+  expect(existsSync(`${it.docroot}/state/.stat`)).toBe(true);
+});

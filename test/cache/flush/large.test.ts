@@ -36,6 +36,7 @@ test('a large folder is listed once, and later flushes still find every file of 
     vi.restoreAllMocks();
     syncBuiltinESMExports();
   });
+  await it.flush('/news/5');
   const paths = ['/news/2.css', '/news/2.new.selector.json', '/news/2.html/suffix.css'];
   await it.infos(...paths);
   await it.flush('/news/2');
@@ -44,8 +45,14 @@ test('a large folder is listed once, and later flushes still find every file of 
 
   writeFiles(it.docroot, { 'news/3.by-hand.css': 'x' });
   await it.flush('/news/3');
-  it.clock.advance(500);
+  it.clock.advance(30_000);
   await until(() => !existsSync(`${it.docroot}/news/3.by-hand.css`));
+
+  writeFiles(it.docroot, { 'news/4.quiet.css': 'x' });
+  // A folder's time moves in ticks, and the last deletion may have been within this one.
+  fs.utimesSync(`${it.docroot}/news`, 1, 1);
+  await it.flush('/news/4');
+  expect(existsSync(`${it.docroot}/news/4.quiet.css`)).toBe(false);
 });
 
 function rounds() {

@@ -71,3 +71,42 @@ test('an old copy stops standing in when the worker that was to fetch it dies', 
   await until(async () => (await it.get('/a.css').catch(() => ({}))).text === '/a.css v2');
   for (let sent = 0; sent < 4; sent++) expect((await it.get('/a.css')).text).toBe('/a.css v2');
 });
+
+test.each([
+  ['', '/.stat', 'Activate'],
+  ['/statfile "docroot/site.stat"', '/site', 'Activate'],
+  ['/statfile "docroot/state/.stat"', '/state', 'Delete'],
+])('no flush deletes the statfile that others go by: %s %s', async (cache, handle, action) => {
+  const it = await scene({ cache });
+  await it.get('/a.html');
+  await it.flush('/b');
+  await it.flush(handle, action, { 'CQ-Action-Scope': 'ResourceOnly' });
+  await it.restart();
+  expect(await it.infos('/a.html')).toEqual([STALE]);
+});
+
+test('a tag that is deeper than the record goes still hears of a Delete above it', async () => {
+  const it = await scene({
+    cache: '/tagHeader "Tags"',
+    script: (_, response) => void response.setHeader('Tags', '/a'.repeat(500)),
+  });
+  await it.get('/page.html');
+  await it.flush('/a'.repeat(60), 'Delete');
+  await it.restart();
+  expect(await it.infos('/page.html')).toEqual(['caching: a tag was flushed']);
+});
+
+test('an old copy stands in through two overlapping re-fetches', async () => {
+  const it = await scene();
+  const activate = () => it.flush('/a', 'Activate', { 'Content-Type': 'text/plain' }, '/a.css');
+  await it.get('/a.css');
+  const first = it.render.hold('/a.css');
+  await activate();
+  await first.arrived;
+  const second = it.render.hold('/a.css');
+  await activate();
+  first.open();
+  await second.arrived;
+  expect((await it.get('/a.css')).info).toBe('cached: stale while it is fetched again');
+  second.open();
+});

@@ -1,4 +1,4 @@
-import { statSync } from 'node:fs';
+import { rmSync, statSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { run } from '../../support/cli.ts';
 import { until } from '../../support/http.ts';
@@ -82,4 +82,18 @@ test('files under reserved names are evicted like the rest', async () => {
       200 * 1024,
   );
   expect(it.cached().length).toBeGreaterThan(3);
+});
+
+test('a folder under a reserved name has its own statfile, and outlives an Activate of its handle', async () => {
+  const it = await scene({ cache: '/statfileslevel "2"' });
+  await it.infos('/c/shop.com', '/c/shop.com/en.html');
+  await it.flush('/c/other/page');
+  expect(await it.infos('/c/shop.com/en.html')).toEqual(['cached']);
+  await it.flush('/c/shop.com/nav');
+  rmSync(`${it.docroot}/c/shop.com`);
+  await it.infos('/c/shop.com/de.html');
+  expect(await it.infos('/c/shop.com/en.html')).toEqual([STALE]);
+  await it.infos('/c/a.b', '/c/a.b/child.css');
+  await it.flush('/c/a.b');
+  expect(it.cached()).toContain('/c/a.b.dir.dispatchd/child.css');
 });

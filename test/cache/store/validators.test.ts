@@ -39,3 +39,21 @@ test("no version's Last-Modified matches a later version of the same second", as
   const { headers } = await it.get('/a.css');
   expect((await it.get('/a.css', { 'If-Modified-Since': headers['last-modified'] })).status).toBe(304);
 });
+
+test.each([
+  ['that asked with other headers', { Origin: 'a' }, 0],
+  ['after one that was not shared', {}, 404],
+])('nor does the date of an earlier fill %s', async (_, headers, firstStatus) => {
+  const it = await scene({ cache: '/vary { "Origin" }' });
+  it.clock.advance(1000 - (it.clock.now() % 1000));
+  it.render.script = (_, response) => firstStatus && response.writeHead(firstStatus).end();
+  await it.get('/a.css');
+  it.render.script = undefined;
+  await it.get('/a.css');
+  if (firstStatus) it.clock.advance(1000);
+  const date = (await it.get('/a.css')).headers['last-modified'];
+  await it.flush('/a');
+  await it.get('/a.css', headers);
+  it.clock.advance(3000);
+  expect((await it.get('/a.css', { 'If-Modified-Since': date })).status).toBe(200);
+});
