@@ -3,12 +3,13 @@ const NOTHING_TO_UNDO = (): void => {};
 /** Tells work under way that its result is no longer wanted. Like `AbortSignal`, but cheap enough for every request. */
 export class Cancellation {
   isCancelled = false;
-  private listeners: Set<() => void> | undefined;
+  private listeners: (() => void)[] | undefined;
 
   cancel(): void {
     if (this.isCancelled) return;
     this.isCancelled = true;
-    for (const listener of this.listeners ?? []) listener();
+    // One listener may remove another.
+    for (let listener = this.listeners?.shift(); listener; listener = this.listeners?.shift()) listener();
     this.listeners = undefined;
   }
 
@@ -18,8 +19,11 @@ export class Cancellation {
       listener();
       return NOTHING_TO_UNDO;
     }
-    this.listeners ??= new Set();
-    this.listeners.add(listener);
-    return () => this.listeners?.delete(listener);
+    this.listeners ??= [];
+    this.listeners.push(listener);
+    return () => {
+      const index = this.listeners?.indexOf(listener) ?? -1;
+      if (index >= 0) this.listeners?.splice(index, 1);
+    };
   }
 }

@@ -1,9 +1,11 @@
+import { setImmediate as setImmediatePromise } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import { detach } from '../base/memo.ts';
 import type { Notify } from '../base/notify.ts';
 import { deferred } from '../base/promises.ts';
+import { TransientMap } from '../base/transient-map.ts';
 import type { HeaderList } from '../http/headers.ts';
 import { Fill, type FillContext, type FillNews, fillKey, isRenderFault, type Waiter } from './fill/fill.ts';
 import { FillLocks, type LockHolder } from './fill/locks.ts';
@@ -18,7 +20,7 @@ import { TICK_MS, Timeline } from './timeline.ts';
 /** For this long after an uncacheable answer, requests for the URL do not wait for each other. */
 const UNCACHEABLE_MEMO_MS = 10_000;
 /** Stored files are reported to the hub together, this long after the first. */
-const REPORT_STORED_AFTER_MS = 20;
+const REPORT_STORED_AFTER_MS = 100;
 
 export interface CacheOptions {
   readonly clock: Clock;
@@ -43,8 +45,8 @@ export class Cache implements FillContext, LockHolder {
   readonly clock: Clock;
   readonly notify: Notify;
   private readonly ownLocks: FillLocks | undefined;
-  private readonly claims = new Map<number, Claim>();
-  private readonly joinable = new Map<string, Fill>();
+  private readonly claims = new TransientMap<number, Claim>();
+  private readonly joinable = new TransientMap<string, Fill>();
   /** The flushes that have begun and not ended. */
   private flushing: readonly FlushScope[] = [];
   private readonly awaitedFlushes = new Map<number, (result: FlushResult) => void>();
@@ -54,6 +56,7 @@ export class Cache implements FillContext, LockHolder {
     sizeCalculation: (_, key) => key.length,
   });
   private unreported: Committed[] = [];
+  private passEnd: Promise<void> | undefined;
   private serial = 0;
 
   constructor(private readonly options: CacheOptions) {
@@ -88,7 +91,7 @@ export class Cache implements FillContext, LockHolder {
   }
 
   isFilling(slot: Slot, asked: HeaderList): boolean {
-    return this.joinable.has(fillKey(slot, asked));
+    return this.joinable.get(fillKey(slot, asked)) !== undefined;
   }
 
   /** Joins the fill under way for the slot, here or in another worker, or starts one. It must have started after `startedAfter`. */
@@ -154,6 +157,13 @@ export class Cache implements FillContext, LockHolder {
     this.options.toHub({ type: 'acknowledge', step: message.step, timeline: store.timeline.state });
   }
 
+  endOfPass(): Promise<void> {
+    this.passEnd ??= setImmediatePromise().then(() => {
+      this.passEnd = undefined;
+    });
+    return this.passEnd;
+  }
+
   save({ slot, isDeleted }: Fill, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean {
     // A flush under way could still delete the sidecars of a file that was stored now.
     if (isDeleted || this.flushing.some((scope) => scope.changes(slot.file))) return false;
@@ -207,7 +217,7 @@ export class Cache implements FillContext, LockHolder {
     const wasOvertaken = fill.isDeleted || fill.outdatedAt !== undefined;
     if (ending.kind === 'complete') {
       this.uncacheableUntil.delete(slot.file);
-      if (ending.stored) this.store.forget(slot);
+      if (ending.stored && !fill.isDownloading) this.store.forget(slot);
       if (ending.stored && !this.claims.get(fill.id)?.isShared)
         this.sendToLocks({ type: 'stored-unshared', file: slot.file });
     } else if (ending.kind === 'uncacheable' && !isRenderFault(ending.status) && !wasOvertaken) {

@@ -89,7 +89,9 @@ export class Visit {
   private deliver(entry: Entry, reason: Reason): Reply | undefined {
     const { request, slot } = this;
     const { store } = this.farm.services.cache;
-    const body = store.open(entry, !request.headers.has('accept-encoding'));
+    // An answer without the body would never find out that the file has changed.
+    const mayDefer = request.journal.isRepeatable && request.method === 'GET' && !isConditional(request.headers);
+    const body = store.open(entry, !request.headers.has('accept-encoding'), mayDefer && reason === 'cached');
     if (!body) return undefined;
     const now = store.timeline.now();
     const { wallTime } = store.timeline;

@@ -125,8 +125,10 @@ export function withPlainTags(request: Request, coding: Coding | undefined): Req
 /** Compresses text off the event loop: a cached version once, anything else as it streams. */
 export function compress(request: Request, reply: Reply, coding: Coding | undefined): Answer {
   const { status, body } = reply;
-  if (!TEXTUAL.test(reply.headers.get('content-type') ?? '') || reply.headers.has('content-encoding')) return reply;
-  if (/no-transform/i.test(reply.headers.get('cache-control') ?? '')) return reply;
+  const type = reply.headers.get('content-type') ?? '';
+  if (!(type.startsWith('text/html') || TEXTUAL.test(type)) || reply.headers.has('content-encoding')) return reply;
+  const control = reply.headers.get('cache-control');
+  if (control !== undefined && /no-transform/i.test(control)) return reply;
   const varied = withVary(reply.headers);
   if (status === 304 && coding && request.headers.get('if-none-match')?.includes(`-${coding}"`)) {
     return withHeaders(reply, withCodedTag(varied, coding));

@@ -63,6 +63,8 @@ export class Journal {
   cacheRule: RuleName | undefined = undefined;
   /** Set once a flush has been accepted, so that its connection is not closed to make room. */
   isFlush = false;
+  /** Whether the listener will ask again if the answer's file turns out to have changed, so that it may be opened late. */
+  isRepeatable = false;
   /** Why the request was refused as malformed, too large or too slow. */
   problem: string | undefined = undefined;
   /** The head that went to the render, as name, value, name, value. */

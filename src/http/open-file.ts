@@ -1,24 +1,36 @@
 import { closeSync, createReadStream, readSync } from 'node:fs';
 import type { Readable } from 'node:stream';
 
-/** A file descriptor that is closed exactly once, however many ask: a second close could hit another file. */
+/** A file that was to be opened later has been replaced or removed meanwhile. The request must be answered anew. */
+export class FileChanged extends Error {}
+
+/** A file whose descriptor is closed exactly once, however many ask: a second close could hit another file. */
 export class OpenFile {
   private reader: Readable | undefined;
   private isClosed = false;
 
-  constructor(private readonly fd: number) {}
+  /** Takes a descriptor, or a way to get one when it is first needed. That gives undefined if the file has changed. */
+  constructor(private source: number | { openDescriptor(): number | undefined }) {}
+
+  /** Throws `FileChanged`. */
+  open(): number {
+    if (this.reader || this.isClosed) throw new Error('the file has been read or closed already');
+    const fd = typeof this.source === 'number' ? this.source : this.source.openDescriptor();
+    if (fd === undefined) throw new FileChanged();
+    this.source = fd;
+    return fd;
+  }
 
   /** The stream takes the descriptor over, and closes it when it ends or is destroyed. */
   stream(start: number, length: number): Readable {
-    if (this.reader || this.isClosed) throw new Error('the file has been read or closed already');
-    this.reader = createReadStream('', { fd: this.fd, start, end: start + length - 1 });
+    this.reader = createReadStream('', { fd: this.open(), start, end: start + length - 1 });
     return this.reader;
   }
 
   /** Fills `length` bytes of the buffer from `offset` on, and closes the file. False if the file ends before that. */
   readInto(buffer: Buffer, offset: number, start: number, length: number): boolean {
     try {
-      return !this.isClosed && !this.reader && readSync(this.fd, buffer, offset, length, start) === length;
+      return readSync(this.open(), buffer, offset, length, start) === length;
     } finally {
       this.close();
     }
@@ -26,7 +38,7 @@ export class OpenFile {
 
   close(): void {
     if (this.reader) this.reader.destroy();
-    else if (!this.isClosed) closeSync(this.fd);
+    else if (!this.isClosed && typeof this.source === 'number') closeSync(this.source);
     this.isClosed = true;
   }
 }

@@ -3,6 +3,8 @@ export interface Batched {
   processInput(): void;
   /** Hands that answer to the socket. Must not throw. */
   flushOutput(): void;
+  /** Logs it, and turns to the next request. Must not throw. */
+  finishOutput(): void;
 }
 
 /**
@@ -39,5 +41,6 @@ export class Batch {
     this.isScheduled = false;
     if (this.withInput.length > 0) this.schedule();
     for (const connection of withOutput) connection.flushOutput();
+    for (const connection of withOutput) connection.finishOutput();
   };
 }

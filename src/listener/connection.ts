@@ -5,6 +5,7 @@ import type { Notify } from '../base/notify.ts';
 import type { Arrival } from '../http/admit.ts';
 import { HeaderList, isEventStream } from '../http/headers.ts';
 import { bodyLength, discard, NO_BODY, type Peer, type Reply, statusHasBody } from '../http/message.ts';
+import { FileChanged } from '../http/open-file.ts';
 import type { Refusal } from '../http/url.ts';
 import type { DropReason } from '../observe/tally.ts';
 import type { Batch, Batched } from './batch.ts';
@@ -72,7 +73,9 @@ export class Connection implements Batched, TransportEvents {
   private isSendingEvents = false;
   /** The answer that `flushOutput` will write. */
   private outputHead = '';
+  private output: Reply | undefined;
   private outputBody = NO_BODY;
+  private isOutputOutdated = false;
   /** The time spent in the current phase, without a byte from the visitor, without room to write, and without a byte sent. */
   private phaseMs = 0;
   private silentMs = 0;
@@ -119,6 +122,7 @@ export class Connection implements Batched, TransportEvents {
     if (this.phase === 'handling' && this.sheddable !== 'awaits-unsafe') {
       this.refuse(OVERLOADED);
       this.flushOutput();
+      this.finishOutput();
     }
     this.destroy();
   }
@@ -230,12 +234,30 @@ export class Connection implements Batched, TransportEvents {
 
   flushOutput(): void {
     const { outputHead, outputBody, transport } = this;
+    try {
+      if (!this.output || !transport.socket.writable) discard(outputBody);
+      else if (!sendWhole(outputHead, outputBody, transport, this.host.outputBuffers)) this.destroy();
+    } catch (error) {
+      if (error instanceof FileChanged) this.isOutputOutdated = true;
+      else this.onFault(error);
+    }
+  }
+
+  finishOutput(): void {
+    const { transaction, output, outputBody, isOutputOutdated } = this;
+    this.output = undefined;
     this.outputHead = '';
     this.outputBody = NO_BODY;
+    this.isOutputOutdated = false;
+    if (!transaction || !output) return;
     try {
-      if (!transport.socket.writable) discard(outputBody);
-      else if (sendWhole(outputHead, outputBody, transport, this.host.outputBuffers)) this.endResponse();
-      else this.destroy();
+      if (isOutputOutdated) {
+        this.enter('handling');
+        this.answer(transaction, false);
+        return;
+      }
+      this.host.frontend.finish(transaction, output, bodyLength(outputBody) ?? 0);
+      if (this.transport.socket.writable) this.endResponse();
     } catch (error) {
       this.onFault(error);
     }
@@ -263,7 +285,7 @@ export class Connection implements Batched, TransportEvents {
   }
 
   private handle(head: RequestHead): void {
-    const { frontend, clock } = this.host;
+    const { clock } = this.host;
     const { method, target, protocol, headers, framing, isWebSocket } = head;
     this.input = this.input.slice(head.size);
     this.hasServed = true;
@@ -281,9 +303,12 @@ export class Connection implements Batched, TransportEvents {
     this.updateFlow();
     this.checkHalfClose();
     // The body may have been refused already.
-    if (this.phase !== 'handling') return;
+    if (this.phase === 'handling') this.answer(transaction, true);
+  }
 
-    const answer = frontend.answer(transaction);
+  private answer(transaction: Transaction, isFirstTry: boolean): void {
+    const { frontend, clock } = this.host;
+    const answer = frontend.answer(transaction, isFirstTry);
     if (!(answer instanceof Promise)) this.respond(transaction, answer, transaction.startedAt);
     else answer.then((reply) => this.respond(transaction, reply, clock.now())).catch((error) => this.onFault(error));
   }
@@ -328,6 +353,7 @@ export class Connection implements Batched, TransportEvents {
     else if (phase === 'skipping') this.close();
     else if (phase === 'head' || phase === 'handling') {
       const transaction = this.transaction ?? new Transaction(unparsedArrival(this.input, transport.peer), clock.now());
+      this.transaction = transaction;
       this.enter('handling');
       this.respond(transaction, frontend.refuse(transaction, refusal), clock.now());
       transport.peer.departure.cancel();
@@ -355,19 +381,16 @@ export class Connection implements Batched, TransportEvents {
     this.unsentMs = 0;
     this.closes ||= isDraining || this.awaitsContinue || (this.body?.isTooLargeToSkip ?? false);
     const { method, protocol } = transaction.arrival;
+    const isBodiless = method === 'HEAD' || !statusHasBody(status) || body.kind === 'omitted';
     if (status === 101 && body.kind === 'stream' && body.stream instanceof Socket) {
       frontend.finish(transaction, reply, 0);
       this.enter('tunnel');
       relayWebSocket(this.transport.startTunnel(), body.stream, formatHead(reply, now, UPGRADE_LINES), this.input);
-    } else if (method === 'HEAD' || !statusHasBody(status) || body.kind === 'omitted') {
-      discard(body);
+    } else if (isBodiless || body.kind === 'bytes' || (body.kind === 'file' && body.length <= SMALL_BODY_BYTES)) {
+      if (isBodiless) discard(body);
+      this.output = reply;
       this.outputHead = formatHead(reply, now, this.connectionLine(protocol));
-      frontend.finish(transaction, reply, 0);
-      batch.addOutput(this);
-    } else if (body.kind === 'bytes' || (body.kind === 'file' && body.length <= SMALL_BODY_BYTES)) {
-      this.outputHead = formatHead(reply, now, this.connectionLine(protocol));
-      this.outputBody = body;
-      frontend.finish(transaction, reply, bodyLength(body) ?? 0);
+      this.outputBody = isBodiless ? NO_BODY : body;
       batch.addOutput(this);
     } else this.stream(transaction, reply, now);
   }
@@ -380,6 +403,14 @@ export class Connection implements Batched, TransportEvents {
   private stream(transaction: Transaction, reply: Reply, now: number): void {
     const { socket } = this.transport;
     const { protocol } = transaction.arrival;
+    try {
+      if (reply.body.kind === 'file') reply.body.file.open();
+    } catch (error) {
+      if (!(error instanceof FileChanged)) throw error;
+      this.enter('handling');
+      this.answer(transaction, false);
+      return;
+    }
     const hasLength = bodyLength(reply.body) !== undefined;
     const isChunked = !hasLength && protocol === 'HTTP/1.1';
     // HTTP/1.0 can mark the end of such a body only by closing.

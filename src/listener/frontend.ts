@@ -15,6 +15,7 @@ import {
   type Request,
   VISITOR_LEFT,
 } from '../http/message.ts';
+import { FileChanged } from '../http/open-file.ts';
 import type { Refusal } from '../http/url.ts';
 import type { RequestEvent } from '../observe/log.ts';
 
@@ -47,8 +48,9 @@ export class Frontend {
     private readonly onRequest: (event: RequestEvent) => void,
   ) {}
 
-  answer(transaction: Transaction): Answer {
+  answer(transaction: Transaction, isFirstTry = true): Answer {
     const { arrival, journal } = transaction;
+    journal.isRepeatable = isFirstTry;
     try {
       const request = admit(arrival, this.trusted, journal);
       if ('problem' in request) {
@@ -82,7 +84,9 @@ export class Frontend {
     }
   }
 
-  private fail({ arrival, journal }: Transaction, error: unknown): Reply {
+  private fail(transaction: Transaction, error: unknown): Answer {
+    const { arrival, journal } = transaction;
+    if (error instanceof FileChanged && journal.isRepeatable) return this.answer(transaction, false);
     // A reader of the body fails when the visitor breaks off or has been refused, which is no fault of ours.
     if (arrival.peer.departure.isCancelled || journal.problem !== undefined) return errorReply(VISITOR_LEFT);
     journal.outcome = 'none';

@@ -1,4 +1,9 @@
-import { setFlagsFromString } from 'node:v8';
+import { getHeapStatistics, setFlagsFromString } from 'node:v8';
+
+/** How much garbage may gather before a full collection: this many bytes, or this share of the heap if that is more. */
+const LEAST_GROWTH_BYTES = 32 * 1024 * 1024;
+const LEAST_GROWTH_PERCENT = 25;
+const ADJUST_EVERY_MS = 5000;
 
 /**
  * For a process that is ours alone. On a machine with plenty of memory V8 lets garbage grow to four times the live
@@ -6,7 +11,12 @@ import { setFlagsFromString } from 'node:v8';
  * that await a render outlive it, and cost twice the CPU.
  */
 export function keepHeapSmall(): void {
-  setFlagsFromString('--heap-growing-percent=25');
+  const adjust = (): void => {
+    const percent = Math.round((100 * LEAST_GROWTH_BYTES) / getHeapStatistics().used_heap_size);
+    setFlagsFromString(`--heap-growing-percent=${Math.max(LEAST_GROWTH_PERCENT, percent)}`);
+  };
+  adjust();
+  setInterval(adjust, ADJUST_EVERY_MS).unref();
 }
 
 /** For a primary that serves no visitor. Without this, one long walk of the disk would add 40 MB to it for good. */

@@ -70,6 +70,8 @@ export interface FillContext {
   readonly store: Store;
   readonly clock: Clock;
   readonly notify: Notify;
+  /** Resolves for all the fills of one pass of the event loop together. */
+  endOfPass(): Promise<void>;
   /** Stores a complete body. False if that cannot be done. */
   save(fill: Fill, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean;
   removeIfGone(slot: Slot, asked: HeaderList, status: number, askedAt: number): void;
@@ -361,6 +363,8 @@ export class Fill {
     }
     const digest = finishDigest(hash);
     this.digest = digest;
+    // Files that are written one after another cost less than with other work in between, which they would slow too.
+    await context.endOfPass();
     spool.end('complete');
     const content = spool.diskError === undefined ? (spool.bytes ?? spool.path) : undefined;
     const dates = {

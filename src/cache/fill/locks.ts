@@ -1,4 +1,5 @@
 import type { Clock } from '../../base/clock.ts';
+import { TransientMap } from '../../base/transient-map.ts';
 import { secondOf } from '../../http/date.ts';
 import { type FillDependencies, type FlushScope, isJoinable, overtaking } from '../flush/scope.ts';
 import type { Assignment, Ending, FromLocks, Growing, ToLocks } from '../messages.ts';
@@ -45,9 +46,9 @@ class Lock {
 
 /** Decides which worker asks the render for a file, and passes its progress on to the workers that wait. */
 export class FillLocks {
-  private readonly claims = new Map<LockHolder, Map<number, Claim>>();
+  private readonly claims = new Map<LockHolder, TransientMap<number, Claim>>();
   /** The fills that may still be joined. */
-  private readonly joinable = new Map<string, Lock>();
+  private readonly joinable = new TransientMap<string, Lock>();
   private readonly dates = new DateRegister();
 
   constructor(
@@ -84,9 +85,9 @@ export class FillLocks {
 
   /** Call it when flushes begin. */
   overtake(scopes: readonly FlushScope[]): void {
-    for (const [key, lock] of this.joinable) {
+    for (const lock of this.joinable.values()) {
       const how = overtaking(scopes, lock.dependencies);
-      if (how === 'deleted') this.joinable.delete(key);
+      if (how === 'deleted') this.joinable.delete(lock.key);
       else if (how) lock.outdatedAt = this.timeline.stamp();
     }
   }
@@ -103,7 +104,8 @@ export class FillLocks {
     const lock = fits ? held : new Lock(key, dependencies);
     const claim = { holder, id, lock };
     this.joinable.set(key, lock);
-    this.claims.set(holder, (this.claims.get(holder) ?? new Map()).set(id, claim));
+    if (!this.claims.has(holder)) this.claims.set(holder, new TransientMap());
+    this.claims.get(holder)?.set(id, claim);
     lock.claims.add(claim);
     lock.owner ??= claim;
     this.tellOfGrowing(claim);

@@ -110,7 +110,12 @@ function place(slot: Slot, location: Location, fetched: Fetched, body: { path: s
 }
 
 /** Puts a fetched body in its place. Undefined if a link or a newer version is there; throws if the disk refuses. */
-export function commit(slot: Slot, fetched: Fetched, placement: Placement, now: number): Committed | undefined {
+export function commit(
+  slot: Slot,
+  fetched: Fetched,
+  placement: Placement,
+  now: number,
+): (Committed & { readonly inode: number }) | undefined {
   const body = stageBody(slot, fetched);
   const attempt = (): Committed | undefined => {
     const location = placement.locate(slot.docroot, slot.key);
@@ -132,7 +137,7 @@ export function commit(slot: Slot, fetched: Fetched, placement: Placement, now: 
   } finally {
     if (!committed) unlinkIfPresent(body.path);
   }
-  return committed;
+  return committed && { ...committed, inode: body.stats.ino };
 }
 
 /** The body goes first, since without its sidecars it would be served and never expire; and again last, for `place`. */

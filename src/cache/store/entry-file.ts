@@ -3,8 +3,6 @@
 import { closeSync, constants, fstatSync, openSync, readSync, type Stats } from 'node:fs';
 import { errorCode } from '../../base/errors.ts';
 import { HeaderList } from '../../http/headers.ts';
-import { OpenFile } from '../../http/open-file.ts';
-import type { Entry } from './entry.ts';
 import { finishDigest, newDigest, parseSidecar, type Sidecar } from './sidecar.ts';
 
 const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
@@ -57,16 +55,16 @@ export function describeBody(path: string, { size, mtimeMs }: Stats, scratch: Bu
   return { size, modifiedAt: mtimeMs, digest: standIn, headers: HeaderList.EMPTY, tags: [] };
 }
 
-/** Undefined if the file has been replaced or removed since the entry was read. Throws if descriptors have run out. */
-export function openBody(entry: Entry): OpenFile | undefined {
+/** Undefined unless it is still the file that was seen there. Throws if descriptors have run out. */
+export function openIfSame(path: string, known: { isSameFile(stats: Stats): boolean }): number | undefined {
   let fd: number;
   try {
-    fd = openSync(entry.path, READ_FLAGS);
+    fd = openSync(path, READ_FLAGS);
   } catch (error) {
     if (errorCode(error) === 'EMFILE' || errorCode(error) === 'ENFILE') throw error;
     return undefined;
   }
-  if (entry.isSameFile(fstatSync(fd))) return new OpenFile(fd);
+  if (known.isSameFile(fstatSync(fd))) return fd;
   closeSync(fd);
   return undefined;
 }

@@ -41,10 +41,13 @@ export class EntryIndex {
   add(entry: Entry, headerBytes: number): void {
     const entries = this.tables.get(entry.docroot)?.entries ?? new Map<string, Entry>();
     if (!this.tables.has(entry.docroot)) this.tables.set(entry.docroot, { entries, hand: new Rotation(entries) });
+    const replaced = entries.get(entry.key);
+    if (replaced) this.remove(replaced);
     entry.indexedBytes = ENTRY_OVERHEAD_BYTES + entry.key.length + entry.tags.length + headerBytes;
     this.bytes += entry.indexedBytes;
     while (this.bytes > this.limitBytes && this.evictOne());
     entries.set(entry.key, entry);
+    this.tier.countCandidate(entry, 1);
     this.tier.trim();
   }
 
@@ -53,6 +56,7 @@ export class EntryIndex {
     const entries = this.tables.get(entry.docroot)?.entries;
     if (entries?.get(entry.key) !== entry) return;
     entries.delete(entry.key);
+    this.tier.countCandidate(entry, -1);
     this.bytes -= entry.indexedBytes;
   }
 

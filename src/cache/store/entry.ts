@@ -7,6 +7,7 @@ import { HeaderList } from '../../http/headers.ts';
 import type { DerivedKey, Version } from '../../http/message.ts';
 import type { TagCheck } from '../flush/tag-record.ts';
 import { packTags } from '../flush/tags.ts';
+import { openIfSame } from './entry-file.ts';
 import type { Dated, Governance } from './freshness.ts';
 import type { MemoryTier, Resident } from './memory-tier.ts';
 import type { Sidecar } from './sidecar.ts';
@@ -85,6 +86,11 @@ export class Entry implements Version, Dated {
 
   get path(): string {
     return this.reservedPath ?? this.docroot + this.key;
+  }
+
+  /** Undefined if the file has been replaced or removed since. */
+  openDescriptor(): number | undefined {
+    return openIfSame(this.path, this);
   }
 
   isSameFile(stats: Stats | undefined): boolean {

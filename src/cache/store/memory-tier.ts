@@ -5,8 +5,9 @@ import type { Entry } from './entry.ts';
 const LARGEST_BODY_BYTES = 2 * 1024 * 1024;
 /** The objects around a body in memory. */
 const RESIDENT_OVERHEAD_BYTES = 600;
-/** A body is read into memory only if it has been asked for this often lately. */
-const ADMITTED_FREQUENCY = 3;
+/** A body is read into memory only if it has been asked for this often lately: if all would fit, and otherwise. */
+const ADMITTED_WITH_ROOM = 2;
+const ADMITTED_FREQUENCY = 10;
 const MAX_FREQUENCY = 255;
 /** Frequencies halve after this many hits, or after so many for each body in memory. */
 const LEAST_PERIOD_HITS = 100_000;
@@ -26,6 +27,8 @@ export interface Resident {
  */
 export class MemoryTier {
   bytes = 0;
+  /** The size of all the bodies in the index that are small enough to be held. */
+  private candidateBytes = 0;
   private readonly residents = new Set<Entry>();
   /** Goes round the residents, to find those that can go. */
   private readonly hand = new Rotation(this.residents);
@@ -34,6 +37,11 @@ export class MemoryTier {
 
   /** `room` tells how many bytes it may hold, which shrinks as the index grows. */
   constructor(private readonly room: () => number) {}
+
+  /** For when an entry has come into the index (1) or left it (-1). */
+  countCandidate({ size }: Entry, change: 1 | -1): void {
+    if (size <= LARGEST_BODY_BYTES) this.candidateBytes += change * (size + RESIDENT_OVERHEAD_BYTES);
+  }
 
   countHit(entry: Entry): void {
     if (++this.hitsInPeriod > Math.max(LEAST_PERIOD_HITS, PERIOD_HITS_PER_BODY * this.residents.size)) {
@@ -47,7 +55,8 @@ export class MemoryTier {
   /** Whether the entry's body should be read into memory now. If so, room has been made for it. */
   admits(entry: Entry): boolean {
     const { size, frequency } = entry;
-    if (frequency < ADMITTED_FREQUENCY || size > LARGEST_BODY_BYTES || size > this.room() / 8) return false;
+    const least = this.candidateBytes <= this.room() ? ADMITTED_WITH_ROOM : ADMITTED_FREQUENCY;
+    if (frequency < least || size > LARGEST_BODY_BYTES || size > this.room() / 8) return false;
     while (this.bytes + size + RESIDENT_OVERHEAD_BYTES > this.room()) {
       const victim = this.hand.next();
       if (!victim || 2 * this.frequencyOf(victim) + ADMITTED_FREQUENCY > frequency) return false;

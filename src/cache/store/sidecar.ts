@@ -1,5 +1,6 @@
 import { createHash, type Hash } from 'node:crypto';
 import { isRecord, isStringList, parseJson } from '../../base/json.ts';
+import { detach } from '../../base/memo.ts';
 import { isFieldValue, isToken } from '../../http/field.ts';
 import { HeaderList } from '../../http/headers.ts';
 
@@ -27,7 +28,7 @@ export function newDigest(): Hash {
 }
 
 export function finishDigest(hash: Hash): string {
-  return hash.digest('base64url').slice(0, 27);
+  return detach(hash.digest('base64url').slice(0, 27));
 }
 
 export function digestOf(bytes: Buffer | string): string {

@@ -1,19 +1,22 @@
+import type { Stats } from 'node:fs';
 import { LRUCache } from 'lru-cache';
 import { detach } from '../../base/memo.ts';
 import type { HeaderList } from '../../http/headers.ts';
 import type { Reason } from '../../http/journal.ts';
 import type { Body } from '../../http/message.ts';
+import { OpenFile } from '../../http/open-file.ts';
 import type { FlushScope } from '../flush/scope.ts';
 import { TICK_MS, type Timeline } from '../timeline.ts';
 import { ClockMarks } from './clock-mark.ts';
 import { type Committed, commit, type Fetched, markUsed, mayBeEvicted, removeCached } from './commit.ts';
 import { examine, LONG_AGO_MS, modifiedAt, RECHECK_MS } from './disk.ts';
 import { Entry, withContentType } from './entry.ts';
-import { describeBody, openBody } from './entry-file.ts';
+import { describeBody } from './entry-file.ts';
 import { EntryIndex } from './entry-index.ts';
 import { Freshness } from './freshness.ts';
 import { MemoryTier } from './memory-tier.ts';
 import { Placement } from './placement.ts';
+import type { Sidecar } from './sidecar.ts';
 import type { Slot } from './slot.ts';
 import { Variants, variantFor } from './variants.ts';
 
@@ -77,17 +80,21 @@ export class Store {
     return lookup?.state === 'usable' ? lookup : this.lookUpFile(this.variants.currentFor(slot, headers), willOpen);
   }
 
-  /** The entry's body. Undefined if it has been replaced or removed on disk, and the entry is then forgotten. */
-  open(entry: Entry, wantsPlain: boolean): Body | undefined {
+  /**
+   * The entry's body. Undefined if it has been replaced or removed on disk, and the entry is then forgotten. With
+   * `mayDefer`, a file is opened only when it is read, and such a change then throws `FileChanged`.
+   */
+  open(entry: Entry, wantsPlain: boolean, mayDefer = false): Body | undefined {
     const { tier } = this;
     const { size, resident } = entry;
     tier.countHit(entry);
     if (resident?.body) return resident.body;
-    const file = openBody(entry);
-    if (file) {
-      // Of a page that goes out compressed, only that form is worth its memory.
-      if ((resident && !wantsPlain) || !tier.admits(entry))
-        return { kind: 'file', file, start: 0, length: size, version: entry };
+    // Of a page that goes out compressed, only that form is worth its memory.
+    const staysOnDisk = (resident && !wantsPlain) || !tier.admits(entry);
+    const source = staysOnDisk && mayDefer ? entry : entry.openDescriptor();
+    if (source !== undefined) {
+      const file = new OpenFile(source);
+      if (staysOnDisk) return { kind: 'file', file, start: 0, length: size, version: entry };
       // Not from the shared pool, of which a small file would pin a whole slab.
       const bytes = Buffer.allocUnsafeSlow(size);
       if (file.readInto(bytes, 0, 0, size)) return tier.keepBody(entry, bytes);
@@ -104,8 +111,12 @@ export class Store {
     this.forget(target);
     const committed = commit(target, fetched, this.placement, this.timeline.stamp());
     if (!committed) return undefined;
-    if (target.variantKey !== '') this.variants.tend(target, committed.path, vary);
-    return committed;
+    const { inode, ...file } = committed;
+    if (target.variantKey !== '') this.variants.tend(target, file.path, vary);
+    // What has just been written need not be read and hashed again for its first hit.
+    const stats = examine(file.path);
+    if (stats?.ino === inode) this.enter(target, file.path, stats, fetched, this.timeline.now());
+    return file;
   }
 
   remove(entry: Entry): void {
@@ -161,7 +172,7 @@ export class Store {
     }
     if (now - entry.checkedAt < RECHECK_MS) return true;
     if (entry.expiresAt !== undefined) entry.expiresAt = this.readExpiry(entry);
-    const isOpenedNext = willOpen && !entry.resident?.body;
+    const isOpenedNext = willOpen && !entry.resident;
     if (!isOpenedNext && !this.isOnDisk(entry)) return false;
     entry.checkedAt = now;
     return true;
@@ -173,6 +184,7 @@ export class Store {
       this.index.remove(entry);
       return false;
     }
+    entry.expiresAt = this.readExpiry(entry);
     this.markChecked(entry, now);
     return true;
   }
@@ -186,7 +198,6 @@ export class Store {
   }
 
   private markChecked(entry: Entry, now: number): void {
-    entry.expiresAt = this.readExpiry(entry);
     entry.flushCount = this.flushCount;
     // Dated back a little at random, so that files loaded together do not all fall due together.
     entry.checkedAt = now - Math.floor((Math.random() * RECHECK_MS) / 4);
@@ -207,15 +218,27 @@ export class Store {
       const { path, stats } = location;
       const sidecar = describeBody(path, stats, this.scratch);
       if (!sidecar) return ABSENT;
-      const { headers, ownBytes } = this.index.share(withContentType(sidecar.headers, slot));
-      const reservedPath = path === slot.file ? undefined : detach(path);
-      const entry = new Entry(this.tier, slot.docroot, detach(slot.key), reservedPath, stats, headers, sidecar);
-      this.markChecked(entry, now);
-      this.index.add(entry, ownBytes);
+      const entry = this.enter(slot, path, stats, sidecar, now);
+      entry.expiresAt = this.readExpiry(entry);
       return entry;
     } catch {
       return ABSENT;
     }
+  }
+
+  private enter(
+    slot: Slot,
+    path: string,
+    stats: Stats,
+    sidecar: Omit<Sidecar, 'size' | 'modifiedAt'>,
+    now: number,
+  ): Entry {
+    const { headers, ownBytes } = this.index.share(withContentType(sidecar.headers, slot));
+    const reservedPath = path === slot.file ? undefined : detach(path);
+    const entry = new Entry(this.tier, slot.docroot, detach(slot.key), reservedPath, stats, headers, sidecar);
+    this.markChecked(entry, now);
+    this.index.add(entry, ownBytes);
+    return entry;
   }
 
   private judge(slot: Slot, entry: Entry, now: number): Lookup {

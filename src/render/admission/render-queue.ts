@@ -1,5 +1,6 @@
 import type { Cancellation } from '../../base/cancellation.ts';
 import type { Clock } from '../../base/clock.ts';
+import { TransientMap } from '../../base/transient-map.ts';
 import type { FromPermitPool, ToPermitPool } from './permit-messages.ts';
 
 /** For one render, in one worker. Beyond it a request is refused at once. */
@@ -64,7 +65,8 @@ interface Waiting {
 /** Holds the requests to one render within `--render-limit`. Those over it wait in order, for `--render-wait`. */
 export class RenderQueue {
   private permits: number;
-  private readonly active = new Set<{ readonly demand: Demand; readonly since: number }>();
+  private readonly active = new TransientMap<number, { readonly demand: Demand; readonly since: number }>();
+  private serial = 0;
   private readonly waiting = new Set<Waiting>();
   /** Visitors set the pace of uploads, so these may hold only half the permits: slow ones must not shut out the rest. */
   private readonly mostUploads: number;
@@ -122,7 +124,7 @@ export class RenderQueue {
 
   cancelUnwanted(): void {
     const overdue = this.host.clock.monotonic() - UNWANTED_AFTER_MS;
-    for (const { demand } of [...this.waiting, ...[...this.active].filter(({ since }) => since <= overdue)]) {
+    for (const { demand } of [...this.waiting, ...this.active.values().filter(({ since }) => since <= overdue)]) {
       if (demand.isWanted?.() === false) demand.abort?.cancel();
     }
   }
@@ -173,7 +175,8 @@ export class RenderQueue {
     const { host } = this;
     const entry = { demand, since: host.clock.monotonic() };
     let isUploading = demand.body?.isArriving ?? false;
-    this.active.add(entry);
+    const id = ++this.serial;
+    this.active.set(id, entry);
     host.inFlight++;
     this.uploads += Number(isUploading);
     const endUpload = (): void => {
@@ -186,7 +189,7 @@ export class RenderQueue {
         this.advance();
       },
       release: () => {
-        if (!this.active.delete(entry)) return;
+        if (!this.active.delete(id)) return;
         const wasFull = host.inFlight-- >= host.limits.mostPerWorker;
         endUpload();
         this.repay();

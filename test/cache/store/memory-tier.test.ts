@@ -29,7 +29,7 @@ function storeOf(memoryBytes: number) {
 
 test('the memory tier keeps within its bytes, and leaves large bodies on disk', () => {
   const { store, hit } = storeOf(1_000_000);
-  const bodies = Array.from({ length: 50 }, (_, index) => hit(`${index}.css`, 50_000, 3));
+  const bodies = Array.from({ length: 50 }, (_, index) => hit(`${index}.css`, 50_000, 12));
   expect(bodies[0].bytes).toHaveLength(50_000);
   expect(store.memoryBytes).toBeGreaterThan(900_000);
   bodies[0].version.keep({ name: 'gzip' }, 'derived', 400_000);
@@ -39,10 +39,10 @@ test('the memory tier keeps within its bytes, and leaves large bodies on disk', 
 
 test('a crawler pushes no popular page out, and a page that becomes popular gets in', () => {
   const { hit } = storeOf(1_000_000);
-  for (let index = 0; index < 15; index++) hit(`${index}.css`, 50_000, 5);
+  for (let index = 0; index < 15; index++) hit(`${index}.css`, 50_000, 12);
   for (let index = 0; index < 100; index++) expect(hit(`crawled${index}.css`, 50_000).kind).toBe('file');
   for (let index = 0; index < 15; index++) expect(hit(`${index}.css`, 50_000).kind).toBe('bytes');
-  for (let index = 0; index < 10; index++) expect(hit(`news${index}.css`, 50_000, 30).kind).toBe('bytes');
+  for (let index = 0; index < 10; index++) expect(hit(`news${index}.css`, 50_000, 60).kind).toBe('bytes');
 });
 
 test('the index is bounded too', () => {

@@ -1,3 +1,4 @@
+import { rmSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { scene } from '../../support/scene.ts';
 
@@ -56,4 +57,16 @@ test.each([
   await it.get('/a.css', headers);
   it.clock.advance(3000);
   expect((await it.get('/a.css', { 'If-Modified-Since': date })).status).toBe(200);
+});
+
+test.each([
+  ['small', 100, {}],
+  ['large', 500_000, {}],
+  ['compressed', 1000, { 'Accept-Encoding': 'gzip' }],
+])('a %s file that is removed by hand just before its first hit is fetched again', async (_, size, headers) => {
+  const it = await scene({ settings: { compress: true }, script: (_, response) => response.end('x'.repeat(size)) });
+  await it.get('/a.css');
+  rmSync(`${it.docroot}/a.css`);
+  expect(await it.get('/a.css', headers)).toMatchObject({ status: 200, info: 'caching' });
+  expect(it.log.filter((line) => line.includes('"GET /a.css"'))).toHaveLength(2);
 });
