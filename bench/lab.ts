@@ -15,6 +15,7 @@ export const BOTH_CORES = '0,1';
 
 export interface Running {
   readonly port: number;
+  readonly tlsPort?: number;
   readonly pid: number;
   stop(): Promise<void>;
 }

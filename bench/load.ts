@@ -12,8 +12,11 @@ export interface Pace {
 }
 
 export interface Work {
-  readonly paths: readonly string[];
+  readonly paths?: readonly string[];
+  /** In place of `paths`: a Lua expression for the path, in terms of the counter `n` and the number of the `run`. */
+  readonly lua?: string;
   readonly gzip?: boolean;
+  readonly tls?: boolean;
   /** Puts a counter in place of each `#`, so that no URL comes twice. */
   readonly distinct?: boolean;
 }
@@ -44,7 +47,7 @@ function browserHeaders(visitor: number, gzip: boolean): Record<string, string> 
 /** Asks for each path once, and throws unless each gives a 200 that `check` accepts. */
 export async function fetchAll(
   port: number,
-  { paths, gzip = false }: Work,
+  { paths = [], gzip = false }: Work,
   check: (size: number) => boolean = (size) => size > 0,
 ): Promise<void> {
   const pool = new Pool(`http://127.0.0.1:${port}`);
@@ -56,12 +59,12 @@ export async function fetchAll(
       if (statusCode !== 200 || !check(size)) throw new Error(`${path} gave ${statusCode} with ${size} bytes`);
     }
   };
-  await Promise.all(Array.from({ length: 8 }, visitor)).finally(() => pool.destroy());
+  await Promise.all(Array.from({ length: 32 }, visitor)).finally(() => pool.destroy());
 }
 
 let runs = 0;
 
-function wrkScript({ paths, gzip = false, distinct }: Work): string {
+function wrkScript({ paths = [], lua, gzip = false, distinct }: Work): string {
   // 997 visitors and 1,000 paths, so that no path keeps meeting the same visitor.
   const heads = Array.from({ length: 997 }, (_, visitor) =>
     Object.entries(browserHeaders(visitor, gzip))
@@ -69,8 +72,10 @@ function wrkScript({ paths, gzip = false, distinct }: Work): string {
       .join(''),
   );
   const table = (items: readonly string[]): string => `{${items.map((item) => JSON.stringify(item)).join(',')}}`;
-  const path = distinct ? `paths[n % #paths + 1]:gsub("#", "${runs++}-" .. n)` : 'paths[n % #paths + 1]';
-  return `local paths, heads, n = ${table(paths)}, ${table(heads)}, 0
+  const path = lua ?? `paths[n % #paths + 1]${distinct ? ':gsub("#", run .. "-" .. n)' : ''}`;
+  return `local paths, heads, n, run = ${table(paths)}, ${table(heads)}, 0, ${++runs}
+    math.randomseed(run)
+    local function page(number) number = math.floor(number); return "/en/section-" .. number % 200 .. "/page-" .. number .. ".html" end
     function request() n = n + 1; local path = ${path}; return "GET " .. path .. " HTTP/1.1\\r\\n" .. heads[n % #heads + 1] .. "\\r\\n" end
     function done(s, latency)
       local e = s.errors
@@ -94,7 +99,7 @@ export async function measure(
     LOAD_CORE,
     'wrk',
     ...flags,
-    `http://127.0.0.1:${server.port}`,
+    work.tls ? `https://127.0.0.1:${server.tlsPort}` : `http://127.0.0.1:${server.port}`,
   ]);
   const cpu = cpuMicros(server.pid) - cpuBefore;
   const [requests = 0, micros = 1, p99 = 0, refused = 0, broken = 0] =

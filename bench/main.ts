@@ -1,18 +1,19 @@
 // npm run bench [-- --rounds N --seconds N --only name,name --save]; docs/performance.md has the method.
 import { parseArgs } from 'node:util';
-import { manyRedirects, throughVirtualHost } from './apache-layer.ts';
+import { manyRedirects } from './apache-layer.ts';
 import { fleetLatency, precision, taggedHits } from './beyond.ts';
 import { type Lab, withLab } from './lab.ts';
 import { flushCost, largeFile, manyUrls, stampede } from './limits.ts';
 import type { Pace } from './load.ts';
 import { largeFlushes } from './publishing.ts';
+import { realSite } from './real-site.ts';
 import { Report } from './report.ts';
 import { logging, throughput } from './throughput.ts';
 
 const { values } = parseArgs({
   options: {
     rounds: { type: 'string', default: '5' },
-    seconds: { type: 'string', default: '3' },
+    seconds: { type: 'string', default: '2' },
     only: { type: 'string' },
     save: { type: 'boolean', default: false },
   },
@@ -23,8 +24,10 @@ const wanted = (name: string): boolean => values.only?.split(',').includes(name)
 const report = new Report(pace);
 
 const PARTS: Record<string, (lab: Lab, report: Report, pace: Pace) => Promise<void>> = {
+  site20k: (lab) => realSite(lab, report, pace, 20_000),
+  site200k: (lab) => realSite(lab, report, pace, 200_000),
+  sizes: throughput,
   logging,
-  throughVirtualHost,
   manyRedirects,
   taggedHits,
   precision,
@@ -36,8 +39,6 @@ const PARTS: Record<string, (lab: Lab, report: Report, pace: Pace) => Promise<vo
   manyUrls,
 };
 
-if (['small', 'page', 'zipped', 'live', 'large'].some(wanted))
-  await withLab((lab) => throughput(lab, report, pace, wanted));
 for (const [name, part] of Object.entries(PARTS)) {
   if (!wanted(name)) continue;
   console.error(`${name}…`);

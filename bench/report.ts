@@ -18,14 +18,17 @@ const COLOURS: Record<string, string> = {
   dispatchd: '#0b7285',
   nginx: '#74b816',
   Varnish: '#f59f00',
-  Apache: '#ae3ec9',
+  httpd: '#ae3ec9',
 };
 
 /** What a run found, as Markdown and a chart. */
 export class Report {
   readonly targets: Target[] = [];
   readonly comparisons = new Map<string, Map<string, Summary>>();
+  /** Resident MB of the primary and its worker. */
   readonly memory = new Map<string, number>();
+  /** By the number of pages. */
+  readonly hitCosts = new Map<number, Record<'memory' | 'disk', Map<string, Summary>>>();
 
   constructor(private readonly pace: Pace) {}
 
@@ -43,9 +46,11 @@ export class Report {
         return `| ${index === 0 ? work : ''} | ${name} | ${whole(perSecond)} | ${range.map(whole).join('–')} | ${p99Ms.toFixed(1)} | ${cpuMicros.toFixed(1)} | ${ratios} |`;
       }),
     );
-    const memory = [...this.memory].map(
-      ([name, size]) =>
-        `${name} ${whole(size)} MB${name === 'dispatchd' ? '' : ` (ours is ${ratio(this.memory.get('dispatchd'), size)} × that)`}`,
+    const memory = [...this.memory].map(([name, size]) => `| ${name} | ${whole(size)} |`);
+    const cost = (results: Map<string, Summary>): string =>
+      ['dispatchd', 'nginx'].map((name) => results.get(name)?.cpuMicros.toFixed(1)).join(' / ');
+    const costs = [...this.hitCosts].map(
+      ([pages, each]) => `| ${whole(pages)} | ${cost(each.memory)} | ${cost(each.disk)} |`,
     );
     return [
       `Measured on ${cpus().length} cores (${cpus()[0]?.model.trim()}) with Node ${process.versions.node}: medians of ${this.pace.rounds} rounds of ${this.pace.seconds} s.`,
@@ -60,7 +65,13 @@ export class Report {
       '| --- | --- | ---: | ---: | ---: | ---: | --- |',
       ...comparisons,
       '',
-      `Memory (PSS) before the 1 MB files were loaded: ${memory.join('; ')}.`,
+      '| Pages in the site | CPU, µs, of a hit among 1,000 popular pages: dispatchd / nginx | The same among all pages |',
+      '| ---: | ---: | ---: |',
+      ...costs,
+      '',
+      '| Site | Resident MB, primary and worker |',
+      '| --- | ---: |',
+      ...memory,
     ].join('\n');
   }
 
@@ -68,13 +79,15 @@ export class Report {
     let y = 34;
     const marks: string[] = [];
     for (const [work, results] of this.comparisons) {
-      const bars = [...results].filter(([name]) => name in COLOURS);
+      if (!results.has('httpd')) continue;
+      const bars = [...results];
       const best = Math.max(...bars.map(([, { perSecond }]) => perSecond));
       marks.push(`<text x="12" y="${y + 13}" font-weight="600">${work}</text>`);
+      y += 20;
       for (const [name, { perSecond }] of bars) {
-        const width = Math.round((400 * perSecond) / best);
+        const width = Math.round((540 * perSecond) / best);
         marks.push(
-          `<text x="240" y="${y + 13}" text-anchor="end">${name}</text><rect x="248" y="${y + 2}" width="${width}" height="14" rx="2" fill="${COLOURS[name]}"/><text x="${254 + width}" y="${y + 13}">${whole(perSecond)}</text>`,
+          `<text x="100" y="${y + 13}" text-anchor="end">${name}</text><rect x="108" y="${y + 2}" width="${width}" height="14" rx="2" fill="${COLOURS[name]}"/><text x="${114 + width}" y="${y + 13}">${whole(perSecond)}</text>`,
         );
         y += 18;
       }

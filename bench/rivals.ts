@@ -1,19 +1,40 @@
-import { freePort, type Lab, type Running, SERVER_CORE } from './lab.ts';
+import { BOTH_CORES, freePort, type Lab, type Running, SERVER_CORE } from './lab.ts';
 import { nginxConfig } from './site.ts';
 
-export async function startNginx(lab: Lab, originPort: number): Promise<Running> {
-  const port = await freePort();
+export interface Certificate {
+  readonly cert: string;
+  readonly key: string;
+}
+
+/** It has none of the virtual host's rules but the one that lengthens short URLs, and ignores every query. */
+export async function startNginx(
+  lab: Lab,
+  originPort: number,
+  { workers = 1, certificate }: { readonly workers?: number; readonly certificate?: Certificate } = {},
+): Promise<Running> {
+  const [port, tlsPort] = [await freePort(), await freePort()];
+  const tls = certificate
+    ? `listen 127.0.0.1:${tlsPort} ssl; ssl_protocols TLSv1.3; ssl_certificate ${certificate.cert}; ssl_certificate_key ${certificate.key};`
+    : '';
   const http = `
-    proxy_cache_path ${lab.folder}/nginx-cache levels=1:2 keys_zone=site:16m inactive=1d use_temp_path=off;
+    proxy_cache_path ${lab.folder}/nginx-cache-${port} levels=1:2 keys_zone=site:128m inactive=1d use_temp_path=off;
     upstream origin { server 127.0.0.1:${originPort}; keepalive 128; keepalive_requests 100000000; }
     server {
-      listen 127.0.0.1:${port};
+      listen 127.0.0.1:${port}${workers > 1 ? ' reuseport' : ''}; ${tls}
       proxy_http_version 1.1; proxy_set_header Connection ""; proxy_set_header Host $host;
       proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for; proxy_hide_header Surrogate-Key;
-      location / { proxy_pass http://origin; proxy_cache site; proxy_cache_valid 200 1d; proxy_cache_lock on; }
+      rewrite ^/en/ /content/site$uri;
+      location / {
+        proxy_pass http://origin; proxy_cache site; proxy_cache_key $uri$http_accept_encoding; proxy_cache_valid 200 1d; proxy_cache_lock on;
+      }
       location /content/site/live/ { proxy_pass http://origin; }
     }`;
-  return lab.start(SERVER_CORE, port, nginxConfig(lab, 'nginx', http));
+  const running = await lab.start(
+    workers > 1 ? BOTH_CORES : SERVER_CORE,
+    port,
+    nginxConfig(lab, `nginx-${port}`, http, workers),
+  );
+  return { ...running, tlsPort };
 }
 
 /** Varnish always logs to shared memory; this masks the records that a request makes. */
@@ -28,7 +49,11 @@ export async function startVarnish(lab: Lab, originPort: number): Promise<Runnin
     'site.vcl',
     `vcl 4.1;
      backend origin { .host = "127.0.0.1"; .port = "${originPort}"; }
-     sub vcl_recv { if (req.url ~ "^/content/site/live/") { return (pass); } return (hash); }
+     sub vcl_recv {
+       if (req.url ~ "^/content/site/live/") { return (pass); }
+       set req.url = regsub(regsub(req.url, "[?].*", ""), "^/en/", "/content/site/en/");
+       return (hash);
+     }
      sub vcl_backend_response { set beresp.ttl = 1d; unset beresp.http.Surrogate-Key; }`,
   );
   const flags = [
@@ -40,7 +65,7 @@ export async function startVarnish(lab: Lab, originPort: number): Promise<Runnin
     '-n',
     `${lab.folder}/varnish`,
     '-s',
-    'malloc,2G',
+    'malloc,4G',
     '-p',
     `vsl_mask=${VARNISH_LOG_OFF}`,
     '-p',
@@ -50,9 +75,9 @@ export async function startVarnish(lab: Lab, originPort: number): Promise<Runnin
 }
 
 /** Serves dispatchd's docroot as static files, which is how Dispatcher has a hit delivered. */
-export async function startApache(lab: Lab, docroot: string): Promise<Running> {
+export async function startApache(lab: Lab, docroot: string, site: string): Promise<Running> {
   const port = await freePort();
-  const modules = ['mpm_event', 'authz_core', 'filter', 'deflate'].map(
+  const modules = ['mpm_event', 'authz_core', 'filter', 'deflate', 'headers', 'setenvif', 'rewrite', 'expires'].map(
     (name) => `LoadModule ${name}_module /usr/lib/apache2/modules/mod_${name}.so`,
   );
   const config = lab.write(
@@ -76,9 +101,7 @@ export async function startApache(lab: Lab, docroot: string): Promise<Running> {
        AllowOverride None
        ForceType text/html
      </Directory>
-     <Location /content/site/zipped/>
-       SetOutputFilter DEFLATE
-     </Location>`,
+     ${site}`,
   );
   return lab.start(SERVER_CORE, port, ['apache2', '-d', lab.folder, '-f', config, '-DFOREGROUND']);
 }

@@ -11,6 +11,9 @@ export function pathsOf(kind: Kind): string[] {
   );
 }
 
+/** The sizes of the long tail's pages in KB, by the last digit of their number. Their mean is 10. */
+export const PAGE_KB = [10, 4, 16, 2, 8, 30, 6, 12, 3, 9] as const;
+
 /** Markup that compresses about as well as a real page. */
 function pageOf(size: number): string {
   let seed = 1;
@@ -58,13 +61,13 @@ export function dispatcherAny(renderPort: number, docroot: string, moreCache = '
   } }`;
 }
 
-export function nginxConfig(lab: Lab, name: string, http: string): string[] {
+export function nginxConfig(lab: Lab, name: string, http: string, workers = 1): string[] {
   const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
     (each) => `${each}_temp_path ${lab.folder}/${name}-${each};`,
   );
   const path = lab.write(
     `${name}.conf`,
-    `daemon off; worker_processes 1; worker_rlimit_nofile 16384; pid ${lab.folder}/${name}.pid; error_log stderr;
+    `daemon off; worker_processes ${workers}; worker_rlimit_nofile 16384; pid ${lab.folder}/${name}.pid; error_log stderr;
      events { worker_connections 4096; }
      http {
        access_log off; sendfile on; tcp_nopush on; tcp_nodelay on; keepalive_requests 100000000; default_type text/html;
@@ -84,6 +87,10 @@ export async function startOrigin(lab: Lab): Promise<Running> {
     const tags = 'add_header Surrogate-Key "$uri /content/fragments/header /content/fragments/footer";';
     return `location /content/site/${kind}/ { ${zips} ${tags} try_files /${kind} =404; }`;
   });
+  for (const [digit, size] of PAGE_KB.entries()) lab.write(`origin/size-${digit}`, pageOf(size * 1024));
+  locations.push(
+    String.raw`location ~ ^/content/site/en/.*(?<digit>\d)\.html$ { gzip on; gzip_comp_level 6; try_files /size-$digit =404; }`,
+  );
   const server = `server { listen 127.0.0.1:${port} backlog=4096; root ${lab.folder}/origin; ${locations.join('\n')} }`;
   return lab.start(LOAD_CORE, port, nginxConfig(lab, 'origin', server));
 }
