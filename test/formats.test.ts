@@ -6,6 +6,7 @@ import { expect, test } from 'vitest';
 import { parseEntries } from '../src/fleet/entry.ts';
 import { readPosition } from '../src/fleet/position.ts';
 import { folderWith } from './support/files.ts';
+import { cloudProject } from './support/project.ts';
 import { scene } from './support/scene.ts';
 
 const FETCHED = Date.UTC(2026, 0, 1);
@@ -158,4 +159,14 @@ test("the fleet's entries, position and doubt", async () => {
   expect(readPosition(docroot, 's')).toBe('7-0');
   const it = await opening({ ...page('a.css'), 'docroot/.dispatchd/stale-before': ['', FETCHED] });
   expect(await it.infos('/a.css')).toEqual(['caching: flushes may have been missed']);
+});
+
+test('the last good copy of a managed rewrite map', async () => {
+  const files = {
+    'opt-in/managed-rewrite-maps.yaml': 'maps:\n- name: m\n  path: /m.txt\n  wait: true',
+    'conf.d/rewrites/rewrite.rules': 'RewriteMap m dbm=sdbm:/tmp/rewrites/m\nRewriteRule ^(.*)$ ${m:$1} [R,L]',
+    [`cache-root/mnt/var/www/html/.dispatchd/maps-1/${digest('m\n/m.txt')}.txt`]: '/old /kept\n',
+  };
+  const it = await cloudProject(files, { script: (_, response) => response.writeHead(503).end() });
+  expect((await it.get('/old')).headers.location).toMatch(/\/kept$/);
 });

@@ -6,9 +6,9 @@ import { load } from '../src/load/load.ts';
 import { LiteralIndex } from '../src/pattern/literal-index.ts';
 import { PatternError } from '../src/pattern/pattern.ts';
 import { compilePcre } from '../src/pattern/pcre.ts';
-import { MODULES } from '../src/site/compile.ts';
-import { compileCondition } from '../src/site/expression.ts';
-import { DirectiveError } from '../src/site/module.ts';
+import { MODULES } from '../src/site/directives/compile.ts';
+import { DirectiveError } from '../src/site/directives/module.ts';
+import { compileCondition } from '../src/site/expression/parser.ts';
 import { folderWith } from './support/files.ts';
 import { fuzzRuns } from './support/fuzz.ts';
 import { loadHttpd, site } from './support/site.ts';
@@ -29,7 +29,7 @@ test.each([
   ['<Else>\n</Else>', 'error directive-invalid', 'no <If>'],
   ['SetHandler dispatcher-handler', 'error dispatcher-config-missing', 'DispatcherConfig'],
   ['Headr set X a', 'warning directive-unsupported', 'Did you mean Header?'],
-  ['Substitute s/a/b/', 'warning directive-unsupported', 'no effect'],
+  ['ProxyHTMLEnable On', 'warning directive-unsupported', 'no effect'],
   ['Require host a.test', 'warning access-unsupported', '403'],
   ['Header set X ${NONE}', 'warning variable-unset', 'NONE'],
   ['RewriteRule ^/(.*) http://$1 [P]', 'warning proxy-host-open', '403'],

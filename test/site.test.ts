@@ -75,7 +75,7 @@ test('a permitted %2F must be allowed both kept and resolved, and stays in the n
 
 test.each([
   ['DispatcherUseProcessedURL Off', '/short/a%2Bb', '/short/a%2Bb'],
-  ['', '/short/a%2Bb', '/long/a+b'],
+  ['', '/short/a%2Bb', '/long/a%2Bb'],
   ['DispatcherNoCanonURL On', '/short/a%2Bb', '/long/short/a%2Bb'],
   ['DispatcherDeclineRoot On', '/', '/index.html'],
 ])('with %j, %s reaches the render as %s', async (directive, path, seen) => {

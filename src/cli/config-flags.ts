@@ -1,6 +1,6 @@
 import { lookup } from 'node:dns/promises';
 import type { ResolvedRender } from '../config/httpd/project.ts';
-import { type Configuration, type LoadOptions, load } from '../load/load.ts';
+import { type Configuration, type LoadOptions, load, unaccepted } from '../load/load.ts';
 import { repeatable, text, type Values } from './flags.ts';
 import { formatDiagnostic, painterFor } from './terminal.ts';
 import { listOf, parseAddress, UsageError } from './values.ts';
@@ -16,6 +16,8 @@ export const CONFIG_FLAGS = {
   render: repeatable("Replace every farm's renders: [https://]HOST:PORT"),
   'cache-root': text('Put this folder in front of every path that is written to'),
   'fallback-farm': text('The farm for a host that none lists: first, last or a label'),
+  overlay: text('Our additions to the configuration; by default dispatchd.any beside it'),
+  'env-file': text('Read variables from this file of NAME=value lines'),
 } as const;
 
 async function parseRender(value: string): Promise<ResolvedRender> {
@@ -37,6 +39,8 @@ export async function loadOptionsOf(flags: Values<typeof CONFIG_FLAGS>): Promise
     renders: await Promise.all(listOf(flags.render).map(parseRender)),
     cacheRoot: flags['cache-root'],
     fallbackFarm: flags['fallback-farm'],
+    overlay: flags.overlay,
+    envFile: flags['env-file'],
   };
 }
 
@@ -46,9 +50,9 @@ export function loadOrComplain(
   options: LoadOptions,
   show: 'errors' | 'warnings',
 ): Configuration | undefined {
-  const { configuration, diagnostics } = load(path, options);
+  const { configuration, diagnostics, accepted } = load(path, options);
   const paint = painterFor(process.stderr);
-  for (const diagnostic of diagnostics) {
+  for (const diagnostic of unaccepted(diagnostics, accepted)) {
     const shown = diagnostic.severity === 'error' || (diagnostic.severity === 'warning' && show === 'warnings');
     if (shown) process.stderr.write(formatDiagnostic(diagnostic, paint));
   }

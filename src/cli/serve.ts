@@ -12,7 +12,7 @@ import { availableCores } from '../server/cores.ts';
 import { keepHeapSmall, keepYoungGenerationSmall } from '../server/heap.ts';
 import { Server } from '../server/server.ts';
 import { DEFAULT_SETTINGS, type Settings } from '../server/settings.ts';
-import { TLS_VERSIONS } from '../site/modules/ssl.ts';
+import { TLS_VERSIONS } from '../site/modules/access/ssl.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOptionsOf, loadOrComplain } from './config-flags.ts';
 import { repeatable, text, toggle, type Values, withFlags } from './flags.ts';
 import { stopOnSignals } from './signals.ts';

@@ -22,11 +22,33 @@ export interface Snapshot {
  * configuration even if the files have been edited since, and so that a watcher knows what to watch.
  */
 export class ConfigFiles {
+  /** The files that a project's host would supply. */
+  private readonly supplied = new Map<string, Buffer>();
+
   constructor(
     readonly snapshot: Snapshot = { found: new Map(), contents: new Map(), listings: new Map(), realPaths: new Map() },
   ) {}
 
+  /** Stands in for a file, unless it exists. */
+  supply(path: string, text: string, replaces = false): void {
+    if (replaces || this.findOnDisk(path).kind === 'missing') this.supplied.set(this.realPath(path), Buffer.from(text));
+  }
+
+  isSupplied(path: string): boolean {
+    return this.suppliedAt(path) !== undefined;
+  }
+
   find(path: string): Found {
+    const size = this.suppliedAt(path)?.length;
+    return size === undefined ? this.findOnDisk(path) : { kind: 'file', realPath: this.realPath(path), size };
+  }
+
+  /** A link in the project may lead to one. */
+  private suppliedAt(path: string): Buffer | undefined {
+    return this.supplied.size === 0 ? undefined : this.supplied.get(this.realPath(path));
+  }
+
+  private findOnDisk(path: string): Found {
     return remember(this.snapshot.found, path, (): Found => {
       try {
         const stats = statSync(path);
@@ -46,7 +68,7 @@ export class ConfigFiles {
 
   /** Throws if the file cannot be read. */
   read(path: string): Buffer {
-    const bytes = remember(this.snapshot.contents, path, () => readFileSync(path));
+    const bytes = this.suppliedAt(path) ?? remember(this.snapshot.contents, path, () => readFileSync(path));
     return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
   }
 

@@ -1,4 +1,4 @@
-import { basename, dirname, join } from 'node:path';
+import { basename, dirname, join, resolve } from 'node:path';
 import { type AnyOptions, loadAny } from './any/load.ts';
 import type { DispatcherConfig } from './any/model.ts';
 import type { ParseContext } from './any/parser.ts';
@@ -7,17 +7,21 @@ import { MAX_CONFIG_BYTES } from './files.ts';
 import { splitWords } from './httpd/lines.ts';
 import type { Directive } from './httpd/parser.ts';
 import { type HttpdConfig, isProject, type ResolvedRender, readHttpdFile, readProject } from './httpd/project.ts';
+import { type Acceptance, OVERLAY_FILE, Overlay } from './overlay.ts';
 import { ADOBE_SERVER_ROOT, ServerRoot } from './server-root.ts';
 import { decodeText } from './sources.ts';
 
 export interface ReadOptions extends AnyOptions {
   readonly renders?: readonly ResolvedRender[];
+  /** By default `dispatchd.any`, beside the entry file or in the project folder. */
+  readonly overlay?: string;
 }
 
 export interface Read {
   readonly httpd: HttpdConfig | undefined;
   /** By the path of each `dispatcher.any`. Those with errors are left out. */
   readonly dispatchers: ReadonlyMap<string, DispatcherConfig>;
+  readonly accepted: readonly Acceptance[];
 }
 
 /** By its name if that tells, else by how its first statement starts. */
@@ -63,8 +67,25 @@ function dispatcherConfigsIn(directives: readonly Directive[]): Directive[] {
   );
 }
 
-/** Reads a `dispatcher.any`, or an Apache configuration and each `dispatcher.any` that it names. */
+function findOverlay(path: string, context: ParseContext): string | undefined {
+  const { files } = context.sources;
+  const isFolder = files.find(path).kind === 'folder';
+  const around = isFolder ? [path, join(path, 'src'), join(path, 'dispatcher/src')] : [dirname(dirname(path))];
+  const folders = [...around.filter((folder) => isProject(folder, context)), isFolder ? path : dirname(path)];
+  const candidates = (isFolder ? folders : folders.toReversed()).map((folder) => join(folder, OVERLAY_FILE));
+  return candidates.find((each) => each !== path && files.find(each).kind === 'file');
+}
+
+/** Reads a `dispatcher.any`, or an Apache configuration and each `dispatcher.any` that it names, with the overlay. */
 export function readConfiguration(path: string, context: ParseContext, options: ReadOptions): Read {
+  const file = options.overlay === undefined ? findOverlay(path, context) : resolve(options.overlay);
+  const overlay = file === undefined ? undefined : new Overlay(file, context);
+  const read = readFiles(path, { ...context, overlay }, options);
+  overlay?.reportUnusedFarms();
+  return { ...read, accepted: overlay?.accepted ?? [] };
+}
+
+function readFiles(path: string, context: ParseContext, options: ReadOptions): Omit<Read, 'accepted'> {
   const dispatchers = new Map<string, DispatcherConfig>();
   if (context.sources.files.find(path).kind !== 'folder' && isAnyFile(path, context)) {
     const only = loadAny(path, undefined, { ...context, serverRoot: projectAround(path) }, options);

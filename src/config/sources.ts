@@ -15,7 +15,21 @@ export interface Source {
   readonly includedFrom: Place | undefined;
 }
 
-/** Text as editors save it: with a byte-order mark, as UTF-16, or in Latin-1, with any line end. */
+const SEQUENCE_OR_STRAY_BYTE =
+  /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}|[\x80-\xff]/g;
+/** What Windows puts where Latin-1 has control codes, from 0x80 on. */
+const WINDOWS_1252 = '€\x81‚ƒ„…†‡ˆ‰Š‹Œ\x8dŽ\x8f\x90‘’“”•–—˜™š›œ\x9džŸ';
+
+function decodeSequence(sequence: string): string {
+  const bytes = Buffer.from(sequence, 'latin1');
+  if (isUtf8(bytes)) return bytes.toString();
+  return sequence.replace(/[\x80-\x9f]/g, (byte) => WINDOWS_1252.charAt(byte.charCodeAt(0) - 0x80));
+}
+
+/**
+ * Text as editors save it: with a byte-order mark, as UTF-16, or in Windows-1252, with any line end. Each stray byte is
+ * decoded by itself, so that one in a comment cannot change the UTF-8 of a rule.
+ */
 export function decodeText(bytes: Buffer): string {
   const even = bytes.subarray(0, bytes.length & ~1);
   let text: string;
@@ -23,10 +37,7 @@ export function decodeText(bytes: Buffer): string {
   else if ((bytes[0] === 0xfe && bytes[1] === 0xff) || (bytes[0] === 0 && bytes[1] !== 0)) {
     text = Buffer.from(even).swap16().toString('utf16le');
   } else if (isUtf8(bytes)) text = bytes.toString();
-  else {
-    // Windows puts curly quotes where Latin-1 has control codes.
-    text = bytes.toString('latin1').replace(/[\x91-\x94]/g, (quote) => '‘’“”'.charAt(quote.charCodeAt(0) - 0x91));
-  }
+  else text = bytes.toString('latin1').replace(SEQUENCE_OR_STRAY_BYTE, decodeSequence);
   return text.replace(/^\uFEFF|\x1a$/g, '').replace(/\r\n?/g, '\n');
 }
 

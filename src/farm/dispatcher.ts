@@ -30,7 +30,7 @@ export class Dispatcher {
     const farm = this.farmOf(judgement, request);
     const answer = isFlush(request)
       ? answerFlush(farm, request, (propagated) => filter(farm, judgement, propagated))
-      : withoutTags(farm, filter(farm, judgement, request));
+      : withoutInternalHeaders(farm, filter(farm, judgement, request));
     const wantsInfo = farm.config.info && request.headers.has('x-dispatcher-info');
     return wantsInfo ? whenReady(answer, (reply) => withInfo(request, reply)) : answer;
   }
@@ -81,13 +81,12 @@ function serve(farm: Farm, { caching, isProtected }: Judgement, request: Request
     .then((status) => (status === 200 ? visit.run() : farm.pass(request, 'no-session')));
 }
 
-/** Tags are content paths, which visitors need not see. An answer that is at hand is a hit, and has only `/headers`. */
-function withoutTags({ config }: Farm, answer: Answer): Answer {
+/** Removes the headers that the render meant for us. A hit, which is never a promise, has only those of `/headers`. */
+function withoutInternalHeaders({ config }: Farm, answer: Answer): Answer {
+  if (!(answer instanceof Promise)) return answer;
   const { tagHeader, headers } = config.cache;
-  if (tagHeader === undefined || !(answer instanceof Promise) || headers.includes(tagHeader)) return answer;
-  return answer.then((reply) =>
-    reply.headers.has(tagHeader) ? withHeaders(reply, reply.headers.without(tagHeader)) : reply,
-  );
+  const internal = tagHeader === undefined || headers.includes(tagHeader) ? ['dispatcher'] : ['dispatcher', tagHeader];
+  return answer.then((reply) => withHeaders(reply, reply.headers.without(...internal)));
 }
 
 function withInfo({ journal }: Request, reply: Reply): Reply {

@@ -1,6 +1,7 @@
 import { Cancellation } from '../base/cancellation.ts';
 import { type Download, isRenderFault, type Waiter } from '../cache/fill/fill.ts';
 import { SPOOL_MEMORY_BYTES } from '../cache/fill/spool.ts';
+import { forbidsStoring } from '../cache/fill/storable.ts';
 import type { Ending } from '../cache/messages.ts';
 import { type Entry, withValidators } from '../cache/store/entry.ts';
 import type { Slot } from '../cache/store/slot.ts';
@@ -140,6 +141,7 @@ export class Visit {
     const { cache } = this.farm.services;
     const askedAt = cache.store.timeline.stamp();
     const { reply } = await this.farm.ask(request, 'pass', impatient);
+    request.journal.isStorable = [200, 206, 304].includes(reply.status) && !forbidsStoring(reply.headers);
     if (reply.status > 300 && reply.status !== 304)
       cache.removeIfGone(this.slot, request.headers, reply.status, askedAt);
     return isRenderFault(reply.status) ? this.staleOr(reply) : reply;
@@ -253,6 +255,7 @@ export class Visit {
     }
     if (span !== undefined || (length === undefined && request.headers.has('range'))) {
       lease.release();
+      request.journal.isStorable = true;
       return this.passRange('range-miss');
     }
     return { ...whole, body: { kind: 'stream', stream: lease.stream(), length } };

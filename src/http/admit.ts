@@ -3,7 +3,7 @@ import { indexOfField } from './field.ts';
 import { type HeaderList, listMembers } from './headers.ts';
 import type { Journal } from './journal.ts';
 import type { Peer, Request, RequestContent } from './message.ts';
-import { canonicalize, parseHost, type Refusal } from './url.ts';
+import { canonicalize, MAX_URL_BYTES, parseHost, type Refusal } from './url.ts';
 
 /** A request as a parser hands it over, before anything has been made of it. */
 export interface Arrival {
@@ -17,10 +17,15 @@ export interface Arrival {
 }
 
 /** Gives an arrival its canonical URL, host, scheme and client, or refuses it. Every request starts here. */
-export function admit(arrival: Arrival, trusted: AddressTest, journal: Journal): Request | Refusal {
+export function admit(
+  arrival: Arrival,
+  trusted: AddressTest,
+  journal: Journal,
+  mostUrlBytes = MAX_URL_BYTES,
+): Request | Refusal {
   const { peer, protocol } = arrival;
   let { headers } = arrival;
-  const url = canonicalize(arrival.target);
+  const url = canonicalize(arrival.target, mostUrlBytes);
   if ('problem' in url) return url;
 
   const hostLine = indexOfField(headers.fields, 'host');

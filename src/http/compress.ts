@@ -29,6 +29,22 @@ const MOST_CACHED_BYTES = 32 * 1024 * 1024;
 const TEXTUAL =
   /^(?:text\/(?!event-stream)|application\/(?:(?:x-)?javascript|json|xml|wasm)\b|[\w.-]+\/[\w.-]+\+(?:json|xml)\b|font\/[ot]tf\b)/i;
 
+/** What is compressed already, or must reach the visitor as it comes. */
+const INCOMPRESSIBLE =
+  /^(?:image\/(?!svg|bmp|x-icon|vnd\.microsoft\.icon)|video\/|audio\/|font\/woff|text\/event-stream|application\/(?:.*zip|pdf|octet-stream|.*woff|.*compressed|vnd\.openxml)|$)/i;
+
+/** Which types are compressed: `text`, `most`, or `any` that the configuration has named. */
+export type Selection = 'text' | 'most' | 'any';
+
+function isSelected(type: string, selection: Selection): boolean {
+  if (type.startsWith('text/html')) return true;
+  return selection === 'text'
+    ? TEXTUAL.test(type)
+    : selection === 'most'
+      ? !INCOMPRESSIBLE.test(type)
+      : !/^text\/event-stream/i.test(type);
+}
+
 function chooser(offered: Coding[]): (accepted: string) => Coding | 'identity' {
   return memoize(64, (accepted) => {
     // Among equals Negotiator follows the header's order, and browsers list gzip before the better brotli.
@@ -122,11 +138,16 @@ export function withPlainTags(request: Request, coding: Coding | undefined): Req
   return { ...request, headers: request.headers.set('If-None-Match', tags.replaceAll(`-${coding}"`, '"')) };
 }
 
-/** Compresses text off the event loop: a cached version once, anything else as it streams. */
-export function compress(request: Request, reply: Reply, coding: Coding | undefined): Answer {
+/** Compresses a body off the event loop: a cached version once, anything else as it streams. */
+export function compress(
+  request: Request,
+  reply: Reply,
+  coding: Coding | undefined,
+  selection: Selection = 'text',
+): Answer {
   const { status, body } = reply;
   const type = reply.headers.get('content-type') ?? '';
-  if (!(type.startsWith('text/html') || TEXTUAL.test(type)) || reply.headers.has('content-encoding')) return reply;
+  if (status === 101 || !isSelected(type, selection) || reply.headers.has('content-encoding')) return reply;
   const control = reply.headers.get('cache-control');
   if (control !== undefined && /no-transform/i.test(control)) return reply;
   const varied = withVary(reply.headers);

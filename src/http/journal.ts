@@ -61,6 +61,8 @@ export class Journal {
   reason: Reason | undefined = undefined;
   filterRule: RuleName | undefined = undefined;
   cacheRule: RuleName | undefined = undefined;
+  /** Set if the answer was passed on, but the same page would be stored: a HEAD, or a range of a file that is being fetched. */
+  isStorable = false;
   /** Set once a flush has been accepted, so that its connection is not closed to make room. */
   isFlush = false;
   /** Whether the listener will ask again if the answer's file turns out to have changed, so that it may be opened late. */

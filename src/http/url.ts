@@ -1,6 +1,8 @@
 import { decodeEscapes, percent } from './escape.ts';
 
+/** Unless `LimitRequestLine` raises it. */
 export const MAX_URL_BYTES = 8192;
+export const MAX_HEAD_BYTES = 32 * 1024;
 
 /** The one reading of a request target that the filter, the cache and the render all share. */
 export interface CanonicalUrl {
@@ -22,7 +24,9 @@ export interface Refusal {
   readonly problem: string;
 }
 
-export const URL_TOO_LONG: Refusal = { status: 414, problem: 'the URL is over the limit of 8 KiB' };
+export function urlTooLong(mostBytes: number): Refusal {
+  return { status: 414, problem: `the URL is over the limit of ${Math.round(mostBytes / 1024)} KiB` };
+}
 
 /** Merges slashes and resolves dot segments. Undefined when the path climbs above the root. */
 export function resolveSegments(path: string): string | undefined {
@@ -49,8 +53,14 @@ function pathProblem(path: string): string | undefined {
   if (!path.startsWith('/')) return 'the path does not start with a slash';
   if (!/[^\w/.~-]/.test(path)) return undefined;
   if (/%(?![\da-f]{2})/i.test(path)) return 'the path has a malformed escape';
-  if (/[\x00-\x20\x7f]|%[01][\da-f]|%7f/i.test(path)) return 'the path has a control character';
-  if (/\\|%5c/i.test(path)) return 'the path has a backslash';
+  // The parameters of a persisted query carry JSON, with its escaped quotes and line ends.
+  const parameters = path.search(/;|%3b/i);
+  const strict =
+    parameters < 0 ? path : path.slice(0, parameters) + path.slice(parameters).replace(/%(?:5c|0[9ad])/gi, '_');
+  if (/[\x00-\x20\x7f]|%[01][\da-f]|%7f/i.test(strict)) return 'the path has a control character';
+  if (/\\|%5c/i.test(strict)) return 'the path has a backslash';
+  if (/%5c(?:\.|%2e){2}(?:%5c|%2f|\/|$)|(?:\/|%2f)(?:\.|%2e){2}%5c/i.test(path))
+    return 'the path has a dot segment beside a backslash';
   // Servlet containers drop the parameter and then resolve the dots, after the filter has had its look.
   if (/(?:\/|%2f)(?:\.|%2e){1,2}(?:;|%3b)/i.test(path)) return 'the path has a dot segment with a parameter';
   return undefined;
@@ -64,19 +74,19 @@ function refuse(problem: string): Refusal {
 const ALREADY_CANONICAL = /^(?:(?:\/[\w~-][\w.~-]*)+\/?|\/)(?:\?[!"$-~]*)?$/;
 
 /** `rawTarget` holds one byte a character, as it came off the wire. */
-export function canonicalize(rawTarget: string): CanonicalUrl | Refusal {
-  if (rawTarget.length > MAX_URL_BYTES) return URL_TOO_LONG;
-  if (!ALREADY_CANONICAL.test(rawTarget)) return normalize(rawTarget);
+export function canonicalize(rawTarget: string, mostBytes = MAX_URL_BYTES): CanonicalUrl | Refusal {
+  if (rawTarget.length > mostBytes) return urlTooLong(mostBytes);
+  if (!ALREADY_CANONICAL.test(rawTarget)) return normalize(rawTarget, mostBytes);
   const mark = rawTarget.indexOf('?');
   const path = mark < 0 ? rawTarget : rawTarget.slice(0, mark);
   const query = mark < 0 ? undefined : rawTarget.slice(mark + 1);
   return { path, query, target: rawTarget, decodedPath: path, hasEncodedSlash: false, authority: undefined };
 }
 
-function normalize(rawTarget: string): CanonicalUrl | Refusal {
+function normalize(rawTarget: string, mostBytes: number): CanonicalUrl | Refusal {
   if (rawTarget.includes('#')) return refuse('the URL has a fragment');
   let text = rawTarget.replace(/[^\x00-\x7f]+/g, (bytes) => percent(bytes, 'latin1'));
-  if (text.length > MAX_URL_BYTES) return { status: 414, problem: 'the URL is over the limit of 8 KiB once escaped' };
+  if (text.length > mostBytes) return { status: 414, problem: `${urlTooLong(mostBytes).problem} once escaped` };
   const absolute = text.startsWith('/') ? null : /^https?:\/\/([^/?]+)\/?/i.exec(text);
   if (absolute) text = `/${text.slice(absolute[0].length)}`;
 

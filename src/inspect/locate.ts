@@ -30,7 +30,10 @@ export interface Located {
   readonly destination: Destination;
 }
 
-function imagine({ url, method = 'GET', headers = [], client = '127.0.0.1' }: Question): Request | Refusal {
+function imagine(
+  { url, method = 'GET', headers = [], client = '127.0.0.1' }: Question,
+  mostUrlBytes: number | undefined,
+): Request | Refusal {
   // Not `new URL`, which would tidy away the very spellings that are of interest.
   const [, scheme = 'http', authority = 'localhost', rest = ''] = /^(?:(https?):\/\/([^/?]*))?(.*)$/is.exec(url) ?? [];
   const given = new HeaderList(headers.flatMap(([name, value]) => [name, textToBytes(value)]));
@@ -49,6 +52,7 @@ function imagine({ url, method = 'GET', headers = [], client = '127.0.0.1' }: Qu
     { method, target, protocol: 'HTTP/1.1', headers: withHost, body: undefined, peer, purpose: 'visit' },
     () => false,
     new Journal(),
+    mostUrlBytes,
   );
 }
 
@@ -62,7 +66,7 @@ export async function locate(
   question: Question,
   now: number,
 ): Promise<Located | Refusal> {
-  const request = imagine(question);
+  const request = imagine(question, site?.mostUrlBytes);
   if ('problem' in request) return request;
   if (!site) return { request, host: undefined, steps: [], destination: bareDestination(dispatchers[0], request) };
   const { host, exchange } = admitToSite(site, request, [], now);

@@ -1,7 +1,8 @@
 // Takes the framing off a request's body. Text holds one byte a character.
 
 import type { Refusal } from '../http/url.ts';
-import { FIELD_LINE, MAX_HEAD_BYTES, malformed, TOKEN } from './request-head.ts';
+import { MAX_HEAD_BYTES } from '../http/url.ts';
+import { FIELD_LINE, malformed, TOKEN } from './request-head.ts';
 
 const MAX_CHUNK_LINE_BYTES = 4096;
 const QUOTED = '"(?:[\\t !#-\\[\\]-~\\x80-\\xff]|\\\\[\\t -~\\x80-\\xff])*"';

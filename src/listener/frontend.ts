@@ -17,6 +17,7 @@ import {
 } from '../http/message.ts';
 import { FileChanged } from '../http/open-file.ts';
 import type { Refusal } from '../http/url.ts';
+import { MAX_URL_BYTES } from '../http/url.ts';
 import type { RequestEvent } from '../observe/log.ts';
 
 /** `OPTIONS *` asks about the server and not about a page. Load balancers use it as a health check. */
@@ -39,6 +40,9 @@ export class Transaction {
 
 /** Takes each parsed request to the handler, and each finished one to the log. None of its methods throws. */
 export class Frontend {
+  /** A configuration may raise it. */
+  mostUrlBytes = MAX_URL_BYTES;
+
   constructor(
     /** Replaced by a reload. */
     public handler: Handler,
@@ -52,7 +56,7 @@ export class Frontend {
     const { arrival, journal } = transaction;
     journal.isRepeatable = isFirstTry;
     try {
-      const request = admit(arrival, this.trusted, journal);
+      const request = admit(arrival, this.trusted, journal, this.mostUrlBytes);
       if ('problem' in request) {
         return arrival.target === '*' && arrival.method === 'OPTIONS'
           ? SERVER_OPTIONS

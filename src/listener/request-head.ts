@@ -4,9 +4,7 @@ import { METHODS } from 'node:http';
 import { intern } from '../base/memo.ts';
 import { Field } from '../http/field.ts';
 import { HeaderList, listMembers } from '../http/headers.ts';
-import { MAX_URL_BYTES, type Refusal, URL_TOO_LONG } from '../http/url.ts';
-
-export const MAX_HEAD_BYTES = 32 * 1024;
+import { MAX_HEAD_BYTES, MAX_URL_BYTES, type Refusal, urlTooLong } from '../http/url.ts';
 
 export interface RequestHead {
   /** How many bytes it took, with its empty line. */
@@ -79,7 +77,7 @@ function framingOf(headers: HeaderList, protocol: string): number | 'chunked' | 
 
 function tooLarge(text: string): Refusal {
   const target = /^[^ \r\n]+ ([^ \r\n]*)/.exec(text)?.[1] ?? '';
-  if (target.length > MAX_URL_BYTES) return URL_TOO_LONG;
+  if (target.length > MAX_URL_BYTES) return urlTooLong(MAX_URL_BYTES);
   return { status: 431, problem: 'the request head is over the limit of 32 KiB' };
 }
 

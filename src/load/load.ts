@@ -1,17 +1,22 @@
 import { resolve } from 'node:path';
+import { parseEnv } from 'node:util';
 import type { DispatcherConfig } from '../config/any/model.ts';
 import { type Diagnostic, Diagnostics } from '../config/diagnostics.ts';
 import { ConfigFiles, type Snapshot } from '../config/files.ts';
+import { type Acceptance, accepts } from '../config/overlay.ts';
 import { type ReadOptions, readConfiguration } from '../config/read.ts';
 import { Sources } from '../config/sources.ts';
 import { type Settings, Variables } from '../config/variables.ts';
-import { compileSite, type SiteConfig } from '../site/compile.ts';
+import { compileSite, type SiteConfig } from '../site/directives/compile.ts';
+import { managedMapSources } from './map-sources.ts';
 
 export interface LoadOptions extends ReadOptions {
   /** As `-D NAME=VALUE`. */
   readonly defines?: Settings;
   /** By default the process's. */
   readonly environment?: Settings;
+  /** A file of `NAME=value` lines, which go before the environment. */
+  readonly envFile?: string;
 }
 
 /** All that is needed to compile the same configuration again, in another process. */
@@ -26,6 +31,7 @@ export interface Configuration {
   readonly dispatchers: readonly DispatcherConfig[];
   /** The Apache layer, if there is one. */
   readonly site: SiteConfig | undefined;
+  readonly accepted: readonly Acceptance[];
 }
 
 export interface Loaded {
@@ -33,6 +39,7 @@ export interface Loaded {
   readonly configuration: Configuration | undefined;
   readonly diagnostics: readonly Diagnostic[];
   readonly origin: Origin;
+  readonly accepted: readonly Acceptance[];
 }
 
 /** The one loader behind every command. It reports problems as diagnostics, and never throws. */
@@ -40,13 +47,31 @@ export function load(entry: string, options: LoadOptions = {}, snapshot?: Snapsh
   const path = resolve(entry);
   const diagnostics = new Diagnostics();
   const files = new ConfigFiles(snapshot);
-  const variables = new Variables(options.defines ?? {}, options.environment ?? process.env);
-  const context = { diagnostics, variables, sources: new Sources(files, diagnostics) };
-  const { httpd, dispatchers } = readConfiguration(path, context, options);
+  const sources = new Sources(files, diagnostics);
+  const { envFile, environment = process.env, cacheRoot } = options;
+  const fromFile =
+    envFile === undefined ? undefined : sources.enter(resolve(envFile), undefined, ({ text }) => parseEnv(text));
+  const variables = new Variables(options.defines ?? {}, fromFile ? { ...environment, ...fromFile } : environment);
+  const { httpd, dispatchers, accepted } = readConfiguration(path, { diagnostics, variables, sources }, options);
   const site =
-    httpd && compileSite({ httpd, dispatchers, diagnostics, variables, files, cacheRoot: options.cacheRoot });
+    httpd &&
+    compileSite({
+      httpd,
+      dispatchers,
+      diagnostics,
+      variables,
+      files,
+      cacheRoot,
+      accepted,
+      managedMaps: managedMapSources({ httpd, dispatchers, cacheRoot }),
+    });
   const origin = { path, options, snapshot: files.snapshot };
   const configuration =
-    diagnostics.errorCount > 0 ? undefined : { origin, dispatchers: [...dispatchers.values()], site };
-  return { configuration, diagnostics: diagnostics.list, origin };
+    diagnostics.errorCount > 0 ? undefined : { origin, dispatchers: [...dispatchers.values()], site, accepted };
+  return { configuration, diagnostics: diagnostics.list, origin, accepted };
+}
+
+/** The findings that the overlay does not accept. An error can never be accepted. */
+export function unaccepted(diagnostics: readonly Diagnostic[], accepted: readonly Acceptance[]): Diagnostic[] {
+  return diagnostics.filter((each) => each.severity === 'error' || !accepted.some((entry) => accepts(entry, each)));
 }

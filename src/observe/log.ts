@@ -60,6 +60,15 @@ export class Logger {
     return this.rank >= 2;
   }
 
+  get logsTrace(): boolean {
+    return this.rank >= 4;
+  }
+
+  /** Written at any level, for a module whose own level is `trace`. */
+  trace(message: string): void {
+    this.writeMessage('trace', message);
+  }
+
   readonly notify: Notify = (level, message, topic) => {
     if (LEVELS.indexOf(level) > this.rank) return;
     const now = this.clock.now();

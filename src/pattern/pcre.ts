@@ -126,3 +126,15 @@ export function substitute(template: string, captures: Captures): string {
     (_, plain?: string, group?: string) => plain ?? captures[Number(group)] ?? '',
   );
 }
+
+/** Replaces the first match, or with `all` each match in what is left after the one before, as httpd does. */
+export function replaceMatches(value: string, regex: Regex, replacement: string, all: boolean): string {
+  let done = '';
+  let rest = value;
+  for (let captures = regex.exec(rest); captures; captures = all && captures[0] ? regex.exec(rest) : undefined) {
+    const start = regex.search(rest);
+    done += rest.slice(0, start) + substitute(replacement, captures);
+    rest = rest.slice(start + (captures[0]?.length ?? 0));
+  }
+  return done + rest;
+}

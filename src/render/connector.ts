@@ -4,7 +4,9 @@ import { type ConnectionOptions, connect as connectTls, createSecureContext } fr
 import type { Clock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import type { RenderConfig } from '../config/any/model.ts';
+import { hostAndPort } from '../http/address.ts';
 import type { Admission } from './admission/admission.ts';
+import { requestTunnel, TUNNEL_OPEN } from './tunnel.ts';
 
 /** With no `/timeout`, an address that does not answer would hide the ones after it. */
 const NEXT_ADDRESS_AFTER_MS = 3000;
@@ -38,6 +40,8 @@ export type Endpoint = Pick<
 > & {
   /** Whether `receiveTimeoutMs` limits each silence, as httpd's time-outs do, instead of the whole response. */
   readonly limitsSilence?: boolean;
+  /** `ProxyRemote`: connections go to this forward proxy, which is asked for a tunnel if the endpoint is secure. */
+  readonly via?: { readonly hostname: string; readonly port: number } | undefined;
 };
 
 /** No connection was opened, so the render has seen nothing of the request. */
@@ -90,7 +94,8 @@ export class Connector {
   }
 
   private async resolve(): Promise<string[]> {
-    const { hostname, ipv4, alwaysResolve } = this.endpoint;
+    const { ipv4, alwaysResolve, via } = this.endpoint;
+    const { hostname } = via ?? this.endpoint;
     if (isIP(hostname)) return [hostname];
     const known = alwaysResolve ? undefined : this.addresses;
     const addresses = known ?? (await (this.network.resolve ?? resolveByDns)(hostname, ipv4 ? 4 : 0));
@@ -98,9 +103,18 @@ export class Connector {
     return [...addresses.slice(first), ...addresses.slice(0, first)];
   }
 
-  private openAddress(host: string, timeoutMs: number): Promise<Socket> {
-    const options = { host, port: this.endpoint.port, highWaterMark: 64 * 1024 };
-    const socket = this.tls ? connectTls({ ...options, ...this.tls }) : connect(options);
+  private async openAddress(host: string, timeoutMs: number): Promise<Socket> {
+    const { via, hostname, port } = this.endpoint;
+    const options = { host, port: via?.port ?? port, highWaterMark: 64 * 1024 };
+    if (!this.tls) return this.ready(connect(options), 'connect', host, timeoutMs);
+    if (!via) return this.ready(connectTls({ ...options, ...this.tls }), 'secureConnect', host, timeoutMs);
+    const socket = await this.ready(connect(options), 'connect', host, timeoutMs);
+    requestTunnel(socket, hostAndPort(hostname, port));
+    await this.ready(socket, TUNNEL_OPEN, host, timeoutMs);
+    return this.ready(connectTls({ socket, host: hostname, ...this.tls }), 'secureConnect', hostname, timeoutMs);
+  }
+
+  private ready(socket: Socket, event: string, host: string, timeoutMs: number): Promise<Socket> {
     return new Promise((resolve, reject) => {
       const giveUp = (): unknown => socket.destroy(new Error(`no connection to ${host} within ${timeoutMs} ms`));
       const cancel = timeoutMs > 0 ? this.network.clock.after(timeoutMs, giveUp) : undefined;
@@ -108,7 +122,7 @@ export class Connector {
         cancel?.();
         reject(error);
       });
-      socket.once(this.tls ? 'secureConnect' : 'connect', () => {
+      socket.once(event, () => {
         cancel?.();
         resolve(socket.setNoDelay(true).setKeepAlive(true, 60_000));
       });

@@ -12,11 +12,19 @@ import { onBehalfOf, Upstream } from './upstream.ts';
 export interface ProxyDestination {
   readonly origin: string;
   readonly target: string;
+  /** The URL of a forward proxy through which to reach it. */
+  readonly via: string | undefined;
   readonly timeouts: {
     readonly connectMs: number;
     /** For each silence of the server, so that a steady download is never cut. */
     readonly silenceMs: number;
   };
+}
+
+function addressOf(origin: string): { hostname: string; port: number; secure: boolean } {
+  const { protocol, hostname, port } = new URL(origin);
+  const secure = protocol === 'https:';
+  return { hostname: hostname.replace(/^\[|\]$/g, ''), port: Number(port) || (secure ? 443 : 80), secure };
 }
 
 /** The servers that Apache's proxy rules name. They are asked once, with no balancing and no cache. */
@@ -37,7 +45,8 @@ export class Proxies {
     try {
       return await this.upstreamOf(destination).send({
         method,
-        target,
+        // A forward proxy is given the whole URL, unless it only carries a tunnel.
+        target: destination.via && origin.startsWith('http:') ? origin + target : target,
         headers: headers.flat,
         body,
         ...onBehalfOf(request),
@@ -54,17 +63,11 @@ export class Proxies {
     await Promise.all([...this.upstreams.values()].map((upstream) => upstream.destroy()));
   }
 
-  private upstreamOf({ origin, timeouts: { connectMs, silenceMs } }: ProxyDestination): Upstream {
-    const key = `${origin} ${connectMs} ${silenceMs}`;
+  private upstreamOf({ origin, via, timeouts: { connectMs, silenceMs } }: ProxyDestination): Upstream {
+    const key = `${origin} ${via} ${connectMs} ${silenceMs}`;
     const known = this.upstreams.get(key);
     if (known) return known;
-    const url = new URL(origin);
-    const secure = url.protocol === 'https:';
-    const address = {
-      hostname: url.hostname.replace(/^\[|\]$/g, ''),
-      port: Number(url.port) || (secure ? 443 : 80),
-      secure,
-    };
+    const address = { ...addressOf(origin), via: via === undefined ? undefined : addressOf(via) };
     const timeouts = { connectTimeoutMs: connectMs, receiveTimeoutMs: silenceMs, limitsSilence: true };
     // The renders' authorities and client certificate are not for other servers.
     const upstream = new Upstream(

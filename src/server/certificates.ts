@@ -8,7 +8,7 @@ import type { Notify } from '../base/notify.ts';
 import type { Configuration } from '../load/load.ts';
 import type { RenderTls } from '../render/connector.ts';
 import type { Host } from '../site/hosts.ts';
-import { checkKeyPair, type KeyPair, keyPairOf } from '../site/modules/ssl.ts';
+import { checkKeyPair, type KeyPair, keyPairOf } from '../site/modules/access/ssl.ts';
 import { SERVER_NAME } from '../site/urls.ts';
 import type { CertificateFiles } from './settings.ts';
 

@@ -6,21 +6,23 @@ import { Timeline } from '../cache/timeline.ts';
 import type { FarmConfig } from '../config/any/model.ts';
 import type { Fleet } from '../fleet/fleet.ts';
 import { hostAndPort } from '../http/address.ts';
-import { type Configuration, type LoadOptions, load } from '../load/load.ts';
+import { type Configuration, type LoadOptions, load, unaccepted } from '../load/load.ts';
 import type { Logger } from '../observe/log.ts';
 import type { ServerState } from '../observe/observatory.ts';
 import type { Report } from '../observe/tally.ts';
 import { PermitPool } from '../render/admission/permit-pool.ts';
-import { listsProxies, USES_PROXY_PROTOCOL } from '../site/modules/remoteip.ts';
+import { listsProxies, USES_PROXY_PROTOCOL } from '../site/modules/access/remoteip.ts';
 import { Admin, type AdminHost } from './admin.ts';
 import { type Certificates, loadCertificates } from './certificates.ts';
 import { descriptorBudget, descriptorLimit } from './descriptors.ts';
 import { Docroots } from './docroots.ts';
+import { ManagedMaps } from './map-fetcher.ts';
 import { openLog } from './open-log.ts';
 import { bindPorts } from './ports.ts';
 import { DEFAULT_SETTINGS, type Listening, type Settings, type Surroundings } from './settings.ts';
 import { Watcher } from './watcher.ts';
 import { ProcessPool } from './workers/process-pool.ts';
+import { type Deployment, networkOf } from './workers/runtime.ts';
 import { inProcessPool, type WorkerPool } from './workers/worker-pool.ts';
 
 export function urlOf({ host, port, secure }: Listening): string {
@@ -42,6 +44,7 @@ export class Server implements AdminHost {
   private readonly admin: Admin | undefined;
   private readonly watcher: Watcher | undefined;
   private fleet: Fleet | undefined;
+  private maps: ManagedMaps | undefined;
   private readonly startedAt: number;
   private readonly reloads = { succeeded: 0, failed: 0 };
   /** Reloads take turns, after the start and before the stop. */
@@ -52,7 +55,7 @@ export class Server implements AdminHost {
   constructor(
     public configuration: Configuration,
     private readonly settings: Settings,
-    surroundings: Surroundings,
+    private readonly surroundings: Surroundings,
   ) {
     const { clock } = surroundings;
     this.clock = clock;
@@ -62,7 +65,10 @@ export class Server implements AdminHost {
     this.docroots = new Docroots(clock, timeline, trash, settings.admin !== undefined);
     this.hub = new Hub(clock, timeline, trash, {
       stored: (file) => this.docroots.stored(file),
-      share: async (announcement) => (await this.fleet?.share(announcement)) ?? true,
+      share: async (announcement) => {
+        this.maps?.onFlush(announcement.order);
+        return (await this.fleet?.share(announcement)) ?? true;
+      },
     });
     const coordinators = { hub: this.hub, permits: new PermitPool(settings.renderLimit, settings.workers) };
     this.workers =
@@ -110,6 +116,8 @@ export class Server implements AdminHost {
 
   /** Drains for `--drain`, stops accepting, and lets requests in flight finish. */
   stop(): Promise<void> {
+    // The start may be waiting for a map.
+    this.maps?.stop();
     this.stopping ??= this.lastChange.then(() => this.close());
     return this.stopping;
   }
@@ -139,6 +147,8 @@ export class Server implements AdminHost {
     if (settings.fleet !== undefined) await this.joinFleet(settings.fleet);
     this.warnOfSettings(configuration);
     this.certificates = loadCertificates(configuration, settings.certificateFiles, undefined, logger.notify);
+    await this.followMaps({ configuration, certificates: this.certificates }).ready();
+    if (this.stopping) return;
     const ports = await bindPorts(settings);
     await this.workers.start({ configuration, certificates: this.certificates }, ports);
     this.listening = ports.map(({ listening }) => listening);
@@ -151,6 +161,17 @@ export class Server implements AdminHost {
     );
   }
 
+  private followMaps(deployment: Deployment): ManagedMaps {
+    this.maps?.stop();
+    this.maps = new ManagedMaps(
+      deployment.configuration,
+      networkOf(deployment, this.settings, this.surroundings),
+      this.logger.notify,
+    );
+    if (this.stopping) this.maps.stop();
+    return this.maps;
+  }
+
   /** Before any worker serves, so that none serves what was flushed while this node was away. */
   private async joinFleet(url: string): Promise<void> {
     const { Fleet } = await import('../fleet/fleet.ts');
@@ -159,6 +180,7 @@ export class Server implements AdminHost {
       flush: (plan) => this.hub.flush(plan),
       onApplied: ({ farm, order }, result) => {
         const event = { ...order, ...result, farm, client: 'the fleet' };
+        this.maps?.onFlush(order);
         this.logger.flush(event);
         this.admin?.countFlush(event);
       },
@@ -168,11 +190,11 @@ export class Server implements AdminHost {
 
   private async swap(): Promise<boolean> {
     const { notify } = this.logger;
-    const { configuration, diagnostics, origin } = load(
+    const { configuration, diagnostics, origin, accepted } = load(
       this.configuration.origin.path,
       this.configuration.origin.options,
     );
-    for (const { severity, file, line, column, message } of diagnostics) {
+    for (const { severity, file, line, column, message } of unaccepted(diagnostics, accepted)) {
       if (severity !== 'note') notify(severity === 'error' ? 'error' : 'warn', `${file}:${line}:${column}: ${message}`);
     }
     try {
@@ -190,6 +212,7 @@ export class Server implements AdminHost {
       this.certificates = certificates;
       await this.fleet?.adopt(farmsOf(configuration));
       this.configuration = configuration;
+      this.followMaps({ configuration, certificates });
       this.docroots.configure(farmsOf(configuration));
       this.reloads.succeeded++;
       this.logger.announce('the configuration has been reloaded');

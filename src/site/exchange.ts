@@ -3,8 +3,8 @@ import { type Field, fieldValue } from '../http/field.ts';
 import type { HeaderList } from '../http/headers.ts';
 import type { Body, Request } from '../http/message.ts';
 import type { Captures } from '../pattern/pcre.ts';
-import { Environment } from './environment.ts';
-import type { Scope } from './scope.ts';
+import type { Scope } from './directives/scope.ts';
+import { Environment } from './expression/environment.ts';
 
 /** Something that happened to a request, for `explain`. */
 export interface Step {
@@ -26,6 +26,8 @@ export interface ProxyTarget {
   /** `http://host:port`, which no visitor had a say in. */
   readonly origin: string;
   readonly target: string;
+  /** The forward proxy that `ProxyRemote` names for it. */
+  readonly via: string | undefined;
   /** The URL as the rule made it, which is what `<Proxy>` matches. */
   readonly written: string;
   readonly timeouts: { readonly connectMs: number; readonly silenceMs: number };
@@ -108,6 +110,7 @@ export class Exchange {
     this.rewritingEnded = cause.kind !== 'include' && (outer?.rewritingEnded ?? false);
     if (!outer) return;
     this.cookies = outer.cookies;
+    if (cause.kind === 'redirect') this.vary = outer.vary;
     const prefix = cause.kind === 'include' ? '' : 'redirect_';
     for (const [name, value] of outer.env.entries()) this.env.set(prefix + name, value);
     if (!prefix) return;

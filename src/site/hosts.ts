@@ -1,9 +1,9 @@
 import type { Place } from '../config/diagnostics.ts';
 import type { Peer } from '../http/message.ts';
 import type { Pattern } from '../pattern/pattern.ts';
+import type { Scope } from './directives/scope.ts';
+import { IS_SECURE } from './modules/access/ssl.ts';
 import { LISTENS } from './modules/core.ts';
-import { IS_SECURE } from './modules/ssl.ts';
-import type { Scope } from './scope.ts';
 import { SERVER_NAME } from './urls.ts';
 
 export interface Host {

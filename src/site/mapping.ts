@@ -4,14 +4,14 @@ import type { DispatcherConfig } from '../config/any/model.ts';
 import type { Request } from '../http/message.ts';
 import { resolveSegments } from '../http/url.ts';
 import { type Exchange, type ProxyTarget, type Stop, stop } from './exchange.ts';
+import { handlerOf } from './expression/variables.ts';
 import { applyAlias, findRedirect } from './modules/alias.ts';
 import { DISPATCHER_HANDLER } from './modules/core.ts';
 import { CONFIG, DECLINES_ROOT, requestForFarm } from './modules/dispatcher.ts';
 import { setVariables } from './modules/env.ts';
 import { passToProxy } from './modules/proxy.ts';
-import { rewriteInSection, rewriteUrl } from './modules/rewrite.ts';
 import { findIndex } from './modules/static-files.ts';
-import { handlerOf } from './server-variables.ts';
+import { rewriteInSection, rewriteUrl } from './rewrite/rewrite.ts';
 import { DOCUMENT_ROOT } from './urls.ts';
 
 /** Sends the request through all phases again, with another path. */

@@ -5,12 +5,12 @@ import { chooseCoding, compress } from '../http/compress.ts';
 import { Field, fieldValue, indexOfField, preparedField, removeFields, setField } from '../http/field.ts';
 import { HeaderList, isHopByHop } from '../http/headers.ts';
 import { type Answer, discard, errorReply, type Reply, withHeaders } from '../http/message.ts';
+import type { Scope } from './directives/scope.ts';
 import type { Exchange } from './exchange.ts';
 import { RESTRICTS_UNCACHEABLE } from './modules/dispatcher.ts';
-import { addExpiry } from './modules/expires.ts';
-import { ALWAYS_RULES, applyHeaderRules, SUCCESS_RULES } from './modules/headers.ts';
-import { hasFilter } from './modules/mime.ts';
-import type { Scope } from './scope.ts';
+import { addExpiry } from './modules/output/expires.ts';
+import { filterChoice } from './modules/output/filter.ts';
+import { ALWAYS_RULES, applyHeaderRules, SUCCESS_RULES } from './modules/output/headers.ts';
 
 /** Makes `Vary` one line, with each name once. */
 function mergeVary(fields: Field[], added: readonly string[] | undefined): void {
@@ -36,6 +36,10 @@ const setsFraming = derived((scope: Scope) =>
   ),
 );
 
+const restrictedRules = derived((scope: Scope) =>
+  scope.get(SUCCESS_RULES).filter(({ key }) => !['cache-control', 'expires', 'surrogate-control'].includes(key)),
+);
+
 /** `Expires*`, `Header always` and `Header`, in that order. */
 export function applyResponseHeaders(exchange: Exchange, reply: Reply): Reply {
   const { scope, request, cookies } = exchange;
@@ -45,10 +49,13 @@ export function applyResponseHeaders(exchange: Exchange, reply: Reply): Reply {
   exchange.status = reply.status;
   exchange.responseFields = usual;
   exchange.alwaysFields = fields;
-  const isUncached = journal.farm !== undefined && journal.outcome === 'none';
-  if (!isUncached || !scope.get(RESTRICTS_UNCACHEABLE)) addExpiry(exchange, usual);
+  // What the farm may not cache keeps the render's own word on how others may cache it.
+  const isRestricted =
+    journal.outcome === 'none' && journal.farm !== undefined && !journal.isStorable && scope.get(RESTRICTS_UNCACHEABLE);
+  if (!isRestricted) addExpiry(exchange, usual);
   applyHeaderRules(scope.get(ALWAYS_RULES), exchange, fields);
-  if (!reply.generated) applyHeaderRules(scope.get(SUCCESS_RULES), exchange, usual);
+  if (!reply.generated)
+    applyHeaderRules(isRestricted ? restrictedRules(scope) : scope.get(SUCCESS_RULES), exchange, usual);
   // A response has one type, whichever table set it.
   if (indexOfField(fields, 'content-type') >= 0) removeFields(usual, 'content-type');
   for (const field of usual) fields.push(field);
@@ -69,8 +76,9 @@ export function applyCompression(
   reply: Reply,
   { compressesAll }: { readonly compressesAll: boolean },
 ): Answer {
-  const isChosen = compressesAll || hasFilter(exchange, 'deflate', reply.headers);
-  if (!isChosen || reply.generated || exchange.env.has('no-gzip')) return reply;
+  const chosen = filterChoice(exchange, 'deflate', reply);
+  if (!(chosen || compressesAll) || reply.generated || exchange.env.has('no-gzip')) return reply;
+  const selection = chosen === 'named' ? 'any' : chosen ? 'most' : 'text';
   const { request } = exchange.first;
-  return compress(request, reply, chooseCoding(request, compressesAll ? 'any' : 'gzip'));
+  return compress(request, reply, chooseCoding(request, compressesAll ? 'any' : 'gzip'), selection);
 }

@@ -3,10 +3,10 @@
 import type { Answer, Reply } from '../http/message.ts';
 import type { Exchange, Stop } from './exchange.ts';
 import { findDirectoryIndex, fixUpName, type InternalRedirect, translateName } from './mapping.ts';
-import { checkClosed } from './modules/authz.ts';
+import { checkClosed } from './modules/access/authz.ts';
+import { findClient } from './modules/access/remoteip.ts';
 import { checkDeclaredLength, checkEncodedSlash, checkHead, checkTrace } from './modules/core.ts';
-import { applyEarlyRequestHeaders, applyRequestHeaders } from './modules/headers.ts';
-import { findClient } from './modules/remoteip.ts';
+import { applyEarlyRequestHeaders, applyRequestHeaders } from './modules/output/headers.ts';
 import { setVariablesIf } from './modules/setenvif.ts';
 import { applyCompression, applyResponseHeaders } from './output.ts';
 import { authorize } from './readings.ts';

@@ -1,7 +1,7 @@
 import { whenReady } from '../base/promises.ts';
 import { resolveSegments } from '../http/url.ts';
 import type { Exchange, Stop } from './exchange.ts';
-import { checkAccess } from './modules/authz.ts';
+import { checkAccess } from './modules/access/authz.ts';
 import { hasFilesSections, walkSections } from './sections.ts';
 
 type Verdict = Stop | undefined | Promise<Stop | undefined>;
@@ -25,10 +25,7 @@ function otherReadings(exchange: Exchange, isPlain: boolean): Reading[] {
   const names = (path: string): string[] =>
     !hasFilesSections(exchange)
       ? []
-      : path
-          .split('/')
-          .slice(0, -1)
-          .filter((segment) => segment.includes('.'));
+      : path.split('/').filter((segment, index, all) => segment.includes('.') || index === all.length - 1);
   return paths.flatMap((path) => [
     ...(path === uri ? [] : [{ uri: path }]),
     ...[...new Set(names(path))].map((name) => ({ uri: path, name })),

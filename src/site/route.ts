@@ -4,12 +4,12 @@ import { CONDITIONS } from '../http/conditional.ts';
 import { Journal } from '../http/journal.ts';
 import type { Request } from '../http/message.ts';
 import { resolveSegments } from '../http/url.ts';
+import type { Scope } from './directives/scope.ts';
 import { type Cause, Exchange, type Stop, stop } from './exchange.ts';
 import { chooseHandler, type Destination, type InternalRedirect } from './mapping.ts';
 import { ENCODED_SLASHES } from './modules/core.ts';
 import { urlOf } from './modules/dispatcher.ts';
 import { type Outcome, REQUEST_PHASES } from './phases.ts';
-import type { Scope } from './scope.ts';
 import { decodeBytes } from './urls.ts';
 
 /** httpd's LimitInternalRecursion. */

@@ -2,11 +2,12 @@ import { derived } from '../base/memo.ts';
 import { textToBytes } from '../http/escape.ts';
 import { compileGlob } from '../pattern/glob.ts';
 import { LiteralIndex } from '../pattern/literal-index.ts';
+import { compileRegex, DirectiveError, type Enclosure, pathOf, type Use, wordsOf } from './directives/module.ts';
+import { listSetting, Scope } from './directives/scope.ts';
 import type { Exchange } from './exchange.ts';
-import { type Condition, compileCondition } from './expression.ts';
-import { pathWildcard } from './expression-terms.ts';
-import { compileRegex, DirectiveError, type Enclosure, pathOf, type Use, wordsOf } from './module.ts';
-import { listSetting, Scope } from './scope.ts';
+import { type Condition, compileCondition } from './expression/parser.ts';
+import { pathWildcard } from './expression/terms.ts';
+import { testFile } from './expression/variables.ts';
 import { prefixLength } from './urls.ts';
 
 interface Section {
@@ -123,6 +124,20 @@ function overlayConditionals(base: Scope, chains: readonly Branch[][], exchange:
 
 const directoriesOf = derived((server: Scope) => server.get(LISTS.directory).toSorted((a, b) => a.rank - b.rank));
 
+/** Folders that have a dot in their names: AEM's client libraries, `.well-known`, and sites that are named after a domain. */
+const DOTTED_FOLDER = /^\.|\.(?:clientlibs|com|org|net|(?!js)[a-z]{2})$/i;
+
+/** What `<Files>` matches: the first segment that is not a folder. What follows it is a suffix. */
+function fileNameOf({ filename, root }: Exchange): string {
+  const segments = filename.slice(root.length).split('/');
+  const isFile = (name: string, index: number): boolean =>
+    /\.\w+$/.test(name) &&
+    !DOTTED_FOLDER.test(name) &&
+    // A cached suffix makes a folder of its page's name.
+    (/\.(?:html|json)$/.test(name) || !testFile('-d', root + segments.slice(0, index + 1).join('/')));
+  return segments.slice(0, -1).find(isFile) ?? filename.slice(filename.lastIndexOf('/') + 1);
+}
+
 function finish(exchange: Exchange, scope: Scope): void {
   exchange.scope = scope;
   exchange.scope = overlayConditionals(scope, scope.get(CHAINS), exchange);
@@ -147,7 +162,7 @@ export function walkSections(exchange: Exchange, name?: string): undefined {
   );
   const files = scope.get(LISTS.files);
   if (files.length > 0 && !proxied) {
-    scope = overlay(scope, matchingScopes(files, name ?? filename.slice(filename.lastIndexOf('/') + 1)));
+    scope = overlay(scope, matchingScopes(files, name ?? fileNameOf(exchange)));
   }
   finish(exchange, overlay(scope, locationsOf(exchange)));
 }

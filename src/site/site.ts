@@ -2,7 +2,8 @@ import type { Clock } from '../base/clock.ts';
 import { whenReady } from '../base/promises.ts';
 import type { DispatcherConfig } from '../config/any/model.ts';
 import { chooseCoding, withPlainTags } from '../http/compress.ts';
-import { applyConditions, CONDITIONS } from '../http/conditional.ts';
+import { applyConditions, CONDITIONS, isConditional } from '../http/conditional.ts';
+import { bytesToText } from '../http/escape.ts';
 import { HeaderList } from '../http/headers.ts';
 import {
   type Answer,
@@ -11,24 +12,26 @@ import {
   NO_BODY,
   type Reply,
   type Request,
-  type RequestContent,
   statusHasBody,
   withHeaders,
 } from '../http/message.ts';
 import { canonicalize } from '../http/url.ts';
-import type { SiteConfig } from './compile.ts';
-import { type Cause, type Exchange, type ProxyTarget, type Stop, stop } from './exchange.ts';
+import { withLimit } from './body-limit.ts';
+import type { SiteConfig } from './directives/compile.ts';
+import { type Cause, type Exchange, type ProxyTarget, type Step, type Stop, stop } from './exchange.ts';
 import type { Host } from './hosts.ts';
 import type { Destination } from './mapping.ts';
-import { ALLOWS_INCLUDES, BODY_LIMIT, ERROR_DOCUMENTS, traceReply } from './modules/core.ts';
+import { ALLOWS_INCLUDES, BODY_LIMIT, ERROR_DOCUMENTS, longestUrl, traceReply } from './modules/core.ts';
 import { PASSES_ERROR, withForwardedHost } from './modules/dispatcher.ts';
-import { expandIncludes, isMarkedForIncludes } from './modules/include.ts';
 import { type AccessLogSink, hasAccessLogs, writeAccessLogs } from './modules/log-config.ts';
-import { withType } from './modules/mime.ts';
-import { OVERRIDES_ERRORS, proxiedHeaders, reverseLocations } from './modules/proxy.ts';
+import { expandIncludes, isMarkedForIncludes } from './modules/output/include.ts';
+import { withType } from './modules/output/mime.ts';
+import { applySubstitutions, hasSubstitutions, isMarkedForSubstitution } from './modules/output/substitute.ts';
+import { OVERRIDES_ERROR, proxiedHeaders, reversedHeaders } from './modules/proxy-headers.ts';
 import { serveFile } from './modules/static-files.ts';
 import { OUTPUT_FILTERS } from './phases.ts';
 import { begin, innerRequest, MAX_DEPTH, type Routed, route } from './route.ts';
+import type { Include } from './ssi/assemble.ts';
 
 /** Includes and error pages for one visitor's request, however they nest. */
 const MOST_INNER_REQUESTS = 1000;
@@ -45,6 +48,8 @@ export interface Backends {
   farm(config: DispatcherConfig, request: Request): Answer;
   proxy(target: ProxyTarget, request: Request): Promise<Reply>;
   readonly accessLogs: AccessLogSink;
+  /** Present if each step of the rules is to be logged. */
+  readonly trace?: ((message: string) => void) | undefined;
 }
 
 /** The virtual host for a visitor's request, and its record there. */
@@ -56,7 +61,14 @@ export function admitToSite(
 ): { host: Host; exchange: Exchange } {
   const request = withForwardedHost(hosts.main.scope, asked);
   const host = hosts.choose(request.host.name, request.peer, request.peer.tls !== undefined, extraPorts);
-  return { host, exchange: begin(request, host.scope, FROM_VISITOR, now) };
+  return {
+    host,
+    exchange: begin(request === asked ? withForwardedHost(host.scope, asked) : request, host.scope, FROM_VISITOR, now),
+  };
+}
+
+function describeStep({ kind, text, place }: Step): string {
+  return `${kind}: ${bytesToText(text.replaceAll('→', '->'))}${place ? ` (${place.file}:${place.line})` : ''}`;
 }
 
 function ownReply({ status, location, headers = HeaderList.EMPTY }: Stop): Reply {
@@ -72,28 +84,6 @@ function takeOver({ status, headers, body }: Reply): Stop {
   return {
     ...stop(status),
     headers: headers.filter((key) => key === 'www-authenticate' || key === 'retry-after' || key === 'x-cache-info'),
-  };
-}
-
-/** `LimitRequestBody`, for a body that did not say its length. */
-async function* limited(body: AsyncIterable<Buffer>, limit: number, onExcess: () => void): AsyncGenerator<Buffer> {
-  let size = 0;
-  for await (const chunk of body) {
-    size += chunk.length;
-    if (size > limit) {
-      onExcess();
-      throw new Error('the body is over LimitRequestBody');
-    }
-    yield chunk;
-  }
-}
-
-function withLimit(body: RequestContent, limit: number, onExcess: () => void): RequestContent {
-  return {
-    [Symbol.asyncIterator]: () => limited(body, limit, onExcess),
-    get isComplete(): boolean | undefined {
-      return body.isComplete;
-    },
   };
 }
 
@@ -131,8 +121,11 @@ export class Site {
     if (hasAccessLogs(first.server, this.backends.accessLogs)) {
       journal.onFinish = (finished) => writeAccessLogs(exchange, finished, this.backends.accessLogs);
     }
+    const { trace } = this.backends;
+    if (trace) first.steps = [];
     return whenReady(route(first), (routed) => {
       exchange = routed.exchange;
+      if (trace) for (const step of first.steps ?? []) trace(describeStep(step));
       return whenReady(this.produce(routed), (result) =>
         'kind' in result ? this.explainStop(exchange, result) : this.finish(exchange, result),
       );
@@ -148,27 +141,45 @@ export class Site {
       : this.finish(exchange, filtered, firstFilter + 1);
   }
 
-  /** The handler's answer, with its includes carried out. */
+  /** The handler's answer, after the filters that change its content: includes, then substitutions. */
   private produce({ exchange, destination }: Routed): Reply | Stop | Promise<Reply | Stop> {
-    if (!exchange.scope.get(ALLOWS_INCLUDES)) return this.fetch(exchange, destination, undefined);
-    const expand = (reply: Reply): Answer =>
-      expandIncludes(exchange, reply, (target) => {
-        const inner = this.inner(exchange, target, { kind: 'include', outer: exchange });
-        return inner && whenReady(inner, ({ result }) => ('kind' in result ? ownReply(result) : result));
-      });
+    if (!exchange.scope.get(ALLOWS_INCLUDES) && !hasSubstitutions(exchange))
+      return this.fetch(exchange, destination, undefined);
+    const asked = { method: exchange.request.method, headers: exchange.headers };
+    const isChanged = (reply: Reply): boolean =>
+      isMarkedForIncludes(exchange, reply) || isMarkedForSubstitution(exchange, reply);
     return whenReady(
       this.fetch(exchange, destination, (key) => key === 'accept-encoding'),
       (first) => {
-        if ('kind' in first || !isMarkedForIncludes(exchange, first)) return first;
-        if (first.status !== 206 && first.status !== 304) return expand(first);
-        // What the visitor holds is the assembled page, which the file's validators say nothing about.
-        discard(first.body);
-        const asked = { method: exchange.request.method, headers: exchange.headers };
+        const mayRepeat = isConditional(asked.headers) && !exchange.request.body && /^(?:GET|HEAD)$/.test(asked.method);
+        // A refused condition does not tell the page's type.
+        const isPartial =
+          first.status === 412 ||
+          first.status === 416 ||
+          (!('kind' in first) && (first.status === 206 || first.status === 304) && isChanged(first));
+        if (!mayRepeat || !isPartial) return 'kind' in first ? first : this.changeContent(exchange, first);
+        // The visitor's conditions are about the finished page, which the file's length and validators say nothing about.
+        if (!('kind' in first)) discard(first.body);
         return whenReady(
           this.fetch(exchange, destination, (key) => key === 'accept-encoding' || CONDITIONS.has(key)),
-          (whole) => ('kind' in whole ? whole : whenReady(expand(whole), (page) => applyConditions(asked, page))),
+          (whole) =>
+            'kind' in whole
+              ? whole
+              : whenReady(this.changeContent(exchange, whole), (page) => applyConditions(asked, page)),
         );
       },
+    );
+  }
+
+  private changeContent(exchange: Exchange, reply: Reply): Answer {
+    if (!statusHasBody(reply.status) || reply.generated) return reply;
+    const fetchPart: Include = (target) => {
+      const inner = this.inner(exchange, target, { kind: 'include', outer: exchange });
+      return inner && whenReady(inner, ({ result }) => ('kind' in result || result.generated ? undefined : result));
+    };
+    return whenReady(
+      isMarkedForIncludes(exchange, reply) ? expandIncludes(exchange, reply, fetchPart) : reply,
+      (page) => (isMarkedForSubstitution(exchange, page) ? applySubstitutions(exchange, page) : page),
     );
   }
 
@@ -210,9 +221,9 @@ export class Site {
       const isPassed =
         destination.kind === 'farm'
           ? outcome === 'none' && scope.get(PASSES_ERROR)(reply.status)
-          : reply.status >= 400 && scope.get(OVERRIDES_ERRORS);
+          : scope.get(OVERRIDES_ERROR)(reply.status);
       if (isPassed || (reply.generated && scope.get(ERROR_DOCUMENTS).get(reply.status))) return takeOver(reply);
-      if (destination.kind === 'proxy') return withHeaders(reply, reverseLocations(exchange, reply.headers));
+      if (destination.kind === 'proxy') return withHeaders(reply, reversedHeaders(exchange, reply.headers));
       return reply.status < 300 && statusHasBody(reply.status)
         ? withHeaders(reply, withType(exchange, reply.headers))
         : reply;
@@ -225,7 +236,7 @@ export class Site {
     target: string,
     cause: Cause,
   ): { exchange: Exchange; result: Reply | Stop } | Promise<{ exchange: Exchange; result: Reply | Stop }> | undefined {
-    const url = canonicalize(target);
+    const url = canonicalize(target, longestUrl(outer));
     if ('problem' in url || outer.depth >= MAX_DEPTH || ++outer.first.innerRequests > MOST_INNER_REQUESTS)
       return undefined;
     return whenReady(route(begin(innerRequest(outer, url), outer.server, cause, outer.now)), (routed) =>
@@ -247,7 +258,9 @@ export class Site {
     return whenReady(
       this.inner(exchange, value, { kind: 'error-page', outer: exchange, status: stopped.status }),
       (inner) => {
-        if (!inner || 'kind' in inner.result) return this.finish(inner?.exchange ?? exchange, plain);
+        if (!inner) return this.finish(exchange, plain);
+        if ('kind' in inner.result)
+          return this.finish(inner.exchange, inner.result.location === undefined ? plain : ownReply(inner.result));
         const { status, headers, body } = inner.result;
         if (status !== 200) {
           discard(body);

@@ -1,6 +1,6 @@
 import { percent } from '../http/escape.ts';
+import { setting } from './directives/scope.ts';
 import type { Exchange } from './exchange.ts';
-import { setting } from './scope.ts';
 
 export interface ServerName {
   readonly scheme: string | undefined;

@@ -7,7 +7,7 @@ import { parseTags } from '../flush/tags.ts';
 import type { Timeline } from '../timeline.ts';
 
 const FORBIDDING = new Set(['no-cache', 'no-store', 'must-revalidate', 'private']);
-const NEVER_STORED = new Set(['set-cookie', 'set-cookie2', 'date', 'content-range', 'content-encoding']);
+const NEVER_STORED = new Set(['set-cookie', 'set-cookie2', 'date', 'dispatcher', 'content-range', 'content-encoding']);
 /** What RFC 9111 makes of a lifetime too large to hold. */
 const LONGEST_LIFETIME_SECONDS = 2 ** 31;
 
@@ -27,6 +27,16 @@ function lifetimeMs(headers: HeaderList, directives: readonly string[], now: num
   return headers.has('expires') ? parseHttpDate(headers.get('expires')) - now || 0 : undefined;
 }
 
+export function forbidsStoring(headers: HeaderList): boolean {
+  return (
+    listMembers(headers.get('cache-control')).some((directive) =>
+      FORBIDDING.has(directive.split('=', 1).join().trimEnd()),
+    ) ||
+    listMembers(headers.get('pragma')).includes('no-cache') ||
+    /no[-_]cache/i.test(headers.get('dispatcher') ?? '')
+  );
+}
+
 /** What would be stored of a render's answer, or why nothing is. */
 export function judgeResponse(
   config: CacheConfig,
@@ -37,13 +47,7 @@ export function judgeResponse(
   const { headers } = reply;
   if (reply.status !== 200) return 'response-status';
   const directives = listMembers(headers.get('cache-control'));
-  if (
-    directives.some((directive) => FORBIDDING.has(directive.split('=', 1).join().trimEnd())) ||
-    listMembers(headers.get('pragma')).includes('no-cache') ||
-    /no[-_]cache/i.test(headers.get('dispatcher') ?? '')
-  ) {
-    return 'response-no-cache';
-  }
+  if (forbidsStoring(headers)) return 'response-no-cache';
   if (bodyLength(reply.body) === 0) return 'response-empty';
   const encoded = listMembers(headers.get('content-encoding')).some((coding) => coding !== 'identity');
   if (encoded || isEventStream(headers)) return 'response-encoded';

@@ -44,7 +44,7 @@ export class Slot {
 
 /** These stay escaped, since decoding them would give two different URLs one file. */
 export function cacheName(escapedPath: string): string {
-  return decodeEscapes(escapedPath, '%/;?');
+  return decodeEscapes(escapedPath, '%/;?\\\t\n\r');
 }
 
 /** Whatever in the docroot is no newer than this file is stale, tagged or not. */

@@ -80,10 +80,12 @@ export function loadAny(
   const { diagnostics, variables } = context;
   const errorsBefore = diagnostics.errorCount;
   const { renders, cacheRoot, fallbackFarm = 'first' } = options;
+  const adjust = (written: Item): Item => {
+    const farm = context.overlay?.applyTo(written) ?? written;
+    return renders?.length ? replaceRenders(farm, renders) : farm;
+  };
   const children = parseAny(path, from, context)?.map((item) =>
-    renders?.length && isNamed(item, 'farms') && item.children
-      ? { ...item, children: item.children.map((farm) => replaceRenders(farm, renders)) }
-      : item,
+    isNamed(item, 'farms') && item.children ? { ...item, children: item.children.map(adjust) } : item,
   );
   if (!children) return undefined;
   const file = anyFile.read(

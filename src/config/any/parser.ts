@@ -28,6 +28,7 @@ export interface ParseContext {
   readonly diagnostics: Diagnostics;
   /** Present where a `dispatcher.any` belongs to an Apache configuration or a project. */
   readonly serverRoot?: ServerRoot;
+  readonly overlay?: { applyTo(farm: Item): Item } | undefined;
 }
 
 const isName = (token: Token): boolean => token.kind === 'bare' && token.text.startsWith('/');

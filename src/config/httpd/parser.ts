@@ -1,10 +1,11 @@
-import { isAbsolute, join, resolve } from 'node:path';
+import { dirname, isAbsolute, join, resolve } from 'node:path';
 import type { ParseContext } from '../any/parser.ts';
 import type { Place } from '../diagnostics.ts';
 import { ADOBE_SERVER_ROOT, ServerRoot } from '../server-root.ts';
 import { hasWildcard } from '../sources.ts';
 import { hasModule, isVersion, RESTRICTS_ACCESS } from './conditions.ts';
 import { type Line, logicalLines, splitWords } from './lines.ts';
+import { Macros } from './macros.ts';
 
 const MAX_SECTION_DEPTH = 64;
 const MAX_LINE_CHARACTERS = 1024 * 1024;
@@ -29,6 +30,7 @@ interface Cursor {
 export class HttpdParser {
   /** The names that `<IfDefine>` knows. */
   private readonly defined: Set<string>;
+  private readonly macros: Macros;
   readonly root: ServerRoot;
 
   constructor(
@@ -38,6 +40,7 @@ export class HttpdParser {
     private readonly project: { suppliesFile(path: string): boolean } | undefined,
   ) {
     this.defined = new Set([...Object.keys(context.variables.flags), ...context.variables.defined.keys()]);
+    this.macros = new Macros(context.diagnostics);
     this.root = new ServerRoot(serverRoot);
     if (project) this.root.addAlias(ADOBE_SERVER_ROOT);
   }
@@ -59,7 +62,11 @@ export class HttpdParser {
     }
     const isUnderRoot = path.startsWith(`${this.root.folder}/`);
     const paths = sources.expand(this.root.folder, isUnderRoot ? path.slice(this.root.folder.length + 1) : path, place);
-    if (paths.length === 0 && !optional)
+    // Adobe's archetype for Managed Services includes this folder without making it.
+    if (paths.length === 0 && !optional && this.project && dirname(path) === join(this.root.folder, 'conf.d/proxy')) {
+      const message = `no file matches ${written}, which httpd would refuse`;
+      diagnostics.warning('include-empty', place, message, 'Write IncludeOptional, or add a file.');
+    } else if (paths.length === 0 && !optional)
       diagnostics.error(
         'include-empty',
         place,
@@ -83,7 +90,8 @@ export class HttpdParser {
     for (let line = cursor.lines[cursor.position++]; line; line = cursor.lines[cursor.position++]) {
       const { place } = line;
       const [, mark = '', name = '', rest = ''] =
-        /^(<\/?)?([^\s>]*)\s*(.*)$/s.exec(active ? this.expand(line) : line.text) ?? [];
+        /^(<\/?)?([^\s>]*)\s*(.*)$/s.exec(active && !/^<macro\s/i.test(line.text) ? this.expand(line) : line.text) ??
+        [];
       if (mark === '</') {
         if (opener?.name.toLowerCase() === name.toLowerCase()) return directives;
         const expected = opener ? `; <${opener.name}> on line ${opener.place.line} is still open` : '';
@@ -110,6 +118,7 @@ export class HttpdParser {
     const end = text.lastIndexOf('>');
     if (end < 0 && active) diagnostics.error('section-malformed', place, `<${name} lacks its ">"`);
     const opener = { name, text: text.slice(0, end < 0 ? undefined : end).trim(), place };
+    if (active && name.toLowerCase() === 'macro') return this.macro(cursor, opener);
     const isConditional = CONDITIONALS.has(name.toLowerCase());
     const holds = active && (!isConditional || this.holds(opener));
     const start = cursor.position;
@@ -120,6 +129,20 @@ export class HttpdParser {
       diagnostics.warning('module-absent', place, message, 'Enforce them in front of dispatchd.');
     }
     return isConditional || !active ? children : [{ ...opener, children }];
+  }
+
+  /** Its lines are kept as they are written: they need not be balanced, and their variables are read at each use. */
+  private macro(cursor: Cursor, { text, place }: Directive): Directive[] {
+    const start = cursor.position;
+    for (let open = 1; cursor.position < cursor.lines.length; ) {
+      const line = cursor.lines[cursor.position++]?.text ?? '';
+      open += /^<macro\s/i.test(line) ? 1 : /^<\/macro\s*>/i.test(line) ? -1 : 0;
+      if (open > 0) continue;
+      this.macros.define(text, place, cursor.lines.slice(start, cursor.position - 1));
+      return [];
+    }
+    this.context.diagnostics.error('section-unclosed', place, '<Macro> is never closed', 'Add </Macro>.');
+    return [];
   }
 
   private holds({ name, text, place }: Directive): boolean {
@@ -141,6 +164,14 @@ export class HttpdParser {
   private simple(directive: Directive, depth: number): Directive[] {
     const { variables, diagnostics, sources } = this.context;
     const key = directive.name.toLowerCase();
+    if (key === 'use' && depth < MAX_SECTION_DEPTH) {
+      return this.macros.use(directive.text, directive.place, (lines) =>
+        this.block({ lines, position: 0 }, undefined, depth + 1, true),
+      );
+    }
+    if (key === 'use') diagnostics.error('limit', directive.place, `macros are nested over ${MAX_SECTION_DEPTH} deep`);
+    if (key === 'undefmacro') this.macros.undefine(directive.text, directive.place);
+    if (key === 'use' || key === 'undefmacro') return [];
     if (!['define', 'undefine', 'include', 'includeoptional', 'serverroot'].includes(key)) return [directive];
     const [first, second] = splitWords(directive.text);
     if (!first) diagnostics.error('directive-invalid', directive.place, `${directive.name} needs an argument`);

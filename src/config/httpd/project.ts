@@ -5,6 +5,9 @@ import type { ParseContext } from '../any/parser.ts';
 import { startOf } from '../diagnostics.ts';
 import type { ServerRoot } from '../server-root.ts';
 import type { Variables } from '../variables.ts';
+import { CLOUD_APACHE_FILES, serverConfig } from './cloud-apache.ts';
+import { ANY_CLIENT_MAY_FLUSH, CLOUD_DISPATCHER_FILES, FLUSH_CLIENTS_FILE } from './cloud-dispatcher.ts';
+import { MANAGED_MAPS_FOLDER, type ManagedMap, readManagedMaps } from './managed-maps.ts';
 import { type Directive, HttpdParser } from './parser.ts';
 
 export interface HttpdConfig {
@@ -13,6 +16,7 @@ export interface HttpdConfig {
   /** Nothing is written into a project's folder, and files that only its host has may be missing. */
   readonly projectFolder: string | undefined;
   readonly root: ServerRoot;
+  readonly managedMaps: readonly ManagedMap[];
 }
 
 /** A render's address as a number, for rules that compare addresses. */
@@ -23,6 +27,14 @@ export interface ResolvedRender extends RenderAddress {
 function setDefaults({ defaults }: Variables, values: Record<string, string | undefined>): void {
   for (const [name, value] of Object.entries(values)) if (value !== undefined) defaults.set(name, value);
 }
+
+/** A variable, and the `<IfDefine>` name that holds when it is set. */
+const IMPLIED_DEFINES: readonly (readonly [string, string])[] = [
+  ['COMMERCE_ENDPOINT', 'COMMERCE'],
+  ...[2, 3, 4, 5].map((n) => [`AEM_COMMERCE_ENDPOINT_${n}`, `COMMERCE_ENDPOINT_${n}`] as const),
+  ['FRONTEND_URI_PREFIX', 'FRONTEND_SUPPORT'],
+  ['AEM_HTTP_PROXY_HOST', 'HTTP_EGRESS_PROXY'],
+];
 
 /** What Adobe's cloud puts around a project. */
 function standInForCloud(variables: Variables, render: ResolvedRender | undefined): void {
@@ -41,8 +53,28 @@ function standInForCloud(variables: Variables, render: ResolvedRender | undefine
     variables.defined.set('AEM_PORT', `${render.port}`);
   }
   // On dev and stage the boilerplate proxies past the filter, so those must be asked for.
-  const type = variables.get('ENVIRONMENT_TYPE')?.toUpperCase() ?? '';
-  variables.defined.set(`ENVIRONMENT_${['DEV', 'STAGE'].includes(type) ? type : 'PROD'}`, '');
+  const type = (variables.get('ENVIRONMENT_TYPE') ?? variables.get('DISP_RUN_MODE'))?.toUpperCase() ?? '';
+  const known = ['DEV', 'STAGE'].includes(type) ? type : 'PROD';
+  variables.defined.set(`ENVIRONMENT_${known}`, '');
+  variables.defaults.set('ENVIRONMENT_TYPE', known.toLowerCase());
+  for (const [name, define] of IMPLIED_DEFINES)
+    if (variables.get(name)) variables.defined.set(define, variables.get(define) ?? '');
+}
+
+/** Returns the Apache files to start from. */
+function supplyCloudFiles(folder: string, { sources, variables }: ParseContext): string[] {
+  const { files } = sources;
+  for (const [name, text] of Object.entries({ ...CLOUD_APACHE_FILES, ...CLOUD_DISPATCHER_FILES }))
+    files.supply(join(folder, name), text);
+  if (variables.get('ALLOW_CACHE_INVALIDATION_GLOBALLY') === 'true')
+    files.supply(join(folder, FLUSH_CLIENTS_FILE), ANY_CLIENT_MAY_FLUSH, true);
+  const own = sources.expand(folder, 'conf.d/*.conf', startOf(folder));
+  const server = join(folder, 'conf.d/dispatcher_vhost.conf');
+  const namesDispatcher = (path: string): boolean =>
+    sources.enter(path, undefined, ({ text }) => /^[ \t]*DispatcherConfig\s/im.test(text)) ?? false;
+  if (own.includes(server) || own.some(namesDispatcher)) return own;
+  files.supply(server, serverConfig(['AEM_HOST', 'AEM_PORT'].every((name) => variables.get(name) !== undefined)));
+  return [...own, server].sort();
 }
 
 /** On Managed Services these come from the environment. The defaults let a publish site run on a developer's machine. */
@@ -85,11 +117,17 @@ export function readProject(folder: string, context: ParseContext, render: Resol
     return true;
   };
   const parser = new HttpdParser(context, folder, { suppliesFile });
-  const directives = hasMain
-    ? parser.parseFile(main, undefined)
-    : sources.expand(folder, 'conf.d/*.conf', startOf(folder)).flatMap((path) => parser.parseFile(path, undefined));
+  const managedMaps = readManagedMaps(folder, context);
+  // The boilerplate denies the health checks until this file exists. Here, the start itself waits for the maps.
+  if (managedMaps) sources.files.supply(`${MANAGED_MAPS_FOLDER}/ready`, '');
+  const entries = hasMain
+    ? [main]
+    : isCloud
+      ? supplyCloudFiles(folder, context)
+      : sources.expand(folder, 'conf.d/*.conf', startOf(folder));
+  const directives = entries.flatMap((path) => parser.parseFile(path, undefined));
   if (!hasMain && directives.length === 0) {
-    // Newer projects leave dispatcher_vhost.conf to their host; this is the part of it that a site depends on.
+    // A Managed Services project may leave even this much to its host.
     const place = startOf(folder);
     suppliesFile(join(folder, 'conf.d/variables/default.vars'));
     directives.push(
@@ -99,7 +137,7 @@ export function readProject(folder: string, context: ParseContext, render: Resol
       ...parser.include('conf.d/enabled_vhosts/*.vhost', place, false, 0),
     );
   }
-  return { entry: folder, directives, projectFolder: folder, root: parser.root };
+  return { entry: folder, directives, projectFolder: folder, root: parser.root, managedMaps: managedMaps ?? [] };
 }
 
 export function readHttpdFile(path: string, context: ParseContext): HttpdConfig {
@@ -110,5 +148,6 @@ export function readHttpdFile(path: string, context: ParseContext): HttpdConfig 
     directives: parser.parseFile(path, undefined),
     projectFolder: undefined,
     root: parser.root,
+    managedMaps: [],
   };
 }

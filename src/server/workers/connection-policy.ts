@@ -4,8 +4,8 @@ import { type AddressTest, addressRanges } from '../../http/address.ts';
 import type { Peer } from '../../http/message.ts';
 import type { TransportPolicy } from '../../listener/transport.ts';
 import type { Hosts } from '../../site/hosts.ts';
-import { expectsProxyHeader } from '../../site/modules/remoteip.ts';
-import { type KeyPair, TLS_VERSIONS, type TlsPolicy, tlsPolicyOf } from '../../site/modules/ssl.ts';
+import { expectsProxyHeader } from '../../site/modules/access/remoteip.ts';
+import { type KeyPair, TLS_VERSIONS, type TlsPolicy, tlsPolicyOf } from '../../site/modules/access/ssl.ts';
 import { type Certificates, certificateKeyOf } from '../certificates.ts';
 import type { Settings } from '../settings.ts';
 

@@ -2,14 +2,16 @@ import { Dispatcher } from '../../farm/dispatcher.ts';
 import type { Farm, Services } from '../../farm/farm.ts';
 import { compressing } from '../../http/compress.ts';
 import { errorReply, type Handler } from '../../http/message.ts';
+import { MAX_URL_BYTES } from '../../http/url.ts';
 import type { Configuration } from '../../load/load.ts';
 import type { AccessLogs } from '../../observe/access-logs.ts';
+import type { Logger } from '../../observe/log.ts';
 import type { Admission } from '../../render/admission/admission.ts';
 import type { Network, Resolve } from '../../render/connector.ts';
 import { Proxies } from '../../render/proxy.ts';
 import { Site } from '../../site/site.ts';
 import type { Certificates } from '../certificates.ts';
-import type { Settings } from '../settings.ts';
+import type { Settings, Surroundings } from '../settings.ts';
 import { ConnectionPolicy } from './connection-policy.ts';
 
 /** What a worker needs to serve one configuration. */
@@ -22,24 +24,28 @@ export interface Deployment {
 export interface WorkerParts {
   readonly settings: Settings;
   readonly services: Services;
+  readonly logger: Logger;
   readonly accessLogs: AccessLogs;
   readonly admission: Admission;
   readonly resolve: Resolve | undefined;
 }
 
-function networkOf(
+/** How to reach the renders. */
+export function networkOf(
   { configuration, certificates }: Deployment,
-  { settings, services, admission, resolve }: WorkerParts,
-): Network {
+  settings: Settings,
+  { clock, resolve }: Pick<Surroundings, 'clock' | 'resolve'>,
+): Omit<Network, 'admission'> {
   const { keepAliveSeconds, renderTls } = configuration.site?.options ?? {};
   const tls = { ...certificates.render, checkName: settings.checksRenderName ?? renderTls?.checkName };
   const keepAliveMs = keepAliveSeconds === undefined ? undefined : keepAliveSeconds * 1000;
-  return { clock: services.clock, admission, resolve, tls, keepAliveMs };
+  return { clock, resolve, tls, keepAliveMs };
 }
 
 /** One configuration at work in one worker. A reload builds another, and swaps it in. */
 export class Runtime {
   readonly handler: Handler;
+  readonly mostUrlBytes: number;
   readonly farms: readonly Farm[];
   private readonly proxies: Proxies;
   readonly policy: ConnectionPolicy;
@@ -47,11 +53,15 @@ export class Runtime {
   constructor(deployment: Deployment, parts: WorkerParts) {
     const { configuration, certificates } = deployment;
     const { settings, services, accessLogs } = parts;
-    const network = networkOf(deployment, parts);
+    const network = {
+      ...networkOf(deployment, settings, { clock: services.clock, resolve: parts.resolve }),
+      admission: parts.admission,
+    };
     const dispatchers = new Map(
       configuration.dispatchers.map((config) => [config, new Dispatcher(config, services, network)]),
     );
     this.farms = [...dispatchers.values()].flatMap((dispatcher) => [...dispatcher.farms.values()]);
+    this.mostUrlBytes = configuration.site?.mostUrlBytes ?? MAX_URL_BYTES;
     this.proxies = new Proxies(network, services.notify);
     const extraPorts = [...settings.listen.slice(1), ...settings.tlsListen.slice(1)].map(({ port }) => port);
     this.policy = new ConnectionPolicy(configuration.site?.hosts, certificates, settings, extraPorts);
@@ -67,6 +77,10 @@ export class Runtime {
         farm: (config, request) => dispatchers.get(config)?.handle(request) ?? errorReply(500),
         proxy: (destination, request) => this.proxies.send(destination, request),
         accessLogs,
+        trace:
+          parts.logger.logsTrace || configuration.site.options.tracesRewrites
+            ? (message) => parts.logger.trace(message)
+            : undefined,
       });
       this.handler = (request) => site.handle(request);
     } else {

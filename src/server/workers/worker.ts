@@ -91,13 +91,14 @@ export class Worker {
       caches: () => this.runtime.farms.map(({ config }) => config.cache),
       onFlush: (event) => this.onFlush(event),
     };
-    this.parts = { settings, services, accessLogs: new AccessLogs(logger), admission: this.admission, resolve };
+    this.parts = { settings, services, logger, accessLogs: new AccessLogs(logger), admission: this.admission, resolve };
     this.runtime = new Runtime(deployment, this.parts);
     const { handler, policy } = this.runtime;
     this.frontend = new Frontend(handler, policy.isTrustedProxy, clock, notify, (event) => {
       logger.request(event);
       this.tally?.request(event);
     });
+    this.frontend.mostUrlBytes = this.runtime.mostUrlBytes;
     const share = Math.max(1, Math.floor((settings.maxConnections ?? Number.POSITIVE_INFINITY) / workers));
     this.listener = new Listener({
       frontend: this.frontend,
@@ -123,6 +124,7 @@ export class Worker {
     this.runtime.retire();
     this.runtime = next;
     this.frontend.handler = next.handler;
+    this.frontend.mostUrlBytes = next.mostUrlBytes;
     this.listener.policy = next.policy;
     this.cache.forgetVerdicts();
   }

@@ -3,12 +3,21 @@ import type { Place } from '../../config/diagnostics.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { LiteralIndex } from '../../pattern/literal-index.ts';
 import { type Regex, substitute } from '../../pattern/pcre.ts';
+import {
+  compileRegex,
+  DirectiveError,
+  type Module,
+  onOff,
+  pathOf,
+  type Reader,
+  wordsOf,
+} from '../directives/module.ts';
+import { listSetting, setting } from '../directives/scope.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
-import { compileText } from '../expression.ts';
-import { compileRegex, DirectiveError, type Module, pathOf, type Reader, wordsOf } from '../module.ts';
-import { listSetting, setting } from '../scope.ts';
-import type { Text } from '../server-variables.ts';
+import { compileText } from '../expression/parser.ts';
+import type { Text } from '../expression/variables.ts';
 import { escapeUri, ownOrigin, prefixLength } from '../urls.ts';
+import { SUPPLIED_FILES } from './static-files.ts';
 
 interface Mapping {
   readonly from: string | Regex;
@@ -27,6 +36,12 @@ const WHOLE_REDIRECT = setting<{ readonly status: number; readonly to: Text; rea
   undefined,
 );
 const ALIASES = listSetting<Mapping & { readonly isScript: boolean }>('inner');
+
+/** An alias in a `<Location>`, which maps all of it to one file unless `AliasPreservePath` is on. */
+const WHOLE_ALIAS = setting<
+  (Mapping & { readonly from: string; readonly value: Text; readonly isScript: boolean }) | undefined
+>(undefined);
+const PRESERVES_PATH = setting(false);
 
 const STATUSES = new Map(Object.entries({ permanent: 301, temp: 302, seeother: 303, gone: 410 }));
 const isRedirect = (status: number): boolean => status >= 300 && status < 400;
@@ -59,11 +74,10 @@ function redirectReader(isRegex: boolean, usual: number): Reader {
 
 function aliasReader(isRegex: boolean, isScript: boolean): Reader {
   return (use) => {
-    const own =
-      use.section?.kind === 'location' && !use.section.isRegex && use.words.length === 1
-        ? [use.section.path, ...use.words]
-        : undefined;
-    const [path = '', written = ''] = own ?? wordsOf(use, 2);
+    const isWhole = use.section?.kind === 'location' && !isRegex && use.words.length === 1;
+    const [path = '', written = ''] = isWhole ? [use.section?.path, ...use.words] : wordsOf(use, 2);
+    if (use.section && !isWhole && !isRegex)
+      throw new DirectiveError('in a <Location> it takes one argument, and it belongs in no other section');
     const { diagnostics, files, httpd } = use.inputs;
     const located = pathOf(written, use);
     if (isScript)
@@ -72,9 +86,15 @@ function aliasReader(isRegex: boolean, isScript: boolean): Reader {
         use.place,
         `programs are not run, so ${path} answers 404`,
       );
-    else if (!isRegex && files.find(located).kind === 'missing')
+    else if (!isRegex && !written.includes('%{') && files.find(located).kind === 'missing')
       diagnostics.note('host-file', use.place, `${written} is not on this machine, so ${path} answers 404`);
     const to = textToBytes(located) + (written.endsWith('/') ? '/' : '');
+    if (files.isSupplied(located)) use.scope.put(SUPPLIED_FILES, to, files.read(located));
+    if (isWhole) {
+      const value = compileText(to, use.inputs.variables.environment);
+      use.scope.set(WHOLE_ALIAS, { from: use.section?.isRegex ? '' : path, to, value, isScript, place: use.place });
+      return;
+    }
     use.scope.append(ALIASES, {
       from: isRegex ? compileRegex(path, false, use) : path,
       to,
@@ -93,6 +113,7 @@ export const alias: Module = {
     RedirectTemp: redirectReader(false, 302),
     Alias: aliasReader(false, false),
     AliasMatch: aliasReader(true, false),
+    AliasPreservePath: onOff(PRESERVES_PATH),
     ScriptAlias: aliasReader(false, true),
     ScriptAliasMatch: aliasReader(true, true),
   },
@@ -141,16 +162,33 @@ export function findRedirect(exchange: Exchange, level: 'server' | 'section'): S
   return undefined;
 }
 
+function mapTo(
+  exchange: Exchange,
+  filename: string,
+  { to, isScript, place }: Mapping & { readonly isScript: boolean },
+): true {
+  exchange.filename = filename;
+  exchange.root = to.replace(/[^/]*(?:\$\d|%\{).*/s, '').replace(/\/$/, '');
+  if (isScript) exchange.forcedHandler = 'cgi-script';
+  exchange.steps?.push({ kind: 'alias', text: `${exchange.uri} → ${filename}`, place });
+  return true;
+}
+
 /** Maps the path to a file, if an alias covers it. */
 export function applyAlias(exchange: Exchange): boolean {
-  for (const each of exchange.server.get(ALIASES)) {
-    const filename = follow(each, exchange.uri, (rest) => rest);
-    if (filename === undefined) continue;
-    exchange.filename = filename;
-    exchange.root = each.to.replace(/[^/]*\$\d.*/s, '').replace(/\/$/, '');
-    if (each.isScript) exchange.forcedHandler = 'cgi-script';
-    exchange.steps?.push({ kind: 'alias', text: `${exchange.uri} → ${filename}`, place: each.place });
-    return true;
+  const { scope, server, uri } = exchange;
+  const whole = scope.get(WHOLE_ALIAS);
+  if (whole)
+    return mapTo(
+      exchange,
+      whole.value(exchange) + (scope.get(PRESERVES_PATH) && whole.from !== '' ? uri.slice(whole.from.length) : ''),
+      whole,
+    );
+  for (const each of server.get(ALIASES)) {
+    const filename = follow(each, uri, asItIs);
+    if (filename !== undefined) return mapTo(exchange, filename, each);
   }
   return false;
 }
+
+const asItIs = (text: string): string => text;

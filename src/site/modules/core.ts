@@ -1,17 +1,18 @@
 import { join } from 'node:path';
 import { intern } from '../../base/memo.ts';
+import type { Level } from '../../base/notify.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
 import { type Reply, textReply } from '../../http/message.ts';
+import { MAX_HEAD_BYTES, MAX_URL_BYTES } from '../../http/url.ts';
 import { compileGlob } from '../../pattern/glob.ts';
 import type { Pattern } from '../../pattern/pattern.ts';
-import { type Exchange, type Stop, stop } from '../exchange.ts';
-import { compileText } from '../expression.ts';
 import {
   choice,
   DirectiveError,
   failClosed,
   type Module,
+  noteNoEffect,
   pathOf,
   single,
   someWords,
@@ -19,9 +20,11 @@ import {
   warnUnsupported,
   wholeNumber,
   wordsOf,
-} from '../module.ts';
-import { listSetting, setting, tableSetting } from '../scope.ts';
-import { HANDLER, type Text } from '../server-variables.ts';
+} from '../directives/module.ts';
+import { listSetting, setting, tableSetting } from '../directives/scope.ts';
+import { type Exchange, type Stop, stop } from '../exchange.ts';
+import { compileText } from '../expression/parser.ts';
+import { HANDLER, type Text } from '../expression/variables.ts';
 import { CANONICAL_NAME, DOCUMENT_ROOT, SERVER_NAME, type ServerName } from '../urls.ts';
 
 export const DISPATCHER_HANDLER = 'dispatcher-handler';
@@ -34,11 +37,13 @@ export const ERROR_DOCUMENTS = tableSetting<
   { readonly kind: 'path' | 'url' | 'text'; readonly value: Text } | undefined
 >();
 export const ALLOWS_OVERRIDES = setting(false);
+export const TRACES_REWRITES = setting(false);
+export const MODULE_LOG_LEVEL = setting<Level | undefined>(undefined);
 export const BODY_LIMIT = setting(0);
-const LINE_LIMIT = setting(0);
+export const LINE_LIMIT = setting(0);
 const FIELD_SIZE_LIMIT = setting(0);
 const FIELD_COUNT_LIMIT = setting(0);
-const TRACES = setting(true);
+export const TRACES = setting(true);
 
 function readServerName(word: string): ServerName {
   const [, scheme, name = '', port] = /^(?:(https?):\/\/)?(.*?)(?::(\d+))?$/is.exec(word) ?? [];
@@ -49,9 +54,25 @@ function readServerName(word: string): ServerName {
   };
 }
 
-/** Of the options, only includes change anything here: folders are never listed, and no program is run. */
+/** Each with the reason why it has no effect, if it has none. */
+const OPTIONS = {
+  None: '',
+  All: '',
+  Includes: '',
+  IncludesNOEXEC: '',
+  FollowSymLinks: '',
+  SymLinksIfOwnerMatch: 'a link is followed if it stays within its document root',
+  Indexes: 'folders are never listed',
+  ExecCGI: 'programs are never run',
+  MultiViews: 'a file is found only by its full name',
+};
+
 function readOptions(use: Use): void {
   const words = use.words.map((word) => word.toLowerCase());
+  for (const word of words) {
+    const why = choice(word.replace(/^[+-]/, ''), OPTIONS);
+    if (why && !word.startsWith('-')) noteNoEffect(use, `Options ${word}`, why);
+  }
   const mention = words.findLast((word) => /^[+-]?(?:includes(?:noexec)?|all)$/.test(word));
   if (mention !== undefined || words.some((word) => !/^[+-]/.test(word)))
     use.scope.set(ALLOWS_INCLUDES, mention !== undefined && !mention.startsWith('-'));
@@ -94,6 +115,29 @@ function readAllowOverride(use: Use): void {
     warnUnsupported(use, 'AllowOverride', 'Files below a .htaccess get 403; move what it says into the configuration.');
 }
 
+function readHeadLimit(word: string, { name, place, inputs }: Use): number {
+  const bytes = wholeNumber(word);
+  if (bytes > MAX_HEAD_BYTES)
+    inputs.diagnostics.warning(
+      'directive-unsupported',
+      place,
+      `${name} cannot go above 32 KiB, the limit for the whole head of a request`,
+    );
+  return bytes;
+}
+
+/** Two modules' levels are raised from here. The server's own is set by `DispatcherLogLevel` or `--log-level`. */
+function readLogLevel(use: Use): void {
+  for (const word of someWords(use)) {
+    const [, module = '', level = ''] =
+      /^(?:mod_)?(dispatcher|rewrite)(?:_module|\.c)?:(\w+)$/.exec(word.toLowerCase()) ?? [];
+    if (module === 'rewrite') use.scope.set(TRACES_REWRITES, level.startsWith('trace'));
+    // Requests are logged at Adobe's default of `warn` too.
+    const own = level.startsWith('trace') ? 'trace' : level === 'debug' || level === 'error' ? level : undefined;
+    if (module === 'dispatcher' && own) use.scope.set(MODULE_LOG_LEVEL, own);
+  }
+}
+
 export const core: Module = {
   name: 'core',
   directives: {
@@ -102,7 +146,10 @@ export const core: Module = {
       for (const word of someWords(use))
         use.scope.append(SERVER_ALIASES, compileGlob(word.toLowerCase().replaceAll('[', '[[]')));
     },
-    UseCanonicalName: single(CANONICAL_NAME, (word) => choice(word, { On: true, Off: false, DNS: true })),
+    UseCanonicalName: single(CANONICAL_NAME, (word, use) => {
+      if (/^dns$/i.test(word)) warnUnsupported(use, 'Looking the name up in DNS', 'Write UseCanonicalName On.');
+      return choice(word, { On: true, Off: false, DNS: true });
+    }),
     Listen(use) {
       const [address = '', protocol] = wordsOf(use, 1, 2);
       const port = wholeNumber(address.replace(/.*:/, ''));
@@ -118,9 +165,10 @@ export const core: Module = {
     ErrorDocument: readErrorDocument,
     TraceEnable: single(TRACES, (word) => choice(word, { on: true, off: false, extended: true })),
     LimitRequestBody: single(BODY_LIMIT, wholeNumber),
-    LimitRequestLine: single(LINE_LIMIT, wholeNumber),
-    LimitRequestFieldSize: single(FIELD_SIZE_LIMIT, wholeNumber),
+    LimitRequestLine: single(LINE_LIMIT, readHeadLimit),
+    LimitRequestFieldSize: single(FIELD_SIZE_LIMIT, readHeadLimit),
     LimitRequestFields: single(FIELD_COUNT_LIMIT, wholeNumber),
+    LogLevel: readLogLevel,
     Error(use) {
       throw new DirectiveError(use.text);
     },
@@ -142,7 +190,8 @@ export function checkHead({ server, request, cause }: Exchange): Stop | undefine
   const line = server.get(LINE_LIMIT);
   const size = server.get(FIELD_SIZE_LIMIT);
   const count = server.get(FIELD_COUNT_LIMIT);
-  if (line > 0 && method.length + rawTarget.length + protocol.length + 2 > line) return stop(414);
+  if (line > 0 ? method.length + rawTarget.length + protocol.length + 2 > line : rawTarget.length > MAX_URL_BYTES)
+    return stop(414);
   if (count > 0 && headers.fields.length > count) return stop(400);
   return size > 0 && headers.fields.some(({ name, value }) => name.length + value.length + 2 > size)
     ? stop(400)
@@ -166,4 +215,8 @@ export function traceReply({ request }: Exchange): Reply {
     'message/http',
     [`TRACE ${request.rawTarget} ${request.protocol}`, ...lines, '', ''].join('\r\n'),
   );
+}
+
+export function longestUrl({ server }: Exchange): number {
+  return Math.max(MAX_URL_BYTES, server.get(LINE_LIMIT));
 }

@@ -3,7 +3,6 @@ import type { DispatcherConfig } from '../../config/any/model.ts';
 import { escapePath } from '../../http/escape.ts';
 import type { Request } from '../../http/message.ts';
 import { canonicalize, parseHost } from '../../http/url.ts';
-import { type Exchange, type Stop, stop } from '../exchange.ts';
 import {
   choice,
   DirectiveError,
@@ -14,9 +13,11 @@ import {
   readPem,
   single,
   wholeNumber,
-} from '../module.ts';
-import { type Scope, setting } from '../scope.ts';
-import { ENCODED_SLASHES } from './core.ts';
+} from '../directives/module.ts';
+import { type Scope, setting } from '../directives/scope.ts';
+import { type Exchange, type Stop, stop } from '../exchange.ts';
+import { decodeBytes } from '../urls.ts';
+import { ENCODED_SLASHES, longestUrl, MODULE_LOG_LEVEL, TRACES_REWRITES } from './core.ts';
 import { logTarget } from './log-config.ts';
 
 export const CONFIG = setting<DispatcherConfig | undefined>(undefined);
@@ -24,7 +25,6 @@ export const PASSES_ERROR = setting<(status: number) => boolean>(() => false);
 export const DECLINES_ROOT = setting(false);
 export const RESTRICTS_UNCACHEABLE = setting(false);
 const USES_PROCESSED_URL = setting(false);
-const KEEPS_ESCAPES = setting(false);
 const USES_FORWARDED_HOST = setting(false);
 const KEEP_ALIVE_SECONDS = setting<number | undefined>(undefined);
 const LOG = setting<string | undefined>(undefined);
@@ -32,6 +32,8 @@ const LOG_LEVEL = setting<Level | undefined>(undefined);
 const AUTHORITIES = setting<string | undefined>(undefined);
 const CERTIFICATE = setting<string | undefined>(undefined);
 const CHECKS_NAME = setting(true);
+
+const MOST_CARRIED_WORDS = 16;
 
 /** `0`, `1`, or ranges such as `400-404,501`. */
 function readPassError(word: string): (status: number) => boolean {
@@ -49,7 +51,8 @@ export const dispatcher: Module = {
     DispatcherUseProcessedURL: onOff(USES_PROCESSED_URL),
     DispatcherPassError: single(PASSES_ERROR, readPassError),
     DispatcherDeclineRoot: onOff(DECLINES_ROOT),
-    DispatcherNoCanonURL: onOff(KEEPS_ESCAPES),
+    // The visitor's escapes always reach the render as they came.
+    DispatcherNoCanonURL: onOff(setting(false)),
     DispatcherUseForwardedHost: onOff(USES_FORWARDED_HOST),
     DispatcherRestrictUncacheableContent: onOff(RESTRICTS_UNCACHEABLE),
     DispatcherKeepAliveTimeout: single(KEEP_ALIVE_SECONDS, wholeNumber),
@@ -78,6 +81,7 @@ export interface ModuleOptions {
   readonly keepAliveSeconds: number | undefined;
   readonly logFile: string | undefined;
   readonly logLevel: Level | undefined;
+  readonly tracesRewrites: boolean;
   readonly renderTls: {
     readonly ca?: string;
     readonly cert?: string;
@@ -93,7 +97,8 @@ export function moduleOptions(scope: Scope): ModuleOptions {
   return {
     keepAliveSeconds: scope.get(KEEP_ALIVE_SECONDS),
     logFile: scope.get(LOG),
-    logLevel: scope.get(LOG_LEVEL),
+    logLevel: scope.get(LOG_LEVEL) ?? scope.get(MODULE_LOG_LEVEL),
+    tracesRewrites: scope.get(TRACES_REWRITES),
     renderTls: { ca, cert: own, key: own, checkName: scope.get(CHECKS_NAME) },
   };
 }
@@ -109,19 +114,46 @@ export function withForwardedHost(scope: Scope, request: Request): Request {
     : { ...request, host, headers: request.headers.set('Host', host.authority) };
 }
 
+/**
+ * Escapes a rewritten path. What the rule has carried over from the visitor's path is spelled as it came: `%2B` and `+`,
+ * or `%3B` and `;`, mean different things to AEM.
+ */
+function respell({ request, firstUri, server }: Exchange, uri: string): string {
+  const { path, hasEncodedSlash } = request.url;
+  const slashes = server.get(ENCODED_SLASHES);
+  if (!path.includes('%')) return escapePath(uri, 'latin1');
+  const written = hasEncodedSlash && slashes === 'decoded' ? path.replace(/%2f/gi, '/') : path;
+  const decode = (text: string): string => decodeBytes(text, true);
+  const spellings = new Map(written.split(/[/.]/).map((word) => [decode(word), word]));
+  const escapeRest = (text: string): string => {
+    const escaped = escapePath(text, 'latin1');
+    return hasEncodedSlash && slashes === 'kept' ? escaped.replace(/%25(2f)/gi, '%$1') : escaped;
+  };
+  // A rule that adds to a word, as in `$1;.json`, leaves it recognisable by its start or end.
+  const carried = [...spellings.keys()]
+    .filter((word) => word !== spellings.get(word))
+    .sort((a, b) => b.length - a.length)
+    .slice(0, MOST_CARRIED_WORDS);
+  const respellWord = (word: string): string => {
+    const known = spellings.get(word);
+    const part = known === undefined ? carried.find((each) => each.length > 1 && word.includes(each)) : undefined;
+    return (
+      known ?? (part === undefined ? escapeRest(word) : word.split(part).map(escapeRest).join(spellings.get(part)))
+    );
+  };
+  const whole = firstUri.slice(1);
+  const parts = whole !== '' && decode(written) === firstUri ? uri.split(whole) : [uri];
+  return parts.length > 1 ? parts.map(escapeRest).join(written.slice(1)) : uri.replace(/[^/.]+/g, respellWord);
+}
+
 /** A decoded path and a query as a URL again. It is held to the same rules as a visitor's. */
 export function urlOf(exchange: Exchange, uri: string): Request['url'] | Stop {
-  const { request, firstUri, query, server, scope } = exchange;
-  let path = escapePath(uri, 'latin1');
-  if (uri === firstUri && server.get(ENCODED_SLASHES) !== 'decoded') path = request.url.path;
-  else if (scope.get(KEEPS_ESCAPES) && uri.includes(firstUri))
-    path = uri
-      .split(firstUri)
-      .map((part) => escapePath(part, 'latin1'))
-      .join(request.url.path);
-  else if (request.url.hasEncodedSlash && server.get(ENCODED_SLASHES) === 'kept')
-    path = path.replace(/%25(2f)/gi, '%$1');
-  const url = canonicalize(query === undefined ? path : `${path}?${query.replaceAll('#', '%23')}`);
+  const { query } = exchange;
+  const path = respell(exchange, uri);
+  const url = canonicalize(
+    query === undefined ? path : `${path}?${query.replaceAll('#', '%23')}`,
+    longestUrl(exchange),
+  );
   return 'problem' in url ? stop(url.status) : url;
 }
 

@@ -1,8 +1,8 @@
-import { keyOf } from '../environment.ts';
+import { type Module, someWords, wordsOf } from '../directives/module.ts';
+import { tableSetting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
-import { type Module, someWords, wordsOf } from '../module.ts';
-import { tableSetting } from '../scope.ts';
-import { processVariable } from '../server-variables.ts';
+import { keyOf } from '../expression/environment.ts';
+import { processVariable } from '../expression/variables.ts';
 
 const VALUES = tableSetting<string, string | undefined>();
 

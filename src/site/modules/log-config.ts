@@ -3,11 +3,11 @@ import strftime from 'strftime';
 import { derived, memoizeNumber } from '../../base/memo.ts';
 import { underRoot } from '../../config/any/values.ts';
 import type { Finished } from '../../http/journal.ts';
+import { type Module, noteNoEffect, pathOf, type Use, wordsOf } from '../directives/module.ts';
+import { type Scope, setting, tableSetting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
-import { type Condition, compileClause } from '../expression.ts';
-import { type Module, pathOf, type Use, wordsOf } from '../module.ts';
-import { type Scope, setting, tableSetting } from '../scope.ts';
-import { handlerOf, VARIABLES } from '../server-variables.ts';
+import { type Condition, compileClause } from '../expression/parser.ts';
+import { handlerOf, VARIABLES } from '../expression/variables.ts';
 import { SERVER_NAME } from '../urls.ts';
 
 type LogField = (exchange: Exchange, finished: Finished) => string | number | undefined;
@@ -28,6 +28,13 @@ const STOCK_FORMATS = new Map([
   ['', COMMON],
 ]);
 
+const FORMAT_PART = /%([<>!\d,]*)(?:\{([^}]*)\})?[<>]?(.)|[^%]+/gs;
+
+function reportUnknownFields(format: string, use: Use): void {
+  for (const [text, , argument = '', letter] of format.matchAll(FORMAT_PART))
+    if (letter !== undefined && !fieldOf(letter, argument)) noteNoEffect(use, text, 'it is logged as "-"');
+}
+
 const FORMATS = tableSetting<string, string>();
 /** A virtual host with logs of its own does not write to the server's. */
 const ACCESS_LOGS = setting<readonly AccessLog[]>([]);
@@ -46,10 +53,12 @@ export const logConfig: Module = {
   directives: {
     LogFormat(use) {
       const [format = '', name = ''] = wordsOf(use, 1, 2);
+      reportUnknownFields(format, use);
       use.scope.put(FORMATS, name.toLowerCase(), format);
     },
     CustomLog(use) {
       const [target = '', format = '', clause] = wordsOf(use, 2, 3);
+      reportUnknownFields(format, use);
       use.scope.append(ACCESS_LOGS, {
         file: logTarget(target, use),
         format,
@@ -104,13 +113,14 @@ function timeField(key: string, argument: string): LogField {
   return ({ now }) => formatted(Math.floor(now / stepMs));
 }
 
-function fieldOf(letter: string, argument: string): LogField {
+function fieldOf(letter: string, argument: string): LogField | undefined {
   const key = argument.toLowerCase();
   const variable = VARIABLES.get(
     key === 'c' && letter === 'a' ? 'CONN_REMOTE_ADDR' : (LETTER_VARIABLES.get(letter) ?? ''),
   );
   const fields: Record<string, LogField> = {
     '%': () => '%',
+    l: () => undefined,
     s: (_, { status }) => status,
     b: (_, { bytes }) => bytes || undefined,
     B: (_, { bytes }) => bytes,
@@ -127,7 +137,7 @@ function fieldOf(letter: string, argument: string): LogField {
     e: key.startsWith('dispatcher:') ? dispatcherNote(key.slice('dispatcher:'.length)) : ({ env }) => env.get(key),
     t: timeField(key, argument),
   };
-  return variable ?? fields[letter] ?? (() => undefined);
+  return variable ?? fields[letter];
 }
 
 /** As httpd escapes what it logs. */
@@ -139,9 +149,17 @@ function escapeField(text: string): string {
 }
 
 function compileFormat(format: string): (exchange: Exchange, finished: Finished) => string {
-  const parts = [...format.matchAll(/%[<>!\d,]*(?:\{([^}]*)\})?[<>]?(.)|[^%]+/gs)].map(
-    ([text, argument = '', letter]) =>
-      letter === undefined ? text.replaceAll('\\t', '\t').replaceAll('\\n', ' ') : fieldOf(letter, argument),
+  const parts = [...format.matchAll(FORMAT_PART)].map(
+    ([text, modifiers = '', argument = '', letter]): LogField | string => {
+      if (letter === undefined) return text.replaceAll('\\t', '\t').replaceAll('\\n', ' ');
+      const field = fieldOf(letter, argument) ?? ((): undefined => undefined);
+      const statuses = modifiers.match(/\d+/g)?.map(Number);
+      const isNegated = modifiers.includes('!');
+      return statuses
+        ? (exchange, finished) =>
+            statuses.includes(finished.status) === isNegated ? undefined : field(exchange, finished)
+        : field;
+    },
   );
   return (exchange, finished) => {
     let line = '';

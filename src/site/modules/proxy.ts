@@ -1,22 +1,22 @@
 import type { Place } from '../../config/diagnostics.ts';
-import type { HeaderList } from '../../http/headers.ts';
+import { escapePath } from '../../http/escape.ts';
 import { resolveSegments } from '../../http/url.ts';
 import { type Regex, substitute } from '../../pattern/pcre.ts';
-import { type Exchange, type ProxyTarget, type Stop, stop } from '../exchange.ts';
 import {
   compileRegex,
   DirectiveError,
   type Module,
-  onOff,
+  noteNoEffect,
   type Reader,
   single,
   someWords,
   type Use,
   warnUnsupported,
   wordsOf,
-} from '../module.ts';
-import { listSetting, setting } from '../scope.ts';
-import { decodeBytes, escapeUri, ownOrigin, prefixLength, SERVER_NAME } from '../urls.ts';
+} from '../directives/module.ts';
+import { listSetting, setting } from '../directives/scope.ts';
+import { type Exchange, type ProxyTarget, type Stop, stop } from '../exchange.ts';
+import { decodeBytes, escapeUri, prefixLength } from '../urls.ts';
 
 /** `timeout=` and `connectiontimeout=`. */
 interface RuleTimeouts {
@@ -35,9 +35,9 @@ interface Pass {
 
 const PASSES = listSetting<Pass>();
 const SECTION_PASS = setting<Pass | undefined>(undefined);
-const REVERSES = listSetting<{ readonly local: string; readonly remote: string }>();
-const PRESERVES_HOST = setting(false);
-export const OVERRIDES_ERRORS = setting(false);
+/** From `ProxySet` and the line of a `<Proxy>`, for the URLs that start with `to`. */
+const WORKERS = listSetting<Pick<Pass, 'to' | 'timeouts'>>();
+const REMOTES = listSetting<{ matches(url: string): boolean; readonly via: string }>();
 const PROXY_TIMEOUT_MS = setting<number | undefined>(undefined);
 const SERVER_TIMEOUT_MS = setting(300_000);
 const LONGEST_DEFAULT_CONNECT_MS = 10_000;
@@ -51,7 +51,15 @@ function readDuration(word: string): number {
   return Number(count) * (UNIT_MS[unit.toLowerCase()] ?? 1000);
 }
 
-function readTimeouts(options: readonly string[]): RuleTimeouts {
+/** How httpd keeps and reuses its connections. */
+const POOL_OPTIONS =
+  /^(?:min|max|smax|hmax|ttl|acquire|retry|keepalive|disablereuse|enablereuse|addressttl|ping|flushpackets|flushwait|iobuffersize|receivebuffersize|responsefieldsize|upgrade)=/i;
+
+function readTimeouts(options: readonly string[], use: Use): RuleTimeouts {
+  for (const option of options.filter((each) => !/^(?:nocanon$|(?:connection)?timeout=)/i.test(each))) {
+    if (POOL_OPTIONS.test(option)) noteNoEffect(use, option, 'connections are kept and renewed as needed');
+    else warnUnsupported(use, `The option ${option}`);
+  }
   const read = (name: string): number | undefined => {
     const option = options.findLast((each) => each.toLowerCase().startsWith(`${name}=`));
     return option === undefined ? undefined : readDuration(option.slice(name.length + 1));
@@ -61,7 +69,13 @@ function readTimeouts(options: readonly string[]): RuleTimeouts {
 
 /** As in httpd, a `[P]` rule takes the time-outs of a `ProxyPass` whose URL starts its own. */
 function timeoutsFor({ server }: Exchange, url: string, own: RuleTimeouts | undefined): ProxyTarget['timeouts'] {
-  const rule = own ?? server.get(PASSES).find(({ to }) => url.startsWith(to))?.timeouts;
+  const rules = [
+    own,
+    ...[...server.get(PASSES), ...server.get(WORKERS)]
+      .filter(({ to }) => url.startsWith(to))
+      .map(({ timeouts }) => timeouts),
+  ];
+  const rule = rules.find((each) => (each?.silenceMs ?? each?.connectMs) !== undefined);
   const silenceMs = rule?.silenceMs ?? server.get(PROXY_TIMEOUT_MS) ?? server.get(SERVER_TIMEOUT_MS);
   return { silenceMs, connectMs: rule?.connectMs ?? Math.min(silenceMs, LONGEST_DEFAULT_CONNECT_MS) };
 }
@@ -69,7 +83,7 @@ function timeoutsFor({ server }: Exchange, url: string, own: RuleTimeouts | unde
 const ORIGIN = /^(?:https?|wss?):\/\/(?:[\w.-]+|\[[\da-f:.]+\])(?::\d+)?/i;
 
 /** In a `<Location>` the local path is the section's. */
-function localAndRest(use: Use): string[] {
+export function localAndRest(use: Use): string[] {
   if (use.section && use.section.kind !== 'location')
     throw new DirectiveError('it belongs in a server or a <Location>');
   return use.section ? [use.section.path, ...someWords(use)] : [...someWords(use, 2)];
@@ -85,16 +99,28 @@ function passReader(isRegex: boolean): Reader {
         `${to} is not an http or https URL with a fixed host, so its requests get 403`,
       );
     }
-    const from = isRegex || use.section?.isRegex ? compileRegex(path, false, use) : path;
+    // In a section, httpd goes by the look of the path: with a wildcard it is a regex, and otherwise a prefix.
+    const from = isRegex || (use.section && /[*?]|\[.*\]/.test(path)) ? compileRegex(path, false, use) : path;
     const pass = {
       from,
       to,
       keepsEscapes: options.some((option) => option.toLowerCase() === 'nocanon'),
-      timeouts: readTimeouts(options),
+      timeouts: readTimeouts(options, use),
       place: use.place,
     };
     if (use.section) use.scope.set(SECTION_PASS, pass);
     else use.scope.append(PASSES, pass);
+  };
+}
+
+function remoteReader(isRegex: boolean): Reader {
+  return (use) => {
+    const [match = '', via = ''] = wordsOf(use, 2);
+    if (!/^http:\/\/[^/@]+\/?$/i.test(via) || !ORIGIN.test(via))
+      throw new DirectiveError(`"${via}" is not like http://proxy.example.com:3128`);
+    const regex = isRegex ? compileRegex(match, false, use) : undefined;
+    const start = match === '*' ? '' : match.includes(':') ? match.toLowerCase() : `${match.toLowerCase()}:`;
+    use.scope.append(REMOTES, { via, matches: (url) => regex?.test(url) ?? url.toLowerCase().startsWith(start) });
   };
 }
 
@@ -103,14 +129,15 @@ export const proxy: Module = {
   directives: {
     ProxyPass: passReader(false),
     ProxyPassMatch: passReader(true),
-    ProxyPassReverse(use) {
-      const [local = '', remote = ''] = localAndRest(use);
-      use.scope.append(REVERSES, { local, remote });
+    ProxySet(use) {
+      const [to = '', ...options] =
+        use.section?.kind === 'proxy' ? [use.section.path, ...someWords(use)] : someWords(use, 2);
+      use.server.append(WORKERS, { to, timeouts: readTimeouts(options, use) });
     },
+    ProxyRemote: remoteReader(false),
+    ProxyRemoteMatch: remoteReader(true),
     ProxyTimeout: single(PROXY_TIMEOUT_MS, readDuration),
     Timeout: single(SERVER_TIMEOUT_MS, readDuration),
-    ProxyPreserveHost: onOff(PRESERVES_HOST),
-    ProxyErrorOverride: onOff(OVERRIDES_ERRORS),
     ProxyRequests(use) {
       if (wordsOf(use, 1)[0]?.toLowerCase() !== 'off') warnUnsupported(use, 'A forward proxy');
     },
@@ -128,12 +155,14 @@ export function proxyTarget(
   escapes: boolean,
   place: Place,
   ruleTimeouts?: RuleTimeouts,
+  /** The URL already holds the query, if there is one. */
+  isRaw = false,
 ): ProxyTarget | Stop {
   const origin = ORIGIN.exec(trustedStart)?.[0];
   const [, rest, ownQuery] =
     (origin && url.startsWith(origin) && /^(\/[^?]*|)(?:\?(.*))?$/s.exec(url.slice(origin.length))) || [];
   if (origin === undefined || rest === undefined) return stop(403);
-  const query = ownQuery ?? exchange.query;
+  const query = ownQuery ?? (isRaw ? undefined : exchange.query);
   // Slashes that were kept escaped stay so.
   const escapeRest = (): string =>
     exchange.request.url.hasEncodedSlash ? escapeUri(rest).replace(/%25(2f)/gi, '%$1') : escapeUri(rest);
@@ -149,6 +178,7 @@ export function proxyTarget(
     origin: origin.replace(/^ws/i, 'http').toLowerCase(),
     target,
     written: origin + target,
+    via: exchange.server.get(REMOTES).find(({ matches }) => matches(origin + target))?.via,
     timeouts: timeoutsFor(exchange, origin + target, ruleTimeouts),
   };
 }
@@ -157,30 +187,30 @@ function applyPass(
   exchange: Exchange,
   { from, to, keepsEscapes, timeouts, place }: Pass,
 ): ProxyTarget | Stop | 'excluded' | undefined {
-  const { uri, firstUri, request } = exchange;
-  // A question mark of the visitor's is part of the path.
-  const spelled = keepsEscapes && uri === firstUri ? request.url.path : uri;
-  const follow = (path: string): string | undefined => {
-    const ready = (text: string | undefined): string =>
-      keepsEscapes && uri === firstUri
-        ? (text ?? '')
-        : escapeUri(text ?? '').replace(/%[\da-f]{2}/g, (escaped) => escaped.toUpperCase());
-    if (typeof from === 'string') return prefixLength(from, path) < 0 ? undefined : to + ready(path.slice(from.length));
-    const captures = from.exec(path);
-    return captures && (/\$\d/.test(to) ? substitute(to, captures.map(ready)) : to + ready(path));
+  const { uri, request } = exchange;
+  const follow = (path: string, whole: string, spell: (text: string) => string): string | undefined => {
+    if (typeof from === 'string')
+      return prefixLength(from, path) < 0 ? undefined : to + spell(whole.slice(from.length));
+    const captures = from.exec(whole);
+    return (
+      captures &&
+      (/\$\d/.test(to)
+        ? substitute(
+            to,
+            captures.map((group) => spell(group ?? '')),
+          )
+        : to + spell(whole))
+    );
   };
-  const decodedUrl = follow(uri);
-  if (decodedUrl === undefined) return undefined;
+  const escaped = follow(uri, uri, (text) => {
+    const canonical = escapePath(text, 'latin1');
+    return request.url.hasEncodedSlash ? canonical.replace(/%25(2f)/gi, '%$1') : canonical;
+  });
+  if (escaped === undefined) return undefined;
   if (to === '!') return 'excluded';
-  const url = (spelled === uri ? undefined : follow(spelled)) ?? decodedUrl;
-  return proxyTarget(
-    exchange,
-    request.url.hasEncodedSlash ? url.replace(/%25(2f)/gi, '%$1') : url,
-    to.replace(/\$\d.*/s, ''),
-    false,
-    place,
-    timeouts,
-  );
+  // `nocanon` sends the URL as it came, whatever a rewrite has made of it, provided that the rule matches that too.
+  const raw = keepsEscapes ? follow(request.url.path, request.url.target, (text) => text) : undefined;
+  return proxyTarget(exchange, raw ?? escaped, to.replace(/\$\d.*/s, ''), false, place, timeouts, raw !== undefined);
 }
 
 export function passToProxy(exchange: Exchange): ProxyTarget | Stop | undefined {
@@ -188,34 +218,4 @@ export function passToProxy(exchange: Exchange): ProxyTarget | Stop | undefined 
   let result = own && applyPass(exchange, own);
   for (const pass of exchange.server.get(PASSES)) result ??= applyPass(exchange, pass);
   return result === 'excluded' ? undefined : result;
-}
-
-/** The head that goes to the other server. */
-export function proxiedHeaders(exchange: Exchange): HeaderList {
-  const { headers, scope, server, request } = exchange;
-  const added = {
-    'X-Forwarded-For': exchange.client,
-    'X-Forwarded-Host': request.host.authority,
-    'X-Forwarded-Server': server.get(SERVER_NAME).name,
-  };
-  let forwarded = headers.endToEnd((key) => key !== 'expect' && (key !== 'host' || scope.get(PRESERVES_HOST)));
-  for (const [name, value] of Object.entries(added)) {
-    const earlier = forwarded.get(name.toLowerCase());
-    forwarded = forwarded.set(name, earlier ? `${earlier}, ${value}` : value);
-  }
-  return forwarded;
-}
-
-/** `ProxyPassReverse`. */
-export function reverseLocations(exchange: Exchange, headers: HeaderList): HeaderList {
-  let result = headers;
-  for (const name of ['Location', 'Content-Location']) {
-    const url = headers.get(name.toLowerCase());
-    const found =
-      url === undefined
-        ? undefined
-        : exchange.scope.get(REVERSES).find(({ remote }) => url.toLowerCase().startsWith(remote.toLowerCase()));
-    if (found) result = result.set(name, ownOrigin(exchange) + found.local + url?.slice(found.remote.length));
-  }
-  return result;
 }

@@ -1,12 +1,12 @@
 import { intern } from '../../base/memo.ts';
 import { type Captures, substitute } from '../../pattern/pcre.ts';
-import { keyOf } from '../environment.ts';
+import { compileRegex, type Module, type Reader, someWords, type Use } from '../directives/module.ts';
+import { listSetting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
 import { NO_CAPTURES } from '../exchange.ts';
-import { compileCondition } from '../expression.ts';
-import { compileRegex, type Module, type Reader, someWords, type Use } from '../module.ts';
-import { listSetting } from '../scope.ts';
-import { VARIABLES } from '../server-variables.ts';
+import { keyOf } from '../expression/environment.ts';
+import { compileCondition } from '../expression/parser.ts';
+import { VARIABLES } from '../expression/variables.ts';
 
 type Rule = (exchange: Exchange) => void;
 

@@ -5,17 +5,19 @@ import { bytesToText } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
 import { NO_BODY, type Reply } from '../../http/message.ts';
 import { OpenFile } from '../../http/open-file.ts';
+import { type Module, noteNoEffect, onOff, someWords } from '../directives/module.ts';
+import { setting, tableSetting } from '../directives/scope.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
-import { type Module, onOff, someWords } from '../module.ts';
-import { setting } from '../scope.ts';
-import { testFile } from '../server-variables.ts';
+import { testFile } from '../expression/variables.ts';
 import { escapeUri, ownOrigin } from '../urls.ts';
-import { ALLOWS_OVERRIDES } from './core.ts';
-import { needsHandler, withType } from './mime.ts';
+import { ALLOWS_OVERRIDES, TRACES } from './core.ts';
+import { needsHandler, withType } from './output/mime.ts';
 
 const INDEXES = setting<readonly string[]>(['index.html']);
 const ADDS_SLASH = setting(true);
 const SENDS_ETAG = setting(true);
+/** The contents of files that a project's host would have, by their paths. */
+export const SUPPLIED_FILES = tableSetting<string, Buffer>();
 
 export const staticFiles: Module = {
   name: 'mod_dir and static files',
@@ -25,7 +27,11 @@ export const staticFiles: Module = {
       for (const name of someWords(use)) if (name.toLowerCase() !== 'disabled') use.scope.append(INDEXES, name);
     },
     DirectorySlash: onOff(ADDS_SLASH),
-    FileETag: (use) => use.scope.set(SENDS_ETAG, someWords(use)[0]?.toLowerCase() !== 'none'),
+    FileETag(use) {
+      use.scope.set(SENDS_ETAG, someWords(use)[0]?.toLowerCase() !== 'none');
+      if (!/^(?:none|mtime size|size mtime)$/i.test(use.words.join(' ')))
+        noteNoEffect(use, `FileETag ${use.text}`, 'a tag is made of size and time');
+    },
   },
 };
 
@@ -63,9 +69,15 @@ function isBelowHtaccess({ filename, scope }: Exchange): boolean {
 
 export function serveFile(exchange: Exchange): Reply | Stop {
   const { method } = exchange.request;
-  const allow = new HeaderList(['Allow', 'GET,POST,OPTIONS,HEAD']);
-  if (method === 'OPTIONS') return { status: 200, headers: allow, body: NO_BODY };
-  if (method !== 'GET' && method !== 'HEAD' && method !== 'POST') return { ...stop(405), headers: allow };
+  if (method !== 'GET' && method !== 'HEAD' && method !== 'POST') {
+    const allow = new HeaderList(['Allow', `GET,POST,OPTIONS,HEAD${exchange.server.get(TRACES) ? ',TRACE' : ''}`]);
+    return method === 'OPTIONS'
+      ? { status: 200, headers: withType(exchange, allow), body: NO_BODY }
+      : { ...stop(405), headers: allow };
+  }
+  const supplied = exchange.scope.get(SUPPLIED_FILES).get(exchange.filename);
+  if (supplied)
+    return { status: 200, headers: withType(exchange, HeaderList.EMPTY), body: { kind: 'bytes', bytes: supplied } };
   const path = needsHandler(exchange) ? stop(404) : isBelowHtaccess(exchange) ? stop(403) : locate(exchange);
   if (typeof path !== 'string') return path;
   let fd: number | undefined;

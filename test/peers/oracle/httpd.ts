@@ -5,9 +5,10 @@ import { expect, onTestFinished } from 'vitest';
 import { folderWith, writeFiles } from '../../support/files.ts';
 import { ask, freePort, startRender, until } from '../../support/http.ts';
 import { scene } from '../../support/scene.ts';
+import { SSI_PAGES } from './content-cases.ts';
 
 const MODULES =
-  `mpm_event access_compat alias auth_basic authn_core authn_file authz_core authz_host authz_user deflate dir env
+  `mpm_event access_compat alias allowmethods authz_groupfile macro substitute auth_basic authn_core authn_file authz_core authz_host authz_user deflate dir env
   expires filter headers include mime proxy proxy_http remoteip rewrite setenvif lua`.split(/\s+/);
 
 /** Stands in for the Dispatcher handler: whatever would reach that goes to the echo render, under its processed URL. */
@@ -29,8 +30,9 @@ const PAGES = {
   'ssi-denied': '[<!--#include virtual="/denied/part.html" -->]',
   'ssi-exec': '[<!--#exec cmd="id" -->]',
   'ssi-self': '[<!--#include virtual="/ssi-self.html" -->]',
+  ...SSI_PAGES,
 };
-const TYPES = { css: 'text/css', png: 'image/png', json: 'application/json' };
+const TYPES = { ttf: 'application/x-font-ttf', css: 'text/css', png: 'image/png', json: 'application/json' };
 
 function echo(request, response) {
   const [path, query] = request.url.split(/\?(.*)/s);
@@ -48,6 +50,8 @@ function echo(request, response) {
     'X-Render-Only': 'kept',
   };
   if (path.includes('moved')) headers.Location = `http://127.0.0.1:${this.port}/backend/new`;
+  if (path.includes('cookie')) headers['Set-Cookie'] = ['a=1; Path=/backend/x; Domain=inner.test', 'b=2; path=/other'];
+  if (path.includes('relative')) headers.Location = '/backend/new';
   if (path.includes('dated')) Object.assign(headers, { 'Cache-Control': 'public', Vary: 'Cookie' });
   const page = PAGES[/([\w-]+)\.\w+$/.exec(path)?.[1]];
   response.writeHead(Number(/status(\d+)/.exec(path)?.[1] ?? 200), headers);

@@ -26,6 +26,7 @@ export const FILES = {
   'outside/b.txt': 'aliased',
   'parts/1.conf': mark('one'),
   'parts/2.conf': mark('two'),
+  groups: '# who\neditors: md5\nothers: sha\neditors: "bcrypt" x\n',
   // The passwords are "secret".
   users:
     'md5:$apr1$T14ZCdlY$3jXTetpYDlmFTJdzjMlYq0\nsha:{SHA}5en6G6MezRroT3XKqkdPOmY/BfQ=\nbcrypt:$2y$04$ivc9DXX4W.EEabEQVpMp8eVcybkOl9NXSumADIw3i7dJnlc2Ugew2\n',

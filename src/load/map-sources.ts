@@ -1,0 +1,25 @@
+// Where managed rewrite maps come from, and where they are kept.
+
+import { digestOf } from '../cache/store/sidecar.ts';
+import { PRIVATE } from '../cache/store/slot.ts';
+import { underRoot } from '../config/any/values.ts';
+import { MANAGED_MAPS_FOLDER, type ManagedMapSources } from '../config/httpd/managed-maps.ts';
+import type { Inputs } from '../site/directives/module.ts';
+
+/** They are kept in that farm's docroot, which is the one place that is known to be ours and to outlast a restart. */
+export function managedMapSources({
+  httpd,
+  dispatchers,
+  cacheRoot,
+}: Pick<Inputs, 'httpd' | 'dispatchers' | 'cacheRoot'>): ManagedMapSources {
+  const farms = [...dispatchers.values()]
+    .flatMap(({ farms, fallback }) => [fallback, ...farms])
+    .filter(({ renders }) => renders.length > 0);
+  const farm = farms.find(({ cache }) => cache.docroot !== undefined) ?? farms[0];
+  const docroot = farm?.cache.docroot;
+  const folder = docroot === undefined ? underRoot(cacheRoot, MANAGED_MAPS_FOLDER) : `${docroot}/${PRIVATE}/maps-1`;
+  return {
+    farm,
+    maps: httpd.managedMaps.map((map) => ({ ...map, file: `${folder}/${digestOf(`${map.name}\n${map.target}`)}.txt` })),
+  };
+}

@@ -1,0 +1,81 @@
+import { nearestName } from '../../config/diagnostics.ts';
+import { RESTRICTS_ACCESS } from '../../config/httpd/conditions.ts';
+import { accepts } from '../../config/overlay.ts';
+import { failClosed, noteNoEffect, type Use, warnUnsupported } from './module.ts';
+
+/** About httpd's own processes, files and index pages, of which there are none here. */
+const MEANINGLESS = new RegExp(
+  `^(?:${`LoadModule LoadFile User Group ServerAdmin ServerSignature ServerTokens ServerLimit ServerType Port PidFile Mutex LockFile
+    ScoreBoardFile CoreDumpDirectory DefaultRuntimeDir Start(?:Servers|Threads) (?:Min|Max)Spare(?:Servers|Threads) Thread\\w+ MaxClients
+    MaxRequest\\w+ MaxConnectionsPerChild MaxMemFree AsyncRequestWorkerFactor ListenBacklog (?:Send|Receive)BufferSize AcceptFilter
+    KeepAlive KeepAliveTimeout MaxKeepAliveRequests GracefulShutdownTimeout RequestReadTimeout Enable(?:Sendfile|MMAP)
+    HostnameLookups ExtendedStatus ErrorLog ErrorLogFormat BufferedLogs RewriteLog RewriteLogLevel NameVirtualHost AccessFileName
+    TypesConfig MIMEMagicFile DefaultType AddIcon\\w* AddAlt\\w* AddDescription DefaultIcon Index\\w+ ReadmeName HeaderName AddLanguage
+    LanguagePriority ForceLanguagePriority DAVLockDB ScriptSock ModMimeUsePathInfo DispatcherNoServerHeader Deflate(?!AlterETag)\\w+ Brotli\\w+
+    SSLSessionCache\\w* SSLRandomSeed SSLPassPhraseDialog SSLCryptoDevice SSLProxyEngine SSLVerifyDepth ProxyIOBufferSize
+    ProxyReceiveBufferSize Proxy100Continue FilterTrace MacroIgnore\\w+`
+    .split(/\s+/)
+    .join('|')})$`,
+  'i',
+);
+
+const ACCESS_DIRECTIVES = /^(?:Require|Order|Allow|Deny|Satisfy|Auth)/;
+
+/** Reports a directive that no module declares. Returns true if it is merely one without a meaning here. */
+export function reportUnknown(use: Use, known: readonly string[]): boolean {
+  const { name, text } = use;
+  if (MEANINGLESS.test(name) || /^(?:UserDir disabled|SecRuleEngine (?:Off|DetectionOnly))$/i.test(`${name} ${text}`))
+    return true;
+  const similar = nearestName(name, known);
+  const isMistypedRule =
+    similar !== undefined && ACCESS_DIRECTIVES.test(similar) && Math.abs(similar.length - name.length) < 2;
+  const finding = { code: 'access-unsupported', file: use.place.file };
+  if (
+    /^Sec/i.test(name) &&
+    RESTRICTS_ACCESS.test(name) &&
+    use.inputs.accepted.some((entry) => accepts(entry, finding))
+  ) {
+    use.inputs.diagnostics.warning(finding.code, use.place, `${name} is not enforced, which the overlay accepts`);
+  } else if (RESTRICTS_ACCESS.test(name) || isMistypedRule)
+    failClosed(use, isMistypedRule ? `${name} (did you mean ${similar}?)` : name);
+  else warnUnsupported(use, name, similar && `Did you mean ${similar}?`);
+  return false;
+}
+
+const names = (text: string): RegExp => new RegExp(`^(?:${text.trim().split(/\s+/).join('|')})$`, 'i');
+
+/** httpd refuses these inside a section. They are read from the server or the virtual host alone. */
+const NOT_IN_A_SECTION =
+  names(`ServerName ServerAlias DocumentRoot Listen AllowEncodedSlashes TraceEnable UseCanonicalName
+  LimitRequest(?:Line|Fields|FieldSize) CustomLog TransferLog LogFormat RewriteMap RemoteIP\\w+ ProxyTimeout Timeout ProxyRemote\\w*
+  ProxyVia SSLEngine SSLCertificate\\w+ SSLHonorCipherOrder AliasMatch ScriptAliasMatch DispatcherUseForwardedHost SSI(?:Start|End)Tag`);
+/** There is one of each for the whole server. */
+const NOT_IN_A_HOST = names(
+  'Listen Dispatcher(?:KeepAliveTimeout|Log|LogLevel|CACertificateFile|CertificateFile|CheckPeerCN)',
+);
+/** httpd knows these, and would give them a value. */
+const UNSET_VARIABLES =
+  /%\{(SSL:\w+|REMOTE_PORT|REMOTE_IDENT|SERVER_ADMIN|SCRIPT_USER|SCRIPT_GROUP|API_VERSION|CONTEXT_PREFIX)\}|(%\{\w+\}s)/i;
+/** Variables by which httpd's own modules are steered. */
+const STEERING_VARIABLES =
+  /(?:^|[\s"=,[])(force-gzip|gzip-only-text\/html|force-no-vary|nokeepalive|no-cache|downgrade-1\.0|force-response-1\.0|force-proxy-request-1\.0|proxy-[a-z-]+|no-proxy|suppress-error-charset)(?![\w-])/i;
+
+/** Reports a known directive whose place or arguments are not honoured. */
+export function reportPartlyHonoured(use: Use, isInMainServer: boolean): void {
+  const { name, text, section, place, inputs } = use;
+  const home =
+    NOT_IN_A_HOST.test(name) && !isInMainServer
+      ? 'the main server'
+      : NOT_IN_A_SECTION.test(name) && section
+        ? 'the server or a <VirtualHost>'
+        : undefined;
+  if (home)
+    inputs.diagnostics.warning('directive-misplaced', place, `${name} has no effect here`, `Move it to ${home}.`);
+  const unset = /^(?:Rewrite|(?:Request)?Header)/i.test(name) ? UNSET_VARIABLES.exec(text)?.[0] : undefined;
+  if (unset)
+    inputs.diagnostics.warning('directive-unsupported', place, `${unset} is not supported, and never has a value`);
+  const steering = /^(?:SetEnv|BrowserMatch)/i.test(name)
+    ? STEERING_VARIABLES.exec(use.words.slice(/^SetEnv$/i.test(name) ? 0 : 1).join(' '))?.[1]
+    : undefined;
+  if (steering) noteNoEffect(use, `The variable ${steering}`, 'only your own rules read it');
+}

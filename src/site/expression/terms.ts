@@ -1,0 +1,145 @@
+import { createHash } from 'node:crypto';
+import { intern, memoize } from '../../base/memo.ts';
+import type { Settings } from '../../config/variables.ts';
+import { type AddressTest, addressRanges } from '../../http/address.ts';
+import { compileGlob } from '../../pattern/glob.ts';
+import { DirectiveError } from '../directives/module.ts';
+import type { Exchange } from '../exchange.ts';
+import { decodeBytes, escapeUri } from '../urls.ts';
+import { keyOf } from './environment.ts';
+import { HEADER_VARIABLES, processVariable, type Text, VARIABLES } from './variables.ts';
+
+/** A word of an expression. `constant` is its value if that never changes. */
+export interface Term {
+  readonly value: Text;
+  readonly constant?: string;
+  /** The constant text that it starts with. */
+  readonly prefix?: string;
+}
+
+export function constant(text: string): Term {
+  const own = intern(text);
+  return { value: () => own, constant: own };
+}
+
+export function concatenate(terms: readonly Term[]): Term {
+  if (terms.every((term) => term.constant !== undefined)) return constant(terms.map((term) => term.constant).join(''));
+  const whole = terms.reduce(({ value: left }, { value: right }) => ({
+    value: (exchange) => left(exchange) + right(exchange),
+  }));
+  return terms.length === 1 ? whole : { value: whole.value, prefix: terms[0]?.constant };
+}
+
+export const asciiLower = (text: string): string => text.replace(/[A-Z]+/g, (run) => run.toLowerCase());
+export const asciiUpper = (text: string): string => text.replace(/[a-z]+/g, (run) => run.toUpperCase());
+const digest =
+  (algorithm: string) =>
+  (text: string): string =>
+    createHash(algorithm).update(text, 'latin1').digest('hex');
+
+const PURE: ReadonlyMap<string, (text: string) => string> = new Map(
+  Object.entries({
+    tolower: asciiLower,
+    toupper: asciiUpper,
+    escape: escapeUri,
+    unescape: (text: string) => (/%(?![\da-f]{2})|%00/i.test(text) ? '' : decodeBytes(text, true)),
+    base64: (text: string) => Buffer.from(text, 'latin1').toString('base64'),
+    unbase64: (text: string) => Buffer.from(text, 'base64').toString('latin1'),
+    md5: digest('md5'),
+    sha1: digest('sha1'),
+  }),
+);
+
+export function functionTerm(written: string, argument: Term, environment: Settings): Term {
+  const name = written.toLowerCase();
+  const { value } = argument;
+  const fixedKey = argument.constant === undefined ? undefined : keyOf(argument.constant);
+  const key: Text = fixedKey === undefined ? (exchange) => value(exchange).toLowerCase() : () => fixedKey;
+  const header: Text = (exchange) => exchange.headers.get(fixedKey ?? key(exchange)) ?? '';
+  const fixedVariable = argument.constant === undefined ? undefined : processVariable(environment, argument.constant);
+  const fromProcess: Text = (exchange) => fixedVariable ?? processVariable(environment, value(exchange));
+  const pure = PURE.get(name);
+  if (pure) return { value: (exchange) => pure(value(exchange)) };
+  switch (name) {
+    case 'req':
+    case 'http':
+      return {
+        value(exchange) {
+          exchange.variesOn(value(exchange));
+          return header(exchange);
+        },
+      };
+    case 'req_novary':
+      return { value: header };
+    case 'resp':
+      return { value: (exchange) => exchange.responseHeader(key(exchange)) ?? '' };
+    case 'reqenv':
+    case 'v':
+      return { value: (exchange) => exchange.env.get(fixedKey ?? key(exchange)) ?? '' };
+    case 'env':
+      return { value: (exchange) => exchange.env.get(fixedKey ?? key(exchange)) ?? fromProcess(exchange) };
+    case 'osenv':
+      return { value: fromProcess };
+    default:
+      throw new DirectiveError(`the function ${written} is not supported`);
+  }
+}
+
+export function variableTerm(written: string, environment: Settings): Term {
+  const header = HEADER_VARIABLES.get(written.toUpperCase());
+  if (header) return functionTerm(header === 'Host' ? 'req_novary' : 'req', constant(header), environment);
+  const value = VARIABLES.get(written.toUpperCase());
+  if (!value) throw new DirectiveError(`the variable ${written} is not supported`);
+  return { value };
+}
+
+/** httpd's ways to name a network: an address, its first bytes, or either with a prefix length or a netmask. */
+export function networks(words: readonly string[]): AddressTest {
+  const ranges = words.map((word) => {
+    const [address = '', mask] = word.split('/');
+    const bytes = /^\d+(?:\.\d+){0,2}\.?$/.test(word) ? address.split('.').filter(Boolean) : undefined;
+    if (bytes) return `${[...bytes, 0, 0, 0].slice(0, 4).join('.')}/${8 * bytes.length}`;
+    const bits = mask?.includes('.')
+      ? mask
+          .split('.')
+          .map((byte) => Number(byte).toString(2).padStart(8, '0'))
+          .join('')
+      : undefined;
+    return bits && /^1*0*$/.test(bits) ? `${address}/${`${bits}0`.indexOf('0')}` : word;
+  });
+  try {
+    return memoize(256, addressRanges(ranges));
+  } catch (error) {
+    throw new DirectiveError(error instanceof Error ? error.message : 'that is not a network');
+  }
+}
+
+export function clientIn(words: readonly string[]): (exchange: Exchange) => boolean {
+  const contains = networks(words);
+  return ({ client }) => contains(client);
+}
+
+/** `-strmatch`, `-strcmatch` and `-fnmatch`, in the last of which `*` does not cross a slash. */
+export function wildcardTest(operator: string, subject: Term, pattern: Term): (exchange: Exchange) => boolean {
+  const fold = (text: string): string => (operator === '-strcmatch' ? text.toLowerCase() : text);
+  const compile = memoize(16, (glob) =>
+    operator === '-fnmatch' ? pathWildcard(glob) : compileGlob(fold(glob)).matches,
+  );
+  const fixed = pattern.constant === undefined ? undefined : compile(pattern.constant);
+  // A pattern with variables must be compiled for each request, unless its constant start already rules a match out.
+  const start = fold(/^[^*?[]*/.exec(pattern.prefix ?? '')?.[0] ?? '');
+  return (exchange) => {
+    const text = subject.value(exchange);
+    if (text.length < start.length) return false;
+    const folded = fold(text);
+    return folded.startsWith(start) && (fixed ?? compile(pattern.value(exchange)))(folded);
+  };
+}
+
+export function pathWildcard(pattern: string): (path: string) => boolean {
+  const segments = pattern.split('/').map(compileGlob);
+  return (path) => {
+    const parts = path.split('/');
+    return parts.length === segments.length && segments.every((segment, index) => segment.matches(parts[index] ?? ''));
+  };
+}

@@ -1,0 +1,33 @@
+// Finds the variables that no directive reads, so that setting them can be left out. It errs towards "read".
+import { splitWords } from '../../config/httpd/lines.ts';
+import type { Directive } from '../../config/httpd/parser.ts';
+
+/** Those that httpd's modules read by themselves. */
+const BUILT_IN = ['no-gzip', 'dont-vary'];
+/** A name that is put together at run time, or a page with includes, could read any. */
+const READS_ANY = /(?:env|\bv)\s*\((?!\s*(['"])[\w-]+\1\s*\))|%\{(?:req)?env:[^}]*[%$]|\bINCLUDES\b/i;
+/** How many of a directive's words come before its assignments. */
+const WORDS_BEFORE_ASSIGNMENTS: ReadonlyMap<string, number> = new Map(
+  Object.entries({
+    setenv: 0,
+    setenvifexpr: 1,
+    browsermatch: 1,
+    browsermatchnocase: 1,
+    setenvif: 2,
+    setenvifnocase: 2,
+  }),
+);
+
+function readingTexts(directives: readonly Directive[]): string[] {
+  return directives.flatMap(({ name, text, children = [] }) => {
+    const count = WORDS_BEFORE_ASSIGNMENTS.get(name.toLowerCase());
+    return [count === undefined ? text : splitWords(text).slice(0, count).join(' '), ...readingTexts(children)];
+  });
+}
+
+/** Takes the variable's name in lower case. */
+export function variableUsage(directives: readonly Directive[]): (key: string) => boolean {
+  const text = [...BUILT_IN, ...readingTexts(directives)].join('\n').toLowerCase();
+  const readsAny = READS_ANY.test(text);
+  return (key) => readsAny || /[^ -~]/.test(key) || text.includes(key);
+}

@@ -1,0 +1,67 @@
+import {
+  choice,
+  DirectiveError,
+  failClosed,
+  type Module,
+  onlyWord,
+  type Reader,
+  someWords,
+  type Use,
+} from '../../directives/module.ts';
+import { setting } from '../../directives/scope.ts';
+import type { Exchange } from '../../exchange.ts';
+import { clientIn } from '../../expression/terms.ts';
+
+interface Entry {
+  readonly says: 'allow' | 'deny' | 'deny-first' | 'allow-first' | 'any' | 'all';
+  readonly limit: Use['limit'];
+  readonly matches?: (exchange: Exchange) => boolean;
+}
+
+/** A section with any of these directives replaces all that it inherited. */
+const ENTRIES = setting<readonly Entry[]>([]);
+
+function hostReader(says: 'allow' | 'deny'): Reader {
+  return (use) => {
+    const [from, ...hosts] = someWords(use, 2);
+    if (from?.toLowerCase() !== 'from') throw new DirectiveError('it must be followed by "from"');
+    for (const host of hosts.map((each) => each.toLowerCase())) {
+      const [, not, variable] = /^env=(!?)(.*)$/s.exec(host) ?? [];
+      const add = (matches: Entry['matches']): void => use.scope.append(ENTRIES, { says, limit: use.limit, matches });
+      if (host === 'all') add(() => true);
+      else if (variable !== undefined) add(({ env }) => env.has(variable) !== (not === '!'));
+      else if (host === 'localhost') add(clientIn(['127.0.0.1', '::1']));
+      else if (/^[\d./]+$|:/.test(host)) add(clientIn([host]));
+      else failClosed(use, `The host name ${host}`);
+    }
+  };
+}
+
+function modeReader(meanings: Record<string, Entry['says']>): Reader {
+  return (use) => use.scope.append(ENTRIES, { says: choice(onlyWord(use), meanings), limit: use.limit });
+}
+
+export const accessCompat: Module = {
+  name: 'mod_access_compat',
+  directives: {
+    Order: modeReader({ 'deny,allow': 'deny-first', 'allow,deny': 'allow-first', 'mutual-failure': 'allow-first' }),
+    Allow: hostReader('allow'),
+    Deny: hostReader('deny'),
+    Satisfy: modeReader({ Any: 'any', All: 'all' }),
+  },
+};
+
+const OPEN = { allowed: true, satisfiesAlone: false };
+
+export function judgeHost(exchange: Exchange): { readonly allowed: boolean; readonly satisfiesAlone: boolean } {
+  const all = exchange.scope.get(ENTRIES);
+  if (all.length === 0) return OPEN;
+  const entries = all.filter(({ limit }) => limit?.(exchange.request.method) ?? true);
+  const listed = (kind: Entry['says']): boolean =>
+    entries.some(({ says, matches }) => says === kind && matches?.(exchange));
+  const allowFirst = entries.findLast(({ says }) => says.endsWith('first'))?.says === 'allow-first';
+  return {
+    allowed: allowFirst ? listed('allow') && !listed('deny') : listed('allow') || !listed('deny'),
+    satisfiesAlone: entries.findLast(({ says }) => says === 'any' || says === 'all')?.says === 'any',
+  };
+}

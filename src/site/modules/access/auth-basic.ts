@@ -1,0 +1,83 @@
+import { createHash, timingSafeEqual } from 'node:crypto';
+import apacheMd5 from 'apache-md5';
+import bcrypt from 'bcryptjs';
+import { Memo } from '../../../base/memo.ts';
+import { decodeText } from '../../../config/sources.ts';
+import { bytesToText } from '../../../http/escape.ts';
+import { HeaderList } from '../../../http/headers.ts';
+import { liveTable } from '../../directives/live-file.ts';
+import { failClosed, type Module, onlyWord, pathOf, single, someWords } from '../../directives/module.ts';
+import { setting } from '../../directives/scope.ts';
+import { type Exchange, type Stop, stop } from '../../exchange.ts';
+
+const IS_BASIC = setting(false);
+const REALM = setting('');
+const USERS = setting<ReturnType<typeof liveTable> | undefined>(undefined);
+
+/** Hashing is slow on purpose, and grows with the password. */
+const LONGEST_CREDENTIALS = 512;
+
+export const authBasic: Module = {
+  name: 'mod_auth_basic, mod_authn_file',
+  directives: {
+    AuthType(use) {
+      const type = onlyWord(use).toLowerCase();
+      if (type !== 'basic' && type !== 'none') failClosed(use, `AuthType ${onlyWord(use)}`);
+      use.scope.set(IS_BASIC, type === 'basic');
+    },
+    AuthName: single(REALM, (word) => word),
+    AuthBasicProvider(use) {
+      if (someWords(use).some((word) => word.toLowerCase() !== 'file'))
+        failClosed(use, `AuthBasicProvider ${use.text}`);
+    },
+    AuthUserFile: single(USERS, (word, use) => {
+      const path = pathOf(word, use);
+      if (use.inputs.files.find(path).kind !== 'file')
+        use.inputs.diagnostics.warning('file-missing', use.place, `${path} does not exist, so nobody can sign in`);
+      else if (/^[^#:\n]+:(?!\$2[aby]\$|\$(?:apr)?1\$|\{SHA\})/m.test(decodeText(use.inputs.files.read(path)))) {
+        const message = `${path} has a password that is not bcrypt, MD5 or SHA-1; that user cannot sign in`;
+        use.inputs.diagnostics.warning('password-unsupported', use.place, message, 'Set it again with htpasswd -B.');
+      }
+      return liveTable(path, /^([^#:\n][^:\n]*):([^: \t\n]*)/gm);
+    }),
+  },
+};
+
+const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
+
+// The package is a bare CommonJS function, and declares a default export instead.
+const md5Crypt = apacheMd5 as unknown as typeof apacheMd5.default;
+
+async function fits(password: string, hash: string): Promise<boolean> {
+  if (/^\$2[aby]\$/.test(hash)) return bcrypt.compare(bytesToText(password), hash).catch(() => false);
+  let made: string | undefined;
+  if (hash.startsWith('{SHA}')) made = `{SHA}${createHash('sha1').update(password, 'latin1').digest('base64')}`;
+  else if (/^\$(?:apr)?1\$/.test(hash)) made = md5Crypt(password, hash);
+  return made !== undefined && timingSafeEqual(digest(made), digest(hash));
+}
+
+/** Digests of the passwords that have been found to fit their hash. */
+const verified = new Memo<true>(512);
+
+export function challenge({ scope }: Exchange): Stop {
+  return {
+    ...stop(401),
+    headers: new HeaderList(['WWW-Authenticate', `Basic realm="${scope.get(REALM).replace(/["\\]/g, '\\$&')}"`]),
+  };
+}
+
+/** Sets `exchange.user`, or says how to refuse. */
+export async function authenticate(exchange: Exchange): Promise<Stop | undefined> {
+  const { scope, headers, now } = exchange;
+  const users = scope.get(USERS);
+  if (!scope.get(IS_BASIC) || !users) return stop(500);
+  const encoded = /^basic +(\S+)/i.exec(headers.get('authorization') ?? '')?.[1] ?? '';
+  const [, user = '', password = ''] = /^([^:]*):(.*)$/s.exec(Buffer.from(encoded, 'base64').toString('latin1')) ?? [];
+  const hash = users(now).get(user);
+  if (hash === undefined || encoded.length > LONGEST_CREDENTIALS) return challenge(exchange);
+  const proof = digest(`${hash}\n${password}`).toString('latin1');
+  if (!verified.get(proof) && !(await fits(password, hash))) return challenge(exchange);
+  verified.set(proof, true);
+  exchange.user = user;
+  return undefined;
+}

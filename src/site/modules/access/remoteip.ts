@@ -1,0 +1,90 @@
+import { isIP } from 'node:net';
+import type { AddressTest } from '../../../http/address.ts';
+import { plainAddress } from '../../../http/address.ts';
+import type { Peer } from '../../../http/message.ts';
+import {
+  DirectiveError,
+  type Module,
+  onlyWord,
+  onOff,
+  pathOf,
+  type Reader,
+  single,
+  someWords,
+  type Use,
+} from '../../directives/module.ts';
+import { listSetting, type Scope, setting } from '../../directives/scope.ts';
+import type { Exchange } from '../../exchange.ts';
+import { networks } from '../../expression/terms.ts';
+
+const HEADER = setting('');
+const PROXIES = setting<readonly { readonly contains: AddressTest; readonly isInternal: boolean }[]>([]);
+export const USES_PROXY_PROTOCOL = setting(false);
+const PROXY_PROTOCOL_EXCEPTIONS = listSetting<AddressTest>();
+
+const isPrivateV4 = networks(['10', '172.16.0.0/12', '192.168', '169.254', '127']);
+const isPrivate = (address: string): boolean =>
+  address.includes(':') ? !/^[23]\w{3}:/.test(address) : isPrivateV4(address);
+
+function listedIn(use: Use): string[] {
+  const path = pathOf(onlyWord(use), use);
+  if (use.inputs.files.find(path).kind !== 'file') throw new DirectiveError(`${path} does not exist`);
+  return use.inputs.files.read(path).toString().replace(/#.*/g, '').split(/\s+/).filter(Boolean);
+}
+
+function proxyReader(isInternal: boolean, addresses: (use: Use) => readonly string[]): Reader {
+  return (use) => use.scope.append(PROXIES, { contains: networks(addresses(use)), isInternal });
+}
+
+export const remoteip: Module = {
+  name: 'mod_remoteip',
+  directives: {
+    RemoteIPHeader: single(HEADER, (word) => word),
+    RemoteIPInternalProxy: proxyReader(true, someWords),
+    RemoteIPTrustedProxy: proxyReader(false, someWords),
+    RemoteIPInternalProxyList: proxyReader(true, listedIn),
+    RemoteIPTrustedProxyList: proxyReader(false, listedIn),
+    RemoteIPProxyProtocol: onOff(USES_PROXY_PROTOCOL),
+    RemoteIPProxyProtocolExceptions: (use) => use.scope.append(PROXY_PROTOCOL_EXCEPTIONS, networks(someWords(use))),
+  },
+};
+
+export function listsProxies(server: Scope): boolean {
+  return server.get(PROXIES).length > 0;
+}
+
+/** Whether `RemoteIPProxyProtocol` has this peer send the header. Unlike httpd, it must be a proxy that is named. */
+export function expectsProxyHeader(server: Scope, { address, trusted }: Peer): boolean {
+  if (!server.get(USES_PROXY_PROTOCOL)) return false;
+  if (server.get(PROXY_PROTOCOL_EXCEPTIONS).some((contains) => contains(address))) return false;
+  return trusted || server.get(PROXIES).some(({ contains }) => contains(address));
+}
+
+/**
+ * Takes the client from the header, as httpd does. With no proxy listed it believes anyone, so this address serves
+ * the Apache layer only: `/allowedClients` never sees it.
+ */
+export function findClient(exchange: Exchange): undefined {
+  if (exchange.cause.kind !== 'visitor') return;
+  const name = exchange.server.get(HEADER);
+  const hops = name === '' ? undefined : exchange.headers.get(name.toLowerCase())?.split(',');
+  if (!hops) return;
+  exchange.headers = exchange.headers.protect([name.toLowerCase()]);
+  const proxies = exchange.server.get(PROXIES);
+  const count = hops.length;
+  let client = exchange.request.peer.address;
+  let isInternal = proxies.length > 0;
+  while (hops.length > 0) {
+    const proxy = proxies.find(({ contains }) => contains(client));
+    if (proxies.length > 0 && !proxy) break;
+    isInternal &&= proxy?.isInternal ?? false;
+    const hop = hops.at(-1)?.trim() ?? '';
+    if (!isIP(hop) || (!isInternal && isPrivate(plainAddress(hop)))) break;
+    client = plainAddress(hop);
+    hops.pop();
+  }
+  if (hops.length === count) return;
+  exchange.client = client;
+  exchange.headers =
+    hops.length > 0 ? exchange.headers.set(name, hops.join(',')) : exchange.headers.without(name.toLowerCase());
+}

@@ -1,0 +1,123 @@
+import { createPrivateKey, X509Certificate } from 'node:crypto';
+import { createSecureContext, type SecureVersion } from 'node:tls';
+import {
+  choice,
+  DirectiveError,
+  failClosed,
+  type Module,
+  onlyWord,
+  onOff,
+  readPem,
+  single,
+  someWords,
+  type Use,
+  wordsOf,
+} from '../../directives/module.ts';
+import { type Scope, setting } from '../../directives/scope.ts';
+
+export const TLS_VERSIONS: readonly SecureVersion[] = ['TLSv1', 'TLSv1.1', 'TLSv1.2', 'TLSv1.3'];
+
+/** PEM text. */
+export interface KeyPair {
+  readonly cert: string;
+  readonly key: string;
+}
+
+/** What a virtual host allows in a handshake. Undefined leaves the default. */
+export interface TlsPolicy {
+  readonly versions: readonly SecureVersion[] | undefined;
+  /** OpenSSL's lists, for TLS 1.2 and below and for TLS 1.3. */
+  readonly ciphers: string | undefined;
+  readonly cipherSuites: string | undefined;
+  readonly honorsCipherOrder: boolean;
+}
+
+export const IS_SECURE = setting(false);
+export const REQUIRES_TLS = setting(false);
+const CERTIFICATE = setting<string | undefined>(undefined);
+const CHAIN = setting('');
+const KEY = setting<string | undefined>(undefined);
+const VERSIONS = setting<TlsPolicy['versions']>(undefined);
+const CIPHERS = setting<string | undefined>(undefined);
+const CIPHER_SUITES = setting<string | undefined>(undefined);
+const HONORS_CIPHER_ORDER = setting(true);
+
+/** As in httpd, a name with no sign replaces all that came before it. */
+function readProtocols(use: Use): void {
+  if (use.section) throw new DirectiveError('it belongs in the server or a <VirtualHost>');
+  const meanings = {
+    all: TLS_VERSIONS,
+    SSLv2: [],
+    SSLv3: [],
+    ...Object.fromEntries(TLS_VERSIONS.map((name) => [name, [name]])),
+  };
+  let versions: readonly SecureVersion[] = [];
+  for (const word of someWords(use)) {
+    const named = choice<readonly SecureVersion[]>(word.replace(/^[+-]/, ''), meanings);
+    if (word.startsWith('-')) versions = versions.filter((version) => !named.includes(version));
+    else versions = word.startsWith('+') ? [...versions, ...named] : named;
+  }
+  if (!versions.includes('TLSv1.2') && !versions.includes('TLSv1.3')) {
+    const message = 'this allows neither TLS 1.2 nor 1.3, so handshakes fail unless --tls-min-version is lowered';
+    use.inputs.diagnostics.warning('tls-versions-old', use.place, message, 'Write SSLProtocol -all +TLSv1.2 +TLSv1.3.');
+  }
+  use.scope.set(VERSIONS, versions);
+}
+
+function readCiphers(use: Use): void {
+  const words = wordsOf(use, 1, 2);
+  const list = (words.at(-1) ?? '').replace(/[ ,]+/g, ':');
+  const isForTls13 = words.length === 2 && choice(words[0], { SSL: false, 'TLSv1.3': true });
+  // httpd renegotiates for a section, and refuses a client that cannot.
+  if (use.section) failClosed(use, 'SSLCipherSuite in a section');
+  else {
+    try {
+      createSecureContext({ ciphers: list });
+    } catch {
+      throw new DirectiveError(`"${list}" names no cipher that OpenSSL offers`);
+    }
+    use.scope.set(isForTls13 ? CIPHER_SUITES : CIPHERS, list);
+  }
+}
+
+export const ssl: Module = {
+  name: 'mod_ssl',
+  directives: {
+    SSLEngine: onOff(IS_SECURE),
+    SSLCertificateFile: single(CERTIFICATE, readPem),
+    SSLCertificateChainFile: single(CHAIN, readPem),
+    SSLCertificateKeyFile: single(KEY, readPem),
+    SSLProtocol: readProtocols,
+    SSLCipherSuite: readCiphers,
+    SSLHonorCipherOrder: onOff(HONORS_CIPHER_ORDER),
+    SSLRequireSSL: (use) => use.scope.set(REQUIRES_TLS, true),
+    SSLVerifyClient(use) {
+      if (!/^(?:none|0)$/i.test(onlyWord(use))) failClosed(use, `SSLVerifyClient ${use.text}`);
+    },
+  },
+};
+
+/** Undefined if the scope names none. A file that could not be read gives a pair that `checkKeyPair` refuses. */
+export function keyPairOf(scope: Scope): KeyPair | undefined {
+  const certificate = scope.get(CERTIFICATE);
+  if (certificate === undefined) return undefined;
+  return { cert: `${certificate}\n${scope.get(CHAIN)}`, key: scope.get(KEY) ?? certificate };
+}
+
+/** Throws unless the certificate and its key can be read, and belong together. */
+export function checkKeyPair(pair: KeyPair): void {
+  if (pair.cert.trim() === '' || pair.key.trim() === '') throw new Error('a file is missing or empty');
+  createSecureContext(pair);
+  // OpenSSL compares the two only if they are of one type, such as RSA.
+  if (!new X509Certificate(pair.cert).checkPrivateKey(createPrivateKey(pair.key)))
+    throw new Error('the key does not fit it');
+}
+
+export function tlsPolicyOf(scope: Scope): TlsPolicy {
+  return {
+    versions: scope.get(VERSIONS),
+    ciphers: scope.get(CIPHERS),
+    cipherSuites: scope.get(CIPHER_SUITES),
+    honorsCipherOrder: scope.get(HONORS_CIPHER_ORDER),
+  };
+}

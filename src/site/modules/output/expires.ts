@@ -1,0 +1,69 @@
+import { httpDate, parseHttpDate } from '../../../http/date.ts';
+import { Field, fieldMaker, fieldValue, indexOfField, preparedField, setField } from '../../../http/field.ts';
+import { mediaType } from '../../../http/headers.ts';
+import { DirectiveError, type Module, onOff, single, wordsOf } from '../../directives/module.ts';
+import { setting, tableSetting } from '../../directives/scope.ts';
+import type { Exchange } from '../../exchange.ts';
+
+interface Lifetime {
+  readonly from: 'access' | 'modification';
+  readonly seconds: number;
+  /** The `Cache-Control` line for the whole lifetime. */
+  readonly maxAge: Field;
+}
+
+const ACTIVE = setting(false);
+const BY_TYPE = tableSetting<string, Lifetime>();
+const DEFAULT = setting<Lifetime | undefined>(undefined);
+
+const DAY = 86_400;
+const UNITS = Object.entries({ y: 365 * DAY, mo: 30 * DAY, w: 7 * DAY, d: DAY, h: 3600, mi: 60, s: 1 });
+
+const expiresField = fieldMaker('Expires');
+
+function lifetimeOf(from: Lifetime['from'], seconds: number): Lifetime {
+  return { from, seconds, maxAge: preparedField('Cache-Control', `max-age=${seconds}`) };
+}
+
+/** `A300`, or `access plus 1 hour 5 minutes`. */
+function readLifetime(text: string): Lifetime {
+  const from = /^m/i.test(text) ? 'modification' : 'access';
+  if (/^[AM]\d+$/.test(text)) return lifetimeOf(from, Number(text.slice(1)));
+  const amounts = /^(?:a\w*|now|m\w*)(?:\s+plus)?((?:\s+\d+\s+[a-z]+)*)\s*$/i.exec(text)?.[1];
+  const seconds = [...(amounts ?? '').matchAll(/(\d+)\s+(\w+)/g)].reduce(
+    (sum, [, count, unit = '']) =>
+      sum + Number(count) * (UNITS.find(([start]) => unit.toLowerCase().startsWith(start))?.[1] ?? Number.NaN),
+    0,
+  );
+  if (amounts === undefined || Number.isNaN(seconds))
+    throw new DirectiveError(`"${text}" is not like A300 or "access plus 5 minutes"`);
+  return lifetimeOf(from, seconds);
+}
+
+export const expires: Module = {
+  name: 'mod_expires',
+  directives: {
+    ExpiresActive: onOff(ACTIVE),
+    ExpiresDefault: single(DEFAULT, readLifetime),
+    ExpiresByType(use) {
+      const [type = '', lifetime = ''] = wordsOf(use, 2);
+      use.scope.put(BY_TYPE, type.toLowerCase(), readLifetime(lifetime));
+    },
+  },
+};
+
+export function addExpiry({ scope, status, now }: Exchange, fields: Field[]): void {
+  if (!scope.get(ACTIVE) || status === 101 || status >= 400 || indexOfField(fields, 'expires') >= 0) return;
+  const type = mediaType(fieldValue(fields, 'content-type'));
+  const byType = scope.get(BY_TYPE);
+  const lifetime = byType.get(type) ?? byType.get(`${type.slice(0, type.indexOf('/'))}/*`) ?? scope.get(DEFAULT);
+  if (!lifetime) return;
+  const start = lifetime.from === 'access' ? now : parseHttpDate(fieldValue(fields, 'last-modified'));
+  if (Number.isNaN(start)) return;
+  const end = Math.max(now, start + lifetime.seconds * 1000);
+  const maxAge =
+    start === now ? lifetime.maxAge : new Field('Cache-Control', `max-age=${Math.floor((end - now) / 1000)}`);
+  const earlier = fieldValue(fields, 'cache-control');
+  setField(fields, earlier ? new Field(maxAge.name, `${earlier}, ${maxAge.value}`, maxAge.key) : maxAge);
+  fields.push(expiresField(httpDate(end)));
+}

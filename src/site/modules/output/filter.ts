@@ -1,0 +1,114 @@
+// Which output filters apply to an answer: by section, extension, type, or a chain of mod_filter.
+import { derived, intern } from '../../../base/memo.ts';
+import { mediaType } from '../../../http/headers.ts';
+import type { Reply } from '../../../http/message.ts';
+import {
+  type Module,
+  noteNoEffect,
+  single,
+  someWords,
+  type Use,
+  warnUnsupported,
+  wordsOf,
+} from '../../directives/module.ts';
+import { listSetting, setting, tableSetting } from '../../directives/scope.ts';
+import type { Exchange } from '../../exchange.ts';
+import { type Condition, compileCondition } from '../../expression/parser.ts';
+import { extensionKey, extensionsOf, remover } from './mime.ts';
+
+const KNOWN = ['includes', 'substitute', 'deflate'] as const;
+export type Filter = (typeof KNOWN)[number];
+
+const FILTERS = setting<readonly string[]>([]);
+const FILTERS_BY_EXTENSION = tableSetting<string, readonly string[] | undefined>();
+const FILTERS_BY_TYPE = setting<ReadonlyMap<string, readonly string[]>>(
+  new Map(),
+  (outer, inner) =>
+    new Map([...outer, ...[...inner].map(([type, names]) => [type, [...(outer.get(type) ?? []), ...names]] as const)]),
+);
+/** For each declared filter, its providers, of which the last that matches runs. */
+const PROVIDERS = tableSetting<string, readonly { readonly name: string; readonly condition: Condition }[]>();
+/** The words of `FilterChain`, from the outermost section inwards. */
+const CHAIN = listSetting<string>();
+
+function readFilters(word: string, use: Use): string[] {
+  const names = word.toLowerCase().replace('brotli_compress', 'deflate').split(';').map(intern);
+  for (const name of names)
+    if (!KNOWN.some((known) => known === name)) warnUnsupported(use, `The filter ${name.toUpperCase()}`);
+  return names;
+}
+
+export const filter: Module = {
+  name: 'mod_filter',
+  directives: {
+    SetOutputFilter: single(FILTERS, readFilters),
+    AddOutputFilter(use) {
+      const [filters = '', ...extensions] = someWords(use, 2);
+      for (const extension of extensions)
+        use.scope.put(FILTERS_BY_EXTENSION, extensionKey(extension), readFilters(filters, use));
+    },
+    RemoveOutputFilter: remover(FILTERS_BY_EXTENSION),
+    AddOutputFilterByType(use) {
+      const [filters = '', ...types] = someWords(use, 2);
+      const names = readFilters(filters, use);
+      for (const type of types.map((each) => each.toLowerCase()))
+        use.scope.put(FILTERS_BY_TYPE, type, [...(use.scope.get(FILTERS_BY_TYPE).get(type) ?? []), ...names]);
+    },
+    FilterDeclare(use) {
+      const [name = ''] = wordsOf(use, 1, 2);
+      use.scope.put(PROVIDERS, name.toLowerCase(), []);
+    },
+    FilterProvider(use) {
+      const [declared = '', provider = '', test = ''] = wordsOf(use, 3);
+      const key = declared.toLowerCase();
+      const added = {
+        name: readFilters(provider, use).join(),
+        condition: compileCondition(test, use.inputs.variables.environment),
+      };
+      use.scope.put(PROVIDERS, key, [...(use.scope.get(PROVIDERS).get(key) ?? []), added]);
+    },
+    FilterChain(use) {
+      for (const word of someWords(use).map((each) => each.toLowerCase())) {
+        // As in httpd, `-name` takes out only what its own section has added.
+        if (word.startsWith('-'))
+          use.scope.set(
+            CHAIN,
+            use.scope.get(CHAIN).filter((each) => each.replace(/^[=+@]/, '') !== word.slice(1)),
+          );
+        else use.scope.append(CHAIN, word);
+      }
+    },
+    FilterProtocol: (use) => noteNoEffect(use, 'FilterProtocol', 'each filter adjusts the headers by itself'),
+  },
+};
+
+/** `!` empties the chain, `=name` replaces it, and any other word adds one. */
+const chainOf = derived((words: readonly string[]) =>
+  words.reduce<string[]>((chain, word) => {
+    const name = word.replace(/^[!=+@]/, '');
+    return word === '!' ? [] : word.startsWith('=') ? [name] : chain.concat(name);
+  }, []),
+);
+
+function isInChain(exchange: Exchange, wanted: Filter, { status, headers }: Reply): boolean {
+  const { scope } = exchange;
+  exchange.responseFields = headers.fields;
+  const providers = chainOf(scope.get(CHAIN)).map((name) => scope.get(PROVIDERS).get(name) ?? []);
+  // mod_filter leaves any other answer alone. A 206 or 304 stands for a 200.
+  const applies = status === 200 || status === 206 || status === 304;
+  return (
+    applies && providers.some((listed) => listed.findLast(({ condition }) => condition(exchange))?.name === wanted)
+  );
+}
+
+/** `named` if the configuration chose it for this type or extension, and `all` if it did so for a whole section. */
+export function filterChoice(exchange: Exchange, wanted: Filter, reply: Reply): 'named' | 'all' | undefined {
+  const { scope } = exchange;
+  const byType = scope.get(FILTERS_BY_TYPE);
+  const byExtension = scope.get(FILTERS_BY_EXTENSION);
+  if (byType.size > 0 && byType.get(mediaType(reply.headers.get('content-type')))?.includes(wanted)) return 'named';
+  if (byExtension.size > 0 && extensionsOf(exchange).some((extension) => byExtension.get(extension)?.includes(wanted)))
+    return 'named';
+  if (scope.get(CHAIN).length > 0 && isInChain(exchange, wanted, reply)) return 'named';
+  return scope.get(FILTERS).includes(wanted) ? 'all' : undefined;
+}

@@ -1,0 +1,127 @@
+// mod_include: which pages are scanned for server-side includes, and with which settings.
+
+import { whenReady } from '../../../base/promises.ts';
+import { parseHttpDate } from '../../../http/date.ts';
+import {
+  type Answer,
+  type Body,
+  bodyStream,
+  type DerivedKey,
+  discard,
+  type Reply,
+  readUpTo,
+  streamFrom,
+} from '../../../http/message.ts';
+import {
+  choice,
+  DirectiveError,
+  type Module,
+  onlyWord,
+  type Reader,
+  single,
+  warnUnsupported,
+} from '../../directives/module.ts';
+import { setting } from '../../directives/scope.ts';
+import type { Exchange } from '../../exchange.ts';
+import { Assembly, type Include } from '../../ssi/assemble.ts';
+import { type Piece, scan, type Tags } from '../../ssi/scan.ts';
+import { ALLOWS_INCLUDES } from '../core.ts';
+import { filterChoice } from './filter.ts';
+
+const MAX_PAGE_BYTES = 16 * 1024 * 1024;
+
+const ERROR_MESSAGE = setting('[an error occurred while processing this directive]');
+const UNDEFINED_ECHO = setting('(none)');
+const TIME_FORMAT = setting('%A, %d-%b-%Y %H:%M:%S %Z');
+const START_TAG = setting('<!--#');
+const END_TAG = setting('-->');
+
+function readTag(word: string): string {
+  if (word === '') throw new DirectiveError('it must not be empty');
+  return word;
+}
+
+function onlyOff(consequence: string): Reader {
+  return (use) => {
+    if (choice(onlyWord(use), { On: true, Off: false })) warnUnsupported(use, `${use.name} On`, consequence);
+  };
+}
+
+export const include: Module = {
+  name: 'mod_include',
+  directives: {
+    SSIErrorMsg: single(ERROR_MESSAGE, (word) => word),
+    SSIUndefinedEcho: single(UNDEFINED_ECHO, (word) => word),
+    SSITimeFormat: single(TIME_FORMAT, (word) => word),
+    SSIStartTag: single(START_TAG, readTag),
+    SSIEndTag: single(END_TAG, readTag),
+    SSILegacyExprParser: onlyOff('Write each #if in the syntax of httpd 2.4: one that cannot be read shows no branch.'),
+    SSIETag: onlyOff('An assembled page has no validators.'),
+    SSILastModified: onlyOff('An assembled page has no validators.'),
+  },
+};
+
+interface Scanned {
+  readonly pieces: Piece[] | undefined;
+  /** To send if there are no pieces. */
+  readonly body: Body;
+}
+
+const SCAN: DerivedKey<{ readonly tags: Tags; readonly pieces: Piece[] | undefined }> = { name: 'includes' };
+
+/** A cached page is scanned once. */
+function scanBody(body: Body, tags: Tags): Scanned | Promise<Scanned> {
+  const version = 'version' in body ? body.version : undefined;
+  const known = version?.derived(SCAN);
+  if (known?.tags.start === tags.start && known.tags.end === tags.end) {
+    if (known.pieces) discard(body);
+    return { pieces: known.pieces, body };
+  }
+  const reading = body.kind === 'bytes' ? body.bytes : readUpTo(bodyStream(body), MAX_PAGE_BYTES);
+  return whenReady(reading, (bytes): Scanned => {
+    if (!bytes) throw new Error('a page that is marked for includes is over the limit of 16 MiB');
+    const pieces = scan(bytes, tags);
+    version?.keep(SCAN, { tags, pieces }, pieces && body.kind !== 'bytes' ? bytes.length : 0);
+    return { pieces, body: body.kind === 'bytes' ? body : { kind: 'bytes', bytes } };
+  });
+}
+
+export function isMarkedForIncludes(exchange: Exchange, reply: Reply): boolean {
+  if (reply.status === 101 || !exchange.scope.get(ALLOWS_INCLUDES)) return false;
+  // Bytes that look like a directive can be planted in any upload.
+  const isText = /^text\/(?!event-stream)|json|xml|javascript/i.test(reply.headers.get('content-type') ?? '');
+  return isText && filterChoice(exchange, 'includes', reply) !== undefined;
+}
+
+function outermostPage(exchange: Exchange): Exchange {
+  const { cause } = exchange;
+  return cause.kind === 'include' ? outermostPage(cause.outer) : exchange;
+}
+
+/** Carries out a page's includes. Such a page has no validators: its parts change on their own. */
+export function expandIncludes(exchange: Exchange, reply: Reply, fetchPart: Include): Answer {
+  const { scope } = exchange;
+  const { status } = reply;
+  const headers = reply.headers.without('etag', 'last-modified', 'accept-ranges');
+  if (reply.body.kind === 'omitted') return { status, headers, body: { kind: 'omitted', length: undefined } };
+  const tags = { start: scope.get(START_TAG), end: scope.get(END_TAG) };
+  return whenReady(scanBody(reply.body, tags), ({ pieces, body }): Reply => {
+    if (!pieces) return { status, headers: reply.headers, body };
+    const release = (): void => {
+      // Only the visitor's own page ends all the parts: a part that has been sent is destroyed too.
+      if (exchange.cause.kind !== 'include') for (const part of exchange.first.openBodies ?? []) discard(part);
+    };
+    const messages = {
+      error: scope.get(ERROR_MESSAGE),
+      undefinedEcho: scope.get(UNDEFINED_ECHO),
+      timeFormat: scope.get(TIME_FORMAT),
+    };
+    const lastModified = parseHttpDate(reply.headers.get('last-modified'));
+    const assembly = new Assembly(exchange, outermostPage(exchange), messages, lastModified, fetchPart);
+    return {
+      status,
+      headers,
+      body: { kind: 'stream', stream: streamFrom(assembly.run(pieces), release), length: undefined },
+    };
+  });
+}

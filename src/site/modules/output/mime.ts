@@ -1,0 +1,72 @@
+import { lookup } from 'mime-types';
+import type { HeaderList } from '../../../http/headers.ts';
+import { type Module, type Reader, single, someWords } from '../../directives/module.ts';
+import { type Setting, setting, tableSetting } from '../../directives/scope.ts';
+import type { Exchange } from '../../exchange.ts';
+
+const TYPES = tableSetting<string, string | undefined>();
+const FORCED_TYPE = setting('');
+const DEFAULT_CHARSET = setting('');
+/** Extensions that some other handler would run, whose source must not be served in its place. */
+const HANDLED = tableSetting<string, true>();
+
+export const extensionKey = (word: string): string => word.replace(/^\./, '').toLowerCase();
+
+export function remover<Value>(table: Setting<ReadonlyMap<string, Value | undefined>>): Reader {
+  return (use) => {
+    for (const extension of someWords(use)) use.scope.put(table, extensionKey(extension), undefined);
+  };
+}
+
+export const mime: Module = {
+  name: 'mod_mime',
+  directives: {
+    AddType(use) {
+      const [type, ...extensions] = someWords(use, 2);
+      for (const extension of extensions) use.scope.put(TYPES, extensionKey(extension), type?.toLowerCase());
+    },
+    RemoveType: remover(TYPES),
+    ForceType: single(FORCED_TYPE, (word) => word.toLowerCase().replace(/^none$/, '')),
+    AddDefaultCharset: single(DEFAULT_CHARSET, (word) => word.replace(/^off$/i, '').replace(/^on$/i, 'iso-8859-1')),
+    AddHandler(use) {
+      const [handler, ...extensions] = someWords(use, 2);
+      use.inputs.diagnostics.warning(
+        'directive-unsupported',
+        use.place,
+        `the handler ${handler} is not supported, so such static files get 404`,
+      );
+      for (const extension of extensions) use.scope.put(HANDLED, extensionKey(extension), true);
+    },
+  },
+};
+
+/** Every extension of the file's name counts, as in httpd. */
+export function extensionsOf({ filename }: Exchange): string[] {
+  return filename
+    .slice(filename.lastIndexOf('/') + 1)
+    .toLowerCase()
+    .split('.')
+    .slice(1);
+}
+
+export function needsHandler(exchange: Exchange): boolean {
+  return extensionsOf(exchange).some((extension) => exchange.scope.get(HANDLED).has(extension));
+}
+
+/** Gives a response the configured type, unless a render named one; and then the default character set. */
+export function withType(exchange: Exchange, headers: HeaderList): HeaderList {
+  const { scope } = exchange;
+  const given = headers.get('content-type');
+  let type = given;
+  if (given === undefined || given === 'application/octet-stream') {
+    const types = scope.get(TYPES);
+    const known = extensionsOf(exchange).map((extension) =>
+      types.has(extension) ? types.get(extension) : lookup(extension),
+    );
+    type = exchange.forcedType ?? (scope.get(FORCED_TYPE) || known.findLast(Boolean) || given);
+  }
+  const charset = scope.get(DEFAULT_CHARSET);
+  if (charset && type && /^text\/(?:html|plain)/i.test(type) && !/charset=/i.test(type))
+    type = `${type}; charset=${charset}`;
+  return type === undefined || type === given ? headers : headers.set('Content-Type', type);
+}

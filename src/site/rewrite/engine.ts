@@ -1,0 +1,169 @@
+import { derived } from '../../base/memo.ts';
+import { httpDate } from '../../http/date.ts';
+import { LiteralIndex } from '../../pattern/literal-index.ts';
+import { type Exchange, NO_CAPTURES, type Stop, stop } from '../exchange.ts';
+import { ownOrigin, schemeLength } from '../urls.ts';
+import type { RewriteRule } from './syntax.ts';
+import { expand, type Matching, type Template } from './template.ts';
+
+/** `[N]` may loop; httpd allows 10,000 rounds, which one visitor could spend on every request. */
+const MOST_ROUNDS = 1000;
+const LONGEST_RESULT = 16 * 1024;
+
+/** What a list of rules made of a request. The result is in `exchange.filename` and `exchange.query`. */
+export interface Rewritten {
+  readonly kind: 'rewritten';
+  /** The last rule that substituted. */
+  readonly rule: RewriteRule;
+  readonly passesThrough: boolean;
+  readonly redirectStatus: number | undefined;
+  /** With `[P]`: the start of the result that the operator alone decided. */
+  readonly trustedStart: string | undefined;
+}
+
+/** A rule that fails still acts if it heads a chain, and a negated one matches what lacks its text. */
+const indexOf = derived(
+  (rules: readonly RewriteRule[]) =>
+    new LiteralIndex(rules.map((rule) => (rule.negated || rule.isChained ? [] : rule.regex.literals))),
+);
+
+function match(rule: RewriteRule, subject: string, exchange: Exchange): Matching | undefined {
+  const { regex } = rule;
+  if (!rule.matchesAll && regex.test(subject) === rule.negated) return undefined;
+  const matching: Matching = { exchange, regex, subject, rule: undefined, condition: NO_CAPTURES, header: undefined };
+  let varied: string[] | undefined;
+  let skipping = false;
+  for (const condition of rule.conditions) {
+    if (skipping) {
+      skipping = condition.orNext;
+      continue;
+    }
+    matching.header = undefined;
+    const holds = condition.holds(matching);
+    if (!holds && !condition.orNext) return undefined;
+    skipping = holds && condition.orNext;
+    if (holds && condition.varies && matching.header) varied = [...(varied ?? []), matching.header];
+  }
+  if (varied) for (const header of varied) exchange.variesOn(header);
+  return matching;
+}
+
+/** `name:value:domain:minutes:path:secure:httponly:samesite`, or the same with `;` if it starts with one. */
+function cookieLine(text: string, now: number): string | undefined {
+  const fields = text.startsWith(';') ? text.split(';') : text.split(':');
+  const [name, value, domain, minutes, path = '/', secure = '', httpOnly = '', sameSite = '0'] = fields.filter(Boolean);
+  if (domain === undefined) return undefined;
+  const expires = Number(minutes)
+    ? `; expires=${httpDate(now + Number(minutes) * 60_000).replace(/(\d\d) (\w{3}) /, '$1-$2-')}`
+    : '';
+  const marks = `${/^(?:secure|true|1)$/i.test(secure) ? '; secure' : ''}${/^(?:httponly|true|1)$/i.test(httpOnly) ? '; HttpOnly' : ''}`;
+  return `${name}=${value}; path=${path}; domain=${domain}${expires}${marks}${/^(?:0|false)$/i.test(sameSite) ? '' : `; SameSite=${sameSite}`}`;
+}
+
+function applyEffects(rule: RewriteRule, matching: Matching): void {
+  const { exchange } = matching;
+  for (const { flag, template } of rule.effects) {
+    const text = expand(template, matching);
+    const [, not, name = '', value = ''] = /^(!?)([^:]*):?(.*)$/s.exec(text) ?? [];
+    const cookie = flag === 'co' ? cookieLine(text, exchange.now) : undefined;
+    if (cookie) exchange.cookies = [...(exchange.cookies ?? []), cookie];
+    else if (flag === 't') exchange.forcedType = text.toLowerCase();
+    else if (flag === 'h') exchange.forcedHandler = text.toLowerCase();
+    else if (flag === 'e') exchange.env.set(name.toLowerCase(), not ? undefined : value);
+  }
+}
+
+/** Undefined if a `%3F` of the visitor's would become the `?` that starts the query. */
+function substitute(rule: RewriteRule, template: Template, matching: Matching): string | undefined {
+  let text = '';
+  for (const part of template) {
+    const raw = part.value(matching);
+    const value = part.kind === 'backreference' && rule.escapeBackreference ? rule.escapeBackreference(raw) : raw;
+    const startsQuery = part.kind !== 'literal' && value.includes('?') && !text.includes('?');
+    if (startsQuery && !rule.flags.has('unsafeallow3f') && /%3f/i.test(matching.exchange.request.rawTarget))
+      return undefined;
+    text += value;
+  }
+  return text;
+}
+
+function trustedStart(template: Template, matching: Matching): string {
+  const values = template.map((part) => part.trusted?.(matching));
+  const end = values.indexOf(undefined);
+  return values.slice(0, end < 0 ? undefined : end).join('');
+}
+
+/** Sets the query from the result, and returns the result without it. */
+function splitQuery({ flags, dropsQuery }: RewriteRule, result: string, exchange: Exchange): string {
+  if (dropsQuery || flags.has('qsd')) exchange.query = undefined;
+  const mark = dropsQuery ? -1 : flags.has('qsl') ? result.lastIndexOf('?') : result.indexOf('?');
+  if (mark < 0) return result;
+  const added = result.slice(mark + 1);
+  const query = !flags.has('qsa') ? added : added === '' ? exchange.query : `${added}&${exchange.query ?? ''}`;
+  exchange.query = query ? query.replace(/&$/, '') : undefined;
+  return result.slice(0, mark);
+}
+
+/** Runs a list of rules on `exchange.filename`. `folder` is the prefix that rules in a section do not see. */
+export function applyRules(
+  rules: readonly RewriteRule[],
+  exchange: Exchange,
+  folder: string | undefined,
+): Rewritten | Stop | undefined {
+  const subjectNow = (): string =>
+    folder && exchange.filename.startsWith(folder) ? exchange.filename.slice(folder.length) : exchange.filename;
+  const index = indexOf(rules);
+  const isInclude = exchange.cause.kind === 'include';
+  let result: Rewritten | undefined;
+  let subject = subjectNow();
+  let candidates = index.candidates(subject);
+  let rounds = 0;
+  for (let cursor = 0, next = 0; cursor < candidates.length; cursor++) {
+    let position = candidates[cursor] ?? 0;
+    const rule = rules[position];
+    if (!rule || position < next) continue;
+    const { flags, substitution, status } = rule;
+    if (isInclude && (flags.has('ns') || flags.has('r'))) continue;
+    const matching = match(rule, subject, exchange);
+    if (!matching) {
+      while (rules[position]?.isChained) position++;
+      next = position + 1;
+      continue;
+    }
+    const written = substitution && substitute(rule, substitution, matching);
+    if (substitution && written === undefined) return stop(403);
+    applyEffects(rule, matching);
+    const isRedirect = status !== undefined && status >= 300 && status < 400;
+    if (status !== undefined && !isRedirect) {
+      exchange.steps?.push({ kind: 'rewrite', text: `${subject} is answered with ${status}`, place: rule.place });
+      return stop(status);
+    }
+    let redirectStatus = result?.redirectStatus;
+    if (written !== undefined) {
+      let target = splitQuery(rule, written, exchange);
+      if (!target.startsWith('/') && schemeLength(target) === 0) target = (folder ?? '/') + target;
+      if (isRedirect && schemeLength(target) === 0) target = ownOrigin(exchange) + target.replace(/^\/?/, '/');
+      if (schemeLength(target) > 0) redirectStatus = status ?? 302;
+      if (target.length > LONGEST_RESULT) return stop(500);
+      exchange.filename = target;
+    }
+    if (written !== undefined || flags.has('pt')) {
+      const trusted = substitution && flags.has('p') ? trustedStart(substitution, matching) : undefined;
+      result = { kind: 'rewritten', rule, passesThrough: flags.has('pt'), redirectStatus, trustedStart: trusted };
+    }
+    exchange.steps?.push({
+      kind: 'rewrite',
+      text: `${subject} → ${exchange.filename}${exchange.query === undefined ? '' : `?${exchange.query}`}`,
+      place: rule.place,
+    });
+    exchange.rewritingEnded ||= flags.has('end');
+    if (flags.has('l') || flags.has('pt') || flags.has('p') || flags.has('end')) break;
+    if (flags.has('n') && ++rounds >= Math.min(Number(flags.get('n')?.[0]) || MOST_ROUNDS, MOST_ROUNDS))
+      return stop(500);
+    next = flags.has('n') ? 0 : position + 1 + Number(flags.get('s')?.[0] ?? 0);
+    subject = subjectNow();
+    candidates = index.candidates(subject);
+    cursor = -1;
+  }
+  return result;
+}

@@ -1,0 +1,78 @@
+import { MANAGED_MAPS_FOLDER } from '../../config/httpd/managed-maps.ts';
+import { decodeText } from '../../config/sources.ts';
+import { liveTable } from '../directives/live-file.ts';
+import { choice, DirectiveError, failClosed, pathOf, type Use, wordsOf } from '../directives/module.ts';
+import { listSetting, tableSetting } from '../directives/scope.ts';
+import type { Exchange } from '../exchange.ts';
+import { asciiLower, asciiUpper } from '../expression/terms.ts';
+import { decodeBytes, escapeUri } from '../urls.ts';
+
+interface RewriteMap {
+  /** Whether its values are the operator's, rather than made from the key. */
+  readonly isTable: boolean;
+  lookUp(key: string, exchange: Exchange): string | undefined;
+}
+
+export const MAPS = tableSetting<string, RewriteMap>();
+/** The text files behind them, for `check`. */
+export const MAP_FILES = listSetting<string>();
+
+const NO_ENTRIES: ReadonlyMap<string, string> = new Map();
+const ENTRY = /^([^# \t\n][^ \t\n]*)[ \t]+([^ \t\n]+)/gm;
+
+/** A DBM file is made from a text file, and that is what is read: `x.txt` beside `x.map`, or else the file itself. */
+function textBehind(path: string, { inputs }: Use): string {
+  const candidates = [path.replace(/\.[^./]*$|$/, '.txt'), `${path}.txt`];
+  return candidates.find((each) => inputs.files.find(each).kind === 'file') ?? path;
+}
+
+function tableOf(name: string, type: string, written: string, use: Use): (now: number) => ReadonlyMap<string, string> {
+  const { files, diagnostics, httpd } = use.inputs;
+  const managed = use.inputs.managedMaps.maps.find((map) => `${MANAGED_MAPS_FOLDER}/${map.name}` === written);
+  if (managed) return liveTable(managed.file, ENTRY, true);
+  const path = type === 'dbm' ? textBehind(pathOf(written, use), use) : pathOf(written, use);
+  const exists = files.find(path).kind === 'file';
+  if (!exists && type !== 'dbm') throw new DirectiveError(`${path} does not exist`);
+  if (exists ? decodeText(files.read(path)).includes('\0') : files.find(`${path}.pag`).kind === 'file') {
+    const fix = `Put the text that httxt2dbm made it from beside it, as ${path.replace(/\.[^./]*$|$/, '.txt')}.`;
+    diagnostics.warning(
+      'map-binary',
+      use.place,
+      `${path} is a binary file, which cannot be read, so the map ${name} is empty`,
+      fix,
+    );
+    return () => NO_ENTRIES;
+  }
+  if (!exists) {
+    const isUnlisted = httpd.managedMaps.length > 0 && written.startsWith(`${MANAGED_MAPS_FOLDER}/`);
+    const message = `there is no text file for the map ${name}; it is empty until ${path} exists`;
+    const fix = isUnlisted ? 'List it in opt-in/managed-rewrite-maps.yaml.' : undefined;
+    diagnostics[httpd.projectFolder && !isUnlisted ? 'note' : 'warning']('host-file', use.place, message, fix);
+  } else use.scope.append(MAP_FILES, path);
+  return liveTable(path, ENTRY);
+}
+
+export function readMap(use: Use): void {
+  const [name = '', source = ''] = wordsOf(use, 2, 3);
+  const [, written = 'txt', rest = source] = /^(\w+)(?:=\w+)?:(.*)$/s.exec(source) ?? [];
+  const type = written.toLowerCase();
+  if (type === 'int') {
+    const lookUp = choice(rest, {
+      tolower: asciiLower,
+      toupper: asciiUpper,
+      escape: escapeUri,
+      unescape: (key: string) => decodeBytes(key),
+    });
+    use.scope.put(MAPS, name, { isTable: false, lookUp });
+  } else if (type === 'txt' || type === 'rnd' || type === 'dbm') {
+    const table = tableOf(name, type, rest, use);
+    const pick = (options: string[] = []): string | undefined => options[Math.floor(Math.random() * options.length)];
+    use.scope.put(MAPS, name, {
+      isTable: true,
+      lookUp(key, exchange) {
+        const value = table(exchange.now).get(key);
+        return type === 'rnd' ? pick(value?.split('|')) : value;
+      },
+    });
+  } else failClosed(use, `A map of type ${written} may be one that`);
+}

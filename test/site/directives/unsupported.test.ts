@@ -1,0 +1,45 @@
+import { expect, test } from 'vitest';
+import { loadHttpd, site } from '../../support/site.ts';
+
+const inSection = (text: string) => `<Location /a>\n${text}\n</Location>`;
+
+test.each([
+  [inSection('AllowEncodedSlashes On'), 'warning directive-misplaced'],
+  [inSection('CustomLog a.log common'), 'warning directive-misplaced'],
+  ['<VirtualHost *>\nDispatcherKeepAliveTimeout 5\n</VirtualHost>', 'warning directive-misplaced'],
+  [inSection('Alias /a /b'), 'error directive-invalid'],
+  ['RewriteCond %{HTTP_HOST} a', 'warning condition-without-rule'],
+  ['RewriteRule ^/(.*) ${none:$1}', 'warning map-unknown'],
+  ['RewriteRule ^/a /b [R] [L]', 'warning directive-unsupported'],
+  ['RewriteRule ^/a /%{SSL:SSL_PROTOCOL}', 'warning directive-unsupported'],
+  ['RewriteMap m dbm=db:binary.map', 'warning map-binary'],
+  ['RewriteMap m dbm=sdbm:paged.map', 'warning map-binary'],
+  ['ProxyPass /a http://localhost/ interpolate', 'warning directive-unsupported'],
+  ['ProxyPass /a http://localhost/ retry=0', 'note no-effect'],
+  ['Header set X-A 1 early', 'warning directive-unsupported'],
+  ['Header set Connection close', 'note no-effect'],
+  ['Options +MultiViews', 'note no-effect'],
+  ['Options Indexs', 'error directive-invalid'],
+  ['SetEnv force-gzip 1', 'note no-effect'],
+  ['LogFormat "%I" in', 'note no-effect'],
+  ['LimitRequestLine 65536', 'warning directive-unsupported'],
+  ['SSILegacyExprParser On', 'warning directive-unsupported'],
+  ['AllowMethods get', 'error directive-invalid'],
+  ['Substitute s/a/b/g', 'error directive-invalid'],
+  ['Use None', 'error macro-invalid'],
+  ['<Macro A $a>\nUse A $a\n</Macro>\nUse A 1', 'error macro-invalid'],
+  ['<Macro A $a>\n</Macro>\nUse A', 'error macro-invalid'],
+])('%j is reported: %s', (text, expected) => {
+  const { diagnostics } = loadHttpd(text, { 'binary.map': Buffer.from([0, 0, 0, 0, 1, 0, 0, 0]), 'paged.map.pag': '' });
+  expect(diagnostics.map(({ severity, code }) => `${severity} ${code}`)).toEqual([expected]);
+});
+
+test.each([
+  ['SecRule ARGS x deny', '', 403],
+  ['SecRule ARGS x deny', '/file "*/other.conf"', 403],
+  ['SecRule ARGS x deny', '/file "httpd.conf"', 200],
+  ['SSLVerifyClient require', '/file "httpd.conf"', 403],
+])('%s, with an overlay that accepts %j, answers %i', async (rule, file, status) => {
+  const files = file ? { 'dispatchd.any': `/accept { /1 { /code "access-unsupported" ${file} } }` } : {};
+  expect((await (await site(inSection(rule), { files })).get('/a')).status).toBe(status);
+});
