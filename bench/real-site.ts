@@ -99,8 +99,11 @@ export async function realSite(lab: Lab, report: Report, pace: Pace, pages: numb
 
   const alone = await lab.dispatchd(SERVER_CORE, project.anyFile, ['--workers', '1', '--memory', '4G', ...QUIET]);
   await warm([alone, alone], pages);
-  await run('`dispatcher.any` alone, Zipf, all in memory', { dispatchd: alone, nginx }, popular, 1.1);
-  report.memory.set(`${site} (${Math.round(pages / 102.4).toLocaleString('en')} MB), all in memory`, residentMb(alone));
+  await run('`dispatcher.any` alone, Zipf, `--memory 4G`', { dispatchd: alone, nginx }, popular, 1.1);
+  report.memory.set(
+    `${site} (${Math.round(pages / 102.4).toLocaleString('en')} MB), \`--memory 4G\``,
+    residentMb(alone),
+  );
   for (const server of [alone, nginx]) await server.stop();
 
   const pair = {
