@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { chmodSync, copyFileSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { build } from 'esbuild';
+import { UPLOT_FILES } from '../src/observe/status-page/uplot.ts';
 import { BUILD, nodeRuntime } from './node-runtime.ts';
 
 const SEA_FUSE = 'NODE_SEA_FUSE_fce680ab2cc467b6e072b8b5df1996b2';
@@ -38,12 +39,18 @@ const { metafile } = await build({
   logLevel: 'warning',
 });
 
-const confNames = readdirSync('conf', { recursive: true, encoding: 'utf8' }).filter((name) => name.endsWith('.any'));
+const confNames = readdirSync('conf', { recursive: true, encoding: 'utf8' }).filter((name) =>
+  /\.(?:any|yaml)$/.test(name),
+);
 const conf = write(
   'conf.json',
   Object.fromEntries(confNames.map((name) => [name, readFileSync(join('conf', name), 'utf8')])),
 );
-const assets = { 'conf.json': conf, 'package.json': 'package.json' };
+const assets = {
+  'conf.json': conf,
+  'package.json': 'package.json',
+  ...Object.fromEntries(Object.values(UPLOT_FILES).map((name) => [name, `node_modules/${name}`])),
+};
 // A relative name, since it is kept in the binary and shows in stack traces.
 const config = write('sea.json', {
   main: 'build/sea/dispatchd.cjs',
@@ -71,6 +78,6 @@ const packages = new Set(
 );
 writeFileSync(
   `${binary}.licences.txt`,
-  ['.', dirname(dirname(node)), ...[...packages].sort()].map(licenceOf).join('\n'),
+  ['.', dirname(dirname(node)), ...[...packages, 'node_modules/uplot'].sort()].map(licenceOf).join('\n'),
 );
 console.log('build/dispatchd');

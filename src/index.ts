@@ -1,13 +1,13 @@
 // The package's API. All that is exported here is kept in every later release.
 import type { Diagnostic } from './config/diagnostics.ts';
-import { explain as explainRequest } from './inspect/explain.ts';
-import type { Explanation } from './inspect/explanation.ts';
-import { check } from './inspect/lint.ts';
+import { explain as explainRequest } from './inspect/explain/explain.ts';
+import type { Explanation } from './inspect/explain/explanation.ts';
+import { check } from './inspect/lint/check.ts';
 import { type Configuration as Compiled, load } from './load/load.ts';
 import { Server, urlOf } from './server/server.ts';
 
 export type { Diagnostic } from './config/diagnostics.ts';
-export type { Explanation } from './inspect/explanation.ts';
+export type { Explanation } from './inspect/explain/explanation.ts';
 
 export interface Address {
   readonly host: string;
@@ -24,12 +24,16 @@ export interface LoadOptions {
   readonly cacheRoot?: string;
   /** As `--fallback-farm`. */
   readonly fallbackFarm?: string;
+  /** As `--overlay`. */
+  readonly overlay?: string;
+  /** As `--env-file`. */
+  readonly envFile?: string;
 }
 
 /** A configuration that has loaded. Only `loadConfiguration` makes one. */
 export interface Configuration {
   readonly path: string;
-  /** The warnings and notes of `dispatchd check`. */
+  /** What `dispatchd check` finds. */
   readonly diagnostics: readonly Diagnostic[];
 }
 
@@ -57,10 +61,10 @@ function open(configuration: Configuration): Compiled {
 /** Loads a `dispatcher.any`, an Apache configuration or a project's folder. Throws `ConfigurationError`. */
 export function loadConfiguration(
   path: string,
-  { defines, renders, cacheRoot, fallbackFarm }: LoadOptions = {},
+  { defines, renders, cacheRoot, fallbackFarm, overlay, envFile }: LoadOptions = {},
 ): Configuration {
   const addresses = renders?.map(({ host, port, secure }) => ({ hostname: host, port, secure }));
-  const loaded = load(path, { defines, renders: addresses, cacheRoot, fallbackFarm });
+  const loaded = load(path, { defines, renders: addresses, cacheRoot, fallbackFarm, overlay, envFile });
   if (!loaded.configuration) throw new ConfigurationError(loaded.diagnostics);
   const configuration = { path: loaded.origin.path, diagnostics: check(loaded) };
   compiled.set(configuration, loaded.configuration);

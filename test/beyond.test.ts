@@ -9,7 +9,7 @@ import { Store } from '../src/cache/store/store.ts';
 import { Timeline } from '../src/cache/timeline.ts';
 import { HeaderList } from '../src/http/headers.ts';
 import { canonicalize } from '../src/http/url.ts';
-import { explain } from '../src/inspect/explain.ts';
+import { explain } from '../src/inspect/explain/explain.ts';
 import { run } from './support/cli.ts';
 import { filesIn, writeFiles } from './support/files.ts';
 import { ask, until } from './support/http.ts';
@@ -231,7 +231,7 @@ test('a flood of queries and origins keeps disk and memory within their bounds',
       expect((await it.get(`/s.html?a=${count % 2 ? count : ''}`, { Origin: `${count}` })).info).toBe(info);
   }
   expect(filesIn(it.docroot)).toHaveLength(2 * 8 + 1);
-  const [{ memoryBytes }] = await Promise.all(it.server.reports());
+  const [{ memoryBytes }] = await Promise.all(it.server.reports([]));
   expect(memoryBytes).toBeGreaterThan(90_000);
   expect(memoryBytes).toBeLessThanOrEqual(200_000);
 });

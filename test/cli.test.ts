@@ -29,7 +29,8 @@ test('check shows the place, the line and the include chain, and exits with 1', 
 
 test('the starter configuration is clean, with its render set by flag or environment', async () => {
   const check = ['check', 'conf/dispatcher.any', '--strict'];
-  expect((await run(check)).status).toBe(1);
+  expect((await run(check)).status).toBe(0);
+  expect((await run(['serve', 'conf/dispatcher.any'])).stderr).toContain('RENDER_HOST');
   expect((await run([...check, '-DRENDER_HOST=aem'], { env: { RENDER_PORT: '4503' } })).status).toBe(0);
   expect((await run(check, { env: { DISPATCHD_RENDER: 'aem:4503', DISPATCHD_LISTEN: '80' } })).status).toBe(0);
 });

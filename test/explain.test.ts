@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { explain as explainByApi, loadConfiguration, startServer } from '../src/index.ts';
 import { audit } from '../src/inspect/audit.ts';
-import { explain } from '../src/inspect/explain.ts';
+import { explain } from '../src/inspect/explain/explain.ts';
 import { run } from './support/cli.ts';
 import { filesIn, folderWith } from './support/files.ts';
 import { ask, startRender } from './support/http.ts';
@@ -157,7 +157,8 @@ Cache rule    allow /all  (dispatcher.any:5)
 File          docroot/content/en.print.html
 Statfile      docroot/.stat
 On disk       absent
-Result        It goes to a render (caching).
+Headers       Content-Type: text/html
+Result        A render answers it (it is not in the cache yet). The answer is then cached, unless its status is not 200 or its headers forbid that.
 `);
   const json = JSON.parse(
     (await run(['explain', 'dispatcher.any', '/a.html', '-X', 'post', '-H', 'Host: a', '--json'], { cwd })).stdout,
@@ -207,7 +208,7 @@ test('flush sends; with --dry-run it lists, and sends nothing', async () => {
     'A flush of /café/a in farm site would:\n  delete /café/a.html\n  delete /café/a/\n  touch /.stat\n  touch /café/.stat\n',
   );
   expect([(await run([...command, '--dry-run'])).status, it.log.length, it.cached().length]).toEqual([2, logged, 3]);
-  expect(await run(command)).toMatchObject({ status: 0, stdout: '/café/a: flushed\n' });
+  expect(await run(command)).toMatchObject({ status: 0, stdout: '/café/a: flushed, 2 files deleted\n' });
   expect(it.cached()).toEqual(['/café/c.html']);
 });
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { check } from '../src/inspect/lint.ts';
+import { check } from '../src/inspect/lint/check.ts';
 import { run } from './support/cli.ts';
 import { ALL, loadText } from './support/scene.ts';
 

@@ -279,6 +279,7 @@ test("CustomLog writes Dispatcher's variables, and escapes a visitor's text", as
   const format = String.raw`LogFormat "%m %{dispatcher:uri}e%q %>s %b %{dispatcher:cache}e [%{dispatcher:backend}e] \"%{User-Agent}i\"" mine`;
   const it = await site(
     `${format}\nCustomLog \${FOLDER}/access.log mine\nCustomLog "|/bin/rotate" "piped %U" "expr=%{REQUEST_STATUS} == 200"`,
+    { settings: { logLevel: 'debug' } },
   );
   await it.get('/a.html', { 'User-Agent': 'x"\xe9' });
   await it.get('/a.html?q');

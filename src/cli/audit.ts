@@ -2,15 +2,18 @@ import type { Argv } from 'yargs';
 import { printable } from '../http/escape.ts';
 import { parseHost } from '../http/url.ts';
 import { type Audit, audit, type Finding } from '../inspect/audit.ts';
-import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOptionsOf, loadOrComplain } from './config-flags.ts';
+import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from './config-flags.ts';
+import { annotation, FORMAT_FLAG, parseFormat, SEVERITIES } from './findings.ts';
 import { text, toggle, withFlags } from './flags.ts';
-import { count, type Paint, painterFor, printJson, shortPath } from './terminal.ts';
+import { COLOURS, count, type Paint, painterFor, printJson, shortPath } from './terminal.ts';
 import { UsageError } from './values.ts';
 
 const FLAGS = {
   host: text('The host to ask for (default: one of the fallback farm, or localhost)'),
   page: text('The content path of a real page (default /content/site/en)'),
   json: toggle('Print the findings as JSON'),
+  strict: toggle('Fail on warnings too'),
+  ...FORMAT_FLAG,
   ...CONFIG_FLAGS,
 } as const;
 
@@ -22,24 +25,52 @@ function causeOf({ via, rule, farm }: Finding): string {
     : `${farm} has no filter, so these reach the render`;
 }
 
-function formatAudit({ host, page, pageIsServed, requests, findings }: Audit, paint: Paint): string {
-  const groups = [...new Set(findings.map(causeOf))].map((cause) => {
-    const lines = findings
-      .filter((finding) => causeOf(finding) === cause)
-      .map(({ method, url }) => `  ${method} ${printable(url)}\n`);
-    return `${paint('red', printable(cause))}:\n${lines.join('')}\n`;
+const SHOWN_URLS = 10;
+const SHOWN_FIXES = 3;
+
+/** The findings of one severity and cause, errors first. */
+function groupsOf(findings: readonly Finding[]): { readonly first: Finding; readonly all: readonly Finding[] }[] {
+  return SEVERITIES.flatMap((severity) => {
+    const own = findings.filter((finding) => finding.severity === severity);
+    return [...new Set(own.map(causeOf))].flatMap((cause) => {
+      const all = own.filter((finding) => causeOf(finding) === cause);
+      return all[0] ? { first: all[0], all } : [];
+    });
   });
-  const doubt = pageIsServed
-    ? ''
-    : paint(
-        'yellow',
-        `${page}.html does not get through either, so this proves little: name a real site with --host and --page.\n`,
+}
+
+function formatAudit(result: Audit, isForGithub: boolean, paint: Paint): string {
+  const { host, page, pageIsServed, requests, findings, accepted, unusedEntries } = result;
+  const groups = groupsOf(findings).map(({ first, all }) => {
+    const plainFirst = all.toSorted((a, b) => Number(b.url === b.probe) - Number(a.url === a.probe));
+    const urls = plainFirst.slice(0, SHOWN_URLS).map(({ method, url }) => `${method} ${url}`);
+    if (all.length > SHOWN_URLS) urls.push(`and ${all.length - SHOWN_URLS} more; --json lists them`);
+    const fixes = [...new Set(plainFirst.map(({ fix }) => fix))].slice(0, SHOWN_FIXES);
+    if (isForGithub)
+      return annotation(
+        first.severity,
+        'audit',
+        `${causeOf(first)}: ${urls.join(', ')}. ${fixes[0]}`,
+        first.rule ?? {},
       );
+    const lines = [...urls, ...fixes].map((line) => `  ${printable(line)}\n`);
+    return `${paint(COLOURS[first.severity], first.severity)}: ${printable(causeOf(first))}:\n${lines.join('')}\n`;
+  });
+  const notes = [
+    ...unusedEntries.map(({ file, line }) => `${shortPath(file)}:${line}: note: this entry accepts nothing.`),
+    ...(pageIsServed
+      ? []
+      : [`${page}.html does not get through either, so this proves little: name a real site with --host and --page.`]),
+  ];
+  const totals = SEVERITIES.map((severity) =>
+    count(findings.filter((each) => each.severity === severity).length, severity),
+  );
   const verdict =
     findings.length === 0
       ? paint('green', 'none gets through')
-      : paint('red', `${findings.length} ${findings.length === 1 ? 'gets' : 'get'} through`);
-  return `${groups.join('')}${doubt}Of ${count(requests, 'request')} to ${printable(host)}, ${verdict}.\n`;
+      : `${findings.length} ${findings.length === 1 ? 'gets' : 'get'} through: ${totals.join(', ')}`;
+  const summary = `Of ${count(requests, 'request')} to ${printable(host)}, ${verdict}${accepted > 0 ? `, besides ${accepted} that the overlay accepts` : ''}.\n`;
+  return groups.join('') + notes.map((note) => `${paint('yellow', printable(note))}\n`).join('') + summary;
 }
 
 export function addAudit(cli: Argv): void {
@@ -56,12 +87,14 @@ export function addAudit(cli: Argv): void {
         throw new UsageError(`--page must start with a slash, not "${flags.page}"`);
       if (flags.host !== undefined && 'problem' in parseHost(flags.host))
         throw new UsageError(`--host must be a name such as www.example.com, not "${flags.host}"`);
-      const configuration = loadOrComplain(flags.config, await loadOptionsOf(flags), 'errors');
+      const format = parseFormat(flags);
+      const configuration = await loadOffline(flags.config, flags);
       if (!configuration) return;
       const result = await audit(configuration, flags);
-      if (flags.json) printJson(result);
-      else process.stdout.write(formatAudit(result, painterFor(process.stdout)));
-      if (result.findings.length > 0) process.exitCode = 1;
+      if (format === 'json') printJson(result);
+      else process.stdout.write(formatAudit(result, format === 'github', painterFor(process.stdout)));
+      if (result.findings.some(({ severity }) => severity === 'error' || (flags.strict && severity === 'warning')))
+        process.exitCode = 1;
     },
   );
 }

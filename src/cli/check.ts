@@ -1,14 +1,17 @@
 import type { Argv } from 'yargs';
-import type { Severity } from '../config/diagnostics.ts';
-import { check } from '../inspect/lint.ts';
-import { load } from '../load/load.ts';
+import type { Diagnostic, Severity } from '../config/diagnostics.ts';
+import { check } from '../inspect/lint/check.ts';
+import { loadAssumingRender } from '../load/load.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOptionsOf } from './config-flags.ts';
+import { annotation, FORMAT_FLAG, formatFindings, parseFormat } from './findings.ts';
 import { toggle, withFlags } from './flags.ts';
-import { count, formatDiagnostic, painterFor, printJson } from './terminal.ts';
+import { count, painterFor, printJson } from './terminal.ts';
 
 const FLAGS = {
   json: toggle('Print the findings as JSON'),
   strict: toggle('Fail on warnings too'),
+  all: toggle('Show every finding, and not just the first few of each kind'),
+  ...FORMAT_FLAG,
   ...CONFIG_FLAGS,
 } as const;
 
@@ -22,12 +25,18 @@ export function addCheck(cli: Argv): void {
         'Fail a build on any warning',
       ),
     async (flags) => {
-      const diagnostics = check(load(flags.config, await loadOptionsOf(flags)));
+      const format = parseFormat(flags);
+      const diagnostics = check(loadAssumingRender(flags.config, await loadOptionsOf(flags)));
       const total = (severity: Severity): number => diagnostics.filter((each) => each.severity === severity).length;
-      if (flags.json) printJson({ diagnostics });
+      if (format === 'json') printJson({ diagnostics });
       else {
-        const paint = painterFor(process.stdout);
-        for (const diagnostic of diagnostics) process.stdout.write(`${formatDiagnostic(diagnostic, paint)}\n`);
+        const annotate = (each: Diagnostic): string =>
+          annotation(each.severity, each.code, `${each.message}${each.fix ? `. ${each.fix}` : ''}`, each);
+        process.stdout.write(
+          format === 'github'
+            ? diagnostics.map(annotate).join('')
+            : formatFindings(diagnostics, flags.all ?? false, painterFor(process.stdout)),
+        );
         process.stdout.write(
           `${count(total('error'), 'error')}, ${count(total('warning'), 'warning')}, ${count(total('note'), 'note')}\n`,
         );

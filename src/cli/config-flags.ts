@@ -1,6 +1,6 @@
 import { lookup } from 'node:dns/promises';
 import type { ResolvedRender } from '../config/httpd/project.ts';
-import { type Configuration, type LoadOptions, load, unaccepted } from '../load/load.ts';
+import { type Configuration, type Loaded, type LoadOptions, loadAssumingRender, unaccepted } from '../load/load.ts';
 import { repeatable, text, type Values } from './flags.ts';
 import { formatDiagnostic, painterFor } from './terminal.ts';
 import { listOf, parseAddress, UsageError } from './values.ts';
@@ -44,13 +44,19 @@ export async function loadOptionsOf(flags: Values<typeof CONFIG_FLAGS>): Promise
   };
 }
 
-/** Loads a configuration for a command that needs a good one. Undefined, with exit status 1, if it has errors. */
-export function loadOrComplain(
+/** For a command that asks no render. */
+export async function loadOffline(
   path: string,
-  options: LoadOptions,
+  flags: Values<typeof CONFIG_FLAGS>,
+): Promise<Configuration | undefined> {
+  return orComplain(loadAssumingRender(path, await loadOptionsOf(flags)), 'errors');
+}
+
+/** Undefined, with exit status 1, if the configuration has errors. */
+export function orComplain(
+  { configuration, diagnostics, accepted }: Loaded,
   show: 'errors' | 'warnings',
 ): Configuration | undefined {
-  const { configuration, diagnostics, accepted } = load(path, options);
   const paint = painterFor(process.stderr);
   for (const diagnostic of unaccepted(diagnostics, accepted)) {
     const shown = diagnostic.severity === 'error' || (diagnostic.severity === 'warning' && show === 'warnings');

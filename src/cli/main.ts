@@ -1,15 +1,22 @@
 #!/usr/bin/env node
 import yargs from 'yargs';
 import { describeError } from '../base/errors.ts';
+import { nearestName } from '../config/diagnostics.ts';
 import { printable } from '../http/escape.ts';
 import { addAudit } from './audit.ts';
+import { addCache } from './cache.ts';
 import { addCheck } from './check.ts';
 import { addDemo } from './demo.ts';
+import { addDiff } from './diff.ts';
 import { addExplain } from './explain.ts';
 import { addFlush } from './flush.ts';
+import { addInit } from './init.ts';
 import { version } from './package-files.ts';
 import { addServe } from './serve.ts';
+import { addTail } from './tail.ts';
+import { addTest } from './test.ts';
 import { UsageError } from './values.ts';
+import { addWarm } from './warm.ts';
 
 async function main(): Promise<void> {
   // httpd and curl take -DNAME and -XPOST, which yargs would read as a run of one-letter flags.
@@ -34,9 +41,35 @@ async function main(): Promise<void> {
     .fail((message, error) => {
       throw message ? new UsageError(message) : error;
     });
-  for (const add of [addServe, addDemo, addCheck, addExplain, addAudit, addFlush]) add(cli);
+  for (const add of [
+    addServe,
+    addDemo,
+    addInit,
+    addCheck,
+    addAudit,
+    addTest,
+    addDiff,
+    addExplain,
+    addCache,
+    addFlush,
+    addWarm,
+    addTail,
+  ])
+    add(cli);
   cli.completion('completion', 'Print a script that completes commands in bash or zsh');
-  await cli.parseAsync();
+  try {
+    await cli.parseAsync();
+  } catch (error) {
+    if (error instanceof UsageError) error.message += suggestFlag(error.message, await cli.getHelp());
+    throw error;
+  }
+}
+
+/** `help` is that of the command that was typed. */
+function suggestFlag(message: string, help: string): string {
+  const unknown = /^Unknown arguments?: ([\w-]{2,})/.exec(message)?.[1];
+  const similar = unknown && nearestName(unknown, help.match(/(?<=^ +(?:-\w, )?--)[\w-]+/gm) ?? []);
+  return similar ? `. Did you mean --${similar}?` : '';
 }
 
 // A reader such as `head` may leave early.

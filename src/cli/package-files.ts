@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { getAsset, isSea } from 'node:sea';
 import { fileURLToPath } from 'node:url';
@@ -15,10 +15,18 @@ export function version(): string {
     .version;
 }
 
+/** The text of each file of `conf/`, by its path there. */
+export function starterFiles(): Record<string, string> {
+  if (isSea()) return JSON.parse(getAsset('conf.json', 'utf8'));
+  const names = readdirSync(packagePath('conf'), { recursive: true, encoding: 'utf8' }).filter((name) =>
+    /\.(?:any|yaml)$/.test(name),
+  );
+  return Object.fromEntries(names.sort().map((name) => [name, readFileSync(packagePath(`conf/${name}`), 'utf8')]));
+}
+
 /** The path of the shipped `dispatcher.any`, unpacked into `scratch` if need be. */
 export function starterConfiguration(scratch: string): string {
   if (!isSea()) return packagePath('conf/dispatcher.any');
-  const files: Record<string, string> = JSON.parse(getAsset('conf.json', 'utf8'));
-  for (const [name, text] of Object.entries(files)) fs.outputFileSync(join(scratch, 'conf', name), text);
+  for (const [name, text] of Object.entries(starterFiles())) fs.outputFileSync(join(scratch, 'conf', name), text);
   return join(scratch, 'conf/dispatcher.any');
 }

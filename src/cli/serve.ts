@@ -6,6 +6,7 @@ import { describeError, onUncaughtError, stackOf } from '../base/errors.ts';
 import type { Level } from '../base/notify.ts';
 import { parseSize } from '../config/size.ts';
 import { addressRanges } from '../http/address.ts';
+import { load } from '../load/load.ts';
 import { LEVELS } from '../observe/log.ts';
 import { checkCertificateFiles } from '../server/certificates.ts';
 import { availableCores } from '../server/cores.ts';
@@ -13,9 +14,10 @@ import { keepHeapSmall, keepYoungGenerationSmall } from '../server/heap.ts';
 import { Server } from '../server/server.ts';
 import { DEFAULT_SETTINGS, type Settings } from '../server/settings.ts';
 import { TLS_VERSIONS } from '../site/modules/access/ssl.ts';
-import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOptionsOf, loadOrComplain } from './config-flags.ts';
+import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOptionsOf, orComplain } from './config-flags.ts';
 import { repeatable, text, toggle, type Values, withFlags } from './flags.ts';
 import { stopOnSignals } from './signals.ts';
+import { adviseAfterStart } from './start-advice.ts';
 import { listOf, parseAddress, parseCount, parseSeconds, UsageError } from './values.ts';
 
 const FLAGS = {
@@ -30,6 +32,8 @@ const FLAGS = {
   'idle-timeout': text('Seconds after which an unused connection is closed (default 75)'),
   drain: text('Seconds to go on serving after SIGTERM, with readiness failing (default 0)'),
   compress: toggle('Compress text with gzip or brotli'),
+  info: toggle('Answer X-Dispatcher-Info with X-Cache-Info, as if every farm had /info "1"'),
+  'cache-status': toggle('Say in a Cache-Status header (RFC 9211) what the cache did'),
   admin: text('HOST:PORT for health checks, metrics and the status page'),
   watch: toggle('Reload when the configuration changes, as on SIGHUP'),
   fleet: text('Share flushes with other nodes: redis[s]://[USER:PASSWORD@]HOST[:PORT][/DB][?stream=NAME]'),
@@ -139,6 +143,8 @@ function settingsOf(flags: Flags): Partial<Settings> {
     workers: parseCount('workers', flags.workers, 1, 999) ?? availableCores(),
     memoryBytes: parseMemory(flags.memory),
     compress: flags.compress ?? false,
+    info: flags.info ?? false,
+    cacheStatus: flags['cache-status'] ?? false,
     admin: flags.admin === undefined ? undefined : parseAddress('admin', flags.admin),
     watch: flags.watch ?? false,
     fleet: parseFleet(flags.fleet),
@@ -150,7 +156,7 @@ function settingsOf(flags: Flags): Partial<Settings> {
 
 async function serve(flags: Flags & { config: string }): Promise<void> {
   const settings = settingsOf(flags);
-  const configuration = loadOrComplain(flags.config, await loadOptionsOf(flags), 'warnings');
+  const configuration = orComplain(load(flags.config, await loadOptionsOf(flags)), 'warnings');
   if (!configuration) return;
   keepHeapSmall();
   keepYoungGenerationSmall();
@@ -163,6 +169,7 @@ async function serve(flags: Flags & { config: string }): Promise<void> {
     void server.reload();
   });
   await server.open();
+  adviseAfterStart(server).catch((error) => server.logger.notify('warn', describeError(error)));
   const pidFile = flags['pid-file'];
   if (pidFile === undefined) return;
   writeFileSync(pidFile, `${process.pid}\n`);

@@ -1,11 +1,12 @@
 import { isAbsolute, relative } from 'node:path';
 import { styleText } from 'node:util';
-import type { Diagnostic } from '../config/diagnostics.ts';
+import type { Diagnostic, Severity } from '../config/diagnostics.ts';
 import { printable } from '../http/escape.ts';
 
 export type Style = 'bold' | 'dim' | 'red' | 'yellow' | 'green' | 'cyan';
 export type Paint = (style: Style, text: string) => string;
 
+export const COLOURS: Readonly<Record<Severity, Style>> = { error: 'red', warning: 'yellow', note: 'cyan' };
 const EXCERPT_WIDTH = 140;
 
 /** Colour only on a terminal, and not against `NO_COLOR`. */
@@ -30,7 +31,7 @@ export function printJson(value: unknown): void {
 
 export function formatDiagnostic(diagnostic: Diagnostic, paint: Paint): string {
   const { severity, code, message, fix, file, line, column, source, includedFrom } = diagnostic;
-  const colour = severity === 'error' ? 'red' : severity === 'warning' ? 'yellow' : 'cyan';
+  const colour = COLOURS[severity];
   const lines = [
     `${paint('bold', `${printable(shortPath(file))}:${line}:${column}`)}: ${paint(colour, severity)}: ${printable(message)} ${paint('dim', `[${code}]`)}`,
   ];

@@ -1,5 +1,7 @@
 import { isToken } from '../http/field.ts';
+import { parseHost } from '../http/url.ts';
 import type { Address } from '../server/settings.ts';
+import { text } from './flags.ts';
 
 /** The command was typed wrongly: exit status 2. */
 export class UsageError extends Error {}
@@ -42,4 +44,28 @@ export function parseHeader(line: string): [name: string, value: string] {
   const [, name = '', value = ''] = /^([^:]*):\s*(.*?)\s*$/.exec(line) ?? [];
   if (!isToken(name)) throw new UsageError(`-H needs 'Name: value', not "${line}"`);
   return [name, value];
+}
+
+export const SERVER_ARGUMENT = {
+  type: 'string',
+  demandOption: true,
+  describe: 'Such as http://localhost:8080',
+} as const;
+
+export function parseServerUrl(server: string): URL {
+  const written = server.includes('://') ? server : `http://${server}`;
+  const url = URL.canParse(written) ? new URL(written) : undefined;
+  if (!url || !/^https?:$/.test(url.protocol))
+    throw new UsageError(`"${server}" is not the URL of a server, such as http://localhost:8080`);
+  return url;
+}
+
+export const HOST_FLAG = { host: text('The host for URLs that name none: NAME, or https://NAME') } as const;
+
+export function parseSite(site: string | undefined): { scheme?: string; authority?: string } {
+  if (site === undefined) return {};
+  const [, scheme, authority = ''] = /^(?:(https?):\/\/)?([^/]+)\/?$/.exec(site) ?? [];
+  if (authority === '' || 'problem' in parseHost(authority))
+    throw new UsageError(`--host must be a name such as www.example.com, not "${site}"`);
+  return { scheme, authority };
 }

@@ -12,6 +12,7 @@ const HTML = { 'Content-Type': 'text/html; charset=utf-8' };
 export interface Links {
   site: string;
   editor: string;
+  status: string;
 }
 
 /** Stands in for an AEM publish instance. */
@@ -23,12 +24,12 @@ export function publishInstance(name: string, repository: Repository, links: Lin
     if (path === '/') response.writeHead(302, { Location: `${SITE}.html` }).end();
     else if (path === STYLESHEET) response.writeHead(200, { 'Content-Type': 'text/css' }).end(STYLES);
     else if (page) {
-      const view = pageView(repository, contentPath, page, name, links.editor);
+      const view = pageView(repository, contentPath, page, name, links);
       const tags = { 'Dispatchd-Tags': page.showsNotice ? `${contentPath} ${NOTICE}` : contentPath };
       setTimeout(() => response.writeHead(200, { ...HTML, ...tags }).end(view), RENDER_MS);
     } else {
       const missing = { title: 'Not found', text: 'The tide has taken this page.', version: 1, showsNotice: false };
-      response.writeHead(404, HTML).end(pageView(repository, '', missing, name, links.editor));
+      response.writeHead(404, HTML).end(pageView(repository, '', missing, name, links));
     }
   };
 }

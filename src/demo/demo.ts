@@ -25,7 +25,7 @@ export async function startDemo(
 ): Promise<Demo> {
   const scratch = mkdtempSync(join(tmpdir(), 'dispatchd-demo-'));
   const repository = seedRepository();
-  const links: Links = { site: '', editor: '' };
+  const links: Links = { site: '', editor: '', status: '' };
   const instances: HttpServer[] = [];
   let server: Server | undefined;
   const run = (listener: RequestListener): Promise<number> => {
@@ -49,10 +49,11 @@ export async function startDemo(
     links.site =
       server.listening.map((address) => urlOf(address).replace('0.0.0.0', '127.0.0.1').replace('[::]', '[::1]'))[0] ??
       '';
+    links.status = server.adminListening ? urlOf(server.adminListening) : '';
     return {
       url: links.site,
       editorUrl: links.editor,
-      adminUrl: server.adminListening ? urlOf(server.adminListening) : '',
+      adminUrl: links.status,
       docroot: server.docroots.paths[0] ?? scratch,
       page: SITE,
       stop,

@@ -33,7 +33,13 @@ function layout(title: string, styles: string, navigation: string, main: string,
 `;
 }
 
-export function pageView(repository: Repository, path: string, page: Page, render: string, editorUrl: string): string {
+export function pageView(
+  repository: Repository,
+  path: string,
+  page: Page,
+  render: string,
+  links: { readonly editor: string; readonly status: string },
+): string {
   const navigation = [...repository.keys()]
     .filter((each) => each.startsWith(SITE))
     .map((each) => {
@@ -49,7 +55,7 @@ export function pageView(repository: Repository, path: string, page: Page, rende
   const notice = repository.get(NOTICE);
   const aside = page.showsNotice && notice ? `<aside><b>${html(notice.title)}.</b> ${html(notice.text)}</aside>` : '';
   const footer = `Version ${page.version}, made by ${render} at ${new Date().toISOString().slice(11, 19)} UTC.
-Reload: while the page is cached, that time stands still. <a href="${editorUrl}/">Edit and publish</a>`;
+Reload: while the page is cached, that time stands still. <a href="${links.editor}/">Edit and publish</a>${links.status && ` · <a href="${links.status}/">Status page</a>`}`;
   const styles = `<link rel="stylesheet" href="${STYLESHEET}">`;
   return layout(page.title, styles, navigation.join(''), `<p>${html(page.text)}</p>${aside}`, footer);
 }

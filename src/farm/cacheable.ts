@@ -65,3 +65,9 @@ export function judgeHeaders(farm: FarmConfig, { headers, body, purpose }: Reque
     ? 'authorization'
     : undefined;
 }
+
+/** The first parameter that is neither ignored nor part of the cache key. */
+export function defeatingParameter(config: CacheConfig, query: string): string | undefined {
+  const parameters = query.split('&').filter((parameter) => parameter !== '');
+  return parameters.find((parameter) => keyOfQuery(config, parameter) === undefined)?.replace(/=.*/s, '');
+}

@@ -1,5 +1,5 @@
 import { whenReady } from '../base/promises.ts';
-import type { DispatcherConfig, FarmConfig } from '../config/any/model.ts';
+import type { CacheConfig, DispatcherConfig, FarmConfig } from '../config/any/model.ts';
 import { REASONS } from '../http/journal.ts';
 import { type Answer, errorReply, type Reply, type Request, withHeaders } from '../http/message.ts';
 import type { Network } from '../render/connector.ts';
@@ -31,7 +31,7 @@ export class Dispatcher {
     const answer = isFlush(request)
       ? answerFlush(farm, request, (propagated) => filter(farm, judgement, propagated))
       : withoutInternalHeaders(farm, filter(farm, judgement, request));
-    const wantsInfo = farm.config.info && request.headers.has('x-dispatcher-info');
+    const wantsInfo = (farm.config.info || this.services.info) && request.headers.has('x-dispatcher-info');
     return wantsInfo ? whenReady(answer, (reply) => withInfo(request, reply)) : answer;
   }
 
@@ -84,9 +84,11 @@ function serve(farm: Farm, { caching, isProtected }: Judgement, request: Request
 /** Removes the headers that the render meant for us. A hit, which is never a promise, has only those of `/headers`. */
 function withoutInternalHeaders({ config }: Farm, answer: Answer): Answer {
   if (!(answer instanceof Promise)) return answer;
-  const { tagHeader, headers } = config.cache;
-  const internal = tagHeader === undefined || headers.includes(tagHeader) ? ['dispatcher'] : ['dispatcher', tagHeader];
-  return answer.then((reply) => withHeaders(reply, reply.headers.without(...internal)));
+  return answer.then((reply) => withHeaders(reply, reply.headers.without(...internalHeaders(config.cache))));
+}
+
+export function internalHeaders({ tagHeader, headers }: CacheConfig): string[] {
+  return tagHeader === undefined || headers.includes(tagHeader) ? ['dispatcher'] : ['dispatcher', tagHeader];
 }
 
 function withInfo({ journal }: Request, reply: Reply): Reply {

@@ -30,6 +30,8 @@ export interface FlushEvent extends FlushOrder, FlushResult {
 
 /** What the farms of one worker share. It outlives a reload. */
 export interface Services {
+  /** `--info`. */
+  readonly info: boolean;
   readonly cache: Cache;
   readonly clock: Clock;
   readonly notify: Notify;

@@ -3,13 +3,23 @@ import { parseOrder, planFlush } from '../cache/flush/plan.ts';
 import type { FlushResult } from '../cache/messages.ts';
 import type { CacheConfig } from '../config/any/model.ts';
 import type { HeaderList } from '../http/headers.ts';
-import { errorReply, type Handler, type Reply, type Request, readUpTo, textReply } from '../http/message.ts';
+import {
+  errorReply,
+  type Handler,
+  type Reply,
+  type Request,
+  readUpTo,
+  textReply,
+  withHeaders,
+} from '../http/message.ts';
 import { allows } from '../pattern/rules.ts';
 import type { Farm } from './farm.ts';
 import { runInvalidateHandler } from './invalidate-handler.ts';
 import { parseRefetchList, startRefetches } from './refetch.ts';
 
 const MAX_LIST_BYTES = 1024 * 1024;
+/** In the answer to a flush: how many files and folders it deleted. */
+export const DELETED_HEADER = 'Dispatchd-Deleted';
 
 export function isFlush({ method, headers }: Pick<Request, 'method' | 'headers'>): boolean {
   return headers.has('cq-action') && headers.has('cq-handle') && (method === 'GET' || method === 'POST');
@@ -30,7 +40,7 @@ export async function answerFlush(farm: Farm, flush: Request, serve: Handler): P
   if (!mayFlush(config.cache, client)) {
     journal.outcome = 'blocked';
     services.notify('warn', `Flushing rejected from ${client}: /allowedClients does not allow it`, 'flush-refused');
-    return errorReply(403);
+    return errorReply(403, `/allowedClients does not allow ${client} to flush`);
   }
   const order = parseOrder(
     headers.get('cq-action') ?? '',
@@ -65,6 +75,6 @@ export async function answerFlush(farm: Farm, flush: Request, serve: Handler): P
   if (result.problem !== undefined) return errorReply(500, 'the flush could not be completed; the log says why');
   if (result.unshared) return errorReply(503, 'the flush was done here, and the rest of the fleet could not be told');
   if (config.cache.invalidateHandler) runInvalidateHandler(config.cache.invalidateHandler, order, services);
-  if (!config.propagateSyndPost) return textReply(200, 'text/html', '<H1>OK</H1>\r\n');
-  return serve(request);
+  const reply = config.propagateSyndPost ? await serve(request) : textReply(200, 'text/html', '<H1>OK</H1>\r\n');
+  return withHeaders(reply, reply.headers.set(DELETED_HEADER, `${result.deleted}`));
 }

@@ -1,10 +1,19 @@
+import type { Severity } from '../config/diagnostics.ts';
+import type { Acceptance } from '../config/overlay.ts';
+import { decodeEscapes } from '../http/escape.ts';
+import { decompose } from '../http/url.ts';
 import type { Configuration } from '../load/load.ts';
-import { explain } from './explain.ts';
-import type { ExplainedRule, Explanation } from './explanation.ts';
-import { STRANGERS } from './lint.ts';
-import type { Question } from './locate.ts';
+import type { Question } from './ask/locate.ts';
+import { explain } from './explain/explain.ts';
+import type { ExplainedRule, Explanation, SourceLine } from './explain/explanation.ts';
+import { isAdobeFile } from './lint/adobe-files.ts';
+import { STRANGERS } from './lint/farms.ts';
+import { namesOfFarm, servedHost } from './served-hosts.ts';
 
 export interface Finding {
+  /** An error fails the audit. */
+  readonly severity: Severity;
+  readonly fix: string;
   readonly method: string;
   readonly url: string;
   /** The plain form, of which `url` may be another spelling. */
@@ -24,6 +33,10 @@ export interface Audit {
   readonly pageIsServed: boolean;
   readonly requests: number;
   readonly findings: readonly Finding[];
+  /** How many more the overlay accepts. */
+  readonly accepted: number;
+  /** The entries of `/accept` whose `/url` matches no finding. */
+  readonly unusedEntries: readonly SourceLine[];
 }
 
 const under = (start: string, ends: string): string[] => ends.split(' ').map((end) => start + end);
@@ -86,15 +99,37 @@ const REACHES: Partial<Record<Explanation['destination'], Finding['via']>> = {
   flush: 'flush',
 };
 
-function usualHost({ dispatchers }: Configuration): string {
-  return (
-    dispatchers[0]?.fallback.virtualHosts.find(({ host }) => /^[\w.-]+$/.test(host.source))?.host.source ?? 'localhost'
-  );
+/** Below a path that has no extension, `/a.css` names another resource. And a debugging view shows no more than the page. */
+function severityOf({ url, probe, via, rule }: Omit<Finding, 'severity' | 'fix'>): Severity {
+  const isOtherResource = !probe.includes('.') && url.startsWith(`${probe}/`);
+  if (via !== 'filter' || !(isOtherResource || probe.endsWith('debug=layout'))) return 'error';
+  return rule && isAdobeFile(rule.file) ? 'note' : 'warning';
+}
+
+function fixFor({ via, probe, rule }: Omit<Finding, 'severity' | 'fix'>): string {
+  if (via === 'flush') return 'In /allowedClients, deny "*" and then allow the addresses of the AEM instances.';
+  if (via === 'proxy') return 'Narrow the proxy rule, or put Require on its <Location>.';
+  if (!rule) return 'Add a /filter that starts with { /type "deny" /url "*" }.';
+  const [path = '', query] = probe.split('?');
+  const { path: resource, selectors, extension } = decompose(decodeEscapes(path));
+  const isDump = resource.startsWith('/content') && extension !== '' && !resource.includes('{');
+  const test = query?.startsWith('debug')
+    ? '/query "*debug=*"'
+    : isDump
+      ? `/path "/content*"${selectors[0] ? ` /selectors "${selectors[0]}"` : ''} /extension "${extension}"`
+      : `/url "${resource}*"`;
+  return `Narrow the rule, or end the filter with { /type "deny" ${test} }.`;
 }
 
 /** Runs known attacks through the configuration, offline, as a stranger's requests. */
 export async function audit(configuration: Configuration, options: { host?: string; page?: string }): Promise<Audit> {
-  const { host = usualHost(configuration) } = options;
+  const host =
+    options.host ??
+    (await servedHost(
+      configuration,
+      configuration.dispatchers.flatMap(({ fallback }) => namesOfFarm(fallback)),
+    )) ??
+    'localhost';
   const page = (options.page ?? '/content/site/en').replace(/\.html$/, '');
   // With both schemes, so that a redirect to https does not pass for a refusal.
   const ask = async ({ url, method, headers = [] }: Question): Promise<Explanation | undefined> => {
@@ -128,12 +163,12 @@ export async function audit(configuration: Configuration, options: { host?: stri
       ],
     },
   ];
-  const findings: Finding[] = [];
+  const reached: Omit<Finding, 'severity' | 'fix'>[] = [];
   for (const question of questions) {
     const found = await ask(question);
     const via = found && REACHES[found.destination];
     if (via)
-      findings.push({
+      reached.push({
         method: found.method,
         url: question.url,
         probe: question.probe,
@@ -143,11 +178,21 @@ export async function audit(configuration: Configuration, options: { host?: stri
         rule: found.rule,
       });
   }
+  const entries = configuration.accepted.filter(({ url }) => url);
+  const isAcceptedBy = (entry: Acceptance, { url, probe }: Pick<Finding, 'url' | 'probe'>): boolean =>
+    [url, probe].some((each) => entry.url?.matches(each));
+  const findings = reached
+    .filter((finding) => !entries.some((entry) => isAcceptedBy(entry, finding)))
+    .map((finding) => ({ ...finding, severity: severityOf(finding), fix: fixFor(finding) }));
   return {
     host,
     page,
     pageIsServed: (await ask({ url: `${page}.html` })) !== undefined,
     requests: questions.length,
     findings,
+    accepted: reached.length - findings.length,
+    unusedEntries: entries
+      .filter((entry) => !reached.some((finding) => isAcceptedBy(entry, finding)))
+      .map(({ place: { file, line } }) => ({ file, line })),
   };
 }

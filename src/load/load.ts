@@ -3,6 +3,7 @@ import { parseEnv } from 'node:util';
 import type { DispatcherConfig } from '../config/any/model.ts';
 import { type Diagnostic, Diagnostics } from '../config/diagnostics.ts';
 import { ConfigFiles, type Snapshot } from '../config/files.ts';
+import type { HttpdConfig } from '../config/httpd/project.ts';
 import { type Acceptance, accepts } from '../config/overlay.ts';
 import { type ReadOptions, readConfiguration } from '../config/read.ts';
 import { Sources } from '../config/sources.ts';
@@ -40,6 +41,8 @@ export interface Loaded {
   readonly diagnostics: readonly Diagnostic[];
   readonly origin: Origin;
   readonly accepted: readonly Acceptance[];
+  /** The Apache files as they were read, for `check`. */
+  readonly httpd: HttpdConfig | undefined;
 }
 
 /** The one loader behind every command. It reports problems as diagnostics, and never throws. */
@@ -68,7 +71,19 @@ export function load(entry: string, options: LoadOptions = {}, snapshot?: Snapsh
   const origin = { path, options, snapshot: files.snapshot };
   const configuration =
     diagnostics.errorCount > 0 ? undefined : { origin, dispatchers: [...dispatchers.values()], site, accepted };
-  return { configuration, diagnostics: diagnostics.list, origin, accepted };
+  return { configuration, diagnostics: diagnostics.list, origin, accepted, httpd };
+}
+
+const ASSUMED_RENDER = { hostname: 'localhost', address: '127.0.0.1', port: 4503 };
+
+/** For commands that ask no render, and so need not be told where it is. Renders that are spelled out are kept. */
+export function loadAssumingRender(entry: string, options: LoadOptions): Loaded {
+  const loaded = load(entry, options);
+  const errorsOf = ({ diagnostics }: Loaded): Diagnostic[] =>
+    diagnostics.filter(({ severity }) => severity === 'error');
+  if (options.renders?.length || !errorsOf(loaded).some(({ code }) => code.startsWith('variable-'))) return loaded;
+  const assumed = load(entry, { ...options, renders: [ASSUMED_RENDER] });
+  return errorsOf(assumed).length < errorsOf(loaded).length ? assumed : loaded;
 }
 
 /** The findings that the overlay does not accept. An error can never be accepted. */

@@ -9,8 +9,9 @@ export class AccessLogs {
 
   constructor(private readonly logger: Logger) {}
 
+  /** Our log has a line for each request already, so a `CustomLog` with no file of its own is for debugging. */
   takes(path: string | undefined): boolean {
-    return path === undefined ? this.logger.logsRequests : path !== '/dev/null';
+    return path === undefined ? this.logger.logsDebug : path !== '/dev/null';
   }
 
   write(path: string | undefined, line: string): void {

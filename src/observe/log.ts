@@ -41,6 +41,36 @@ function quotable(text: string): string {
   return /[^\x21\x23-\x7e]/.test(text) ? printable(text).replaceAll('"', '\\x22') : text;
 }
 
+/** A request as the JSON log and `tail` show it. */
+export function requestFields({
+  arrival,
+  journal,
+  client,
+  status,
+  bytes,
+  elapsedMs,
+}: RequestEvent): Record<string, unknown> {
+  const { method, target: url, headers } = arrival;
+  const { outcome, reason, farm, render, filterRule, problem } = journal;
+  const target = journal.target === url ? undefined : journal.target;
+  return {
+    method,
+    url,
+    target,
+    host: headers.get('host'),
+    client,
+    status,
+    bytes,
+    outcome,
+    reason,
+    farm,
+    render,
+    rule: filterRule?.label,
+    problem,
+    ms: elapsedMs,
+  };
+}
+
 export class Logger {
   private readonly rank: number;
   private readonly topics = new Memo<{ at: number; skipped: number }>(256);
@@ -56,8 +86,8 @@ export class Logger {
     this.rank = LEVELS.indexOf(level);
   }
 
-  get logsRequests(): boolean {
-    return this.rank >= 2;
+  get logsDebug(): boolean {
+    return this.rank >= 3;
   }
 
   get logsTrace(): boolean {
@@ -99,25 +129,14 @@ export class Logger {
     if (this.rank > 2) this.explain(event);
     const { arrival, journal, status, elapsedMs } = event;
     const { outcome, farm, render } = journal;
-    const url = journal.target ?? arrival.target;
     if (this.format === 'json') {
-      const { client, bytes } = event;
-      const host = arrival.headers.get('host');
-      const fields = { method: arrival.method, url, host, client, status, bytes, outcome, reason: journal.reason };
-      this.writeJson('info', {
-        ...fields,
-        farm,
-        render,
-        rule: journal.filterRule?.label,
-        problem: journal.problem,
-        ms: elapsedMs,
-      });
+      this.writeJson('info', requestFields(event));
       return;
     }
     const shown = outcome === 'none' || outcome === 'purge' ? status : '-';
     this.writePlain(
       'info',
-      `"${arrival.method} ${quotable(url)}" ${shown} ${outcome} [${farm ?? '-'}/${render ?? '-'}] ${elapsedMs}ms`,
+      `"${arrival.method} ${quotable(arrival.target)}" ${shown} ${outcome} [${farm ?? '-'}/${render ?? '-'}] ${elapsedMs}ms`,
     );
   }
 

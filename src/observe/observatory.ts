@@ -1,10 +1,10 @@
 import { bump, emptyCount, type RenderState, type Report, type RequestCount } from './tally.ts';
 
-const HISTORY_POINTS = 300;
+const HISTORY_POINTS = 3600;
 const RECENT_FLUSHES = 12;
 const MOST_RANKED = 1000;
 
-/** The requests of one second, by outcome. */
+/** The requests of one second by outcome, and among them those with a `5xx`. `queued` is how many waited for a render at its end. */
 export interface Point {
   readonly second: number;
   readonly counts: Record<string, number>;
@@ -23,6 +23,7 @@ export interface ServerState {
   readonly ready: boolean;
   readonly startedAt: number;
   readonly reloads: { readonly succeeded: number; readonly failed: number };
+  readonly lastReload: { readonly at: number; readonly problem: string | undefined } | undefined;
   readonly workerRestarts: number;
   readonly docroots: readonly DocrootState[];
   readonly memoryLimitBytes: number;
@@ -68,6 +69,7 @@ export class Observatory {
   readonly requests = new Map<string, RequestCount>();
   readonly misses = new Map<string, number>();
   readonly blocks = new Map<string, number>();
+  readonly blockedUrls = new Map<string, number>();
   /** Keyed by action, result and farm, with blanks between. */
   readonly flushCounts = new Map<string, number>();
   flushes: Report['flushes'] = [];
@@ -93,13 +95,15 @@ export class Observatory {
     this.renders = mergeRenders(reports.flatMap(({ renders }) => renders));
     this.queues.clear();
     for (const [address, length] of reports.flatMap(({ queues }) => [...queues])) bump(this.queues, address, length);
+    const [point, queued] = [this.history.at(-1), [...this.queues.values()].reduce((sum, length) => sum + length, 0)];
+    if (point && queued > 0) point.counts.queued = queued;
     for (const gauge of ['connections', 'connectionLimit', 'memoryBytes', 'residentBytes'] as const) {
       this[gauge] = reports.reduce((sum, report) => sum + report[gauge], 0);
     }
   }
 
   /** Takes the counts of one report, which may have come late. */
-  count({ requests, misses, blocks, flushes, dropped, queueRefusals }: Report): void {
+  count({ requests, misses, blocks, blockedUrls, flushes, dropped, queueRefusals }: Report): void {
     const counts = this.history.at(-1)?.counts ?? {};
     for (const added of requests) {
       const key = `${added.outcome} ${added.farm}`;
@@ -111,6 +115,7 @@ export class Observatory {
         total.buckets[index] = (total.buckets[index] ?? 0) + count;
         counts[added.outcome] = (counts[added.outcome] ?? 0) + count;
       }
+      if (added.statuses.has(5)) counts['5xx'] = (counts['5xx'] ?? 0) + (added.statuses.get(5) ?? 0);
       total.totalMs += added.totalMs;
       total.bytes += added.bytes;
     }
@@ -118,6 +123,7 @@ export class Observatory {
     for (const [key, count] of queueRefusals) bump(this.queueRefusals, key, count);
     rank(this.misses, misses);
     rank(this.blocks, blocks);
+    rank(this.blockedUrls, blockedUrls);
     this.countFlushes(flushes);
   }
 

@@ -11,11 +11,14 @@ function splitKey(key: string): [string, string] {
 }
 
 /** What the status page shows. It is the page's own business, and no promise to other programs. */
-export function statusOf(seen: Observatory, state: ServerState, now: number): object {
+export function statusOf(seen: Observatory, state: ServerState, now: number, sinceSecond: number): object {
   const totals: Record<string, number> = {};
   for (const { outcome, buckets } of seen.requests.values())
     totals[outcome] = buckets.reduce((sum, count) => sum + count, totals[outcome] ?? 0);
-  const { history, renders, flushes, workers, memoryBytes } = seen;
+  const { flushes, workers, memoryBytes } = seen;
+  const history = seen.history.filter(({ second }) => !(second < sinceSecond));
+  const renders = seen.renders.map((render) => ({ ...render, queued: seen.queues.get(render.address) ?? 0 }));
+  const blockedUrls = leaders(seen.blockedUrls, RANKED).map(([url, count]) => ({ url, count }));
   const misses = leaders(seen.misses, RANKED).map(([key, count]) => {
     const [reason, url] = splitKey(key);
     return {
@@ -28,5 +31,5 @@ export function statusOf(seen: Observatory, state: ServerState, now: number): ob
     const [label, place] = splitKey(key);
     return { label: place === '' ? 'no rule matched' : label, place: basename(place), count };
   });
-  return { ...state, now, totals, history, renders, flushes, workers, memoryBytes, misses, blocks };
+  return { ...state, now, totals, history, renders, flushes, workers, memoryBytes, misses, blocks, blockedUrls };
 }

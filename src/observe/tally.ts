@@ -1,7 +1,9 @@
 import { detach } from '../base/memo.ts';
 import type { FlushEvent } from '../farm/farm.ts';
+import type { Arrival } from '../http/admit.ts';
 import type { QueueRefusal } from '../render/admission/render-queue.ts';
 import type { RequestEvent } from './log.ts';
+import type { TailBatch } from './tail.ts';
 
 export const LATENCY_BUCKETS_MS = [1, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000] as const;
 const MOST_URLS = 500;
@@ -36,10 +38,13 @@ export interface RenderState {
 /** What a worker has counted since it last reported, and how it stands now. Plain data. */
 export interface Report {
   readonly requests: readonly RequestCount[];
-  /** Keyed by reason, a blank, and the path. */
+  /** Keyed by reason, a blank, and the visitor's URL. */
   readonly misses: ReadonlyMap<string, number>;
   /** Keyed by label, a blank, and the place. */
   readonly blocks: ReadonlyMap<string, number>;
+  /** Keyed by the visitor's URL. */
+  readonly blockedUrls: ReadonlyMap<string, number>;
+  readonly tails: readonly TailBatch[];
   readonly flushes: readonly (FlushEvent & { readonly at: number })[];
   readonly dropped: ReadonlyMap<DropReason, number>;
   /** Keyed by reason, a blank, and the render's address. */
@@ -69,16 +74,30 @@ export function emptyCount(farm: string, outcome: string): RequestCount {
   };
 }
 
+/** With the names of its parameters and not their values, so that requests of one kind add up. */
+function shortUrl({ target, headers, peer }: Arrival): string {
+  const scheme = peer.tls || headers.get('x-forwarded-proto') === 'https' ? 'https' : 'http';
+  const origin = target.startsWith('/') ? `${scheme}://${headers.get('host') ?? 'localhost'}` : '';
+  const url = (origin + target).slice(0, URL_CHARACTERS);
+  return url.includes('?') ? url.replace(/\?.*/s, (query) => query.replace(/=[^&]*/g, '=')) : url;
+}
+
+function countUrl(counts: Map<string, number>, key: string): void {
+  if (counts.has(key)) bump(counts, key);
+  else if (counts.size < MOST_URLS) counts.set(detach(key), 1);
+}
+
 /** Counts in one worker, as cheaply as it can. The primary collects the counts, so they outlive the worker. */
 export class Tally {
   private requests = new Map<string, Map<string, RequestCount>>();
   private misses = new Map<string, number>();
   private blocks = new Map<string, number>();
+  private blockedUrls = new Map<string, number>();
   private flushes: (FlushEvent & { at: number })[] = [];
   private drops = new Map<DropReason, number>();
   private queueRefusals = new Map<string, number>();
 
-  request({ journal, status, elapsedMs, bytes }: RequestEvent): void {
+  request({ arrival, journal, status, elapsedMs, bytes }: RequestEvent): void {
     const { farm = '', outcome, reason, filterRule, target } = journal;
     const count = this.countOf(farm, outcome);
     const bucket = LATENCY_BUCKETS_MS.findIndex((bound) => elapsedMs <= bound);
@@ -90,10 +109,9 @@ export class Tally {
     if (reason) bump(count.reasons, reason);
     if (outcome === 'blocked' && status !== 403)
       bump(this.blocks, filterRule ? `${filterRule.label} ${filterRule.place.file}:${filterRule.place.line}` : ' ');
-    if (outcome === 'hit' || !reason || target === undefined) return;
-    const key = `${reason} ${target.replace(/\?.*/s, '?…').slice(0, URL_CHARACTERS)}`;
-    if (this.misses.has(key)) bump(this.misses, key);
-    else if (this.misses.size < MOST_URLS) this.misses.set(detach(key), 1);
+    if (outcome === 'blocked') countUrl(this.blockedUrls, shortUrl(arrival));
+    else if (outcome !== 'hit' && reason && target !== undefined)
+      countUrl(this.misses, `${reason} ${shortUrl(arrival)}`);
   }
 
   flush(event: FlushEvent, at: number): void {
@@ -110,11 +128,11 @@ export class Tally {
   }
 
   /** Hands the counts over, and starts again from nothing. */
-  drain(): Pick<Report, 'requests' | 'misses' | 'blocks' | 'flushes' | 'dropped' | 'queueRefusals'> {
-    const { misses, blocks, flushes, drops, queueRefusals } = this;
+  drain(): Pick<Report, 'requests' | 'misses' | 'blocks' | 'blockedUrls' | 'flushes' | 'dropped' | 'queueRefusals'> {
+    const { misses, blocks, blockedUrls, flushes, drops, queueRefusals } = this;
     const requests = [...this.requests.values()].flatMap((byOutcome) => [...byOutcome.values()]);
     Object.assign(this, new Tally());
-    return { requests, misses, blocks, flushes, dropped: drops, queueRefusals };
+    return { requests, misses, blocks, blockedUrls, flushes, dropped: drops, queueRefusals };
   }
 
   private countOf(farm: string, outcome: string): RequestCount {

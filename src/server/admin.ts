@@ -1,19 +1,23 @@
-import { createServer, type Server as HttpServer, type IncomingMessage } from 'node:http';
+import { createServer, type Server as HttpServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import { basename } from 'node:path';
 import { type Clock, within } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import type { FlushEvent } from '../farm/farm.ts';
-import { explain } from '../inspect/explain.ts';
-import { storyOf } from '../inspect/story.ts';
+import { withForwardedProto } from '../inspect/ask/offline.ts';
+import { explain } from '../inspect/explain/explain.ts';
+import { storyOf } from '../inspect/explain/story.ts';
 import type { Configuration } from '../load/load.ts';
 import { Observatory, type ServerState } from '../observe/observatory.ts';
 import { statusOf } from '../observe/status.ts';
 import { MARKUP, STYLES } from '../observe/status-page/markup.ts';
 import { SCRIPT } from '../observe/status-page/script.ts';
+import { readUplot } from '../observe/status-page/uplot.ts';
+import type { TailFilter } from '../observe/tail.ts';
 import type { Report } from '../observe/tally.ts';
 import { bump } from '../observe/tally.ts';
 import { listenOn } from './ports.ts';
 import type { Address, Listening } from './settings.ts';
+import { TailSubscribers } from './tail-subscribers.ts';
 
 const COLLECT_EVERY_MS = 1000;
 /** A stuck worker must not take the metrics down with it. */
@@ -28,7 +32,7 @@ export interface AdminHost {
   readonly configuration: Configuration;
   state(): ServerState;
   /** One for each worker; undefined if it has gone. */
-  reports(): Promise<Report | undefined>[];
+  reports(filters: readonly TailFilter[]): Promise<Report | undefined>[];
 }
 
 type Page = readonly [status: number, type: string, body: string];
@@ -36,6 +40,7 @@ type Page = readonly [status: number, type: string, body: string];
 /** `--admin`: a listener of its own, in the primary, through which nothing can be changed. */
 export class Admin {
   private readonly seen = new Observatory();
+  private readonly tails = new TailSubscribers();
   private readonly server: HttpServer;
   private cancelTimer: (() => void) | undefined;
 
@@ -44,6 +49,8 @@ export class Admin {
     private readonly clock: Clock,
   ) {
     this.server = createServer(async (incoming, response) => {
+      if (incoming.method === 'GET' && /^\/requests(?:\?|$)/.test(incoming.url ?? ''))
+        return this.follow(incoming, response);
       const [status, type, body] = await this.answer(incoming).catch(
         (error): Page => [500, 'text/plain', `${describeError(error)}\n`],
       );
@@ -75,6 +82,21 @@ export class Admin {
     this.server.close().closeAllConnections();
   }
 
+  private async follow({ url = '' }: IncomingMessage, response: ServerResponse): Promise<void> {
+    try {
+      this.tails.add(new URLSearchParams(url.replace(/^[^?]*/, '')), response);
+    } catch (error) {
+      response
+        .writeHead(400, { ...HEADERS, 'Content-Type': 'text/plain; charset=utf-8' })
+        .end(`${describeError(error)}\n`);
+      return;
+    }
+    response.writeHead(200, { ...HEADERS, 'Content-Type': 'application/x-ndjson' });
+    // The head leaves once the workers have the filter, so no later request is missed.
+    await this.collect();
+    response.flushHeaders();
+  }
+
   private async answer({ method, url = '' }: IncomingMessage): Promise<Page> {
     if (method !== 'GET' && method !== 'HEAD') return [405, 'text/plain', 'This listener is read-only.\n'];
     const [path, query] = url.split(/\?(.*)/s);
@@ -94,16 +116,23 @@ export class Admin {
         return [200, 'text/css', STYLES];
       case '/status.js':
         return [200, 'text/javascript', SCRIPT];
+      case '/uplot.js':
+        return [200, 'text/javascript', readUplot('script')];
+      case '/uplot.css':
+        return [200, 'text/css', readUplot('styles')];
       case '/status.json':
         // Between the collections of the timer, which keep the chart's seconds even.
         if (this.seen.workers === 0) await this.collect();
-        return [200, 'application/json', JSON.stringify(statusOf(this.seen, this.host.state(), this.clock.now()))];
+        return [
+          200,
+          'application/json',
+          JSON.stringify(
+            statusOf(this.seen, this.host.state(), this.clock.now(), Number(new URLSearchParams(query).get('since'))),
+          ),
+        ];
       case '/explain': {
-        const explanation = await explain(
-          this.host.configuration,
-          { url: new URLSearchParams(query).get('url') ?? '/' },
-          this.clock,
-        );
+        const question = withForwardedProto({ url: new URLSearchParams(query).get('url') ?? '/' });
+        const explanation = await explain(this.host.configuration, question, this.clock);
         const shorten = (file: string): string =>
           /\.(?:any|farm|conf|vhost|rules)$/.test(file) ? basename(file) : file;
         return [200, 'application/json', JSON.stringify({ ...explanation, story: storyOf(explanation, shorten) })];
@@ -123,8 +152,9 @@ export class Admin {
 
   private async collect(): Promise<void> {
     const reports = await Promise.all(
-      this.host.reports().map(async (coming) => {
+      this.host.reports(this.tails.filters).map(async (coming) => {
         const report = await within(this.clock, REPORT_WITHIN_MS, coming);
+        void coming.then((each) => each && this.tails.deliver(each));
         if (!report) void coming.then((late) => late && this.seen.count(late));
         return report ?? [];
       }),

@@ -9,6 +9,7 @@ import { hostAndPort } from '../http/address.ts';
 import { type Configuration, type LoadOptions, load, unaccepted } from '../load/load.ts';
 import type { Logger } from '../observe/log.ts';
 import type { ServerState } from '../observe/observatory.ts';
+import type { TailFilter } from '../observe/tail.ts';
 import type { Report } from '../observe/tally.ts';
 import { PermitPool } from '../render/admission/permit-pool.ts';
 import { listsProxies, USES_PROXY_PROTOCOL } from '../site/modules/access/remoteip.ts';
@@ -47,6 +48,7 @@ export class Server implements AdminHost {
   private maps: ManagedMaps | undefined;
   private readonly startedAt: number;
   private readonly reloads = { succeeded: 0, failed: 0 };
+  private lastReload: ServerState['lastReload'];
   /** Reloads take turns, after the start and before the stop. */
   private lastChange: Promise<unknown> = Promise.resolve();
   private stopping: Promise<void> | undefined;
@@ -129,6 +131,7 @@ export class Server implements AdminHost {
       ready,
       startedAt,
       reloads,
+      lastReload: this.lastReload,
       workerRestarts: this.workers.restarts,
       docroots: this.docroots.states(),
       memoryLimitBytes: this.settings.memoryBytes,
@@ -136,8 +139,8 @@ export class Server implements AdminHost {
     };
   }
 
-  reports(): Promise<Report | undefined>[] {
-    return this.workers.reports();
+  reports(filters: readonly TailFilter[]): Promise<Report | undefined>[] {
+    return this.workers.reports(filters);
   }
 
   private async listen(): Promise<void> {
@@ -215,10 +218,16 @@ export class Server implements AdminHost {
       this.followMaps({ configuration, certificates });
       this.docroots.configure(farmsOf(configuration));
       this.reloads.succeeded++;
+      this.lastReload = { at: this.clock.now(), problem: undefined };
       this.logger.announce('the configuration has been reloaded');
       return true;
     } catch (error) {
       this.reloads.failed++;
+      const first = diagnostics.find(({ severity }) => severity === 'error');
+      this.lastReload = {
+        at: this.clock.now(),
+        problem: first ? `${first.file}:${first.line}: ${first.message}` : describeError(error),
+      };
       notify('error', `the configuration was not reloaded, and the old one goes on: ${describeError(error)}`);
       return false;
     }

@@ -56,6 +56,9 @@ export interface Settings {
   /** For the whole server. */
   readonly memoryBytes: number;
   readonly compress: boolean;
+  /** As if every farm had `/info "1"`. */
+  readonly info: boolean;
+  readonly cacheStatus: boolean;
   readonly logLevel: Level | undefined;
   readonly logFile: string | undefined;
   readonly logFormat: LogFormat;
@@ -80,6 +83,8 @@ export const DEFAULT_SETTINGS: Settings = {
   renderWaitMs: 10_000,
   memoryBytes: 256 * 1024 * 1024,
   compress: false,
+  info: false,
+  cacheStatus: false,
   logLevel: undefined,
   logFile: undefined,
   logFormat: 'dispatcher',

@@ -11,6 +11,8 @@ export interface Step {
   readonly kind: 'rewrite' | 'redirect' | 'alias' | 'proxy' | 'access' | 'handler';
   readonly text: string;
   readonly place: Place | undefined;
+  /** Set for a rewrite rule whose pattern matched and whose condition failed. */
+  readonly isPassedOver?: boolean;
 }
 
 /** Ends a request with an answer of the server's own. */

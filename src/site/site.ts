@@ -48,8 +48,8 @@ export interface Backends {
   farm(config: DispatcherConfig, request: Request): Answer;
   proxy(target: ProxyTarget, request: Request): Promise<Reply>;
   readonly accessLogs: AccessLogSink;
-  /** Present if each step of the rules is to be logged. */
-  readonly trace?: ((message: string) => void) | undefined;
+  /** Present if somebody wants to know each step of the rules. */
+  readonly onRouted?: ((steps: readonly Step[], destination: Destination) => void) | undefined;
 }
 
 /** The virtual host for a visitor's request, and its record there. */
@@ -67,7 +67,7 @@ export function admitToSite(
   };
 }
 
-function describeStep({ kind, text, place }: Step): string {
+export function describeStep({ kind, text, place }: Step): string {
   return `${kind}: ${bytesToText(text.replaceAll('→', '->'))}${place ? ` (${place.file}:${place.line})` : ''}`;
 }
 
@@ -121,11 +121,11 @@ export class Site {
     if (hasAccessLogs(first.server, this.backends.accessLogs)) {
       journal.onFinish = (finished) => writeAccessLogs(exchange, finished, this.backends.accessLogs);
     }
-    const { trace } = this.backends;
-    if (trace) first.steps = [];
+    const { onRouted } = this.backends;
+    if (onRouted) first.steps = [];
     return whenReady(route(first), (routed) => {
       exchange = routed.exchange;
-      if (trace) for (const step of first.steps ?? []) trace(describeStep(step));
+      onRouted?.(first.steps ?? [], routed.destination);
       return whenReady(this.produce(routed), (result) =>
         'kind' in result ? this.explainStop(exchange, result) : this.finish(exchange, result),
       );

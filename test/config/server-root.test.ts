@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { explain } from '../../src/inspect/explain.ts';
+import { explain } from '../../src/inspect/explain/explain.ts';
 import { load } from '../../src/load/load.ts';
 import { folderWith } from '../support/files.ts';
 import { anyText } from '../support/scene.ts';

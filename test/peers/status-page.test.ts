@@ -32,7 +32,11 @@ test('the status page shows what happens, and markup as text', { timeout: 90_000
   await textOf('#misses').toContain(`/${MARKUP}was not in the cache`);
   await textOf('#blocks').toContain('/shutdispatcher.any:');
   await textOf('#renders').toContain(`site/r0 127.0.0.1:${it.render.port}up`);
-  await expect.poll(() => page.getAttribute('#traffic .hit', 'd'), { timeout: 10_000 }).toMatch(/^M\d/);
+  expect(await page.locator('.uplot canvas').count()).toBe(4);
+  await page.click('#blocked-urls tr[tabindex]');
+  await textOf('#story').toMatch(/GET http:.*\/secret.*deny \/shut wins/);
+  await it.server.reload();
+  await textOf('#reload').toContain('last reloaded');
 
   await page.fill('#url', `/secret${MARKUP}`);
   await page.keyboard.press('Enter');

@@ -15,6 +15,8 @@ export interface HttpdConfig {
   readonly directives: readonly Directive[];
   /** Nothing is written into a project's folder, and files that only its host has may be missing. */
   readonly projectFolder: string | undefined;
+  /** Whether it is a project for Adobe's cloud. */
+  readonly isCloud: boolean;
   readonly root: ServerRoot;
   readonly managedMaps: readonly ManagedMap[];
 }
@@ -137,7 +139,14 @@ export function readProject(folder: string, context: ParseContext, render: Resol
       ...parser.include('conf.d/enabled_vhosts/*.vhost', place, false, 0),
     );
   }
-  return { entry: folder, directives, projectFolder: folder, root: parser.root, managedMaps: managedMaps ?? [] };
+  return {
+    entry: folder,
+    directives,
+    projectFolder: folder,
+    isCloud,
+    root: parser.root,
+    managedMaps: managedMaps ?? [],
+  };
 }
 
 export function readHttpdFile(path: string, context: ParseContext): HttpdConfig {
@@ -147,6 +156,7 @@ export function readHttpdFile(path: string, context: ParseContext): HttpdConfig 
     entry: path,
     directives: parser.parseFile(path, undefined),
     projectFolder: undefined,
+    isCloud: false,
     root: parser.root,
     managedMaps: [],
   };

@@ -4,33 +4,33 @@ export const MARKUP = `<!doctype html>
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>dispatchd status</title>
 <link rel="icon" href="data:,">
+<link rel="stylesheet" href="uplot.css">
 <link rel="stylesheet" href="status.css">
-<header><h1>dispatchd</h1><span id="state" class="badge" role="status">connecting</span><span id="about" class="soft"></span><a href="metrics">Metrics</a></header>
+<header><h1>dispatchd</h1><span id="state" class="badge" role="status">connecting</span><span id="about" class="soft"></span><label class="soft">Show <select id="span"><option value="300">5 minutes<option value="3600">1 hour</select></label><a href="metrics">Metrics</a></header>
+<p id="reload" class="soft"></p>
 <main>
   <section class="tile"><h2>Hit ratio</h2><b id="ratio">–</b><p id="ratio-note" class="soft"></p></section>
   <section class="tile"><h2>Requests a second</h2><b id="rate">–</b><p id="rate-note" class="soft"></p></section>
   <section class="tile"><h2>On disk</h2><b id="disk">–</b><p id="disk-note" class="soft"></p></section>
   <section class="tile"><h2>In memory</h2><b id="memory">–</b><p id="memory-note" class="soft"></p></section>
 
-  <section class="half"><h2>Traffic <span id="peak" class="soft"></span></h2>
-    <svg id="traffic" viewBox="0 0 600 120" preserveAspectRatio="none" role="img" aria-label="Requests a second, by outcome"></svg>
-    <p class="axis soft"><span>2 minutes ago</span><span><i class="hit"></i>hit <i class="miss"></i>miss <i class="none"></i>uncached <i class="blocked"></i>blocked</span><span>now</span></p>
-  </section>
-  <section class="half"><h2>Hit ratio <span class="soft">0 to 100%, over 5 s</span></h2>
-    <svg id="ratios" viewBox="0 0 600 120" preserveAspectRatio="none" role="img" aria-label="Hit ratio over time"></svg>
-    <p class="axis soft"><span>2 minutes ago</span><span>now</span></p>
-  </section>
+  <section class="half"><h2>Requests a second</h2><div id="traffic" role="img" aria-label="Requests a second, by outcome"></div></section>
+  <section class="half"><h2>Hit ratio</h2><div id="ratios" role="img" aria-label="Hit ratio over time"></div></section>
+  <section class="half"><h2>5xx answers a second</h2><div id="errors" role="img" aria-label="Server errors over time"></div></section>
+  <section class="half"><h2>Waiting for a render</h2><div id="queue" role="img" aria-label="The render queue over time"></div></section>
 
   <section class="whole"><h2><label for="url">Explain a URL</label></h2>
     <form id="ask"><input id="url" placeholder="/content/site/en.html, or a whole URL" required spellcheck="false"><button>Explain</button></form>
     <table aria-live="polite"><tbody id="story"></tbody></table>
   </section>
 
-  <section class="half"><h2>Renders</h2><table><thead><tr><th>Render<th>State<th class="number">In flight<th class="number">Score<tbody id="renders"></table></section>
+  <section class="half"><h2>Renders</h2><table><thead><tr><th>Render<th>State<th class="number">In flight<th class="number">Queued<th class="number">Score<tbody id="renders"></table></section>
   <section class="half"><h2>Recent flushes</h2><table><thead><tr><th>Time<th>Action<th>Handle<th class="number">Deleted<tbody id="flushes"></table></section>
-  <section class="half"><h2>URLs that miss most</h2><table><thead><tr><th>URL<th>Why<th class="number">Count<tbody id="misses"></table></section>
+  <section class="whole"><h2>URLs that miss most</h2><table><thead><tr><th>URL<th>Why<th class="number">Count<tbody id="misses"></table></section>
+  <section class="half"><h2>URLs that are blocked most</h2><table><thead><tr><th>URL<th class="number">Count<tbody id="blocked-urls"></table></section>
   <section class="half"><h2>Rules that block most</h2><table><thead><tr><th>Rule<th>Place<th class="number">Count<tbody id="blocks"></table></section>
 </main>
+<script src="uplot.js"></script>
 <script type="module" src="status.js"></script>
 </html>
 `;
@@ -43,7 +43,8 @@ export const STYLES = `
 * { box-sizing: border-box; }
 body { margin: 0 auto; max-width: 76rem; padding: 1rem; font: 15px/1.45 system-ui, sans-serif; background: var(--page); color: var(--ink); }
 header { display: flex; flex-wrap: wrap; align-items: baseline; gap: .25rem .75rem; margin-bottom: 1rem; }
-header a { margin-left: auto; color: var(--none); }
+header label { margin-left: auto; }
+header a { color: var(--none); }
 h1 { margin: 0; font-size: 1.5rem; }
 h2 { margin: 0 0 .5rem; font-size: .95rem; }
 p { margin: 0; }
@@ -59,14 +60,12 @@ section { padding: .9rem 1rem; border: 1px solid var(--line); border-radius: 10p
 .good { color: var(--hit); }
 .bad { color: var(--blocked); }
 .badge { padding: 0 .6rem; border: 1px solid; border-radius: 1rem; font-size: .85rem; }
-svg { display: block; width: 100%; height: 8rem; border-bottom: 1px solid var(--line); }
-.axis { display: flex; flex-wrap: wrap; justify-content: space-between; gap: 0 .5rem; margin-top: .3rem; }
-i { display: inline-block; width: .6rem; height: .6rem; margin: 0 .25rem 0 .3rem; border-radius: 2px; }
-.hit { fill: var(--hit); background: var(--hit); }
-.miss { fill: var(--miss); background: var(--miss); }
-.none { fill: var(--none); background: var(--none); }
-.blocked { fill: var(--blocked); background: var(--blocked); }
-.trace { fill: none; stroke: var(--hit); stroke-width: 2; stroke-linecap: round; vector-effect: non-scaling-stroke; }
+#reload:not(:empty) { margin-bottom: .75rem; overflow-wrap: anywhere; }
+.u-legend { font-size: .85rem; }
+.u-legend th, .u-legend td { border: 0; }
+.u-legend .u-series:first-child { display: none; }
+tr[tabindex] { cursor: pointer; }
+tr[tabindex]:hover, tr[tabindex]:focus { background: var(--page); }
 table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .3rem .6rem .3rem 0; text-align: left; vertical-align: baseline; }
 td { border-top: 1px solid var(--line); }

@@ -2,6 +2,7 @@ import type { Server as NetServer } from 'node:net';
 import { describeError } from '../../base/errors.ts';
 import type { Notify } from '../../base/notify.ts';
 import type { TcpHandle } from '../../listener/tcp.ts';
+import type { TailFilter } from '../../observe/tail.ts';
 import type { Report } from '../../observe/tally.ts';
 import { descriptorLimit } from '../descriptors.ts';
 import { acceptOnPort, type Port } from '../ports.ts';
@@ -79,8 +80,8 @@ export class ProcessPool implements WorkerPool {
     this.callAll({ name: 'reopen-logs' });
   }
 
-  reports(): Promise<Report | undefined>[] {
-    return this.callAll({ name: 'report' }).map((coming) => coming.then(({ report }) => report));
+  reports(filters: readonly TailFilter[]): Promise<Report | undefined>[] {
+    return this.callAll({ name: 'report', filters }).map((coming) => coming.then(({ report }) => report));
   }
 
   isServing(): boolean {

@@ -1,5 +1,6 @@
 import type { FromHub, ToHub } from '../../cache/messages.ts';
 import type { Origin } from '../../load/load.ts';
+import type { TailFilter } from '../../observe/tail.ts';
 import type { Report } from '../../observe/tally.ts';
 import type { FromPermitPool, ToPermitPool } from '../../render/admission/permit-messages.ts';
 import type { Certificates } from '../certificates.ts';
@@ -21,7 +22,8 @@ export type Call =
   | { readonly name: 'listen'; readonly listening: Listening }
   /** Comes with the handle of one connection. */
   | { readonly name: 'accept'; readonly isSecure: boolean }
-  | { readonly name: 'ping' | 'report' | 'reopen-logs' | 'drain' | 'stop' };
+  | { readonly name: 'report'; readonly filters: readonly TailFilter[] }
+  | { readonly name: 'ping' | 'reopen-logs' | 'drain' | 'stop' };
 
 export interface Result {
   readonly problem?: string;

@@ -1,5 +1,6 @@
 import { Dispatcher } from '../../farm/dispatcher.ts';
 import type { Farm, Services } from '../../farm/farm.ts';
+import { addingCacheStatus } from '../../http/cache-status.ts';
 import { compressing } from '../../http/compress.ts';
 import { errorReply, type Handler } from '../../http/message.ts';
 import { MAX_URL_BYTES } from '../../http/url.ts';
@@ -9,7 +10,8 @@ import type { Logger } from '../../observe/log.ts';
 import type { Admission } from '../../render/admission/admission.ts';
 import type { Network, Resolve } from '../../render/connector.ts';
 import { Proxies } from '../../render/proxy.ts';
-import { Site } from '../../site/site.ts';
+import type { Step } from '../../site/exchange.ts';
+import { describeStep, Site } from '../../site/site.ts';
 import type { Certificates } from '../certificates.ts';
 import type { Settings, Surroundings } from '../settings.ts';
 import { ConnectionPolicy } from './connection-policy.ts';
@@ -69,6 +71,9 @@ export class Runtime {
       this.retire();
       throw new Error('--tls-listen needs --tls-cert and --tls-key, or a usable SSLCertificateFile');
     }
+    const traceSteps = (steps: readonly Step[]): void => {
+      for (const step of steps) parts.logger.trace(describeStep(step));
+    };
     if (configuration.site) {
       const site = new Site(configuration.site, {
         clock: services.clock,
@@ -77,10 +82,7 @@ export class Runtime {
         farm: (config, request) => dispatchers.get(config)?.handle(request) ?? errorReply(500),
         proxy: (destination, request) => this.proxies.send(destination, request),
         accessLogs,
-        trace:
-          parts.logger.logsTrace || configuration.site.options.tracesRewrites
-            ? (message) => parts.logger.trace(message)
-            : undefined,
+        onRouted: parts.logger.logsTrace || configuration.site.options.tracesRewrites ? traceSteps : undefined,
       });
       this.handler = (request) => site.handle(request);
     } else {
@@ -89,6 +91,7 @@ export class Runtime {
         only && !request.url.hasEncodedSlash ? only.handle(request) : errorReply(404);
       this.handler = settings.compress ? compressing(handler) : handler;
     }
+    if (settings.cacheStatus) this.handler = addingCacheStatus(this.handler);
   }
 
   retire(): void {

@@ -1,6 +1,7 @@
 import type { Member } from '../../cache/flush/rounds.ts';
 import type { Hub } from '../../cache/hub.ts';
 import type { Logger } from '../../observe/log.ts';
+import type { TailFilter } from '../../observe/tail.ts';
 import type { Report } from '../../observe/tally.ts';
 import type { PermitHolder, PermitPool } from '../../render/admission/permit-pool.ts';
 import type { Port } from '../ports.ts';
@@ -23,7 +24,7 @@ export interface WorkerPool {
   /** Rejects if the workers cannot run it; they then run what they ran before. */
   reload(deployment: Deployment): Promise<void>;
   reopenLogs(): void;
-  reports(): Promise<Report | undefined>[];
+  reports(filters: readonly TailFilter[]): Promise<Report | undefined>[];
   isServing(): boolean;
   drain(): void;
   stop(): Promise<void>;
@@ -58,7 +59,7 @@ export function inProcessPool(
     },
     reload: async (deployment) => worker?.reload(deployment),
     reopenLogs: () => worker?.reopenLogs(),
-    reports: () => (worker ? [Promise.resolve(worker.report())] : []),
+    reports: (filters) => (worker ? [Promise.resolve(worker.report(filters))] : []),
     isServing: () => worker !== undefined,
     drain: () => worker?.drain(),
     async stop() {

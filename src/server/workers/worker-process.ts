@@ -45,7 +45,7 @@ export function runWorkerProcess(): void {
   }
 
   function answer(call: Call, handle: TcpHandle | undefined): Result | Promise<Result> {
-    if (call.name === 'report') return { report: worker?.report() };
+    if (call.name === 'report') return { report: worker?.report(call.filters) };
     if (call.name === 'stop') return stop();
     if (call.name === 'listen' && worker && handle)
       return worker.acceptOn({ handle, listening: call.listening }).then(() => ({}));

@@ -10,6 +10,7 @@ import { Frontend } from '../../listener/frontend.ts';
 import { Listener } from '../../listener/listener.ts';
 import { AccessLogs } from '../../observe/access-logs.ts';
 import type { Logger } from '../../observe/log.ts';
+import { TailBuffer, type TailFilter } from '../../observe/tail.ts';
 import { type RenderState, type Report, Tally } from '../../observe/tally.ts';
 import { Admission } from '../../render/admission/admission.ts';
 import type { ToPermitPool } from '../../render/admission/permit-messages.ts';
@@ -52,6 +53,7 @@ export class Worker {
   private readonly tally: Tally | undefined;
   private readonly servers: NetServer[] = [];
   private runtime: Runtime;
+  private tail: TailBuffer | undefined;
 
   constructor(
     deployment: Deployment,
@@ -81,6 +83,7 @@ export class Worker {
       this.onQueueRefusal(address, reason),
     );
     const services: Services = {
+      info: settings.info,
       cache: this.cache,
       clock,
       notify,
@@ -97,6 +100,7 @@ export class Worker {
     this.frontend = new Frontend(handler, policy.isTrustedProxy, clock, notify, (event) => {
       logger.request(event);
       this.tally?.request(event);
+      this.tail?.add(event, clock.now());
     });
     this.frontend.mostUrlBytes = this.runtime.mostUrlBytes;
     const share = Math.max(1, Math.floor((settings.maxConnections ?? Number.POSITIVE_INFINITY) / workers));
@@ -133,10 +137,14 @@ export class Worker {
     void this.parts.accessLogs.close();
   }
 
-  report(): Report {
+  /** `filters` say which requests to keep for the next report. */
+  report(filters: readonly TailFilter[]): Report {
+    const tails = this.tail?.batches ?? [];
+    this.tail = filters.length > 0 ? new TailBuffer(filters) : undefined;
     const now = this.parts.services.clock.now();
     return {
       ...(this.tally ?? new Tally()).drain(),
+      tails,
       renders: this.runtime.farms.flatMap((farm) => rendersOf(farm, now)),
       queues: new Map([...this.admission.queues].map(([address, { length }]) => [address, length])),
       connections: this.listener.size,

@@ -1,3 +1,4 @@
+import { distance } from 'fastest-levenshtein';
 import { nearestName } from '../../config/diagnostics.ts';
 import { RESTRICTS_ACCESS } from '../../config/httpd/conditions.ts';
 import { accepts } from '../../config/overlay.ts';
@@ -19,6 +20,11 @@ const MEANINGLESS = new RegExp(
   'i',
 );
 
+/** How the message about a misspelt directive starts, by which `check` knows it. */
+export const MISSPELT = 'there is no directive';
+const READ_BY_THE_PARSER = ['Include', 'IncludeOptional', 'Define', 'UnDefine', 'ServerRoot'];
+/** Real directives whose names are within two letters of one that we know. */
+const CLOSE_TO_OURS = /^(?:SSLCACertificateFile|SSLProxy\w+|Protocols?|SetInputFilter|Action|Script)$/i;
 const ACCESS_DIRECTIVES = /^(?:Require|Order|Allow|Deny|Satisfy|Auth)/;
 
 /** Reports a directive that no module declares. Returns true if it is merely one without a meaning here. */
@@ -26,7 +32,16 @@ export function reportUnknown(use: Use, known: readonly string[]): boolean {
   const { name, text } = use;
   if (MEANINGLESS.test(name) || /^(?:UserDir disabled|SecRuleEngine (?:Off|DetectionOnly))$/i.test(`${name} ${text}`))
     return true;
-  const similar = nearestName(name, known);
+  const similar = nearestName(name, [...known, ...READ_BY_THE_PARSER]);
+  if (similar && distance(name.toLowerCase(), similar.toLowerCase()) <= 2 && !CLOSE_TO_OURS.test(name)) {
+    use.inputs.diagnostics.warning(
+      'directive-unsupported',
+      use.place,
+      `${MISSPELT} ${name}, so this has no effect`,
+      `Did you mean ${similar}?`,
+    );
+    if (!ACCESS_DIRECTIVES.test(similar) && !RESTRICTS_ACCESS.test(name)) return false;
+  }
   const isMistypedRule =
     similar !== undefined && ACCESS_DIRECTIVES.test(similar) && Math.abs(similar.length - name.length) < 2;
   const finding = { code: 'access-unsupported', file: use.place.file };

@@ -1,9 +1,10 @@
 import { derived } from '../../base/memo.ts';
 import { httpDate } from '../../http/date.ts';
+import { textToBytes } from '../../http/escape.ts';
 import { LiteralIndex } from '../../pattern/literal-index.ts';
-import { type Exchange, NO_CAPTURES, type Stop, stop } from '../exchange.ts';
+import { type Exchange, NO_CAPTURES, type Step, type Stop, stop } from '../exchange.ts';
 import { ownOrigin, schemeLength } from '../urls.ts';
-import type { RewriteRule } from './syntax.ts';
+import type { RewriteCondition, RewriteRule } from './syntax.ts';
 import { expand, type Matching, type Template } from './template.ts';
 
 /** `[N]` may loop; httpd allows 10,000 rounds, which one visitor could spend on every request. */
@@ -27,6 +28,11 @@ const indexOf = derived(
     new LiteralIndex(rules.map((rule) => (rule.negated || rule.isChained ? [] : rule.regex.literals))),
 );
 
+function passedOver({ place }: RewriteRule, { place: at }: RewriteCondition): Step {
+  const text = `its pattern matches, but the condition on line ${at.line} fails: ${textToBytes(at.text.trim())}`;
+  return { kind: 'rewrite', text, place, isPassedOver: true };
+}
+
 function match(rule: RewriteRule, subject: string, exchange: Exchange): Matching | undefined {
   const { regex } = rule;
   if (!rule.matchesAll && regex.test(subject) === rule.negated) return undefined;
@@ -40,7 +46,10 @@ function match(rule: RewriteRule, subject: string, exchange: Exchange): Matching
     }
     matching.header = undefined;
     const holds = condition.holds(matching);
-    if (!holds && !condition.orNext) return undefined;
+    if (!holds && !condition.orNext) {
+      if (rule.substitution) exchange.steps?.push(passedOver(rule, condition));
+      return undefined;
+    }
     skipping = holds && condition.orNext;
     if (holds && condition.varies && matching.header) varied = [...(varied ?? []), matching.header];
   }

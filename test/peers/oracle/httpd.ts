@@ -148,7 +148,7 @@ export async function twins(hosts: string[], server = '', files = {}) {
     load: { environment: { FROM_PROCESS: 'outside' } },
   });
 
-  return async (host: number, cases: string[]) => {
+  const compare = async (host: number, cases: string[]) => {
     const disagreements = [];
     for (const line of cases) {
       const [first, ...lines] = line.split(' | ');
@@ -172,4 +172,5 @@ export async function twins(hosts: string[], server = '', files = {}) {
     }
     return disagreements;
   };
+  return Object.assign(compare, { ports: [port, ours.port] });
 }

@@ -31,6 +31,7 @@ export function storyOf(explanation: Explanation, shorten: (path: string) => str
       step.text,
       step,
     );
+  for (const each of explanation.passedOver) add('Not rewritten', each.text, each, 'faint');
   if (farm !== null) add('Farm', `${farm}: ${explanation.farmReason}`);
   if (parts) {
     const named = Object.entries({ ...parts, selectors: parts.selectors.join(', ') }).filter(
@@ -43,6 +44,15 @@ export function storyOf(explanation: Explanation, shorten: (path: string) => str
     const wins = rule !== null && index === matchedRules.length - 1;
     addRule('Filter', each, wins ? ' wins' : ' matches', wins);
   }
+  const { nearestAllow: near, uncachedParameter } = explanation;
+  if (near) addRule('Filter', near, ` would match, but for its /${near.property} "${near.pattern}"`, false);
+  if (uncachedParameter !== null)
+    add(
+      'Query',
+      `the parameter "${uncachedParameter}" is not in /ignoreUrlParams, so it bypasses the cache`,
+      undefined,
+      'bad',
+    );
   if (cacheRule) addRule('Cache rule', cacheRule, '', true);
   if (cache) {
     add('File', shorten(cache.file));
@@ -54,6 +64,7 @@ export function storyOf(explanation: Explanation, shorten: (path: string) => str
       cache.size === null ? cache.state : `${cache.state}, ${cache.size} bytes, fetched ${cache.fetchedAt}`,
     );
   }
+  for (const [name, value] of explanation.responseHeaders) add('Headers', `${name}: ${value}`);
   add('Result', explanation.summary, undefined, explanation.destination === 'refused' ? 'bad' : 'good');
   return lines;
 }

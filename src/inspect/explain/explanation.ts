@@ -38,6 +38,8 @@ export interface Explanation {
     readonly file: string | null;
     readonly line: number | null;
   }[];
+  /** Each rewrite rule whose pattern matched and whose condition failed. */
+  readonly passedOver: readonly (SourceLine & { readonly text: string })[];
   readonly farm: string | null;
   readonly farmReason: string | null;
   /** The URL that the farm gets, or that a redirect or proxy leads to. */
@@ -52,6 +54,12 @@ export interface Explanation {
   readonly allowed: boolean;
   /** The filter rule that won. */
   readonly rule: ExplainedRule | null;
+  /** For a denied request: an allow rule that fails in only one of its properties. */
+  readonly nearestAllow: (ExplainedRule & { readonly property: string; readonly pattern: string }) | null;
+  /** The first parameter of the query that keeps the answer from being cached. */
+  readonly uncachedParameter: string | null;
+  /** What the visitor gets, if the render answers 200 with nothing but a type. */
+  readonly responseHeaders: readonly (readonly [name: string, value: string])[];
   /** As far as the request decides it; the render's answer may still forbid it. */
   readonly cacheable: boolean;
   /** A reason from docs/caching.md, or `denied`, `flush`, `no-farm` or `invalid`. */

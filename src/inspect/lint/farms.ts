@@ -1,10 +1,9 @@
-import { type DispatcherConfig, type FarmConfig, nameOf, type VirtualHost } from '../config/any/model.ts';
-import { type Diagnostic, Diagnostics } from '../config/diagnostics.ts';
-import { chooseFarm } from '../farm/choose.ts';
-import { mayFlush } from '../farm/flush.ts';
-import { canonicalize } from '../http/url.ts';
-import type { Loaded } from '../load/load.ts';
-import { examplesOf, lintFilter, lintGlobRules } from './lint-rules.ts';
+import { type DispatcherConfig, type FarmConfig, nameOf, type VirtualHost } from '../../config/any/model.ts';
+import type { Diagnostics } from '../../config/diagnostics.ts';
+import { chooseFarm } from '../../farm/choose.ts';
+import { mayFlush } from '../../farm/flush.ts';
+import { canonicalize } from '../../http/url.ts';
+import { examplesOf, lintFilter, lintGlobRules } from './rules.ts';
 
 /** Addresses reserved for documentation, which nobody would allow on purpose. */
 export const STRANGERS = ['203.0.113.99', '2001:db8::99'] as const;
@@ -134,17 +133,12 @@ function lintFarmChoice(config: DispatcherConfig, isFallbackChosen: boolean, dia
   }
 }
 
-/** The loader's diagnostics, and then the risks in a configuration that does load. */
-export function check({ configuration, diagnostics: found, origin }: Loaded): Diagnostic[] {
-  const diagnostics = new Diagnostics();
-  for (const config of configuration?.dispatchers ?? []) {
-    lintFarmChoice(config, origin.options.fallbackFarm !== undefined, diagnostics);
-    for (const farm of config.farms) {
-      lintFilter(farm, diagnostics);
-      if (farm.cache.docroot === undefined) continue;
-      lintFlushing(farm, diagnostics);
-      lintCaching(farm, diagnostics);
-    }
+export function lintFarms(config: DispatcherConfig, isFallbackChosen: boolean, diagnostics: Diagnostics): void {
+  lintFarmChoice(config, isFallbackChosen, diagnostics);
+  for (const farm of config.farms) {
+    lintFilter(farm, diagnostics);
+    if (farm.cache.docroot === undefined) continue;
+    lintFlushing(farm, diagnostics);
+    lintCaching(farm, diagnostics);
   }
-  return [...found, ...diagnostics.list];
 }

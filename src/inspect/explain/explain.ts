@@ -1,33 +1,37 @@
-import { type Clock, systemClock } from '../base/clock.ts';
-import { unpackTags } from '../cache/flush/tags.ts';
-import { resumeTimeline } from '../cache/store/clock-mark.ts';
-import { isTagged } from '../cache/store/freshness.ts';
-import type { Slot } from '../cache/store/slot.ts';
-import { Store } from '../cache/store/store.ts';
-import { Timeline } from '../cache/timeline.ts';
-import { type Block, type DispatcherConfig, type FarmConfig, nameOf } from '../config/any/model.ts';
-import type { Place } from '../config/diagnostics.ts';
-import { judgeHeaders } from '../farm/cacheable.ts';
-import type { FarmChoice } from '../farm/choose.ts';
-import { FilterSubject } from '../farm/filter.ts';
-import { isFlush, mayFlush } from '../farm/flush.ts';
-import { judge } from '../farm/judge.ts';
-import { Sessions } from '../farm/sessions.ts';
-import { isVanityUrl, savedVanityUrls } from '../farm/vanity.ts';
-import { bytesToText } from '../http/escape.ts';
-import { REASONS, type Reason } from '../http/journal.ts';
-import type { Request } from '../http/message.ts';
-import { decompose } from '../http/url.ts';
-import type { Configuration } from '../load/load.ts';
-import type { Destination } from '../site/mapping.ts';
-import { SERVER_NAME } from '../site/urls.ts';
+import { type Clock, systemClock } from '../../base/clock.ts';
+import { unpackTags } from '../../cache/flush/tags.ts';
+import { resumeTimeline } from '../../cache/store/clock-mark.ts';
+import { isTagged } from '../../cache/store/freshness.ts';
+import type { Slot } from '../../cache/store/slot.ts';
+import { Store } from '../../cache/store/store.ts';
+import { Timeline } from '../../cache/timeline.ts';
+import { type Block, type DispatcherConfig, type FarmConfig, FILTER_FIELDS, nameOf } from '../../config/any/model.ts';
+import type { Place } from '../../config/diagnostics.ts';
+import { defeatingParameter, judgeHeaders } from '../../farm/cacheable.ts';
+import type { FarmChoice } from '../../farm/choose.ts';
+import { FilterSubject } from '../../farm/filter.ts';
+import { isFlush, mayFlush } from '../../farm/flush.ts';
+import { judge } from '../../farm/judge.ts';
+import { isVanityUrl, savedVanityUrls } from '../../farm/vanity.ts';
+import { bytesToText } from '../../http/escape.ts';
+import { REASONS, type Reason } from '../../http/journal.ts';
+import type { Request } from '../../http/message.ts';
+import { decompose } from '../../http/url.ts';
+import type { Configuration } from '../../load/load.ts';
+import type { Destination } from '../../site/mapping.ts';
+import { SERVER_NAME } from '../../site/urls.ts';
+import { locate, type Question } from '../ask/locate.ts';
+import { OfflineResponder, sessionObjection } from '../ask/offline.ts';
 import type { ExplainedCache, ExplainedRule, Explanation, SourceLine } from './explanation.ts';
-import { locate, type Question } from './locate.ts';
 
 const NOTHING_YET = {
   status: null,
   virtualHost: null,
   steps: [],
+  passedOver: [],
+  nearestAllow: null,
+  uncachedParameter: null,
+  responseHeaders: [],
   farm: null,
   farmReason: null,
   target: null,
@@ -85,12 +89,31 @@ function lookOnDisk(slot: Slot, { headers }: Request, clock: Clock): { cache: Ex
   return { cache, reason: found.reason };
 }
 
-function sessionObjection(farm: FarmConfig, request: Request, clock: Clock): Reason | undefined {
-  const sessions =
-    farm.sessionManagement && new Sessions(farm.sessionManagement, nameOf(farm), new Timeline(clock), () => {});
-  const standing = sessions?.standingOf(request);
-  // What a guest may read depends on the render, which is not asked.
-  return standing === 'session' ? undefined : standing === 'guest' ? 'no-session' : standing;
+/** Of the allow rules that fail in one property, the one that says most about this URL. */
+function nearestAllow({ filter = [] }: FarmConfig, subject: FilterSubject): Explanation['nearestAllow'] {
+  const candidates = filter.flatMap((rule) => {
+    const written = rule.allow && !subject.matches(rule) ? FILTER_FIELDS.filter((field) => rule[field]) : [];
+    const property = written.find((field) => subject.matches({ ...rule, [field]: undefined }));
+    const matched = written.filter((field) => field !== property && field !== 'method' && field !== 'protocol');
+    // Where a rule applies counts for more than the types that it lists.
+    const score = matched.reduce(
+      (sum, field) =>
+        sum + (field === 'url' || field === 'path' ? (rule[field]?.source.replace(/\W/g, '').length ?? 0) : 1),
+      0,
+    );
+    return property && score > 0 ? [{ rule, property, score }] : [];
+  });
+  const [best] = candidates.sort((a, b) => b.score - a.score);
+  return best
+    ? { ...ruleOf(best.rule), property: best.property, pattern: best.rule[best.property]?.source ?? '' }
+    : null;
+}
+
+function describeCaching(reason: Reason): string {
+  const [kind, why = 'it is not in the cache yet'] = REASONS[reason].split(': ');
+  if (kind === 'cached') return `It is served from the cache${reason === 'cached' ? '' : `, although ${why}`}.`;
+  if (kind !== 'caching') return `A render answers it, and the answer is not cached: ${why}.`;
+  return `A render answers it (${why}). The answer is then cached, unless its status is not 200 or its headers forbid that.`;
 }
 
 type Verdict = Omit<Explanation, 'url' | 'method' | 'virtualHost' | 'steps'>;
@@ -132,7 +155,14 @@ function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): 
           ? `${filter.rule.label || 'a rule'} denies it`
           : 'no filter rule matches';
     const other = reading === request.url.decodedPath ? '' : `, when it is read as ${reading}`;
-    return { ...filtered, status: 404, destination: 'refused', reason: 'denied', summary: `404: ${why}${other}.` };
+    return {
+      ...filtered,
+      nearestAllow: filter.by === 'statfile' ? null : nearestAllow(farm, new FilterSubject(request, reading)),
+      status: 404,
+      destination: 'refused',
+      reason: 'denied',
+      summary: `404: ${why}${other}.`,
+    };
   }
 
   const objection = caching.cacheable
@@ -151,7 +181,8 @@ function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): 
     cache: onDisk?.cache ?? null,
     destination: isHit ? 'cache' : 'render',
     reason,
-    summary: `It ${isHit ? 'is served from the cache' : 'goes to a render'} (${REASONS[reason]}).${notes}`,
+    uncachedParameter: (reason === 'query' && defeatingParameter(farm.cache, request.url.query ?? '')) || null,
+    summary: describeCaching(reason) + notes,
   };
 }
 
@@ -176,7 +207,12 @@ function explainElsewhere(destination: Exclude<Destination, { kind: 'farm' }>): 
     };
   const { status, location } = destination;
   if (location === undefined)
-    return { ...base, status, destination: 'refused', summary: `${status}: it does not get as far as a farm.` };
+    return {
+      ...base,
+      status,
+      destination: 'refused',
+      summary: `${status}: the Apache configuration answers it, before any farm is chosen.`,
+    };
   return {
     ...base,
     status,
@@ -205,17 +241,24 @@ export async function explain(
     };
   }
   const { host, steps, destination } = located;
+  const { headers } = await new OfflineResponder(configuration, clock).answer(question);
   return {
     ...asked,
     ...(destination.kind === 'farm'
       ? explainFarm(destination.config, destination.request, clock)
       : explainElsewhere(destination)),
     virtualHost: host?.place ? { name: host.scope.get(SERVER_NAME).name, ...lineOf(host.place) } : null,
-    steps: steps.map(({ kind, text, place }) => ({
-      kind,
-      text: bytesToText(text),
-      file: place?.file ?? null,
-      line: place?.line ?? null,
-    })),
+    passedOver: steps.flatMap(({ isPassedOver, text, place }) =>
+      isPassedOver && place ? [{ text: bytesToText(text), ...lineOf(place) }] : [],
+    ),
+    responseHeaders: headers.fields.map(({ name, value }) => [name, bytesToText(value)]),
+    steps: steps
+      .filter(({ isPassedOver }) => !isPassedOver)
+      .map(({ kind, text, place }) => ({
+        kind,
+        text: bytesToText(text),
+        file: place?.file ?? null,
+        line: place?.line ?? null,
+      })),
   };
 }

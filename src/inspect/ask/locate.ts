@@ -1,17 +1,17 @@
-import { Cancellation } from '../base/cancellation.ts';
-import type { DispatcherConfig } from '../config/any/model.ts';
-import { admit } from '../http/admit.ts';
-import { textToBytes } from '../http/escape.ts';
-import { HeaderList } from '../http/headers.ts';
-import { Journal } from '../http/journal.ts';
-import type { Request } from '../http/message.ts';
-import type { Refusal } from '../http/url.ts';
-import type { Configuration } from '../load/load.ts';
-import { type Step, stop } from '../site/exchange.ts';
-import type { Host } from '../site/hosts.ts';
-import type { Destination } from '../site/mapping.ts';
-import { route } from '../site/route.ts';
-import { admitToSite } from '../site/site.ts';
+import { Cancellation } from '../../base/cancellation.ts';
+import type { DispatcherConfig } from '../../config/any/model.ts';
+import { admit } from '../../http/admit.ts';
+import { textToBytes } from '../../http/escape.ts';
+import { HeaderList } from '../../http/headers.ts';
+import { Journal } from '../../http/journal.ts';
+import type { Request } from '../../http/message.ts';
+import type { Refusal } from '../../http/url.ts';
+import type { Configuration } from '../../load/load.ts';
+import { type Step, stop } from '../../site/exchange.ts';
+import type { Host } from '../../site/hosts.ts';
+import type { Destination } from '../../site/mapping.ts';
+import { route } from '../../site/route.ts';
+import { admitToSite } from '../../site/site.ts';
 
 /** A request that is only imagined. */
 export interface Question {
@@ -30,14 +30,20 @@ export interface Located {
   readonly destination: Destination;
 }
 
-function imagine(
+/** Not `new URL`, which would tidy away the very spellings that are of interest. */
+export function splitUrl(url: string): { scheme: string; authority: string | undefined; target: string } {
+  if (url.startsWith('/')) return { scheme: 'http', authority: undefined, target: url };
+  const [, scheme = 'http', authority, rest = ''] = /^(?:(https?):\/\/([^/?]*))?(.*)$/is.exec(url) ?? [];
+  return { scheme: scheme.toLowerCase(), authority, target: rest === '' || rest.startsWith('?') ? `/${rest}` : rest };
+}
+
+export function imagine(
   { url, method = 'GET', headers = [], client = '127.0.0.1' }: Question,
   mostUrlBytes: number | undefined,
 ): Request | Refusal {
-  // Not `new URL`, which would tidy away the very spellings that are of interest.
-  const [, scheme = 'http', authority = 'localhost', rest = ''] = /^(?:(https?):\/\/([^/?]*))?(.*)$/is.exec(url) ?? [];
+  const { scheme, authority = 'localhost', target: written } = splitUrl(url);
   const given = new HeaderList(headers.flatMap(([name, value]) => [name, textToBytes(value)]));
-  const tls = scheme.toLowerCase() === 'https' ? { cipher: '', sessionId: '' } : undefined;
+  const tls = scheme === 'https' ? { cipher: '', sessionId: '' } : undefined;
   const peer = {
     address: client,
     localAddress: '127.0.0.1',
@@ -46,7 +52,7 @@ function imagine(
     trusted: false,
     departure: new Cancellation(),
   };
-  const target = textToBytes(rest === '' || rest.startsWith('?') ? `/${rest}` : rest).replaceAll(' ', '%20');
+  const target = textToBytes(written).replaceAll(' ', '%20');
   const withHost = given.has('host') ? given : given.add('Host', authority);
   return admit(
     { method, target, protocol: 'HTTP/1.1', headers: withHost, body: undefined, peer, purpose: 'visit' },
@@ -56,7 +62,7 @@ function imagine(
   );
 }
 
-function bareDestination(config: DispatcherConfig | undefined, request: Request): Destination {
+export function bareDestination(config: DispatcherConfig | undefined, request: Request): Destination {
   return config && !request.url.hasEncodedSlash ? { kind: 'farm', config, request } : stop(404);
 }
 

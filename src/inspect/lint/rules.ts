@@ -5,11 +5,11 @@ import {
   type FilterField,
   type FilterRule,
   type GlobRule,
-} from '../config/any/model.ts';
-import type { Diagnostics } from '../config/diagnostics.ts';
-import { applyFilter } from '../farm/filter.ts';
-import { canonicalize } from '../http/url.ts';
-import type { Pattern } from '../pattern/pattern.ts';
+} from '../../config/any/model.ts';
+import type { Diagnostics } from '../../config/diagnostics.ts';
+import { applyFilter, type FilterVerdict } from '../../farm/filter.ts';
+import { canonicalize } from '../../http/url.ts';
+import type { Pattern } from '../../pattern/pattern.ts';
 
 /** Comparing rules pair by pair looks no further ahead than this. */
 const MOST_LATER_RULES = 500;
@@ -148,4 +148,10 @@ export function lintFilter(farm: FarmConfig, diagnostics: Diagnostics): void {
     diagnostics,
   );
   findReopened(farm, rules, diagnostics);
+}
+
+/** What the filter says to a GET of this URL. */
+export function filterGet(farm: FarmConfig, target: string): Pick<FilterVerdict, 'allowed' | 'rule'> {
+  const url = canonicalize(target);
+  return 'problem' in url ? { allowed: false } : applyFilter(farm, { method: 'GET', protocol: 'HTTP/1.1', url });
 }

@@ -1,19 +1,19 @@
-import { systemClock } from '../base/clock.ts';
-import { walkCache } from '../cache/eviction/census.ts';
-import { findDeletions, findStatfiles } from '../cache/flush/deletions.ts';
-import { Listings } from '../cache/flush/listings.ts';
-import { type FlushPlan, parseOrder, planFlush } from '../cache/flush/plan.ts';
-import type { TagFlush } from '../cache/flush/tags.ts';
-import { coversAny, packTags } from '../cache/flush/tags.ts';
-import { readSidecar } from '../cache/store/entry-file.ts';
-import { pathsFor } from '../cache/store/placement.ts';
-import { nameOf } from '../config/any/model.ts';
-import { judgeLine } from '../farm/cacheable.ts';
-import { chooseFarm } from '../farm/choose.ts';
-import { textToBytes } from '../http/escape.ts';
-import { canonicalize } from '../http/url.ts';
-import type { Configuration } from '../load/load.ts';
-import { locate, type Question } from './locate.ts';
+import { systemClock } from '../../base/clock.ts';
+import { walkCache } from '../../cache/eviction/census.ts';
+import { findDeletions, findStatfiles } from '../../cache/flush/deletions.ts';
+import { Listings } from '../../cache/flush/listings.ts';
+import { type FlushPlan, parseOrder, planFlush } from '../../cache/flush/plan.ts';
+import type { TagFlush } from '../../cache/flush/tags.ts';
+import { coversAny, packTags } from '../../cache/flush/tags.ts';
+import { readSidecar } from '../../cache/store/entry-file.ts';
+import { pathsFor } from '../../cache/store/placement.ts';
+import { nameOf } from '../../config/any/model.ts';
+import { judgeLine } from '../../farm/cacheable.ts';
+import { chooseFarm } from '../../farm/choose.ts';
+import { textToBytes } from '../../http/escape.ts';
+import { canonicalize } from '../../http/url.ts';
+import type { Configuration } from '../../load/load.ts';
+import { locate, type Question } from '../ask/locate.ts';
 
 export interface DryRun {
   readonly farm: string;

@@ -1,0 +1,29 @@
+// An argument of `test` and `diff` that is either a configuration or a running server.
+
+import { existsSync } from 'node:fs';
+import { OfflineResponder } from '../inspect/ask/offline.ts';
+import type { DecidingRule, Responder } from '../inspect/ask/result.ts';
+import { type CONFIG_FLAGS, loadOffline } from './config-flags.ts';
+import { text, type Values } from './flags.ts';
+import { shortPath } from './terminal.ts';
+import { parseCount, parseServerUrl } from './values.ts';
+
+export const RATE_FLAG = { rate: text('The most requests a second to a server (default 100)') } as const;
+
+/** Undefined, with exit status 1, if it is a configuration with errors. */
+export async function openSide(
+  written: string,
+  flags: Values<typeof CONFIG_FLAGS & typeof RATE_FLAG>,
+): Promise<Responder | undefined> {
+  const rate = parseCount('rate', flags.rate, 1, 100_000) ?? 100;
+  if (/^https?:\/\//i.test(written) || (/^[\w.-]+:\d+$/.test(written) && !existsSync(written))) {
+    const { RemoteResponder } = await import('../inspect/ask/remote.ts');
+    return new RemoteResponder(parseServerUrl(written).origin, rate);
+  }
+  const configuration = await loadOffline(written, flags);
+  return configuration && new OfflineResponder(configuration);
+}
+
+export function describeRule({ name, file, line }: DecidingRule): string {
+  return `${name} (${shortPath(file)}:${line})`;
+}

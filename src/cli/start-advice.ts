@@ -1,0 +1,45 @@
+// What a newcomer needs to hear once the server is up: where to look, and whether AEM is there.
+
+import { connect } from 'node:net';
+import { describeError } from '../base/errors.ts';
+import { hostAndPort } from '../http/address.ts';
+import { servedHost } from '../inspect/served-hosts.ts';
+import { type Server, urlOf } from '../server/server.ts';
+
+const CONNECT_WITHIN_MS = 3000;
+
+function tellAddress(server: Server, host: string | undefined, own: string): void {
+  if (host === undefined)
+    server.logger.notify('warn', 'no host name was found whose pages reach a farm; dispatchd explain says why');
+  else
+    server.logger.announce(
+      `the site is at ${host === new URL(own).host ? `${own}/` : `the host ${host}: curl -i -H 'Host: ${host}' ${own}/`}`,
+    );
+}
+
+function checkRender(server: Server, host: string, port: number): void {
+  const socket = connect({ host, port, timeout: CONNECT_WITHIN_MS }).unref();
+  socket.once('connect', () => socket.destroy());
+  socket.once('timeout', () => socket.destroy(new Error('it does not answer')));
+  socket.once('error', (error) => {
+    server.logger.notify(
+      'warn',
+      `the render ${hostAndPort(host, port)} cannot be reached (${describeError(error)}), so only cached pages are served; is AEM running there?`,
+    );
+  });
+}
+
+export async function adviseAfterStart(server: Server): Promise<void> {
+  const { configuration, listening } = server;
+  if (!listening[0]) return;
+  const own = urlOf({
+    ...listening[0],
+    host: /^(?:0\.0\.0\.0|::)$/.test(listening[0].host) ? 'localhost' : listening[0].host,
+  });
+  tellAddress(server, await servedHost(configuration, [new URL(own).host]), own);
+  const renders = configuration.dispatchers.flatMap(({ farms }) => farms.flatMap((farm) => farm.renders));
+  for (const { hostname, port } of new Map(
+    renders.map((render) => [`${render.hostname} ${render.port}`, render]),
+  ).values())
+    checkRender(server, hostname, port);
+}

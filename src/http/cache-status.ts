@@ -1,0 +1,33 @@
+// `--cache-status`: the Cache-Status header of RFC 9211, with our reason as its detail.
+
+import { whenReady } from '../base/promises.ts';
+import type { Journal, Reason } from './journal.ts';
+import { type Handler, type Reply, withHeaders } from './message.ts';
+
+const PARAMETERS: Partial<Record<Reason, string>> = {
+  cached: 'hit',
+  grace: 'hit',
+  revalidating: 'hit',
+  'stale-on-error': 'fwd=stale',
+  absent: 'fwd=uri-miss; stored',
+  statfile: 'fwd=stale; stored',
+  expired: 'fwd=stale; stored',
+  tag: 'fwd=stale; stored',
+  'missed-flushes': 'fwd=stale; stored',
+  method: 'fwd=method',
+  'head-miss': 'fwd=miss',
+  'range-miss': 'fwd=miss',
+};
+
+function withCacheStatus(reply: Reply, { reason }: Journal): Reply {
+  // The RFC wants none on a cache's own errors and redirects.
+  if (reason === undefined || reply.generated) return reply;
+  const parameters = PARAMETERS[reason] ?? (reason.startsWith('response-') ? 'fwd=miss' : 'fwd=bypass');
+  const own = `dispatchd; ${parameters}${reason === 'cached' ? '' : `; detail=${reason}`}`;
+  const earlier = reply.headers.get('cache-status');
+  return withHeaders(reply, reply.headers.set('Cache-Status', earlier ? `${earlier}, ${own}` : own));
+}
+
+export function addingCacheStatus(handler: Handler): Handler {
+  return (request) => whenReady(handler(request), (reply) => withCacheStatus(reply, request.journal));
+}

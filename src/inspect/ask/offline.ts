@@ -1,0 +1,203 @@
+// Answers requests with the server's own Apache layer and farm decisions, and an imagined render. It opens no socket.
+
+import { lookup } from 'mime-types';
+import { type Clock, systemClock } from '../../base/clock.ts';
+import { whenReady } from '../../base/promises.ts';
+import { judgeResponse } from '../../cache/fill/storable.ts';
+import { Timeline } from '../../cache/timeline.ts';
+import { type DispatcherConfig, type FarmConfig, nameOf } from '../../config/any/model.ts';
+import { judgeHeaders } from '../../farm/cacheable.ts';
+import { internalHeaders } from '../../farm/dispatcher.ts';
+import { isFlush, mayFlush } from '../../farm/flush.ts';
+import { judge } from '../../farm/judge.ts';
+import { Sessions } from '../../farm/sessions.ts';
+import { isVanityUrl, savedVanityUrls } from '../../farm/vanity.ts';
+import { bytesToText, textToBytes } from '../../http/escape.ts';
+import { HeaderList } from '../../http/headers.ts';
+import type { Journal, Reason, RuleName } from '../../http/journal.ts';
+import {
+  type Body,
+  discard,
+  errorReply,
+  NO_BODY,
+  type Reply,
+  type Request,
+  textReply,
+  withHeaders,
+} from '../../http/message.ts';
+import type { Configuration } from '../../load/load.ts';
+import type { Step } from '../../site/exchange.ts';
+import type { Destination } from '../../site/mapping.ts';
+import type { AccessLogSink } from '../../site/modules/log-config.ts';
+import { Site } from '../../site/site.ts';
+import { bareDestination, imagine } from './locate.ts';
+import type { DecidingRule, RenderAnswer, Responder, Result, TestRequest } from './result.ts';
+
+const NO_ACCESS_LOGS: AccessLogSink = { takes: () => false, write: () => {} };
+/** An empty answer is never stored, which says nothing about the rules. */
+const SOME_BODY: Body = { kind: 'bytes', bytes: Buffer.from(' ') };
+
+function ruleAt(name: string, place: RuleName['place'] | undefined): DecidingRule | undefined {
+  return place && { name: name.trim(), file: place.file, line: place.line };
+}
+
+/** TLS usually ends at a load balancer, which says so in this header. */
+export function withForwardedProto(request: TestRequest): TestRequest {
+  const { url, headers = [] } = request;
+  if (!/^https:/i.test(url) || headers.some(([name]) => name.toLowerCase() === 'x-forwarded-proto')) return request;
+  return { ...request, headers: [...headers, ['X-Forwarded-Proto', 'https']] };
+}
+
+function renderReply(target: string, { status = 200, headers = [] }: RenderAnswer = {}): Reply {
+  const given = new HeaderList(headers.flatMap(([name, value]) => [name, textToBytes(value)]));
+  const type = lookup(target.replace(/\?.*/s, '').replace(/^[^.]*$/, '.html')) || 'text/html';
+  return { status, headers: given.has('content-type') ? given : given.add('Content-Type', type), body: NO_BODY };
+}
+
+/** What is known of the request that is being answered. */
+interface Progress {
+  readonly journal: Journal;
+  readonly render: RenderAnswer | undefined;
+  steps: readonly Step[];
+  destination: Destination | undefined;
+  farm: FarmConfig | undefined;
+}
+
+/** It takes one request at a time. */
+export class OfflineResponder implements Responder {
+  readonly isOffline = true;
+  private readonly site: Site | undefined;
+  private readonly timeline: Timeline;
+  private readonly vanityUrls = new Map<FarmConfig, ReadonlySet<string>>();
+  private current: Progress | undefined;
+
+  constructor(
+    private readonly configuration: Configuration,
+    private readonly clock: Clock = systemClock,
+  ) {
+    this.timeline = new Timeline(clock);
+    this.site =
+      configuration.site &&
+      new Site(configuration.site, {
+        clock,
+        compressesAll: false,
+        extraPorts: [],
+        accessLogs: NO_ACCESS_LOGS,
+        farm: (config, request) => this.answerAsFarm(config, request),
+        proxy: async ({ target }, request) => this.answerAsRender(target, request),
+        onRouted: (steps, destination) => this.current && Object.assign(this.current, { steps, destination }),
+      });
+  }
+
+  ask(asked: TestRequest): Result | Promise<Result> {
+    return this.answer(withForwardedProto(asked));
+  }
+
+  /** With no header added. */
+  answer(asked: TestRequest): Result | Promise<Result> {
+    const request = imagine(asked, this.configuration.site?.mostUrlBytes);
+    if ('problem' in request) {
+      return {
+        status: request.status,
+        location: null,
+        blocked: true,
+        farm: null,
+        target: null,
+        cacheable: false,
+        headers: HeaderList.EMPTY,
+      };
+    }
+    const progress: Progress = {
+      journal: request.journal,
+      render: asked.render,
+      steps: [],
+      destination: undefined,
+      farm: undefined,
+    };
+    this.current = progress;
+    return whenReady(this.site ? this.site.handle(request) : this.answerBare(request, progress), (reply) =>
+      resultOf(progress, reply),
+    );
+  }
+
+  async close(): Promise<void> {}
+
+  private answerBare(request: Request, progress: Progress): Reply {
+    const destination = bareDestination(this.configuration.dispatchers[0], request);
+    progress.destination = destination;
+    return destination.kind === 'farm' ? this.answerAsFarm(destination.config, request) : errorReply(404);
+  }
+
+  /** An error page or an included part gets the plain 200. */
+  private answerAsRender(target: string, { journal }: Request): Reply {
+    return renderReply(target, journal === this.current?.journal ? this.current.render : undefined);
+  }
+
+  private answerAsFarm(config: DispatcherConfig, request: Request): Reply {
+    const { journal, url } = request;
+    const { choice, filter, caching } = judge(config, request);
+    const { farm } = choice;
+    if (journal === this.current?.journal) this.current.farm = farm;
+    journal.target = url.target;
+    if (isFlush(request)) {
+      journal.outcome = mayFlush(farm.cache, request.client) ? 'purge' : 'blocked';
+      return journal.outcome === 'purge' ? textReply(200, 'text/html', '') : errorReply(403);
+    }
+    journal.filterRule = filter.rule;
+    if (!filter.allowed && (filter.by === 'statfile' || !isVanityUrl(this.vanityUrlsOf(farm), request))) {
+      journal.outcome = 'blocked';
+      return errorReply(404);
+    }
+    journal.cacheRule = caching.rule;
+    const reply = this.answerAsRender(url.target, request);
+    const objection = caching.cacheable
+      ? (judgeHeaders(farm, request) ?? sessionObjection(farm, request, this.clock))
+      : caching.reason;
+    const verdict =
+      objection ?? judgeResponse(farm.cache, { ...reply, body: SOME_BODY }, this.timeline.now(), this.timeline);
+    journal.outcome = typeof verdict === 'string' ? 'none' : 'miss';
+    journal.farm = nameOf(farm);
+    return withHeaders(reply, reply.headers.without(...internalHeaders(farm.cache)));
+  }
+
+  private vanityUrlsOf(farm: FarmConfig): ReadonlySet<string> {
+    const urls = this.vanityUrls.get(farm) ?? (farm.vanityUrls ? savedVanityUrls(farm.vanityUrls) : new Set<string>());
+    this.vanityUrls.set(farm, urls);
+    return urls;
+  }
+}
+
+function resultOf({ journal, steps, destination, farm }: Progress, { status, headers, body }: Reply): Result {
+  discard(body);
+  const { filterRule, cacheRule } = journal;
+  const step = steps.findLast(({ place, isPassedOver }) => place && !isPassedOver);
+  const location = headers.get('location');
+  const isRefused =
+    destination?.kind === 'stop' && destination.status >= 400 && destination.status < 500 && destination.status !== 410;
+  return {
+    status,
+    location: location === undefined ? null : bytesToText(location),
+    blocked: isRefused || journal.outcome === 'blocked',
+    farm: farm ? nameOf(farm) : null,
+    target: destination?.kind === 'proxy' ? destination.origin + destination.target : (journal.target ?? null),
+    cacheable: journal.outcome === 'miss',
+    headers,
+    rules: {
+      route: ruleAt(`the ${step?.kind} rule`, step?.place),
+      filter: ruleAt(`the filter rule ${filterRule?.label}`, filterRule?.place),
+      farm: ruleAt(`the farm ${farm?.label}`, farm?.place),
+      isFirstFilterRule: filterRule === farm?.filter?.[0],
+      cache: cacheRule
+        ? ruleAt(`the cache rule ${cacheRule.label}`, cacheRule.place)
+        : ruleAt(`the /cache of ${farm?.label}`, farm?.cache.place),
+    },
+  };
+}
+
+export function sessionObjection(farm: FarmConfig, request: Request, clock: Clock): Reason | undefined {
+  const sessions =
+    farm.sessionManagement && new Sessions(farm.sessionManagement, nameOf(farm), new Timeline(clock), () => {});
+  const standing = sessions?.standingOf(request);
+  // What a guest may read depends on the render, which is not asked.
+  return standing === 'session' ? undefined : standing === 'guest' ? 'no-session' : standing;
+}

@@ -1,0 +1,93 @@
+// What is in the docroots, and whether each file would be served. It changes nothing.
+
+import { type Dirent, readdirSync } from 'node:fs';
+import { type Clock, systemClock } from '../../base/clock.ts';
+import { errorCode } from '../../base/errors.ts';
+import { resumeTimeline } from '../../cache/store/clock-mark.ts';
+import { examine } from '../../cache/store/disk.ts';
+import { isSidecar, isStatfileName, PRIVATE, Slot } from '../../cache/store/slot.ts';
+import { Store } from '../../cache/store/store.ts';
+import { VARY_FILE } from '../../cache/store/variants.ts';
+import { Timeline } from '../../cache/timeline.ts';
+import { nameOf } from '../../config/any/model.ts';
+import { HeaderList } from '../../http/headers.ts';
+import type { Reason } from '../../http/journal.ts';
+import type { Configuration } from '../../load/load.ts';
+import { compileGlob } from '../../pattern/glob.ts';
+import { allows } from '../../pattern/rules.ts';
+
+const INDEX_MEMORY_BYTES = 1024 * 1024;
+
+export interface CachedFile {
+  /** Below the docroot, which is the URL's path. All variants of a file have the same. */
+  readonly path: string;
+  readonly size: number;
+  /** `unusable` if it does not fit its sidecar, which makes a miss. */
+  readonly state: 'fresh' | 'stale' | 'unusable';
+  readonly reason: Reason;
+  readonly fetchedAt: string | null;
+  readonly farm: string;
+  readonly docroot: string;
+  readonly file: string;
+}
+
+/** The paths below the docroot of all bodies, in order. */
+function* bodiesIn(docroot: string, folder: string, otherDocroots: ReadonlySet<string>): Generator<string> {
+  let entries: Dirent[];
+  try {
+    entries = readdirSync(docroot + folder, { withFileTypes: true });
+  } catch (error) {
+    if (errorCode(error) === 'ENOENT' || errorCode(error) === 'ENOTDIR') return;
+    throw error;
+  }
+  for (const entry of entries.sort((a, b) => (a.name < b.name ? -1 : 1))) {
+    const { name } = entry;
+    const path = `${folder}/${name}`;
+    if (entry.isDirectory() && name !== PRIVATE && !otherDocroots.has(docroot + path))
+      yield* bodiesIn(docroot, path, otherDocroots);
+    else if (entry.isFile() && !isSidecar(name) && !isStatfileName(name) && !path.endsWith(`${PRIVATE}/${VARY_FILE}`))
+      yield path;
+  }
+}
+
+const plainKeyOf = (key: string): string =>
+  key.replace(/\.(?:body|dir)\.dispatchd(?=\/|$)/g, '').replace(/\.dispatchd\/[^/]*$/, '');
+
+/** `glob` is in Dispatcher's syntax, where `*` also matches slashes. */
+export function* listCache(
+  { dispatchers }: Configuration,
+  glob: string,
+  clock: Clock = systemClock,
+): Generator<CachedFile> {
+  const pattern = compileGlob(glob);
+  // Each variant is looked up by its own name, and not by a request's headers.
+  const farms = dispatchers
+    .flatMap((each) => each.farms)
+    .map((farm) => ({ name: nameOf(farm), config: { ...farm.cache, vary: [] } }));
+  const docroots = new Set(farms.flatMap(({ config }) => config.docroot ?? []));
+  for (const docroot of docroots) {
+    const timeline = new Timeline(clock);
+    resumeTimeline(timeline, docroot);
+    const store = new Store(timeline, INDEX_MEMORY_BYTES, false);
+    const sharing = farms.filter(({ config }) => config.docroot === docroot);
+    for (const key of bodiesIn(docroot, '', docroots)) {
+      const [path, file] = [plainKeyOf(key), docroot + key];
+      const farm = sharing.find(({ config }) => allows(config.rules, path)) ?? sharing[0];
+      const size = farm && pattern.matches(path) ? examine(file)?.size : undefined;
+      if (!farm || size === undefined || sharing.some(({ config }) => config.statfile === file)) continue;
+      const found = store.lookUp(new Slot(farm.config, docroot, path, path, key), HeaderList.EMPTY);
+      const entry = 'entry' in found ? found.entry : undefined;
+      const state = entry ? (found.reason === 'cached' ? 'fresh' : 'stale') : 'unusable';
+      yield {
+        path,
+        size,
+        state,
+        reason: found.reason,
+        fetchedAt: entry ? new Date(entry.fetchedAt).toISOString() : null,
+        farm: farm.name,
+        docroot,
+        file,
+      };
+    }
+  }
+}

@@ -1,0 +1,186 @@
+// Replays logged requests through two sides, and sums up what changes.
+
+import { forEachAtOnce } from '../../base/at-once.ts';
+import { detach, Memo } from '../../base/memo.ts';
+import { whenReady } from '../../base/promises.ts';
+import { REQUESTS_AT_ONCE, RemoteResponder } from '../ask/remote.ts';
+import type { DecidingRule, Responder, Result, TestRequest } from '../ask/result.ts';
+import type { LoggedRequest } from '../input/access-log.ts';
+import type { Expectation } from '../test/test-case.ts';
+import { type Comparison, compareResults } from './compare.ts';
+
+/** Beyond this many different changes the rarer half is dropped from the list. Each cause's count stays exact. */
+const MOST_CHANGES = 50_000;
+const MOST_CAUSES = 10_000;
+/** How many answered requests are remembered, so that a server is not asked the same again. */
+const MOST_REMEMBERED = 100_000;
+
+export interface Cause {
+  /** The first field that differs. */
+  readonly field: string;
+  readonly rule: DecidingRule | null;
+  /** Where no rule is known: what changes, such as `status 200 → 404`. */
+  readonly summary: string;
+  count: number;
+}
+
+export interface Change {
+  readonly method: string;
+  /** The path and query. */
+  readonly url: string;
+  readonly host: string | null;
+  count: number;
+  readonly old: Expectation;
+  readonly new: Expectation;
+  /** An index into `causes`. */
+  readonly cause: number;
+}
+
+/** What `diff --json` prints. Causes and changes come busiest first. */
+export interface DiffReport {
+  readonly requests: number;
+  /** The unreadable lines and the unsent requests together. */
+  readonly skipped: number;
+  readonly unreadable: number;
+  /** Requests that a server was spared, since they are neither GET nor HEAD. */
+  readonly unsent: number;
+  readonly changed: number;
+  /** Requests that both sides sent on to https, and so compared no further. */
+  readonly sentToHttps: number;
+  readonly causes: readonly Cause[];
+  readonly changes: readonly Change[];
+}
+
+export interface DiffOptions {
+  /** For lines that name none. */
+  readonly host: string | undefined;
+  readonly scheme: string;
+  readonly ignoredHeaders: readonly string[];
+}
+
+function summarize({ field, old, new: now }: Comparison): string {
+  if (old.status !== now.status) return `status ${old.status} → ${now.status}`;
+  return field === 'cacheable' ? `cacheable ${old.cacheable} → ${now.cacheable}` : field;
+}
+
+/** With no host to go by, each side names itself in a redirect. */
+function withoutOwnOrigin(result: Result, side: Responder): Result {
+  const own = `${side instanceof RemoteResponder ? side.origin : 'http://localhost'}/`;
+  return result.location?.startsWith(own) ? { ...result, location: result.location.slice(own.length - 1) } : result;
+}
+
+export class Diff {
+  private readonly counts = { requests: 0, unsent: 0, changed: 0, sentToHttps: 0 };
+  private readonly causes = new Map<string, Cause>();
+  private readonly changes = new Map<string, Omit<Change, 'cause'> & { readonly cause: Cause }>();
+  private readonly remembered = new Memo<Promise<Comparison | undefined>>(MOST_REMEMBERED);
+  private readonly isOffline: boolean;
+  private readonly ignored: ReadonlySet<string> | undefined;
+
+  constructor(
+    private readonly before: Responder,
+    private readonly after: Responder,
+    private readonly options: DiffOptions,
+  ) {
+    this.isOffline = before.isOffline && after.isOffline;
+    // An imagined render's headers cannot be compared with a real one's.
+    this.ignored =
+      before.isOffline === after.isOffline
+        ? new Set(options.ignoredHeaders.map((name) => name.toLowerCase()))
+        : undefined;
+  }
+
+  async replay(requests: readonly LoggedRequest[], onEach: () => void = () => {}): Promise<void> {
+    const atOnce = this.before.isOffline || this.after.isOffline ? 1 : REQUESTS_AT_ONCE;
+    await forEachAtOnce(requests.values(), atOnce, (logged) => {
+      onEach();
+      if (!this.isOffline && logged.method !== 'GET' && logged.method !== 'HEAD') return void this.counts.unsent++;
+      this.counts.requests++;
+      const request = this.requestFor(logged);
+      return whenReady(
+        this.isOffline ? this.compare(request) : this.compareOnce(request),
+        (found) => found && this.record(logged, found),
+      );
+    });
+  }
+
+  report(unreadable: number): DiffReport {
+    const causes = [...this.causes.values()].sort((a, b) => b.count - a.count);
+    const ranks = new Map(causes.map((cause, rank) => [cause, rank]));
+    const changes = [...this.changes.values()].map((change) => ({ ...change, cause: ranks.get(change.cause) ?? 0 }));
+    const { requests, unsent, ...others } = this.counts;
+    return {
+      requests,
+      skipped: unreadable + unsent,
+      unreadable,
+      unsent,
+      ...others,
+      causes,
+      changes: changes.sort((a, b) => b.count - a.count),
+    };
+  }
+
+  private requestFor({
+    method,
+    target,
+    scheme = this.options.scheme,
+    host = this.options.host,
+    client,
+    userAgent,
+    referer,
+  }: LoggedRequest): TestRequest {
+    const url = host === undefined ? target : `${scheme}://${host}${target}`;
+    if (!this.isOffline) return { method, url };
+    const headers: [string, string][] = [];
+    if (userAgent !== undefined) headers.push(['User-Agent', userAgent]);
+    if (referer !== undefined) headers.push(['Referer', referer]);
+    return { method, url, client, headers };
+  }
+
+  private compareOnce(request: TestRequest): Promise<Comparison | undefined> {
+    const key = detach(`${request.method} ${request.url}`);
+    const comparison = this.remembered.get(key) ?? Promise.resolve(this.compare(request));
+    this.remembered.set(key, comparison);
+    return comparison;
+  }
+
+  private compare(request: TestRequest): Comparison | undefined | Promise<Comparison | undefined> {
+    const { before, after } = this;
+    const ask = (side: Responder): Result | Promise<Result> =>
+      whenReady(side.ask(request), (result) =>
+        request.url.startsWith('/') && !this.isOffline ? withoutOwnOrigin(result, side) : result,
+      );
+    return whenReady(ask(before), (old) =>
+      whenReady(ask(after), (now) => {
+        if (old.location === now.location && now.location?.startsWith('https:') && !request.url.startsWith('https:'))
+          this.counts.sentToHttps++;
+        return compareResults(old, now, this.ignored);
+      }),
+    );
+  }
+
+  private record({ method, target, host }: LoggedRequest, comparison: Comparison): void {
+    const { field, old, new: now } = comparison;
+    const rule = this.causes.size < MOST_CAUSES ? comparison.rule : undefined;
+    const summary = summarize(comparison);
+    const causeKey = rule ? `${rule.file}:${rule.line}:${rule.name}` : summary;
+    const cause = this.causes.get(causeKey) ?? { field, rule: rule ?? null, summary, count: 0 };
+    this.causes.set(causeKey, cause);
+    cause.count++;
+    this.counts.changed++;
+    const key = JSON.stringify([method, target, host ?? null, old, now]);
+    const known = this.changes.get(key);
+    if (known) known.count++;
+    else this.addChange(key, cause);
+  }
+
+  private addChange(key: string, cause: Cause): void {
+    if (this.changes.size >= MOST_CHANGES) {
+      const rarest = [...this.changes].sort((a, b) => a[1].count - b[1].count).slice(0, MOST_CHANGES / 2);
+      for (const [dropped] of rarest) this.changes.delete(dropped);
+    }
+    // Parsed anew, since a part of a line would keep the whole block of the log in memory.
+    const [method, url, host, old, now] = JSON.parse(key);
+    this.changes.set(key, { method, url, host, count: 1, old, new: now, cause });
+  }
+}

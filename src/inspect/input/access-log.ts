@@ -1,0 +1,121 @@
+// Finds the request in a line of an access log or a list of URLs. The format is told from each line, so files may mix them.
+
+import { isIP } from 'node:net';
+import { isRecord } from '../../base/json.ts';
+import { isToken } from '../../http/field.ts';
+import { splitUrl } from '../ask/locate.ts';
+import { linesOf } from './lines.ts';
+
+export interface LoggedRequest {
+  readonly method: string;
+  readonly target: string;
+  readonly scheme?: string | undefined;
+  readonly host?: string | undefined;
+  readonly client?: string | undefined;
+  readonly userAgent?: string | undefined;
+  readonly referer?: string | undefined;
+}
+
+/** Older formats have the protocol, and Dispatcher's own does not. */
+const REQUEST_LINE = /"([A-Z][A-Z-]{2,19}) ((?:\/|https?:\/\/)(?:[^"\\ ]|\\.)*)(?: HTTP\/[\d.]+)?"/;
+const LISTED = /^"?(?:([A-Z]{3,20})\s+)?((?:\/|https?:\/\/)[^\0-\x1f]*?)(?: HTTP\/[\d.]+)?"?$/;
+/** Managed Services has the host as the second field, and httpd's `vhost_combined` as the first. */
+const HOST_BEFORE = /^\S+ "([^" ]+)" |^([a-z][\w.-]*):\d+ [\da-f]+[.:]/i;
+/** The cloud's Dispatcher logs have it after the farm or the time. */
+const HOST_AFTER = /(?:\]|\dms) "([^" ]+)"/;
+const REFERER_AND_AGENT = /^ \d{3} \S+ "([^"]*)" "([^"]*)"/;
+/** A line of Dispatcher's log or ours that tells of something else. */
+const MESSAGE = /^\[[^\]]+\] \[[EWIDT]\] /;
+
+const given = (value: unknown): string | undefined =>
+  typeof value === 'string' && value !== '' && value !== '-' ? value : undefined;
+const addressIn = (value: unknown): string | undefined =>
+  typeof value === 'string' && isIP(value) ? value : undefined;
+
+function requestFor(
+  method: string,
+  url: string,
+  host: string | undefined,
+  more: Partial<LoggedRequest>,
+): LoggedRequest {
+  if (url.startsWith('/'))
+    return { method, target: url, host, client: more.client, userAgent: more.userAgent, referer: more.referer };
+  const { scheme, authority, target } = splitUrl(url);
+  return { ...more, method, target, scheme, host: authority };
+}
+
+function fromJson(line: string): LoggedRequest | 'other' | undefined {
+  let entry: unknown;
+  try {
+    entry = JSON.parse(line.replace(/,$/, ''));
+  } catch {
+    return undefined;
+  }
+  if (!isRecord(entry)) return undefined;
+  const { url, method = 'GET', host } = entry;
+  if (typeof url !== 'string') return 'level' in entry ? 'other' : undefined;
+  if (typeof method !== 'string' || !isToken(method) || !/^(?:\/|https?:\/\/)/.test(url)) return undefined;
+  return requestFor(method, url, given(host), {
+    client: addressIn(entry.cli_ip ?? entry.client),
+    userAgent: given(entry.req_ua),
+  });
+}
+
+/** `other` for a line that is understood and holds no request, and undefined for one that cannot be read. */
+export function parseLogLine(written: string): LoggedRequest | 'other' | undefined {
+  const line = written.trim();
+  if (line === '' || line.startsWith('#')) return 'other';
+  if (line.startsWith('{')) return fromJson(line);
+  const found = REQUEST_LINE.exec(line);
+  if (!found) {
+    const [, method = 'GET', url] = LISTED.exec(line) ?? [];
+    if (url !== undefined) return requestFor(method, url.replace(/#.*/, ''), undefined, {});
+    return MESSAGE.test(line) ? 'other' : undefined;
+  }
+  const [whole, method = '', logged = ''] = found;
+  const [before, after] = [line.slice(0, found.index), line.slice(found.index + whole.length)];
+  const url = logged.includes('\\')
+    ? logged.replace(/\\x([\da-f]{2})|\\(.)/gi, (_, hex?: string, character = '') =>
+        hex ? `%${hex.toUpperCase()}` : character,
+      )
+    : logged;
+  const [, quotedHost, firstHost] = HOST_BEFORE.exec(before) ?? [];
+  const [, referer, userAgent] = REFERER_AND_AGENT.exec(after) ?? [];
+  const [first, second] = before.split(' ', 2);
+  return requestFor(
+    method,
+    url,
+    given(quotedHost ?? firstHost ?? (userAgent === undefined ? HOST_AFTER.exec(after)?.[1] : undefined)),
+    {
+      client: addressIn(first) ?? addressIn(second),
+      userAgent: given(userAgent),
+      referer: given(referer),
+    },
+  );
+}
+
+/** The requests of some logs, and a count of the lines that could not be read. */
+export class LogReader {
+  unreadable = 0;
+  /** As `file:line`. */
+  firstUnreadable: string | undefined;
+
+  /** Throws if the source has lines, and none of them is a request. */
+  async *requestsIn(name: string, source: AsyncIterable<Buffer>): AsyncGenerator<LoggedRequest[]> {
+    const before = this.unreadable;
+    let [number, found] = [0, 0];
+    for await (const lines of linesOf(source)) {
+      const requests: LoggedRequest[] = [];
+      for (const line of lines) {
+        const parsed = parseLogLine(line);
+        number++;
+        if (typeof parsed === 'object') requests.push(parsed);
+        else if (parsed === undefined && this.unreadable++ === 0) this.firstUnreadable = `${name}:${number}`;
+      }
+      found += requests.length;
+      yield requests;
+    }
+    if (found === 0 && this.unreadable > before)
+      throw new Error(`${name} is neither an access log nor a list of URLs: none of its lines holds a request`);
+  }
+}

@@ -1,0 +1,71 @@
+// `dispatchd check`: the loader's diagnostics, then the risks in a configuration that does load.
+
+import { type Diagnostic, Diagnostics } from '../../config/diagnostics.ts';
+import { ConfigFiles } from '../../config/files.ts';
+import type { HttpdConfig } from '../../config/httpd/project.ts';
+import { accepts } from '../../config/overlay.ts';
+import { decodeText } from '../../config/sources.ts';
+import { type Configuration, type Loaded, unaccepted } from '../../load/load.ts';
+import { MISSPELT } from '../../site/directives/unsupported.ts';
+import { MAP_FILES } from '../../site/rewrite/maps.ts';
+import { isAdobeFile } from './adobe-files.ts';
+import { lintFarms } from './farms.ts';
+import { lintMap } from './maps.ts';
+import { lintAsOptimizer } from './optimizer.ts';
+import { lintFlushRoute, lintRedirects } from './routes.ts';
+import { lintAsValidator } from './validator.ts';
+
+/** They are as serious in one of Adobe's files, where they mean that it has been edited. */
+const NEVER_A_NOTE =
+  /^(?:access-unsupported|directive-|flush-open|no-deny-first|redirect-loop|flush-swallowed|validator-console)/;
+
+function lintApache(configuration: Configuration, httpd: HttpdConfig, diagnostics: Diagnostics): void {
+  const { site, origin } = configuration;
+  const bytesOf = (file: string): Buffer => new ConfigFiles(origin.snapshot).read(file);
+  const hosts = site ? [site.hosts.main, ...site.hosts.virtual] : [];
+  const maps = [...new Set(hosts.flatMap(({ scope }) => scope.get(MAP_FILES)))];
+  for (const file of maps) lintMap(file, bytesOf(file), diagnostics);
+  lintRedirects(
+    configuration,
+    httpd,
+    maps.map((file) => decodeText(bytesOf(file))),
+    diagnostics,
+  );
+  lintFlushRoute(configuration, httpd.isCloud, diagnostics);
+  if (httpd.projectFolder === undefined) return;
+  lintAsOptimizer(configuration, httpd, diagnostics);
+  if (!httpd.isCloud) return;
+  const files = new Map([...origin.snapshot.contents].map(([file, bytes]) => [file, decodeText(Buffer.from(bytes))]));
+  lintAsValidator(configuration, httpd.projectFolder, { directives: httpd.directives, files }, diagnostics);
+}
+
+/** `serve` starts despite a misspelt directive, but a build should not pass. A team cannot mend Adobe's files. */
+function withSeverityForCheck(diagnostic: Diagnostic, isProject: boolean): Diagnostic {
+  const { severity, code, file, message } = diagnostic;
+  if (code === 'directive-unsupported' && message.startsWith(MISSPELT)) return { ...diagnostic, severity: 'error' };
+  // An author's filter allows everything by design, since AEM asks for a password there.
+  const isEdited = NEVER_A_NOTE.test(code) && !file.endsWith('/ams_author_filters.any');
+  if (severity !== 'warning' || !isProject || !isAdobeFile(file) || isEdited) return diagnostic;
+  return { ...diagnostic, severity: 'note', message: `${message} (in a file of Adobe's)` };
+}
+
+export function check({ configuration, diagnostics: found, origin, accepted, httpd }: Loaded): Diagnostic[] {
+  const diagnostics = new Diagnostics();
+  for (const config of configuration?.dispatchers ?? [])
+    lintFarms(config, origin.options.fallbackFarm !== undefined, diagnostics);
+  if (configuration && httpd) lintApache(configuration, httpd, diagnostics);
+  const all = [...found, ...diagnostics.list].map((each) =>
+    withSeverityForCheck(each, httpd?.projectFolder !== undefined),
+  );
+  const unused = new Diagnostics();
+  for (const entry of configuration ? accepted : []) {
+    if (entry.code !== undefined && !all.some((each) => each.severity !== 'error' && accepts(entry, each)))
+      unused.note(
+        'accept-unused',
+        entry.place,
+        `this entry accepts nothing: no warning or note has the code ${entry.code}${entry.file ? ' in such a file' : ''}`,
+        'Remove it.',
+      );
+  }
+  return [...unaccepted(all, accepted), ...unused.list];
+}

@@ -1,0 +1,52 @@
+// Which host names a configuration is meant for.
+import type { FarmConfig } from '../config/any/model.ts';
+import { chooseFarm } from '../farm/choose.ts';
+import type { Configuration } from '../load/load.ts';
+import type { Pattern } from '../pattern/pattern.ts';
+import type { Host } from '../site/hosts.ts';
+import { SERVER_NAME } from '../site/urls.ts';
+import { locate } from './ask/locate.ts';
+import { withForwardedProto } from './ask/offline.ts';
+
+const isName = (text: string): boolean => /^[\w.-]+$/.test(text);
+
+/** A name that the pattern matches, such as `www.example.com` for `*.example.com`. */
+const nameFor = ({ source }: Pattern): string =>
+  source === '*' ? 'localhost' : source.replace(/^\*/, 'www').replaceAll('*', 'x');
+
+export function namesOfHost({ scope, aliases }: Host): string[] {
+  return [...aliases.map(nameFor), scope.get(SERVER_NAME).name].filter(isName);
+}
+
+export function namesOfFarm({ virtualHosts }: FarmConfig): string[] {
+  return virtualHosts.map(({ host }) => nameFor(host)).filter(isName);
+}
+
+/** Every name that a virtual host or a farm lists. */
+export function listedHosts({ site, dispatchers }: Configuration): string[] {
+  const farms = dispatchers.flatMap(({ farms: all, fallback }) => [fallback, ...all]);
+  return [...new Set([...(site?.hosts.virtual.flatMap(namesOfHost) ?? []), ...farms.flatMap(namesOfFarm)])];
+}
+
+/** The first host, of the preferred and then the listed ones, whose pages reach a farm that has renders. A publish site goes before an author's. */
+export async function servedHost(
+  configuration: Configuration,
+  preferred: readonly string[],
+): Promise<string | undefined> {
+  const served: string[] = [];
+  for (const host of [...preferred, ...listedHosts(configuration).slice(0, 200)]) {
+    for (const scheme of ['http', 'https']) {
+      const located = await locate(
+        configuration,
+        withForwardedProto({ url: `${scheme}://${host}/content/page.html` }),
+        Date.now(),
+      );
+      const destination = 'problem' in located ? undefined : located.destination;
+      const farm = destination?.kind === 'farm' ? chooseFarm(destination.config, destination.request).farm : undefined;
+      if (!farm?.renders.length) continue;
+      if (!/author|flush/i.test(farm.label)) return host;
+      served.push(host);
+    }
+  }
+  return served[0];
+}

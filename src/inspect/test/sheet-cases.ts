@@ -1,0 +1,88 @@
+// Redirect sheets, as spreadsheet programs export them.
+
+import { parse } from 'csv-parse/sync';
+import { describeError } from '../../base/errors.ts';
+import { readTestUrl, type TestCase, TestFileError } from './test-case.ts';
+
+const DELIMITERS = [',', ';', '\t', '|'];
+const COLUMNS = {
+  url: /^(?:url|from|source|(?:old|source|from) url)$/,
+  status: /^(?:status|code|(?:status|http) (?:code|status))$/,
+  location: /^(?:location|to|target|destination|(?:new|target|to|destination) url)$/,
+  name: /^name$/,
+} as const;
+
+interface Row {
+  readonly cells: readonly string[];
+  readonly line: number;
+}
+
+function rowsOf(text: string, delimiter: string): Row[] {
+  const rows: Row[] = [];
+  parse(text, {
+    delimiter,
+    relax_column_count: true,
+    relax_quotes: true,
+    on_record(cells: string[], { lines }) {
+      rows.push({ cells: cells.map((cell) => cell.replace(/^[\s\u200b]+|[\s\u200b]+$/g, '')), line: lines });
+      return null;
+    },
+  });
+  return rows;
+}
+
+const columnOf = (cells: readonly string[], title: RegExp): number =>
+  cells.findIndex((cell) => title.test(cell.toLowerCase().replace(/[\s_-]+/g, ' ')));
+
+const isHeader = (cells: readonly string[]): boolean =>
+  columnOf(cells, COLUMNS.url) >= 0 && (columnOf(cells, COLUMNS.status) >= 0 || columnOf(cells, COLUMNS.location) >= 0);
+
+function caseOf(file: string, header: readonly string[], { cells, line }: Row): TestCase[] {
+  const at = { file, line };
+  const [written, status, location, name] = Object.values(COLUMNS).map(
+    (title) => cells[columnOf(header, title)] || undefined,
+  );
+  if (written === undefined && status === undefined && location === undefined) return [];
+  if (written === undefined) throw new TestFileError(at, 'this row has no URL');
+  const url = readTestUrl(written, at);
+  if (status === undefined && location === undefined)
+    throw new TestFileError(at, 'this row has neither a status nor a location');
+  if (status !== undefined && !/^[1-5]\d\d(?!\d)/.test(status))
+    throw new TestFileError(at, `a status is a number such as 301, not "${status}"`);
+  if (cells.slice(header.length).some(Boolean))
+    throw new TestFileError(
+      at,
+      'this row has more cells than the header; put a URL that holds the separator in double quotes',
+    );
+  return [
+    {
+      ...at,
+      name: name ?? url,
+      request: { url },
+      expect: { status: status === undefined ? undefined : Number.parseInt(status, 10), location },
+    },
+  ];
+}
+
+/** The header row tells which separator the sheet has. Whatever stands above it is a title. */
+export function parseSheetCases(file: string, text: string): TestCase[] {
+  const lines = text.split('\n');
+  for (const [index, line] of lines.slice(0, 100).entries()) {
+    const delimiter = DELIMITERS.find((each) =>
+      isHeader(line.split(each).map((cell) => cell.replaceAll('"', '').trim())),
+    );
+    if (delimiter === undefined) continue;
+    try {
+      const [header, ...rows] = rowsOf(lines.slice(index).join('\n'), delimiter);
+      return rows.flatMap((row) => caseOf(file, header?.cells ?? [], { ...row, line: row.line + index }));
+    } catch (error) {
+      throw error instanceof TestFileError
+        ? error
+        : new Error(`${file} is not a valid CSV sheet: ${describeError(error)}`);
+    }
+  }
+  throw new TestFileError(
+    { file, line: 1 },
+    'this sheet has no header row with the columns url, and status or location',
+  );
+}

@@ -1,0 +1,79 @@
+import { gzipSync } from 'node:zlib';
+import { expect, test } from 'vitest';
+import { parseLogLine } from '../../src/inspect/input/access-log.ts';
+import { run } from '../support/cli.ts';
+import { folderWith } from '../support/files.ts';
+import { anyText } from '../support/scene.ts';
+import { httpdText, site } from '../support/site.ts';
+
+const TIME = '01/Jan/2026:09:00:00 +0000';
+test.each([
+  [`192.0.2.1 - - [${TIME}] "GET /a?b HTTP/1.1" 200 5 "-" "agent] "x"`, undefined],
+  [`192.0.2.1 "site.test" - [${TIME}] "GET /a?b HTTP/1.1" 200 5 "-" "-"`, 'site.test'],
+  [`site.test:80 192.0.2.1 - - [${TIME}] "GET /a?b HTTP/1.1" 200 5 "-" "-"`, 'site.test'],
+  [`pod-1 - - ${TIME}  "GET /a?b HTTP/1.1" 200 5 "https://other.test/" "agent"`, undefined],
+  [`[${TIME}] [I] [pod-1] "GET /a?b" - 4ms [farm/0] [action miss] "site.test"`, 'site.test'],
+  [`[${TIME}] "GET /a?b HTTP/1.1" 200 miss [farm/0] 4ms "site.test" "id"`, 'site.test'],
+  ['[Thu Jan 01 09:30:00 2026] [I] [pid 1] "GET /a?b" - hit [site/-] 0ms', undefined],
+  ['{"timestamp":"x","host":"site.test","url":"/a?b","method":"GET","cache":"HIT"}', 'site.test'],
+  ['https://site.test/a?b#c', 'site.test'],
+  [' /a?b\r', undefined],
+])('the request is found in %s', (line, host) => {
+  expect(parseLogLine(line)).toMatchObject({ method: 'GET', target: '/a?b', host });
+});
+
+test('bytes that httpd has escaped in its log are escaped for a URL', () => {
+  expect(parseLogLine('- - - [x] "GET /caf\\xc3\\xa9\\" HTTP/1.1" 200 1').target).toBe('/caf%C3%A9"');
+});
+
+const LOG = '/same.html\n/shop/a.html\n/shop/a.html\nPOST /shop/b.html\n\0garbage\n/old\n';
+const filter = (more: string) =>
+  anyText({ farm: `/filter { /none { /type "deny" /url "*" } /rest { /type "allow" /url "/[os][la]*" } ${more} }` });
+
+test('changes between two configurations are grouped by their rule, busiest first', async () => {
+  const cwd = folderWith({
+    'a/httpd.conf': httpdText(''),
+    'a/dispatcher.any': filter('/shop { /type "allow" /url "/shop/*" }'),
+    'b/httpd.conf': httpdText('Redirect 301 /old /new'),
+    'b/dispatcher.any': filter(''),
+    'log.gz': gzipSync(LOG),
+    'utf16.txt': Buffer.from(`\ufeff${LOG.replaceAll('\n', '\r\n')}`, 'utf16le'),
+    'cut.gz': gzipSync(LOG).subarray(0, 30),
+    'prose.txt': 'nothing here',
+  });
+  const diff = (...more) => run(['diff', 'a/httpd.conf', 'b/httpd.conf', ...more], { cwd });
+  const { status, stdout } = await diff('log.gz');
+  expect(status).toBe(1);
+  expect(stdout).toMatch(
+    /^3 requests: the filter rule \/shop \(a\/dispatcher.any:\d+\)\n +2 {2}GET \/shop\/a.html: .*\n1 request: the redirect rule \(b\/httpd.conf:6\)/s,
+  );
+  expect(stdout).toContain('1 line could not be read; the first is log.gz:5.');
+  const report = JSON.parse((await diff('utf16.txt', '--json')).stdout);
+  expect(report).toMatchObject({ requests: 5, skipped: 1, changed: 4 });
+  expect(report.changes[0]).toMatchObject({
+    method: 'GET',
+    url: '/shop/a.html',
+    count: 2,
+    old: { status: 200, blocked: false },
+    new: { status: 404, blocked: true },
+  });
+  expect((await diff('cut.gz')).stderr).toContain('cannot read cut.gz: the gzip data ends too early');
+  expect((await diff('prose.txt')).stderr).toContain('none of its lines holds a request');
+  expect((await run(['diff', 'a/httpd.conf', 'a/httpd.conf', 'log.gz'], { cwd })).status).toBe(0);
+});
+
+test('servers get each GET once, and no POST', async () => {
+  const sides = [await site('', { cache: '/rules { }' }), await site('Redirect 301 /old /new')];
+  const cwd = folderWith({ log: LOG });
+  const { stdout } = await run(['diff', ...sides.map(({ port }) => `http://127.0.0.1:${port}`), 'log', '--json'], {
+    cwd,
+  });
+  const report = JSON.parse(stdout);
+  expect(report).toMatchObject({ requests: 4, unsent: 1, skipped: 2 });
+  expect(report.changes.find(({ url }) => url === '/old').new).toMatchObject({ status: 301, location: '/new' });
+  expect(sides[0].log.flatMap((line) => /"(\w+ \S+)"/.exec(line)?.[1] ?? []).sort()).toEqual([
+    'GET /old',
+    'GET /same.html',
+    'GET /shop/a.html',
+  ]);
+});

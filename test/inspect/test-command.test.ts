@@ -1,0 +1,161 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import fc from 'fast-check';
+import { expect, onTestFinished, test } from 'vitest';
+import { OfflineResponder } from '../../src/inspect/ask/offline.ts';
+import { RemoteResponder } from '../../src/inspect/ask/remote.ts';
+import { readTestCases, runTests } from '../../src/inspect/test/run-tests.ts';
+import { run } from '../support/cli.ts';
+import { folderWith } from '../support/files.ts';
+import { anyText } from '../support/scene.ts';
+import { httpdText, site } from '../support/site.ts';
+
+const FILTER = '/filter { /none { /type "deny" /url "*" } /pages { /type "allow" /url "/content/*" } }';
+const RULES = `RewriteEngine On
+RewriteRule ^/old$ /new.html [R=301,L]
+RewriteRule ^/(en\\.html)$ /content/site/$1 [PT]
+Header set X-Frame-Options DENY`;
+const CASES = `
+- url: https://www.example.com/old
+  expect: { status: 301, location: /new.html }
+- url: /system/console
+  expect: { blocked: true }
+- url: /en.html
+  expect: { farm: site, target: /content/site/en.html, cacheable: true, headers: { x-frame-options: DENY, Server-Timing: null } }
+- url: /en.html
+  render: { headers: { Cache-Control: private } }
+  expect: { cacheable: false }
+`;
+const project = (files = {}) =>
+  folderWith({ 'httpd.conf': httpdText(RULES), 'dispatcher.any': anyText({ farm: FILTER }), ...files });
+const casesIn = (name: string, content) => readTestCases(join(folderWith({ [name]: content }), name));
+
+test('a failure shows expected, actual and the rule, in the terminal, JSON and JUnit', async () => {
+  const cwd = project({
+    'good.yaml': CASES,
+    'bad.yaml': '\n- name: a <b>\n  url: /old\n  expect: { status: 302 }\n- url: /crx\n  expect: { blocked: false }',
+  });
+  expect(await run(['test', 'httpd.conf', 'good.yaml'], { cwd })).toMatchObject({
+    status: 0,
+    stdout: '4 passed, 0 failed\n',
+  });
+  const { status, stdout } = await run(['test', 'httpd.conf', 'bad.yaml', '--junit', 'out/results.xml'], { cwd });
+  expect(status).toBe(1);
+  expect(stdout).toContain(
+    'a <b>  (bad.yaml:2)\n  status: expected 302, got 301, decided by the rewrite rule (httpd.conf:7)',
+  );
+  expect(stdout).toContain('decided by the filter rule /none');
+  expect(readFileSync(join(cwd, 'out/results.xml'), 'utf8')).toMatch(/tests="2" failures="2".*name="a &lt;b/s);
+  expect(JSON.parse((await run(['test', 'httpd.conf', 'bad.yaml', '--json'], { cwd })).stdout)).toMatchObject({
+    passed: 0,
+    failed: 2,
+    cases: [
+      { file: 'bad.yaml', line: 2, passed: false, differences: [{ field: 'status', expected: 302, actual: 301 }] },
+      {},
+    ],
+  });
+});
+
+test('against a server, what cannot be observed is skipped', async () => {
+  const it = await site(RULES, { farm: FILTER });
+  const server = new RemoteResponder(`http://127.0.0.1:${it.port}`, 1000);
+  onTestFinished(() => server.close());
+  const report = await runTests(server, await casesIn('a.yaml', CASES));
+  expect(report).toMatchObject({ passed: 2, failed: 0, skipped: 2 });
+  expect(report.cases.map(({ skipped }) => skipped)).toEqual([[], ['blocked'], ['farm', 'target'], ['cacheable']]);
+});
+
+const SHEET = 'url,status,location\n/old,301,/new.html\n/café,302,"/a,b"\n';
+test.each([
+  ['semicolons and CRLF', 'URL;Status;Location\r\n/old;301;/new.html\r\n/café;302;/a,b\r\n'],
+  ['a BOM', `\ufeff${SHEET}`],
+  [
+    'UTF-16 with tabs',
+    Buffer.from('\ufeffurl\tstatus\tlocation\r\n/old\t301\t/new.html\r\n/café\t302\t/a,b', 'utf16le'),
+  ],
+  ['Windows-1252', Buffer.from(SHEET, 'latin1')],
+  [
+    'a title, empty rows and other columns',
+    'sep=;\nOur "redirects;;\n;;;\nNote;Location; url ;STATUS\nx;/new.html;/old;301\n;;;\n\n;/a,b;/café\u00a0;302 Found',
+  ],
+])('a sheet with %s reads like the clean one', async (_, content) => {
+  const essence = (cases) => cases.map(({ request, expect: expected }) => [request, expected]);
+  expect(essence(await casesIn('a.csv', content))).toEqual(essence(await casesIn('a.csv', SHEET)));
+});
+
+test.each([
+  ['a.csv', '/old,301,/new', 'a.csv:1: this sheet has no header row'],
+  ['a.csv', 'title\nurl,status\n/old,moved', 'a.csv:3: a status is a number'],
+  ['a.csv', 'url,status,location\n/old,301,/a,b', 'a.csv:2: this row has more cells'],
+  ['a.csv', 'url,status', 'holds no test case'],
+  ['a.xlsx', Buffer.from('504b03040000', 'hex'), 'save the sheet as CSV'],
+  [
+    'a.yaml',
+    '- url: /a\n  expect: { status: 200 }\n- url: /a\n  expect: { staus: 200 }',
+    'a.yaml:3: "staus" has no meaning in expect; did you mean "status"?',
+  ],
+  ['a.yaml', '- url: /a', 'expects nothing'],
+  ['a.yaml', '- url: /a\n  expect: { status', 'a.yaml:2: this is not valid YAML'],
+])('a mistake in %s names its cause and place', async (name, content, message) => {
+  await expect(casesIn(name, content)).rejects.toThrow(message);
+});
+
+test('for generated configurations, offline results are those of a running server', { timeout: 60_000 }, async () => {
+  const pick = fc.constantFrom;
+  const directive = pick(
+    'RewriteRule ^/a/(.*) /b/$1 [PT]',
+    'RewriteRule ^/b/x /a/y.html [R=301,L]',
+    'RewriteCond %{QUERY_STRING} q\nRewriteRule json$ - [F]',
+    'RewriteCond %{HTTP:X-Forwarded-Proto} !https\nRewriteRule ^/a/y https://site.test/a/y [R,L]',
+    'Redirect 410 /b/y',
+    'ErrorDocument 404 /b/missing.html',
+    '<Location /a>\nRequire all denied\n</Location>',
+    '<LocationMatch html$>\nHeader set X-Mark page\n</LocationMatch>',
+    'Header always append X-Mark any',
+  );
+  const rule = fc.tuple(
+    pick('allow', 'deny'),
+    pick('/url "*"', '/url "/a/*"', '/extension "html"', '/query "q*"', '/selectors "s"', '/method "GET"'),
+  );
+  const urls = ['http', 'https'].flatMap((scheme) =>
+    [
+      '/a/x.html',
+      '/a/y',
+      '/b/x.s.json',
+      '/b/y.html',
+      '/b/z.html?q=1',
+      '/c.json?utm=1',
+      '/c.json?q',
+      '/a/%2e%2e/c.css',
+      '/c%2Fd',
+    ].map((path) => `${scheme}://site.test${path}`),
+  );
+  const configurations = fc.tuple(
+    fc.array(directive, { maxLength: 5 }),
+    fc.array(rule, { minLength: 1, maxLength: 4 }),
+  );
+  for (const [directives, rules] of fc.sample(configurations, { seed: 15, numRuns: 25 })) {
+    const it = await site(`RewriteEngine On\n${directives.join('\n')}`, {
+      farm: `/filter { ${rules.map(([type, test], index) => `/${index} { /type "${type}" ${test} }`).join(' ')} }`,
+      settings: { trustedProxies: ['127.0.0.1'] },
+      cache: '/ignoreUrlParams { /0 { /type "allow" /glob "utm" } }',
+    });
+    const [offline, server] = [
+      new OfflineResponder(it.server.configuration),
+      new RemoteResponder(`http://127.0.0.1:${it.port}`, 100_000),
+    ];
+    const cases = [];
+    for (const url of urls) {
+      const { status, location, blocked, cacheable, headers } = await offline.ask({ url });
+      const expected = { status, location, blocked, cacheable, headers: { 'X-Mark': headers.get('x-mark') ?? null } };
+      cases.push({ name: url, file: '', line: 0, request: { url }, expect: expected });
+    }
+    const report = await runTests(server, cases);
+    expect(
+      report.cases.filter(({ passed }) => !passed),
+      `${directives} ${rules}`,
+    ).toEqual([]);
+    expect(report.passed).toBe(urls.length);
+    await server.close();
+  }
+});
