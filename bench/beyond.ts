@@ -123,3 +123,32 @@ export function fleetLatency(lab: Lab, report: Report): Promise<void> {
     },
   );
 }
+
+export async function cdnKeys(lab: Lab, report: Report, pace: Pace): Promise<void> {
+  const { port } = await startOrigin(lab);
+  const cdn = `/cdn { /edge { /type "purge" /url "http://127.0.0.1:${port}/" } }`;
+  const servers = {
+    plain: await startNode(lab, SERVER_CORE, 'plain', port, ''),
+    keyed: await startNode(lab, SERVER_CORE, 'keyed', port, cdn),
+  };
+  const results = await compare(lab, servers, { paths: pathsOf('small') }, pace);
+  report.targets.push(
+    atLeast('Hit, 1 KB, with surrogate keys', 0.95, rate(results, 'keyed') / rate(results, 'plain'), 'without'),
+  );
+}
+
+export function keptStatuses(lab: Lab, report: Report, pace: Pace): Promise<void> {
+  const paths = pathsOf('small');
+  return withRender(
+    ({ url = '' }, response) =>
+      void response
+        .writeHead(url.includes('missing') ? 404 : 200, { 'Content-Type': 'text/html' })
+        .end('x'.repeat(1024)),
+    async (render) => {
+      const server = await startNode(lab, SERVER_CORE, 'kept', render.port, '/statusTTL { /404 "3600" }');
+      const missing = { paths: paths.map((path) => path.replace('page-', 'missing-')), areMissing: true };
+      const results = await compare(lab, { hits: server, kept: { ...server, work: missing } }, { paths }, pace);
+      report.targets.push(atLeast('A kept 404', 0.95, rate(results, 'kept') / rate(results, 'hits'), 'a hit'));
+    },
+  );
+}

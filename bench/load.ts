@@ -19,6 +19,8 @@ export interface Work {
   readonly tls?: boolean;
   /** Puts a counter in place of each `#`, so that no URL comes twice. */
   readonly distinct?: boolean;
+  /** Every answer must be a 404. */
+  readonly areMissing?: boolean;
 }
 
 export interface Measure {
@@ -89,7 +91,7 @@ export async function measure(
   server: Running,
   work: Work,
   seconds: number,
-  expect404 = false,
+  expect404 = work.areMissing ?? false,
 ): Promise<Measure> {
   const script = lab.write('wrk.lua', wrkScript(work));
   const flags = ['-t1', `-c${CONNECTIONS}`, `-d${seconds}s`, '--timeout', '10s', '-s', script];

@@ -1,7 +1,7 @@
 // npm run bench [-- --rounds N --seconds N --only name,name --save]; docs/performance.md has the method.
 import { parseArgs } from 'node:util';
 import { manyRedirects } from './apache-layer.ts';
-import { fleetLatency, precision, taggedHits } from './beyond.ts';
+import { cdnKeys, fleetLatency, keptStatuses, precision, taggedHits } from './beyond.ts';
 import { type Lab, withLab } from './lab.ts';
 import { flushCost, largeFile, manyUrls, stampede } from './limits.ts';
 import type { Pace } from './load.ts';
@@ -30,6 +30,8 @@ const PARTS: Record<string, (lab: Lab, report: Report, pace: Pace) => Promise<vo
   logging,
   manyRedirects,
   taggedHits,
+  cdnKeys,
+  keptStatuses,
   precision,
   fleetLatency,
   stampede,

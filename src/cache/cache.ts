@@ -13,6 +13,7 @@ import type { FlushPlan } from './flush/plan.ts';
 import { FlushScope, isJoinable, overtaking } from './flush/scope.ts';
 import type { Announcement, Ending, FlushResult, FromHub, FromLocks, ToHub, ToLocks } from './messages.ts';
 import type { Committed, Fetched } from './store/commit.ts';
+import type { KeptStatus } from './store/kept-statuses.ts';
 import type { Slot } from './store/slot.ts';
 import { Store } from './store/store.ts';
 import { TICK_MS, Timeline } from './timeline.ts';
@@ -136,6 +137,9 @@ export class Cache implements FillContext, LockHolder {
       case 'release':
         store.release(message.files);
         break;
+      case 'kept-status':
+        store.statuses.keep(message.kept);
+        break;
       case 'assigned':
         this.onAssigned(message);
         break;
@@ -177,6 +181,12 @@ export class Cache implements FillContext, LockHolder {
       this.onDiskError(slot, error);
       return false;
     }
+  }
+
+  keepStatus(kept: KeptStatus): void {
+    this.store.statuses.keep(kept);
+    this.uncacheableUntil.delete(kept.dependencies.file);
+    if (!this.options.isOnlyWorker) this.options.toHub({ type: 'kept-status', kept });
   }
 
   /** After an answer that could not be stored: if it shows that the page is gone or no longer public, so is its copy. */

@@ -13,6 +13,8 @@ export interface HubListener {
   stored(file: Committed): void;
   /** Tells the fleet, if there is one. False if that failed. */
   share(announcement: Announcement): Promise<boolean>;
+  /** After a flush that this node took. It is answered once this resolves. */
+  taken(plan: FlushPlan): Promise<void>;
 }
 
 /** In the primary: the one place where flushes are carried out and fills are assigned, for all workers. */
@@ -71,6 +73,9 @@ export class Hub implements RoundHost {
         for (const file of message.files) this.refetching.get(member)?.delete(file);
         this.broadcast(message);
         return;
+      case 'kept-status':
+        for (const other of this.members) if (other !== member) other.send(message);
+        return;
       case 'stored':
         for (const file of message.files) {
           this.applier.listings.stored(file.path);
@@ -112,6 +117,7 @@ export class Hub implements RoundHost {
       this.flush(plan),
       !announcement || this.listener.share(announcement),
     ]);
+    if (announcement) await this.listener.taken(plan);
     return isShared ? result : { ...result, unshared: true };
   }
 }

@@ -1,6 +1,7 @@
 import type { FlushOrder, FlushPlan } from './flush/plan.ts';
 import type { FillDependencies } from './flush/scope.ts';
 import type { Committed } from './store/commit.ts';
+import type { KeptStatus } from './store/kept-statuses.ts';
 import type { TimelineState } from './timeline.ts';
 
 // All that workers share about the cache. The messages are plain data: they cross a process boundary, or none.
@@ -99,6 +100,7 @@ export type FromLocks =
   | { readonly type: 'ended'; readonly id: number; readonly ending: Ending };
 
 export type ToHub =
+  | { readonly type: 'kept-status'; readonly kept: KeptStatus }
   | ToLocks
   | {
       readonly type: 'flush';
@@ -111,6 +113,7 @@ export type ToHub =
   | { readonly type: 'stored'; readonly files: readonly Committed[] };
 
 export type FromHub =
+  | { readonly type: 'kept-status'; readonly kept: KeptStatus }
   | FromLocks
   | { readonly type: 'timeline'; readonly timeline: TimelineState }
   | { readonly type: 'flush-begins'; readonly step: number; readonly plans: readonly FlushPlan[] }

@@ -50,8 +50,18 @@ function headersFor(handle: string, flags: Pick<Flags, 'action' | 'resource-only
   ];
 }
 
-function formatDryRun(handle: string, { farm, deleted, kept, touched, outdated }: DryRun): string {
-  const lists = { delete: deleted, 'keep until fetched again': kept, touch: touched, 'outdate by tag': outdated };
+function formatDryRun(
+  handle: string,
+  { farm, deleted, kept, touched, outdated, outdatedTrees, purged }: DryRun,
+): string {
+  const lists = {
+    delete: deleted,
+    'keep until fetched again': kept,
+    touch: touched,
+    'outdate by tag': outdated,
+    'outdate by /flushRules all below': outdatedTrees,
+    'purge the CDN': purged,
+  };
   const lines = Object.entries(lists).flatMap(([verb, items]) => items.map((item) => `  ${verb} ${printable(item)}\n`));
   return `A flush of ${printable(handle)} in farm ${farm} would${lines.length > 0 ? ':' : ' change nothing.'}\n${lines.join('')}`;
 }

@@ -25,7 +25,9 @@ export function publishInstance(name: string, repository: Repository, links: Lin
     else if (path === STYLESHEET) response.writeHead(200, { 'Content-Type': 'text/css' }).end(STYLES);
     else if (page) {
       const view = pageView(repository, contentPath, page, name, links);
-      const tags = { 'Dispatchd-Tags': page.showsNotice ? `${contentPath} ${NOTICE}` : contentPath };
+      // The home page lists the others, so it must hear of any page below it, a new one too.
+      const sources = [contentPath, page.showsNotice && NOTICE, contentPath === SITE && `${SITE}/*`];
+      const tags = { 'Dispatchd-Tags': sources.filter(Boolean).join(' ') };
       setTimeout(() => response.writeHead(200, { ...HTML, ...tags }).end(view), RENDER_MS);
     } else {
       const missing = { title: 'Not found', text: 'The tide has taken this page.', version: 1, showsNotice: false };

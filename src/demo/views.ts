@@ -52,12 +52,15 @@ export function pageView(
               .replace(/^./, (first) => first.toUpperCase());
       return `<a href="${each}.html"${each === path ? ' aria-current="page"' : ''}>${name}</a>`;
     });
+  const children = [...repository].filter(([each]) => path === SITE && each.startsWith(`${SITE}/`));
+  const items = children.map(([each, { title }]) => `<li><a href="${each}.html">${html(title)}</a>`);
+  const list = items.length > 0 ? `<ul>${items.join('')}</ul>` : '';
   const notice = repository.get(NOTICE);
   const aside = page.showsNotice && notice ? `<aside><b>${html(notice.title)}.</b> ${html(notice.text)}</aside>` : '';
   const footer = `Version ${page.version}, made by ${render} at ${new Date().toISOString().slice(11, 19)} UTC.
 Reload: while the page is cached, that time stands still. <a href="${links.editor}/">Edit and publish</a>${links.status && ` · <a href="${links.status}/">Status page</a>`}`;
   const styles = `<link rel="stylesheet" href="${STYLESHEET}">`;
-  return layout(page.title, styles, navigation.join(''), `<p>${html(page.text)}</p>${aside}`, footer);
+  return layout(page.title, styles, navigation.join(''), `<p>${html(page.text)}</p>${list}${aside}`, footer);
 }
 
 export function editorView(repository: Repository, siteUrl: string, message: string): string {

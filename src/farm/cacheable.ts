@@ -1,10 +1,11 @@
+import { fillKey } from '../cache/fill/fill.ts';
 import { type Slot, slotFor } from '../cache/store/slot.ts';
 import { variantOf } from '../cache/store/variants.ts';
 import type { CacheConfig, FarmConfig, GlobRule } from '../config/any/model.ts';
 import { decodeEscapes } from '../http/escape.ts';
 import type { Reason } from '../http/journal.ts';
 import type { Request } from '../http/message.ts';
-import { readingsOf } from '../http/url.ts';
+import { type CanonicalUrl, canonicalize, readingsOf } from '../http/url.ts';
 import { allows, decidingRule } from '../pattern/rules.ts';
 import type { RequestLine } from './filter.ts';
 
@@ -70,4 +71,20 @@ export function judgeHeaders(farm: FarmConfig, { headers, body, purpose }: Reque
 export function defeatingParameter(config: CacheConfig, query: string): string | undefined {
   const parameters = query.split('&').filter((parameter) => parameter !== '');
   return parameters.find((parameter) => keyOfQuery(config, parameter) === undefined)?.replace(/=.*/s, '');
+}
+
+/** `/stripIgnoredParams`, for a URL that is cacheable: all that is not part of the key goes. */
+export function withoutIgnoredParameters(config: CacheConfig, url: CanonicalUrl): CanonicalUrl {
+  if (!config.stripIgnoredParams || url.query === undefined) return url;
+  const query = url.query
+    .split('&')
+    .filter((parameter) => keyOfQuery(config, parameter))
+    .join('&');
+  const stripped = canonicalize(query === '' ? url.path : `${url.path}?${query}`, url.target.length);
+  return 'problem' in stripped ? url : stripped;
+}
+
+/** A render writes the visitor's host and scheme into its redirects. */
+export function statusKey(slot: Slot, { headers, host, scheme }: Request): string {
+  return `${fillKey(slot, headers)}\n${scheme} ${host.authority} ${headers.get('x-forwarded-proto') ?? ''} ${headers.get('x-forwarded-host') ?? ''}`;
 }

@@ -1,5 +1,7 @@
 import { whenReady } from '../base/promises.ts';
+import { cacheName } from '../cache/store/slot.ts';
 import type { CacheConfig, DispatcherConfig, FarmConfig } from '../config/any/model.ts';
+import { keyHeadersOf } from '../config/any/model.ts';
 import { REASONS } from '../http/journal.ts';
 import { type Answer, errorReply, type Reply, type Request, withHeaders } from '../http/message.ts';
 import type { Network } from '../render/connector.ts';
@@ -66,6 +68,8 @@ function filter(farm: Farm, judgement: Judgement, request: Request): Answer {
 
 function serve(farm: Farm, { caching, isProtected }: Judgement, request: Request): Answer {
   request.journal.cacheRule = caching.rule;
+  if (farm.cdn && (request.method === 'GET' || request.method === 'HEAD'))
+    request.journal.addKeys = farm.cdn.begin(caching.cacheable ? caching.slot.plainKey : cacheName(request.url.path));
   if (!caching.cacheable) return farm.pass(request, caching.reason);
   const objection = judgeHeaders(farm.config, request);
   if (objection) return farm.pass(request, objection);
@@ -87,8 +91,11 @@ function withoutInternalHeaders({ config }: Farm, answer: Answer): Answer {
   return answer.then((reply) => withHeaders(reply, reply.headers.without(...internalHeaders(config.cache))));
 }
 
-export function internalHeaders({ tagHeader, headers }: CacheConfig): string[] {
-  return tagHeader === undefined || headers.includes(tagHeader) ? ['dispatcher'] : ['dispatcher', tagHeader];
+export function internalHeaders(cache: CacheConfig): string[] {
+  const { tagHeader, headers } = cache;
+  return tagHeader === undefined || [...headers, ...keyHeadersOf(cache)].includes(tagHeader)
+    ? ['dispatcher']
+    : ['dispatcher', tagHeader];
 }
 
 function withInfo({ journal }: Request, reply: Reply): Reply {

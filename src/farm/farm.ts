@@ -3,8 +3,11 @@ import type { Notify } from '../base/notify.ts';
 import type { TaskQueue } from '../base/task-queue.ts';
 import type { TimeSlice } from '../base/time-slice.ts';
 import type { Cache } from '../cache/cache.ts';
+import { dependenciesOf } from '../cache/fill/fill.ts';
 import type { FlushOrder } from '../cache/flush/plan.ts';
+import { packTags, parseTags } from '../cache/flush/tags.ts';
 import type { FlushResult } from '../cache/messages.ts';
+import { cacheName, Slot } from '../cache/store/slot.ts';
 import { type CacheConfig, type FarmConfig, nameOf } from '../config/any/model.ts';
 import type { Reason } from '../http/journal.ts';
 import type { Handler, Reply, Request } from '../http/message.ts';
@@ -16,6 +19,7 @@ import { forwardedHeaders, type Intent } from '../render/forwarding.ts';
 import { HeldBody } from '../render/held-body.ts';
 import { isSticky, namedRender, withRenderCookie } from '../render/sticky.ts';
 import { onBehalfOf } from '../render/upstream.ts';
+import { CdnHeaders } from './cdn-headers.ts';
 import { Sessions, type SessionTicket } from './sessions.ts';
 import { Vanity } from './vanity.ts';
 
@@ -52,6 +56,7 @@ export class Farm {
   readonly balancer: Balancer;
   readonly sessions: Sessions | undefined;
   readonly vanity: Vanity | undefined;
+  readonly cdn: CdnHeaders | undefined;
   private cancelSweep: (() => void) | undefined;
 
   constructor(
@@ -63,6 +68,7 @@ export class Farm {
     this.name = nameOf(config);
     this.balancer = new Balancer(config, network, notify);
     this.vanity = config.vanityUrls && new Vanity(config.vanityUrls, this.balancer);
+    this.cdn = config.cache.cdn.length > 0 ? new CdnHeaders(config, services.cache.store.timeline) : undefined;
     this.sessions =
       config.sessionManagement &&
       new Sessions(config.sessionManagement, this.name, services.cache.store.timeline, notify);
@@ -82,6 +88,7 @@ export class Farm {
     const ticket = this.sessions?.begin(request);
     const sent = await sendToFarm(this.balancer, { outgoing, path: url.decodedPath, sticky, impatient });
     journal.render = sent.render?.name;
+    if (this.cdn) this.noteSources(request, sent.reply);
     if (sent.failure || !sent.render) return sent;
     if (ticket) await this.updateSession(ticket, request, sent.reply.status);
     if (!sticks || sent.render.name === sticky) return sent;
@@ -98,6 +105,14 @@ export class Farm {
   /** The status that the render gives a HEAD of the URL without the session's credential; undefined if it gives none. */
   askAnonymously(request: Request): Promise<number | undefined> {
     return this.statusOfHead(this.sessions?.withoutCredential(request) ?? request);
+  }
+
+  /** What we do not keep, the CDN may. */
+  private noteSources({ journal, url }: Request, { headers }: Reply): void {
+    const { cache } = this.config;
+    const slot = new Slot(cache, cache.docroot ?? '', url.decodedPath, cacheName(url.path));
+    journal.tags = packTags(parseTags(cache.tagHeader && headers.get(cache.tagHeader)));
+    journal.statfiles = journal.tags === '' ? dependenciesOf(slot, this.services.cache.store).statfiles : [];
   }
 
   private async statusOfHead(request: Request): Promise<number | undefined> {

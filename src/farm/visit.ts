@@ -4,6 +4,7 @@ import { SPOOL_MEMORY_BYTES } from '../cache/fill/spool.ts';
 import { forbidsStoring } from '../cache/fill/storable.ts';
 import type { Ending } from '../cache/messages.ts';
 import { type Entry, withValidators } from '../cache/store/entry.ts';
+import { isTagged } from '../cache/store/freshness.ts';
 import type { Slot } from '../cache/store/slot.ts';
 import { TICK_MS } from '../cache/timeline.ts';
 import { applyConditions, isConditional, partialReply, wantedSpan } from '../http/conditional.ts';
@@ -22,6 +23,7 @@ import {
   withHeaders,
 } from '../http/message.ts';
 import { askAuthChecker } from './auth-checker.ts';
+import { statusKey, withoutIgnoredParameters } from './cacheable.ts';
 import type { Farm } from './farm.ts';
 
 /** After this many fills of others have come to nothing, a visitor stops waiting and asks for themselves. */
@@ -39,6 +41,7 @@ export class Visit {
   private readonly lastFlushAt: number;
   /** Set once a fill has turned out too old: only one that started after this time is joined. */
   private startedAfter = 0;
+  private readonly isProtected: boolean;
 
   constructor(
     private readonly farm: Farm,
@@ -47,6 +50,7 @@ export class Visit {
     /** True until the auth checker has agreed. Nothing that this visitor's own request did not fetch goes out before. */
     private needsCheck: boolean,
   ) {
+    this.isProtected = needsCheck;
     this.lastFlushAt = farm.services.cache.store.timeline.lastFlushAt;
   }
 
@@ -68,9 +72,37 @@ export class Visit {
       // The file has changed on disk, where another worker may have stored a newer one.
       if (this.rereads++ === 0) return this.run();
     }
+    const kept = this.keptStatus();
+    if (kept) return kept;
     const hasFallback = found.state === 'stale' && slot.config.serveStaleOnError;
     if (request.method === 'HEAD') return this.passHead(hasFallback);
     return this.miss(isUsable ? 'absent' : found.reason, hasFallback);
+  }
+
+  /** Whether a protected page is there, or leads to the sign-in, depends on who asks. */
+  private keepAs(): Waiter['keepAs'] {
+    const { slot, request, farm } = this;
+    if (slot.config.statusTtl.size === 0 || this.isProtected || farm.sessions) return undefined;
+    return { key: statusKey(slot, request), query: withoutIgnoredParameters(slot.config, request.url).query };
+  }
+
+  private keptStatus(): Reply | undefined {
+    const { statuses, timeline } = this.farm.services.cache.store;
+    const wanted = this.keepAs();
+    const kept = wanted && statuses.find(wanted.key, this.slot, wanted.query, timeline.now());
+    if (!kept) return undefined;
+    const { journal } = this.request;
+    journal.outcome = 'hit';
+    journal.reason = 'kept-status';
+    journal.isKeptStatus = true;
+    this.noteSources(kept.tags, kept.dependencies.statfiles);
+    return kept.reply;
+  }
+
+  private noteSources(tags: string, statfiles: readonly string[]): void {
+    const { journal } = this.request;
+    journal.tags = isTagged(this.slot, { tags }) ? tags : '';
+    journal.statfiles = journal.tags === '' ? statfiles : [];
   }
 
   private async check(): Promise<boolean> {
@@ -98,6 +130,11 @@ export class Visit {
     const { wallTime } = store.timeline;
     request.journal.outcome = 'hit';
     request.journal.reason = reason;
+    if (this.farm.cdn) {
+      const statfiles = entry.governance?.statfiles ?? [];
+      const statfile = store.freshness.statfiles.nearest(statfiles, now) ?? statfiles.at(-1);
+      this.noteSources(entry.tags, statfile ? [statfile.path] : []);
+    }
     const whole = this.withGranted({ status: 200, headers: entry.headers(now, wallTime, slot.config.enableTtl), body });
     return applyConditions(request, whole, entry.hasAmbiguousDate(wallTime));
   }
@@ -115,10 +152,13 @@ export class Visit {
   }
 
   private waiter(request: Request, departure: Cancellation, impatient: boolean): Waiter {
+    const url = withoutIgnoredParameters(this.slot.config, request.url);
+    const asked = url === request.url ? request : { ...request, url };
     return {
       headers: request.headers,
       departure,
-      fetch: (demand) => this.farm.ask(request, 'whole', impatient, demand),
+      keepAs: this.keepAs(),
+      fetch: (demand) => this.farm.ask(asked, 'whole', impatient, demand),
     };
   }
 
@@ -169,6 +209,10 @@ export class Visit {
       this.startedAfter = this.lastFlushAt;
       return this.run();
     }
+    if (news.kind === 'kept') {
+      request.journal.isKeptStatus = true;
+      return news.reply;
+    }
     if (news.kind !== 'own' && news.kind !== 'left') return this.afterOthersFill(news, hasFallback);
     request.journal.outcome = 'none';
     if (news.kind === 'left') return errorReply(VISITOR_LEFT);
@@ -209,6 +253,7 @@ export class Visit {
     const { fill, lease, ownHeaders: own } = download;
     const { farm, request } = this;
     const { spool } = fill;
+    this.noteSources(download.tags, fill.dependencies.statfiles);
     if (request.purpose === 'refetch') {
       // Nobody reads it, and a lease that stands still can hold the fill up.
       lease.release();

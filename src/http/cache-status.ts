@@ -7,6 +7,8 @@ import { type Handler, type Reply, withHeaders } from './message.ts';
 const PARAMETERS: Partial<Record<Reason, string>> = {
   cached: 'hit',
   grace: 'hit',
+  'kept-status': 'hit',
+  'flush-rule': 'fwd=stale; stored',
   revalidating: 'hit',
   'stale-on-error': 'fwd=stale',
   absent: 'fwd=uri-miss; stored',

@@ -1,4 +1,5 @@
 import type { HeaderList } from './headers.ts';
+import type { Reply } from './message.ts';
 
 /** Why a request was, or was not, answered from the cache, with the `X-Cache-Info` text of each reason. */
 export const REASONS = {
@@ -6,10 +7,12 @@ export const REASONS = {
   grace: 'cached: stale within the grace period',
   'stale-on-error': 'cached: stale because the render failed',
   revalidating: 'cached: stale while it is fetched again',
+  'kept-status': 'cached: status kept by /statusTTL',
   absent: 'caching',
   statfile: 'caching: stat file is more recent',
   expired: 'caching: expired',
   tag: 'caching: a tag was flushed',
+  'flush-rule': 'caching: a flush rule outdated it',
   'missed-flushes': 'caching: flushes may have been missed',
   'no-docroot': 'not cacheable: no document root',
   'path-too-long': 'not cacheable: cache file path too long',
@@ -51,6 +54,8 @@ export interface Finished {
   readonly elapsedMs: number;
 }
 
+const NO_STATFILES: readonly string[] = [];
+
 /** What was decided about one request. The steps fill it in; logs, metrics and headers are all read from it. */
 export class Journal {
   outcome: Outcome = 'none';
@@ -63,6 +68,15 @@ export class Journal {
   cacheRule: RuleName | undefined = undefined;
   /** Set if the answer was passed on, but the same page would be stored: a HEAD, or a range of a file that is being fetched. */
   isStorable = false;
+  /** Set for an answer that `/statusTTL` keeps. The Apache layer treats it as one that was passed on. */
+  isKeptStatus = false;
+  /** What else than its path can outdate the answer, for a CDN's keys: its statfiles, or its tags as `packTags` makes them. */
+  statfiles: readonly string[] = NO_STATFILES;
+  tags = '';
+  /** Set if other pages go into the answer: included parts, or an error page. */
+  isComposed = false;
+  /** Set by a farm that has a CDN. */
+  addKeys: ((reply: Reply, journal: Journal) => Reply) | undefined = undefined;
   /** Set once a flush has been accepted, so that its connection is not closed to make room. */
   isFlush = false;
   /** Whether the listener will ask again if the answer's file turns out to have changed, so that it may be opened late. */

@@ -115,6 +115,26 @@ export function formatMetrics(seen: Observatory, state: ServerState): Promise<st
         return [count, { farm: farm.join(' '), action, result }];
       }),
     ],
+    [
+      'cdn_queue_length',
+      'gauge',
+      'Keys that wait to be purged.',
+      state.cdns.map(({ farm, name, queued }) => [queued, { farm, cdn: name }]),
+    ],
+    [
+      'cdn_purged_keys_total',
+      'counter',
+      'Keys that have been purged.',
+      state.cdns.map(({ farm, name, purgedKeys }) => [purgedKeys, { farm, cdn: name }]),
+    ],
+    [
+      'cdn_purges_total',
+      'counter',
+      'Calls to a CDN.',
+      state.cdns.flatMap(({ farm, name, calls }) =>
+        Object.entries(calls).map(([result, count]): Sample => [count, { farm, cdn: name, result }]),
+      ),
+    ],
     ['cache_bytes', 'gauge', 'Disk space that cached files take.', perDocroot('bytes')],
     ['cache_files', 'gauge', 'Cached files.', perDocroot('files')],
     ['cache_limit_bytes', 'gauge', '/maxSize.', perDocroot('maxBytes')],

@@ -1,3 +1,4 @@
+import type { CdnState } from '../cdn/purger.ts';
 import { bump, emptyCount, type RenderState, type Report, type RequestCount } from './tally.ts';
 
 const HISTORY_POINTS = 3600;
@@ -24,6 +25,7 @@ export interface ServerState {
   readonly startedAt: number;
   readonly reloads: { readonly succeeded: number; readonly failed: number };
   readonly lastReload: { readonly at: number; readonly problem: string | undefined } | undefined;
+  readonly cdns: readonly CdnState[];
   readonly workerRestarts: number;
   readonly docroots: readonly DocrootState[];
   readonly memoryLimitBytes: number;

@@ -1,4 +1,5 @@
 import { RE2JS } from 're2js';
+import { derived } from '../base/memo.ts';
 import { type Pattern, PatternError } from './pattern.ts';
 import { compilePcre, type Regex } from './pcre.ts';
 
@@ -28,7 +29,7 @@ function translateEscape(character: string): string {
   return character === '<' || character === '>' ? '\\b' : quote(character);
 }
 
-function translate(source: string): string {
+function translate(source: string, groupStart = '(?:'): string {
   const atoms: string[] = [];
   const openGroups: number[] = [];
   for (const [token] of source.matchAll(TOKEN)) {
@@ -47,7 +48,7 @@ function translate(source: string): string {
     else if (token === ')') {
       const start = openGroups.pop();
       if (start === undefined) throw new PatternError('")" has no "("');
-      atoms.push(`(?:${atoms.splice(start).slice(1).join('')})`);
+      atoms.push(`${groupStart}${atoms.splice(start).slice(1).join('')})`);
     } else if (token === '[' || token === '\\') throw new PatternError(`"${token}" is not completed`);
     else if (token.startsWith('[')) atoms.push(translateBrackets(token));
     else if (token.startsWith('\\')) atoms.push(translateEscape(token.slice(1)));
@@ -82,3 +83,18 @@ export function compilePosix(source: string): Pattern {
     throw new PatternError(error instanceof Error ? error.message.replace(/^error parsing regexp: /, '') : 'invalid');
   }
 }
+
+/** What a pattern and each of its groups match in a text, if it matches. A glob has no groups. */
+export function groupsOf(pattern: Pattern, text: string): string[] | undefined {
+  if (!pattern.matches(text)) return undefined;
+  const matcher = pattern.kind === 'regex' ? withGroups(pattern).matcher(text) : undefined;
+  return matcher?.matches()
+    ? Array.from({ length: matcher.groupCount() + 1 }, (_, index) => matcher.group(index) ?? '')
+    : [text];
+}
+
+export function groupCountOf(pattern: Pattern): number {
+  return pattern.kind === 'regex' ? withGroups(pattern).groupCount() : 0;
+}
+
+const withGroups = derived(({ source }: Pattern) => RE2JS.compile(translate(source, '('), RE2JS.DOTALL));

@@ -3,6 +3,7 @@ import { describeError } from '../base/errors.ts';
 import { Trash } from '../cache/flush/trash.ts';
 import { Hub } from '../cache/hub.ts';
 import { Timeline } from '../cache/timeline.ts';
+import { Cdns } from '../cdn/cdns.ts';
 import type { FarmConfig } from '../config/any/model.ts';
 import type { Fleet } from '../fleet/fleet.ts';
 import { hostAndPort } from '../http/address.ts';
@@ -39,6 +40,7 @@ export class Server implements AdminHost {
   readonly logger: Logger;
   readonly docroots: Docroots;
   private readonly hub: Hub;
+  private readonly cdns: Cdns;
   private readonly workers: WorkerPool;
   private readonly clock: Clock;
   private certificates: Certificates | undefined;
@@ -65,7 +67,9 @@ export class Server implements AdminHost {
     this.logger = openLog(configuration, settings, surroundings);
     const [timeline, trash] = [new Timeline(clock), new Trash(this.logger.notify)];
     this.docroots = new Docroots(clock, timeline, trash, settings.admin !== undefined);
+    this.cdns = new Cdns(clock, this.logger.notify);
     this.hub = new Hub(clock, timeline, trash, {
+      taken: (plan) => this.cdns.flushed(plan),
       stored: (file) => this.docroots.stored(file),
       share: async (announcement) => {
         this.maps?.onFlush(announcement.order);
@@ -132,6 +136,7 @@ export class Server implements AdminHost {
       startedAt,
       reloads,
       lastReload: this.lastReload,
+      cdns: this.cdns.states(),
       workerRestarts: this.workers.restarts,
       docroots: this.docroots.states(),
       memoryLimitBytes: this.settings.memoryBytes,
@@ -153,6 +158,7 @@ export class Server implements AdminHost {
     await this.followMaps({ configuration, certificates: this.certificates }).ready();
     if (this.stopping) return;
     const ports = await bindPorts(settings);
+    this.cdns.configure(farmsOf(configuration));
     await this.workers.start({ configuration, certificates: this.certificates }, ports);
     this.listening = ports.map(({ listening }) => listening);
     this.docroots.configure(farmsOf(configuration));
@@ -215,6 +221,7 @@ export class Server implements AdminHost {
       this.certificates = certificates;
       await this.fleet?.adopt(farmsOf(configuration));
       this.configuration = configuration;
+      this.cdns.configure(farmsOf(configuration));
       this.followMaps({ configuration, certificates });
       this.docroots.configure(farmsOf(configuration));
       this.reloads.succeeded++;
@@ -268,6 +275,7 @@ export class Server implements AdminHost {
     await this.watcher?.close();
     await this.workers.stop();
     await this.fleet?.stop();
+    await this.cdns.stop();
     this.docroots.close();
     this.admin?.close();
     await this.logger.sink.close();

@@ -51,7 +51,10 @@ export function applyResponseHeaders(exchange: Exchange, reply: Reply): Reply {
   exchange.alwaysFields = fields;
   // What the farm may not cache keeps the render's own word on how others may cache it.
   const isRestricted =
-    journal.outcome === 'none' && journal.farm !== undefined && !journal.isStorable && scope.get(RESTRICTS_UNCACHEABLE);
+    (journal.outcome === 'none' || journal.isKeptStatus) &&
+    journal.farm !== undefined &&
+    !journal.isStorable &&
+    scope.get(RESTRICTS_UNCACHEABLE);
   if (!isRestricted) addExpiry(exchange, usual);
   applyHeaderRules(scope.get(ALWAYS_RULES), exchange, fields);
   if (!reply.generated)

@@ -220,7 +220,7 @@ export class Site {
       // A 412 or 416 from the cache is about the visitor's conditions, not the page.
       const isPassed =
         destination.kind === 'farm'
-          ? outcome === 'none' && scope.get(PASSES_ERROR)(reply.status)
+          ? (outcome === 'none' || request.journal.isKeptStatus) && scope.get(PASSES_ERROR)(reply.status)
           : scope.get(OVERRIDES_ERROR)(reply.status);
       if (isPassed || (reply.generated && scope.get(ERROR_DOCUMENTS).get(reply.status))) return takeOver(reply);
       if (destination.kind === 'proxy') return withHeaders(reply, reversedHeaders(exchange, reply.headers));
@@ -236,6 +236,7 @@ export class Site {
     target: string,
     cause: Cause,
   ): { exchange: Exchange; result: Reply | Stop } | Promise<{ exchange: Exchange; result: Reply | Stop }> | undefined {
+    outer.first.request.journal.isComposed = true;
     const url = canonicalize(target, longestUrl(outer));
     if ('problem' in url || outer.depth >= MAX_DEPTH || ++outer.first.innerRequests > MOST_INNER_REQUESTS)
       return undefined;

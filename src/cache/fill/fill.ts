@@ -14,11 +14,13 @@ import type { Assignment, Ending, Growing, Relay, ToLocks } from '../messages.ts
 import type { Fetched } from '../store/commit.ts';
 import { openTemporary } from '../store/disk.ts';
 import { withContentType } from '../store/entry.ts';
+import type { KeptStatus } from '../store/kept-statuses.ts';
 import { foldersFor } from '../store/placement.ts';
 import { digestOf, finishDigest, newDigest } from '../store/sidecar.ts';
 import type { Slot } from '../store/slot.ts';
 import type { Store } from '../store/store.ts';
 import { headerKey } from '../store/variants.ts';
+import { judgeStatus } from './keep-status.ts';
 import { resumeDownload } from './resume.ts';
 import { type Lease, Spool } from './spool.ts';
 import { judgeResponse, type Storable } from './storable.ts';
@@ -55,6 +57,8 @@ export type FillNews =
   | Download
   /** An answer that cannot be stored, for the visitor whose request it answered. */
   | { readonly kind: 'own'; readonly reply: Reply; readonly reason: Reason | undefined }
+  /** An answer that `/statusTTL` keeps, for the visitor whose request it answered. */
+  | { readonly kind: 'kept'; readonly reply: Reply }
   /** The waiter's visitor has left. */
   | { readonly kind: 'left' }
   | Ending;
@@ -63,6 +67,8 @@ export type FillNews =
 export interface Waiter {
   readonly headers: HeaderList;
   readonly departure: Cancellation;
+  /** Set if `/statusTTL` may keep the answer. */
+  readonly keepAs: Pick<KeptStatus, 'key' | 'query'> | undefined;
   fetch(demand: { isWanted(): boolean; readonly abort: Cancellation }): Promise<Rendered>;
 }
 
@@ -74,6 +80,8 @@ export interface FillContext {
   endOfPass(): Promise<void>;
   /** Stores a complete body. False if that cannot be done. */
   save(fill: Fill, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean;
+  /** For all workers. */
+  keepStatus(kept: KeptStatus): void;
   removeIfGone(slot: Slot, asked: HeaderList, status: number, askedAt: number): void;
   /** Tells the workers that wait for the same file. False if the fill is not shared with them. */
   tellLocks(fill: Fill, message: ToLocks): boolean;
@@ -88,7 +96,7 @@ export function isRenderFault(status: number): boolean {
   return status >= 500 || status === 429;
 }
 
-function dependenciesOf(slot: Slot, { freshness, timeline }: Store): FillDependencies {
+export function dependenciesOf(slot: Slot, { freshness, timeline }: Store): FillDependencies {
   const { docroot, file, config } = slot;
   const { statfiles } = freshness.governanceOf(slot);
   const [nearest] = statfiles;
@@ -231,7 +239,7 @@ export class Fill {
     const dated = { fetchedAt: this.startedAt, tags, outdatedAt: this.outdatedSinceStart(), expiresAt: undefined };
     const along = freshness.governanceOf(this.slot);
     const statfiles = along.statfiles.filter(({ path }) => this.dependencies.statfiles.includes(path));
-    const version = { ...dated, governance: { ...along, statfiles }, tagCheck: undefined };
+    const version = { ...dated, governance: { ...along, statfiles }, tagCheck: undefined, treeCount: -1 };
     const verdict = freshness.judge(this.slot, version, timeline.now());
     return verdict === 'cached' || verdict === 'grace';
   }
@@ -313,10 +321,20 @@ export class Fill {
       return;
     }
     if (verdict) context.removeIfGone(slot, waiter.headers, reply.status, startedAt);
+    const { keepAs } = waiter;
+    const judged =
+      verdict === 'response-status' && keepAs ? await judgeStatus(reply, this, keepAs, timeline) : { reply };
+    if (judged.kept?.tags)
+      context.store.freshness.tagsOf(slot.docroot).ensureStarted(startedAt, slot.config.mode, timeline.now());
+    if (judged.kept) context.keepStatus(judged.kept);
     const asker = this.waiters.get(waiter);
-    if (asker) asker.tell({ kind: 'own', reply, reason: verdict });
-    else discard(reply.body);
-    this.end({ kind: failure ? 'failed' : 'uncacheable', status: reply.status });
+    if (asker)
+      asker.tell(
+        judged.kept ? { kind: 'kept', reply: judged.reply } : { kind: 'own', reply: judged.reply, reason: verdict },
+      );
+    else discard(judged.reply.body);
+    // The other waiters start again, and find what has been kept.
+    this.end(judged.kept ? { kind: 'withdrawn' } : { kind: failure ? 'failed' : 'uncacheable', status: reply.status });
   }
 
   private async download(asker: Waiter, { body, headers: given }: Reply, storable: Storable): Promise<Ending> {

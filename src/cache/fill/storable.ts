@@ -1,4 +1,5 @@
 import type { CacheConfig } from '../../config/any/model.ts';
+import { keyHeaderOf } from '../../config/any/model.ts';
 import { parseHttpDate } from '../../http/date.ts';
 import { type HeaderList, isEventStream, listMembers } from '../../http/headers.ts';
 import type { Reason } from '../../http/journal.ts';
@@ -44,11 +45,19 @@ export function judgeResponse(
   startedAt: number,
   timeline: Timeline,
 ): Storable | Reason {
-  const { headers } = reply;
   if (reply.status !== 200) return 'response-status';
+  const verdict = judgeResponseHead(config, reply.headers, startedAt, timeline);
+  return verdict !== 'response-no-cache' && bodyLength(reply.body) === 0 ? 'response-empty' : verdict;
+}
+
+export function judgeResponseHead(
+  config: CacheConfig,
+  headers: HeaderList,
+  startedAt: number,
+  timeline: Timeline,
+): Storable | Reason {
   const directives = listMembers(headers.get('cache-control'));
   if (forbidsStoring(headers)) return 'response-no-cache';
-  if (bodyLength(reply.body) === 0) return 'response-empty';
   const encoded = listMembers(headers.get('content-encoding')).some((coding) => coding !== 'identity');
   if (encoded || isEventStream(headers)) return 'response-encoded';
 
@@ -56,7 +65,10 @@ export function judgeResponse(
   const expiresAt = lifetime === undefined ? undefined : startedAt + lifetime;
   if (expiresAt !== undefined && (lifetime === 0 || expiresAt <= timeline.now())) return 'response-expired';
   const kept = headers.filter(
-    (key) => key === 'content-type' || (config.headers.includes(key) && !NEVER_STORED.has(key)),
+    (key) =>
+      key === 'content-type' ||
+      (config.headers.includes(key) && !NEVER_STORED.has(key)) ||
+      config.cdn.some((target) => keyHeaderOf(target) === key),
   );
   return { headers: kept, expiresAt, tags: parseTags(config.tagHeader && headers.get(config.tagHeader)) };
 }

@@ -2,8 +2,10 @@ import { join } from 'node:path';
 import type { CacheConfig } from '../../config/any/model.ts';
 import { bytesToText, percent } from '../../http/escape.ts';
 import { MAX_URL_BYTES, type Refusal } from '../../http/url.ts';
+import { groupsOf } from '../../pattern/posix.ts';
 import { cacheName, horizonOf, isWithin, PRIVATE, statfilesAlong } from '../store/slot.ts';
-import { markBelow, normalizeTag, type TagFlush, type TagMark } from './tags.ts';
+import { DEEPEST_FOLDER, markBelow, normalizeTag, type TagFlush, type TagMark } from './tags.ts';
+import { latestTreeStatfile, type OutdatedTree, treeStatfile } from './trees.ts';
 
 const ACTIONS = ['Activate', 'Deactivate', 'Delete', 'Test'] as const;
 const CONTENT_FOLDERS = ['_jcr_content', 'jcr:content'];
@@ -33,6 +35,8 @@ export interface FlushPlan {
   /** Served on until they have been fetched again. */
   readonly spared: readonly string[];
   readonly tags: readonly TagFlush[];
+  /** By `/flushRules`. Their statfiles are among the others. */
+  readonly outdated: readonly OutdatedTree[];
   /** Whether any farm needs to know of a statfile's earlier touches. */
   readonly keepsHistory: boolean;
 }
@@ -88,9 +92,14 @@ function planStatfiles(docroot: string, paths: readonly string[], caches: readon
 }
 
 function marksOf(tag: string, action: Action): TagMark[] {
-  if (action !== 'Activate') return [markBelow(tag)];
+  // A list is tagged with its parent's path and `/*`, since no tag can name a child that is yet to come.
+  const names = tag.split('/').slice(0, -1);
+  const lists = names
+    .map((_, index) => ({ tag: `${names.slice(0, index + 1).join('/')}/*`, below: false }))
+    .slice(0, DEEPEST_FOLDER);
+  if (action !== 'Activate') return [markBelow(tag), ...lists];
   // A page is published with its content, which a render may name by any path inside it.
-  return [{ tag, below: false }, ...CONTENT_FOLDERS.map((name) => markBelow(join(tag, name)))];
+  return [{ tag, below: false }, ...CONTENT_FOLDERS.map((name) => markBelow(join(tag, name))), ...lists];
 }
 
 /** A flush farm's docroot may hold the sites' docroots, and its handles then start with the way to theirs. */
@@ -105,6 +114,27 @@ function planTags(docroot: string, { handle, action }: FlushOrder, caches: reado
       inUse: caches.some((cache) => cache.docroot === root && cache.tagHeader !== undefined),
     };
   });
+}
+
+/** The paths that the `/flushRules` of all farms add, each with the docroot that it is below. */
+function applyFlushRules(
+  docroot: string,
+  handle: string,
+  caches: readonly CacheConfig[],
+  effect: 'outdate' | 'delete',
+): OutdatedTree[] {
+  const trees = relatedTo(docroot, [...new Set(caches)]).flatMap((cache) => {
+    const flushed = join(docroot, handle).replace(/\/$/, '');
+    const own = isWithin(cache.docroot, flushed) ? flushed.slice(cache.docroot.length) || '/' : undefined;
+    return cache.flushRules.flatMap((rule) => {
+      const groups = own === undefined ? undefined : groupsOf(rule.handle, own);
+      const path = groups && rule[effect]?.replace(/\$(\d)/g, (_, index: string) => groups[Number(index)] ?? '');
+      // Groups can be put together to a `..`.
+      const spellings = path === undefined ? [] : spellingsOf(path).filter((segments) => !segments.includes('..'));
+      return spellings.map((segments) => ({ docroot: cache.docroot, path: ['', ...segments].join('/') }));
+    });
+  });
+  return [...new Map(trees.map((tree) => [`${tree.docroot}\0${tree.path}`, tree])).values()];
 }
 
 /** Deletes these very files, and touches nothing. */
@@ -122,6 +152,7 @@ export function planRemoval(
     namedStatfiles: [],
     spared: [],
     tags: [],
+    outdated: [],
     keepsHistory: false,
   };
 }
@@ -142,14 +173,23 @@ export function planFlush(
   if (docroot === undefined || order.action === 'Test') return undefined;
   const paths = spellingsOf(order.handle).map((segments) => [docroot, ...segments].join('/'));
   const activates = order.action === 'Activate';
+  const outdated = applyFlushRules(docroot, order.handle, [config, ...caches], 'outdate');
+  const deleted = applyFlushRules(docroot, order.handle, [config, ...caches], 'delete')
+    .map((each) => each.docroot + each.path)
+    .filter((path) => isWithin(docroot, path));
+  const contentOf = (path: string): string[] => CONTENT_FOLDERS.map((name) => `${path}/${name}`);
   return {
     docroot,
     mode,
     // `<docroot>.*` would be outside it.
-    stems: paths.filter((path) => path !== docroot),
-    trees: activates ? paths.flatMap((path) => CONTENT_FOLDERS.map((name) => `${path}/${name}`)) : paths,
+    stems: [...paths, ...deleted].filter((path) => path !== docroot),
+    trees: [...(activates ? paths.flatMap(contentOf) : paths), ...deleted.flatMap(contentOf)],
     files: [],
-    statfiles: order.resourceOnly ? [] : planStatfiles(docroot, paths, [config, ...caches]),
+    statfiles: [
+      ...(order.resourceOnly ? [] : planStatfiles(docroot, paths, [config, ...caches])),
+      ...outdated.flatMap((tree) => [latestTreeStatfile(tree.docroot), treeStatfile(tree)]),
+    ],
+    outdated,
     namedStatfiles: [config, ...caches].flatMap(
       ({ statfile, statfilesLevel }) => (statfilesLevel === undefined && statfile) || [],
     ),

@@ -17,7 +17,7 @@ import {
 } from './tags.ts';
 
 /** How many of the latest flushed tags are kept. A page that has missed more is compared with its tags' statfiles. */
-const RECENT_MARKS = 64;
+const RECENT_MARKS = 256;
 
 /** What a page's tags were last found to say. */
 export interface TagCheck {

@@ -24,7 +24,7 @@ export interface TagMark {
 }
 
 /** A page is compared with each folder above its tags, so there is a limit. A deeper flush outdates more than it must. */
-const DEEPEST_FOLDER = 32;
+export const DEEPEST_FOLDER = 32;
 
 export function markBelow(tag: string): TagMark {
   return { tag: tag.split('/', DEEPEST_FOLDER + 1).join('/'), below: true };

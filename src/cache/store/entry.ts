@@ -52,6 +52,7 @@ export class Entry implements Version, Dated {
   expiresAt: number | undefined;
   governance: Governance | undefined = undefined;
   tagCheck: TagCheck | undefined = undefined;
+  treeCount = -1;
   /** When it was last compared with the disk, and how many flushes the worker had seen when it was last used. */
   checkedAt = 0;
   flushCount = 0;

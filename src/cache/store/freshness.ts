@@ -1,25 +1,28 @@
 import { detach, Memo } from '../../base/memo.ts';
 import type { CacheConfig } from '../../config/any/model.ts';
+import { allows } from '../../pattern/rules.ts';
 import { firstTouchSince } from '../flush/history.ts';
 import type { FlushPlan } from '../flush/plan.ts';
 import { type Statfile, Statfiles } from '../flush/statfiles.ts';
 import { type TagCheck, TagRecord } from '../flush/tag-record.ts';
+import { latestTreeStatfile, TreeRecord } from '../flush/trees.ts';
 import type { Timeline } from '../timeline.ts';
 import { LONG_AGO_MS } from './disk.ts';
 import { horizonOf, type Slot } from './slot.ts';
 
-export type FreshnessVerdict = 'cached' | 'grace' | 'statfile' | 'expired' | 'tag' | 'missed-flushes';
+export type FreshnessVerdict = 'cached' | 'grace' | 'statfile' | 'expired' | 'tag' | 'flush-rule' | 'missed-flushes';
 
 /** The statfiles that a file goes by under one farm's configuration. Files of one folder share it. */
 export interface Governance {
   readonly config: CacheConfig;
   readonly generation: number;
   readonly horizon: Statfile;
+  readonly latestTree: Statfile;
   /** Nearest first. */
   readonly statfiles: readonly Statfile[];
 }
 
-/** A version of a file, stored or still arriving. Its last two fields keep what `Freshness` has worked out for it. */
+/** A version of a file, stored or still arriving. Its last three fields keep what `Freshness` has worked out for it. */
 export interface Dated {
   readonly fetchedAt: number;
   /** As `packTags` makes them. */
@@ -29,6 +32,8 @@ export interface Dated {
   readonly expiresAt: number | undefined;
   governance: Governance | undefined;
   tagCheck: TagCheck | undefined;
+  /** How many trees had been outdated when it was last found to be in none. At first -1. */
+  treeCount: number;
 }
 
 export function isTagged({ config }: Slot, { tags }: Pick<Dated, 'tags'>): boolean {
@@ -39,6 +44,7 @@ export function isTagged({ config }: Slot, { tags }: Pick<Dated, 'tags'>): boole
 export class Freshness {
   readonly statfiles: Statfiles;
   private readonly tagRecords = new Map<string, TagRecord>();
+  private readonly trees = new TreeRecord();
   private readonly governances = new Memo<Governance>(4096);
 
   constructor(timeline: Timeline, mayWrite: boolean) {
@@ -55,6 +61,7 @@ export class Freshness {
 
   flushed(plan: FlushPlan, time: number): void {
     for (const path of plan.statfiles) this.statfiles.readAgain(path);
+    this.trees.flushed(plan.outdated, time);
     for (const { docroot, marks } of plan.tags) this.tagsOf(docroot).flushed(marks, time);
   }
 
@@ -68,11 +75,15 @@ export class Freshness {
     }
     if ((this.statfiles.timeOf(horizon, now) ?? -1) >= version.fetchedAt) return 'missed-flushes';
     if (now >= expiryOf(slot, version)) return 'expired';
-    if (isTagged(slot, version)) return this.tagFlushedAt(slot, version, now) === undefined ? 'cached' : 'tag';
-    const touchedAt = this.touchedAt(slot, version, now);
-    if (touchedAt === undefined) return 'cached';
+    const hasTags = isTagged(slot, version);
+    if (hasTags && this.tagFlushedAt(slot, version, now) !== undefined) return 'tag';
+    const touchedAt = hasTags ? undefined : this.touchedAt(slot, version, now);
+    const outdatedAt = this.treeOutdatedAt(slot, version, now, 'last');
+    if (touchedAt === undefined && outdatedAt === undefined) return 'cached';
     const graceMs = slot.config.gracePeriodSeconds * 1000;
-    return graceMs > 0 && now < touchedAt + graceMs ? 'grace' : 'statfile';
+    const isOver = (time: number | undefined): boolean =>
+      time !== undefined && (graceMs === 0 || now >= time + graceMs);
+    return isOver(touchedAt) ? 'statfile' : isOver(outdatedAt) ? 'flush-rule' : 'grace';
   }
 
   /** `/staleWhileRevalidate`, counted from the first cause. */
@@ -82,7 +93,8 @@ export class Freshness {
     const flushedAt = isTagged(slot, version)
       ? this.tagFlushedAt(slot, version, now)
       : this.firstTouchedAt(slot, version, now);
-    return now < Math.min(flushedAt ?? Number.POSITIVE_INFINITY, expiryOf(slot, version)) + windowMs;
+    const causes = [flushedAt, this.treeOutdatedAt(slot, version, now, 'first')].flatMap((time) => time ?? []);
+    return now < Math.min(...causes, expiryOf(slot, version)) + windowMs;
   }
 
   governanceOf(slot: Slot): Governance {
@@ -96,6 +108,7 @@ export class Freshness {
       config: slot.config,
       generation: statfiles.generation,
       horizon: statfiles.at(horizonOf(slot.docroot)),
+      latestTree: statfiles.at(latestTreeStatfile(slot.docroot)),
       statfiles: paths.map((path) => statfiles.at(path, slot.docroot)),
     });
   }
@@ -104,7 +117,18 @@ export class Freshness {
     const known = version.governance;
     if (known?.config === slot.config && known.generation === this.statfiles.generation) return known;
     version.governance = this.governanceOf(slot);
+    version.treeCount = -1;
     return version.governance;
+  }
+
+  private treeOutdatedAt(slot: Slot, version: Dated, now: number, which: 'first' | 'last'): number | undefined {
+    const { trees } = this;
+    if (version.treeCount === trees.count) return undefined;
+    const latest = this.statfiles.timeOf(this.governanceFor(slot, version).latestTree, now) ?? -1;
+    const mayBe = latest >= version.fetchedAt && allows(slot.config.invalidate, slot.urlPath);
+    const time = mayBe ? trees.outdatedAt(slot, version.fetchedAt, which) : undefined;
+    if (time === undefined) version.treeCount = trees.count;
+    return time;
   }
 
   private tagFlushedAt(slot: Slot, version: Dated, now: number): number | undefined {

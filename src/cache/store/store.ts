@@ -14,6 +14,7 @@ import { Entry, withContentType } from './entry.ts';
 import { describeBody } from './entry-file.ts';
 import { EntryIndex } from './entry-index.ts';
 import { Freshness } from './freshness.ts';
+import { KeptStatuses } from './kept-statuses.ts';
 import { MemoryTier } from './memory-tier.ts';
 import { Placement } from './placement.ts';
 import type { Sidecar } from './sidecar.ts';
@@ -42,6 +43,7 @@ export class Store {
   readonly freshness: Freshness;
   readonly placement: Placement;
   readonly variants: Variants;
+  readonly statuses: KeptStatuses;
   private readonly index: EntryIndex;
   private readonly tier: MemoryTier;
   private readonly marks: ClockMarks;
@@ -58,6 +60,7 @@ export class Store {
     private readonly mayWrite = true,
   ) {
     this.freshness = new Freshness(timeline, mayWrite);
+    this.statuses = new KeptStatuses(this.freshness);
     this.placement = new Placement(timeline);
     this.variants = new Variants(this.placement, timeline);
     this.marks = new ClockMarks(timeline);
@@ -132,6 +135,7 @@ export class Store {
   /** The disk has been changed by these flushes. Whatever they do not concern stays as it is. */
   flushed(scopes: readonly FlushScope[], time: number): void {
     this.timeline.flushed(time);
+    this.statuses.flushed(scopes, time);
     this.flushCount += scopes.length;
     this.recentFlushes = [...this.recentFlushes, ...scopes].slice(-RECENT_FLUSHES);
     for (const { plan } of scopes) this.freshness.flushed(plan, time);

@@ -76,6 +76,38 @@ export interface CacheConfig extends Block {
   readonly maxVariants: number;
   readonly staleWhileRevalidateSeconds: number;
   readonly maxSizeBytes: number | undefined;
+  readonly flushRules: readonly FlushRule[];
+  /** Seconds, by status. */
+  readonly statusTtl: ReadonlyMap<number, number>;
+  readonly stripIgnoredParams: boolean;
+  readonly cdn: readonly CdnTarget[];
+}
+
+export interface FlushRule extends Block {
+  readonly handle: Pattern;
+  /** Paths, in which `$1` stands for a group of `handle`. */
+  readonly outdate: string | undefined;
+  readonly delete: string | undefined;
+}
+
+export interface CdnTarget extends Block {
+  readonly type: 'purge' | 'fastly' | 'cloudflare' | 'command';
+  /** It and the headers may hold a token, and are never logged. */
+  readonly url: string | undefined;
+  readonly headers: readonly (readonly [name: string, value: string])[];
+  readonly command: string | undefined;
+  readonly keyHeader: string | undefined;
+  readonly delaySeconds: number;
+  readonly callsPerMinute: number | undefined;
+}
+
+/** In lower case. */
+export function keyHeaderOf({ keyHeader, type }: CdnTarget): string {
+  return keyHeader ?? (type === 'cloudflare' ? 'cache-tag' : 'surrogate-key');
+}
+
+export function keyHeadersOf({ cdn }: CacheConfig): string[] {
+  return [...new Set(cdn.map(keyHeaderOf))];
 }
 
 export interface Category extends Block {

@@ -1,5 +1,6 @@
 import type * as model from './model.ts';
 import { FILTER_FIELDS } from './model.ts';
+import { cdnTargets, flushRules } from './purge-schema.ts';
 import { block, checked, defaulted, listOf, optional, required, type Shape, section } from './shapes.ts';
 import * as value from './values.ts';
 
@@ -121,6 +122,19 @@ const cache = block<model.CacheConfig>({
     value.size,
     'Ours. Evict the least recently used files to keep the docroot under this.',
   ),
+  flushRules: section('flushRules', flushRules, 'Ours. What else a flush outdates or deletes.'),
+  statusTtl: section(
+    'statusTTL',
+    value.statusSeconds,
+    'Ours. For how long redirects, 404 and 410 are kept, as in `/404 "30"`.',
+  ),
+  stripIgnoredParams: defaulted(
+    'stripIgnoredParams',
+    flag,
+    '0',
+    'Ours. Leave the ignored parameters out when a file is fetched.',
+  ),
+  cdn: section('cdn', cdnTargets, 'Ours. The CDNs that a flush purges.'),
 });
 
 const categories = checked(

@@ -3,14 +3,15 @@ import { compileGlob } from '../../pattern/glob.ts';
 import { type Pattern, PatternError } from '../../pattern/pattern.ts';
 import { compilePosix } from '../../pattern/posix.ts';
 import { parseSize } from '../size.ts';
-import type { SessionManagement, VirtualHost } from './model.ts';
+import type { CdnTarget, SessionManagement, VirtualHost } from './model.ts';
 import type { Value } from './parser.ts';
 import { describeItem, type ReadContext, type Shape } from './shapes.ts';
 
-/** A single value. `convert` returns undefined for text that is not of the type. */
+/** A single value. `convert` returns undefined for text that is not of the type. A secret is never quoted. */
 function scalar<T>(
   type: string,
   convert: (text: string, context: ReadContext, value: Value) => T | undefined,
+  isSecret = false,
 ): Shape<T> {
   return {
     type,
@@ -27,7 +28,11 @@ function scalar<T>(
         const result = convert(expanded, context, item.value);
         const subject = item.name === undefined ? 'this' : `/${item.name}`;
         if (result === undefined)
-          diagnostics.error('value-invalid', place, `${subject} must be ${type}, not "${expanded}"`);
+          diagnostics.error(
+            'value-invalid',
+            place,
+            `${subject} must be ${type}${isSecret ? '' : `, not "${expanded}"`}`,
+          );
         return result;
       } catch (error) {
         if (!(error instanceof PatternError)) throw error;
@@ -145,3 +150,46 @@ export const virtualHost: Shape<VirtualHost> = scalar('[scheme://]host[:port][/p
     path: path === undefined ? undefined : compileGlob(path),
   };
 });
+
+export const cdnType: Shape<CdnTarget['type']> = oneOf('purge, fastly, cloudflare or command', {
+  purge: 'purge',
+  fastly: 'fastly',
+  cloudflare: 'cloudflare',
+  command: 'command',
+} as const);
+export const contentPath: Shape<string> = matching('a path that starts with / or $', /^[/$][^\0-\x1f]*$/);
+export const secretUrl: Shape<string> = scalar(
+  'an http or https URL',
+  (written) => (/^https?:\/\//.test(written) && URL.canParse(written) ? written : undefined),
+  true,
+);
+
+export const secretHeader: Shape<readonly [string, string]> = scalar(
+  'a header such as "Name: value"',
+  (written) => {
+    const [, name, content = ''] = /^([\w-]+):\s*([!-~][ -~]*?)\s*$/.exec(written) ?? [];
+    return name === undefined ? undefined : ([name, content] as const);
+  },
+  true,
+);
+
+/** `{ /404 "30" }`: seconds by status. */
+export const statusSeconds: Shape<ReadonlyMap<number, number>> = {
+  type: 'seconds by status',
+  read(item, context) {
+    if (!item.children)
+      context.diagnostics.error('block-expected', item.place, `${describeItem(item)} needs a { } block`);
+    const entries = (item.children ?? []).flatMap((child): [number, number][] => {
+      if (/^(?:30[0-378]|404|410)$/.test(child.name ?? ''))
+        return [[Number(child.name), integer(0).read(child, context) ?? 0]];
+      context.diagnostics.error(
+        'value-invalid',
+        child.place,
+        `${describeItem(child)} is not a status that can be kept`,
+        'Write a redirect, 404 or 410, as in /404 "30".',
+      );
+      return [];
+    });
+    return item.children && new Map(entries);
+  },
+};

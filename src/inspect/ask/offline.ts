@@ -135,7 +135,7 @@ export class OfflineResponder implements Responder {
 
   private answerAsFarm(config: DispatcherConfig, request: Request): Reply {
     const { journal, url } = request;
-    const { choice, filter, caching } = judge(config, request);
+    const { choice, filter, caching, isProtected } = judge(config, request);
     const { farm } = choice;
     if (journal === this.current?.journal) this.current.farm = farm;
     journal.target = url.target;
@@ -153,8 +153,20 @@ export class OfflineResponder implements Responder {
     const objection = caching.cacheable
       ? (judgeHeaders(farm, request) ?? sessionObjection(farm, request, this.clock))
       : caching.reason;
+    const isKept =
+      (farm.cache.statusTtl.get(reply.status) ?? 0) > 0 &&
+      !reply.headers.has('set-cookie') &&
+      !isProtected &&
+      !farm.sessionManagement;
     const verdict =
-      objection ?? judgeResponse(farm.cache, { ...reply, body: SOME_BODY }, this.timeline.now(), this.timeline);
+      objection ??
+      judgeResponse(
+        farm.cache,
+        { ...reply, status: isKept ? 200 : reply.status, body: SOME_BODY },
+        this.timeline.now(),
+        this.timeline,
+      );
+    journal.isKeptStatus = isKept && typeof verdict !== 'string';
     journal.outcome = typeof verdict === 'string' ? 'none' : 'miss';
     journal.farm = nameOf(farm);
     return withHeaders(reply, reply.headers.without(...internalHeaders(farm.cache)));

@@ -12,6 +12,7 @@ export const REQUESTS_AT_ONCE = 4;
 
 /** `X-Cache-Info` is there only with `/info "1"` or `--info`. */
 function isCacheable(status: number, info: string | undefined): boolean | undefined {
+  if (info?.startsWith('cach')) return status < 500;
   if (status !== 200) return status === 206 || status === 304 ? undefined : false;
   if (info === undefined || info === REASONS['head-miss']) return undefined;
   return !info.startsWith('not cacheable');

@@ -3,10 +3,12 @@ import { walkCache } from '../../cache/eviction/census.ts';
 import { findDeletions, findStatfiles } from '../../cache/flush/deletions.ts';
 import { Listings } from '../../cache/flush/listings.ts';
 import { type FlushPlan, parseOrder, planFlush } from '../../cache/flush/plan.ts';
+import { SurrogateKeys } from '../../cache/flush/surrogate-keys.ts';
 import type { TagFlush } from '../../cache/flush/tags.ts';
 import { coversAny, packTags } from '../../cache/flush/tags.ts';
 import { readSidecar } from '../../cache/store/entry-file.ts';
 import { pathsFor } from '../../cache/store/placement.ts';
+import { PRIVATE } from '../../cache/store/slot.ts';
 import { nameOf } from '../../config/any/model.ts';
 import { judgeLine } from '../../farm/cacheable.ts';
 import { chooseFarm } from '../../farm/choose.ts';
@@ -24,6 +26,10 @@ export interface DryRun {
   readonly kept: readonly string[];
   /** Files that go stale by a tag. */
   readonly outdated: readonly string[];
+  /** The paths at and below which `/flushRules` make pages stale. */
+  readonly outdatedTrees: readonly string[];
+  /** For each CDN, its name and its keys. */
+  readonly purged: readonly string[];
 }
 
 /** A real flush needs no such search. */
@@ -82,7 +88,15 @@ export async function dryRun(
   return {
     farm: nameOf(farm),
     deleted,
-    touched: plan ? findStatfiles(plan) : [],
+    touched: plan ? findStatfiles(plan).filter((path) => !path.includes(`/${PRIVATE}/`)) : [],
+    outdatedTrees: plan?.outdated.map(({ docroot, path }) => docroot + path) ?? [],
+    purged: configuration.dispatchers
+      .flatMap(({ farms }) => farms)
+      .flatMap((each) => {
+        const keys =
+          plan && each.cache.cdn.length > 0 ? new SurrogateKeys(nameOf(each), each.cache).purgedBy(plan) : [];
+        return keys.length > 0 ? each.cache.cdn.map((target) => `${nameOf(target)}: ${keys.join(' ')}`) : [];
+      }),
     kept: plan?.spared ?? [],
     outdated: [...new Set(tagged.flat())].filter((file) => !isDeleted(file)).sort(),
   };

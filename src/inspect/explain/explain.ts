@@ -1,13 +1,15 @@
 import { type Clock, systemClock } from '../../base/clock.ts';
-import { unpackTags } from '../../cache/flush/tags.ts';
+import { packTags, unpackTags } from '../../cache/flush/tags.ts';
 import { resumeTimeline } from '../../cache/store/clock-mark.ts';
 import { isTagged } from '../../cache/store/freshness.ts';
 import type { Slot } from '../../cache/store/slot.ts';
+import { cacheName } from '../../cache/store/slot.ts';
 import { Store } from '../../cache/store/store.ts';
 import { Timeline } from '../../cache/timeline.ts';
 import { type Block, type DispatcherConfig, type FarmConfig, FILTER_FIELDS, nameOf } from '../../config/any/model.ts';
 import type { Place } from '../../config/diagnostics.ts';
-import { defeatingParameter, judgeHeaders } from '../../farm/cacheable.ts';
+import { defeatingParameter, judgeHeaders, withoutIgnoredParameters } from '../../farm/cacheable.ts';
+import { CdnHeaders } from '../../farm/cdn-headers.ts';
 import type { FarmChoice } from '../../farm/choose.ts';
 import { FilterSubject } from '../../farm/filter.ts';
 import { isFlush, mayFlush } from '../../farm/flush.ts';
@@ -29,6 +31,9 @@ const NOTHING_YET = {
   virtualHost: null,
   steps: [],
   passedOver: [],
+  keptStatuses: {},
+  fillTarget: null,
+  surrogateKeys: [],
   nearestAllow: null,
   uncachedParameter: null,
   responseHeaders: [],
@@ -170,6 +175,12 @@ function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): 
     : caching.reason;
   const onDisk = caching.cacheable ? lookOnDisk(caching.slot, request, clock) : undefined;
   const reason = objection ?? onDisk?.reason ?? 'absent';
+  const fillTarget = withoutIgnoredParameters(farm.cache, request.url).target;
+  const sources = {
+    statfiles: [onDisk?.cache.statfile ?? []].flat(),
+    tags: packTags(onDisk?.cache.tags ?? []),
+    isComposed: false,
+  };
   const isHit = REASONS[reason].startsWith('cached');
   const notes = [isVanity && ' It is a vanity URL.', isHit && isProtected && ' The auth checker is asked first.']
     .filter(Boolean)
@@ -179,6 +190,12 @@ function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): 
     cacheable: !REASONS[reason].startsWith('not cacheable'),
     cacheRule: caching.rule ? ruleOf(caching.rule) : null,
     cache: onDisk?.cache ?? null,
+    keptStatuses: objection || isProtected || farm.sessionManagement ? {} : Object.fromEntries(farm.cache.statusTtl),
+    fillTarget: !objection && fillTarget !== request.url.target ? fillTarget : null,
+    surrogateKeys:
+      farm.cache.cdn.length > 0
+        ? new CdnHeaders(farm, new Timeline(clock)).keysFor(cacheName(request.url.path), sources).split(' ')
+        : [],
     destination: isHit ? 'cache' : 'render',
     reason,
     uncachedParameter: (reason === 'query' && defeatingParameter(farm.cache, request.url.query ?? '')) || null,

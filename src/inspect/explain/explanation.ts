@@ -64,6 +64,12 @@ export interface Explanation {
   readonly cacheable: boolean;
   /** A reason from docs/caching.md, or `denied`, `flush`, `no-farm` or `invalid`. */
   readonly reason: string;
+  /** The statuses besides 200 that `/statusTTL` would keep, with their seconds. */
+  readonly keptStatuses: Readonly<Record<number, number>>;
+  /** What a fill asks the render for, if `/stripIgnoredParams` makes that differ from `target`. */
+  readonly fillTarget: string | null;
+  /** The keys that the answer carries for a CDN, as far as they are known without the render. */
+  readonly surrogateKeys: readonly string[];
   readonly cacheRule: ExplainedRule | null;
   readonly cache: ExplainedCache | null;
 }

@@ -64,6 +64,10 @@ export function storyOf(explanation: Explanation, shorten: (path: string) => str
       cache.size === null ? cache.state : `${cache.state}, ${cache.size} bytes, fetched ${cache.fetchedAt}`,
     );
   }
+  const kept = Object.entries(explanation.keptStatuses).map(([status, seconds]) => `${status} for ${seconds} s`);
+  if (explanation.fillTarget !== null) add('Fetched as', explanation.fillTarget);
+  if (kept.length > 0) add('Also kept', kept.join(', '));
+  if (explanation.surrogateKeys.length > 0) add('CDN keys', explanation.surrogateKeys.join(' '));
   for (const [name, value] of explanation.responseHeaders) add('Headers', `${name}: ${value}`);
   add('Result', explanation.summary, undefined, explanation.destination === 'refused' ? 'bad' : 'good');
   return lines;

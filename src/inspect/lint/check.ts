@@ -1,5 +1,6 @@
 // `dispatchd check`: the loader's diagnostics, then the risks in a configuration that does load.
 
+import type { GlobRule } from '../../config/any/model.ts';
 import { type Diagnostic, Diagnostics } from '../../config/diagnostics.ts';
 import { ConfigFiles } from '../../config/files.ts';
 import type { HttpdConfig } from '../../config/httpd/project.ts';
@@ -13,11 +14,37 @@ import { lintFarms } from './farms.ts';
 import { lintMap } from './maps.ts';
 import { lintAsOptimizer } from './optimizer.ts';
 import { lintFlushRoute, lintRedirects } from './routes.ts';
-import { lintAsValidator } from './validator.ts';
+import { allDirectives, lintAsValidator } from './validator.ts';
 
 /** They are as serious in one of Adobe's files, where they mean that it has been edited. */
 const NEVER_A_NOTE =
   /^(?:access-unsupported|directive-|flush-open|no-deny-first|redirect-loop|flush-swallowed|validator-console)/;
+
+/** Sling Dynamic Include renders a personal part into the page when the request has a parameter that it does not know. */
+function lintIncludes({ dispatchers }: Configuration, { directives }: HttpdConfig, diagnostics: Diagnostics): void {
+  const all = allDirectives(directives);
+  const allowsIncludes = all.some(
+    ({ name, text, place }) =>
+      /^Options$/i.test(name) && /(?<!-)\b(?:Includes|All\b)/i.test(text) && !isAdobeFile(place.file),
+  );
+  for (const { cache } of allowsIncludes ? dispatchers.flatMap(({ farms }) => farms) : []) {
+    const isAllowed = ({ allow }: GlobRule): boolean => allow;
+    const property =
+      !cache.stripIgnoredParams && cache.ignoreUrlParams.some(isAllowed)
+        ? 'ignoreUrlParams'
+        : cache.keyUrlParams.some(isAllowed)
+          ? 'keyUrlParams'
+          : undefined;
+    if (!property) continue;
+    const message =
+      "includes are on, and a fill can carry a parameter: Sling Dynamic Include may then put one visitor's part into the cached page";
+    const fix =
+      property === 'ignoreUrlParams'
+        ? 'Set /stripIgnoredParams "1" in the overlay.'
+        : "List these parameters in Sling Dynamic Include's ignoreUrlParams, and accept this finding.";
+    diagnostics.warning('include-with-params', cache.places[property] ?? cache.place, message, fix);
+  }
+}
 
 function lintApache(configuration: Configuration, httpd: HttpdConfig, diagnostics: Diagnostics): void {
   const { site, origin } = configuration;
@@ -31,6 +58,7 @@ function lintApache(configuration: Configuration, httpd: HttpdConfig, diagnostic
     maps.map((file) => decodeText(bytesOf(file))),
     diagnostics,
   );
+  lintIncludes(configuration, httpd, diagnostics);
   lintFlushRoute(configuration, httpd.isCloud, diagnostics);
   if (httpd.projectFolder === undefined) return;
   lintAsOptimizer(configuration, httpd, diagnostics);

@@ -26,6 +26,7 @@ export const MARKUP = `<!doctype html>
 
   <section class="half"><h2>Renders</h2><table><thead><tr><th>Render<th>State<th class="number">In flight<th class="number">Queued<th class="number">Score<tbody id="renders"></table></section>
   <section class="half"><h2>Recent flushes</h2><table><thead><tr><th>Time<th>Action<th>Handle<th class="number">Deleted<tbody id="flushes"></table></section>
+  <section class="whole" id="cdn-section" hidden><h2>CDN purges</h2><table><thead><tr><th>CDN<th>State<th class="number">Keys queued<th class="number">Keys purged<tbody id="cdns"></table></section>
   <section class="whole"><h2>URLs that miss most</h2><table><thead><tr><th>URL<th>Why<th class="number">Count<tbody id="misses"></table></section>
   <section class="half"><h2>URLs that are blocked most</h2><table><thead><tr><th>URL<th class="number">Count<tbody id="blocked-urls"></table></section>
   <section class="half"><h2>Rules that block most</h2><table><thead><tr><th>Rule<th>Place<th class="number">Count<tbody id="blocks"></table></section>

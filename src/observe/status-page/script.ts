@@ -110,6 +110,10 @@ function show(status) {
   fill('flushes', status.flushes.map(({ at, action, handle, deleted, problem, tagged }) => [
     new Date(at).toTimeString().slice(0, 8), action + (tagged ? ', including tagged pages' : ''), [handle, 'code'], problem ? ['failed', 'number bad'] : [deleted, 'number'],
   ]), 'None yet.');
+  byId('cdn-section').hidden = status.cdns.length === 0;
+  fill('cdns', status.cdns.map(({ farm, name, problem, queued, purgedKeys }) => [
+    [farm + '/' + name, 'code'], problem ? [problem, 'bad'] : ['ok', 'good'], [whole(queued), 'number'], [whole(purgedKeys), 'number'],
+  ]), '');
   fill('misses', status.misses.map(({ url, why, count }) => [urlCell(url), why, [whole(count), 'number']]), 'None yet.');
   fill('blocked-urls', status.blockedUrls.map(({ url, count }) => [urlCell(url), [whole(count), 'number']]), 'None yet.');
   fill('blocks', status.blocks.map(({ label, place, count }) => [[label, 'code'], [place, 'soft place'], [whole(count), 'number']]), 'None yet.');

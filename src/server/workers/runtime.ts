@@ -1,3 +1,4 @@
+import { addingSurrogateKeys } from '../../farm/cdn-headers.ts';
 import { Dispatcher } from '../../farm/dispatcher.ts';
 import type { Farm, Services } from '../../farm/farm.ts';
 import { addingCacheStatus } from '../../http/cache-status.ts';
@@ -91,6 +92,7 @@ export class Runtime {
         only && !request.url.hasEncodedSlash ? only.handle(request) : errorReply(404);
       this.handler = settings.compress ? compressing(handler) : handler;
     }
+    if (this.farms.some(({ cdn }) => cdn)) this.handler = addingSurrogateKeys(this.handler);
     if (settings.cacheStatus) this.handler = addingCacheStatus(this.handler);
   }
 

@@ -1,0 +1,61 @@
+// Decides whether a render's redirect or "not found" is kept under `/statusTTL`.
+
+import { type Body, discard, type Reply, streamFrom } from '../../http/message.ts';
+import type { FillDependencies } from '../flush/scope.ts';
+import { packTags } from '../flush/tags.ts';
+import { type KeptStatus, LARGEST_KEPT_BYTES } from '../store/kept-statuses.ts';
+import type { Slot } from '../store/slot.ts';
+import type { Timeline } from '../timeline.ts';
+import { judgeResponseHead } from './storable.ts';
+
+/** The whole body if it is small enough, and otherwise the same body as a stream. */
+async function readIfSmall(body: Body): Promise<Body> {
+  if (body.kind !== 'stream' || (body.length ?? 0) > LARGEST_KEPT_BYTES) return body;
+  const rest: AsyncIterator<Buffer> = body.stream[Symbol.asyncIterator]();
+  const chunks: Buffer[] = [];
+  for (let size = 0; size <= LARGEST_KEPT_BYTES; ) {
+    const next = await rest.next();
+    if (next.done) return { kind: 'bytes', bytes: Buffer.concat(chunks) };
+    chunks.push(next.value);
+    size += next.value.length;
+  }
+  async function* whole(): AsyncGenerator<Buffer> {
+    yield* chunks;
+    yield* { [Symbol.asyncIterator]: () => rest };
+  }
+  return { ...body, stream: streamFrom(whole(), () => discard(body)) };
+}
+
+/** The reply to pass on, whose body may have been read, and what is kept of it. */
+export async function judgeStatus(
+  given: Reply,
+  {
+    slot,
+    startedAt,
+    dependencies,
+  }: { readonly slot: Slot; readonly startedAt: number; readonly dependencies: FillDependencies },
+  { key, query }: Pick<KeptStatus, 'key' | 'query'>,
+  timeline: Timeline,
+): Promise<{ reply: Reply; kept?: KeptStatus }> {
+  const { status, headers } = given;
+  const ttlSeconds = slot.config.statusTtl.get(status);
+  const storable =
+    ttlSeconds && !headers.has('set-cookie') ? judgeResponseHead(slot.config, headers, startedAt, timeline) : undefined;
+  if (!ttlSeconds || typeof storable !== 'object') return { reply: given };
+  const body = await readIfSmall(given.body);
+  const reply = { ...given, body };
+  if (body.kind !== 'bytes' || body.bytes.length > LARGEST_KEPT_BYTES) return { reply };
+  const location = headers.get('location');
+  const kept = {
+    key,
+    query,
+    status,
+    headers: (location === undefined ? storable.headers : storable.headers.set('Location', location)).flat,
+    body: body.bytes,
+    tags: packTags(storable.tags),
+    fetchedAt: startedAt,
+    expiresAt: storable.expiresAt ?? Number.POSITIVE_INFINITY,
+    dependencies,
+  };
+  return { reply, kept };
+}

@@ -1,0 +1,114 @@
+// The keys by which a CDN is purged. An answer carries one for each way in which a flush could outdate it, and a flush
+// names one for each thing that it did, so no handle has to be mapped back to a public URL. Two paths may share a key:
+// that only purges too much. They are part of what a CDN has stored, so their spelling must never change.
+
+import { basename } from 'node:path';
+import { detach, Memo } from '../../base/memo.ts';
+import type { CacheConfig } from '../../config/any/model.ts';
+import { isWithin, STATFILE } from '../store/slot.ts';
+import type { FlushPlan } from './plan.ts';
+
+/** A deeper flush purges the whole folder at this depth. */
+const DEEPEST = 12;
+
+/** A path and all below it; a page or tag with its selectors and extensions; a statfile; any flush of the farm. */
+type Kind = 'tree' | 'page' | 'statfile' | 'any';
+
+/** FNV-1a, in base 36. Some CDNs ignore case, and some forbid punctuation. */
+function hash(text: string): string {
+  let value = 0x811c9dc5;
+  for (let index = 0; index < text.length; index++) value = Math.imul(value ^ text.charCodeAt(index), 0x01000193);
+  return (value >>> 0).toString(36);
+}
+
+const withoutSelectors = (path: string): string => {
+  const dot = path.indexOf('.', path.lastIndexOf('/'));
+  return dot < 0 ? path : path.slice(0, dot);
+};
+
+/** The keys of one farm. They depend on its name and not on its docroot, which may differ between the nodes of a fleet. */
+export class SurrogateKeys {
+  /** On every answer, for when there is too much to purge key by key. */
+  readonly all: string;
+  /** On an answer whose sources are not all known. */
+  readonly anyFlush: string;
+  private readonly byFolder = new Memo<string>(4096);
+  private readonly byStatfile = new Memo<string>(4096);
+
+  constructor(
+    private readonly farm: string,
+    private readonly cache: CacheConfig,
+  ) {
+    this.all = this.key('tree', '');
+    this.anyFlush = this.key('any', '');
+  }
+
+  /** With blanks between them. `path` is below the docroot. */
+  ofPath(path: string): string {
+    const folder = path.slice(0, path.lastIndexOf('/'));
+    const above = this.byFolder.get(folder) ?? this.byFolder.set(detach(folder), this.ofFolder(folder).join(' '));
+    return `${above} ${this.key('page', withoutSelectors(path))}`;
+  }
+
+  ofStatfile(path: string): string {
+    return (
+      this.byStatfile.get(path) ?? this.byStatfile.set(path, this.key('statfile', this.below(path) ?? basename(path)))
+    );
+  }
+
+  ofTags(tags: readonly string[]): string[] {
+    return [...new Set(tags.flatMap((tag) => this.ofPath(tag).split(' ')))];
+  }
+
+  /** The keys of all that a plan outdates in this farm. */
+  purgedBy({ stems, trees, statfiles, namedStatfiles, tags, outdated, spared }: FlushPlan): string[] {
+    const { docroot = '', tagHeader } = this.cache;
+    const ofPage = (path: string): string[] =>
+      path.split('/').length - 1 > DEEPEST ? ofTree(path) : [this.key('page', withoutSelectors(path))];
+    const ofTree = (path: string): string[] => {
+      const cut = path
+        .split('/', DEEPEST + 1)
+        .join('/')
+        .replace(/\/$/, '');
+      return cut === '' ? [this.all] : [this.key('tree', cut), this.key('page', withoutSelectors(cut))];
+    };
+    const inDocroot = (path: string, keysOf: (below: string) => string[]): string[] => {
+      const below = isWithin(path, docroot) ? undefined : this.below(path);
+      return below === undefined ? [] : keysOf(below);
+    };
+    const wholeTrees = [...trees, ...outdated.map((tree) => tree.docroot + tree.path)];
+    const marks = tags.flatMap((each) => (each.docroot === docroot && tagHeader !== undefined ? each.marks : []));
+    const ownStatfiles = statfiles.filter((path) =>
+      namedStatfiles.includes(path)
+        ? path === this.cache.statfile
+        : basename(path) === STATFILE && isWithin(docroot, path),
+    );
+    const keys = [
+      ...[...stems, ...spared].flatMap((path) => inDocroot(path, ofPage)),
+      ...wholeTrees.flatMap((path) => (isWithin(path, docroot) ? this.all : inDocroot(path, ofTree))),
+      ...ownStatfiles.map((path) => this.ofStatfile(path)),
+      ...marks.flatMap(({ tag, below }) => (below ? ofTree(tag) : ofPage(tag))),
+    ];
+    return keys.length === 0 ? [] : [...new Set([...keys, this.anyFlush])];
+  }
+
+  /** A folder whose name has a dot is a page with a suffix, which goes with that page. */
+  private ofFolder(folder: string): string[] {
+    const names = folder.split('/', DEEPEST + 1);
+    return names.flatMap((name, index) => {
+      const path = names.slice(0, index + 1).join('/');
+      return name.includes('.')
+        ? [this.key('tree', path), this.key('page', withoutSelectors(path))]
+        : this.key('tree', path);
+    });
+  }
+
+  private below(path: string): string | undefined {
+    const { docroot } = this.cache;
+    return docroot !== undefined && isWithin(docroot, path) ? path.slice(docroot.length) : undefined;
+  }
+
+  private key(kind: Kind, path: string): string {
+    return kind.charAt(0) + hash(`${this.farm} ${path}`);
+  }
+}

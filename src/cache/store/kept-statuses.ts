@@ -1,0 +1,101 @@
+// `/statusTTL`: redirects and "not found" answers. They are held in memory, apart from the pages, so that a flood of them
+// pushes no page out and leaves nothing on disk.
+
+import { LRUCache } from 'lru-cache';
+import { detach } from '../../base/memo.ts';
+import { HeaderList } from '../../http/headers.ts';
+import type { Reply } from '../../http/message.ts';
+import { type FillDependencies, type FlushScope, overtaking } from '../flush/scope.ts';
+import { type Dated, type Freshness, isTagged } from './freshness.ts';
+import type { Slot } from './slot.ts';
+
+export const LARGEST_KEPT_BYTES = 256 * 1024;
+const MOST_BYTES = 32 * 1024 * 1024;
+const RECORD_BYTES = 1024;
+/** An answer that has missed more flushes than this is fetched again. */
+const RECENT_FLUSHES = 256;
+
+/** Plain data, which all workers get. */
+export interface KeptStatus {
+  readonly key: string;
+  readonly status: number;
+  readonly headers: readonly string[];
+  readonly body: Uint8Array;
+  /** A redirect may carry the query along, so it is served only for the same one. */
+  readonly query: string | undefined;
+  readonly tags: string;
+  readonly fetchedAt: number;
+  readonly expiresAt: number;
+  readonly dependencies: FillDependencies;
+}
+
+interface Held extends Dated, Pick<KeptStatus, 'query' | 'dependencies'> {
+  readonly reply: Reply;
+  readonly expiresAt: number;
+  /** It has been compared with all flushes before this time. */
+  checkedUntil: number;
+}
+
+export class KeptStatuses {
+  private readonly held = new LRUCache<string, Held>({ maxSize: MOST_BYTES });
+  private flushes: { readonly scope: FlushScope; readonly time: number }[] = [];
+  /** The time of the last flush that is no longer among those. */
+  private forgottenUntil = 0;
+
+  constructor(private readonly freshness: Freshness) {}
+
+  keep({ key, status, headers, body, query, tags, fetchedAt, expiresAt, dependencies }: KeptStatus): void {
+    // A copy, since a part of a larger buffer would keep all of it alive.
+    const bytes = Buffer.allocUnsafeSlow(body.length);
+    bytes.set(body);
+    const reply: Reply = { status, headers: new HeaderList(headers.map(detach)), body: { kind: 'bytes', bytes } };
+    const dates = {
+      fetchedAt,
+      expiresAt,
+      checkedUntil: fetchedAt,
+      outdatedAt: undefined,
+      governance: undefined,
+      tagCheck: undefined,
+      treeCount: -1,
+    };
+    const size =
+      RECORD_BYTES + body.length + 3 * key.length + headers.join().length + tags.length + (query?.length ?? 0);
+    this.held.set(detach(key), { reply, query: query && detach(query), tags, dependencies, ...dates }, { size });
+  }
+
+  flushed(scopes: readonly FlushScope[], time: number): void {
+    const all = [...this.flushes, ...scopes.map((scope) => ({ scope, time }))];
+    this.forgottenUntil = all.at(-RECENT_FLUSHES - 1)?.time ?? this.forgottenUntil;
+    this.flushes = all.slice(-RECENT_FLUSHES);
+  }
+
+  find(
+    key: string,
+    slot: Slot,
+    query: string | undefined,
+    now: number,
+  ): Pick<Held, 'reply' | 'tags' | 'dependencies'> | undefined {
+    const held = this.held.get(key);
+    if (!held) return undefined;
+    const ttlMs = (slot.config.statusTtl.get(held.reply.status) ?? 0) * 1000;
+    const isFresh =
+      now < Math.min(held.expiresAt, held.fetchedAt + ttlMs) &&
+      !this.isOvertaken(held, slot) &&
+      this.freshness.judge(slot, held, now) === 'cached';
+    if (!isFresh) this.held.delete(key);
+    return isFresh && (held.reply.status >= 400 || held.query === query) ? held : undefined;
+  }
+
+  private isOvertaken(held: Held, slot: Slot): boolean {
+    const { checkedUntil, dependencies } = held;
+    const latest = this.flushes.at(-1)?.time ?? 0;
+    if (latest <= checkedUntil) return false;
+    if (this.forgottenUntil > checkedUntil) return true;
+    held.checkedUntil = latest;
+    const how = overtaking(
+      this.flushes.flatMap(({ scope, time }) => (time > checkedUntil ? scope : [])),
+      dependencies,
+    );
+    return how === 'deleted' || (how === 'statfile' && !isTagged(slot, held));
+  }
+}

@@ -1,0 +1,168 @@
+// Works off one CDN's queue: in batches, within its rate, and again after a failure.
+import { mkdirSync, readFileSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { setImmediate as setImmediatePromise } from 'node:timers/promises';
+import type { Clock } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
+import type { Notify } from '../base/notify.ts';
+import { SurrogateKeys } from '../cache/flush/surrogate-keys.ts';
+import { folderMode, isAbsence, replaceFile } from '../cache/store/disk.ts';
+import { digestOf } from '../cache/store/sidecar.ts';
+import { PRIVATE } from '../cache/store/slot.ts';
+import { type CdnTarget, type FarmConfig, nameOf } from '../config/any/model.ts';
+import { limitsOf, PurgeError, purge } from './clients.ts';
+import { PurgeQueue } from './queue.ts';
+
+const FIRST_RETRY_MS = 1000;
+const LONGEST_RETRY_MS = 300_000;
+const LONGEST_RETRY_AFTER_MS = 3_600_000;
+
+export interface CdnState {
+  readonly farm: string;
+  readonly name: string;
+  readonly queued: number;
+  readonly calls: { readonly ok: number; readonly failed: number };
+  readonly purgedKeys: number;
+  /** Why the last call failed, if it did. */
+  readonly problem: string | undefined;
+}
+
+export const queueFileOf = (farm: FarmConfig, target: CdnTarget): string =>
+  `${farm.cache.docroot}/${PRIVATE}/cdn-1/${digestOf(`${nameOf(farm)}\n${nameOf(target)}`)}.json`;
+
+export class Purger {
+  private readonly queue: PurgeQueue;
+  private readonly calls = { ok: 0, failed: 0 };
+  private purgedKeys = 0;
+  private problem: string | undefined;
+  private retryMs = FIRST_RETRY_MS;
+  private pausedUntil = 0;
+  private sentAt = 0;
+  private tokens = Number.POSITIVE_INFINITY;
+  private tokensAt = 0;
+  private call: AbortController | undefined;
+  private saving: Promise<void> | undefined;
+  private cancelTimer: (() => void) | undefined;
+  private isStopped = false;
+
+  /** A reload replaces `farm` and `target`. */
+  constructor(
+    public farm: FarmConfig,
+    public target: CdnTarget,
+    private readonly clock: Clock,
+    private readonly notify: Notify,
+  ) {
+    this.queue = new PurgeQueue(new SurrogateKeys(nameOf(farm), farm.cache).all);
+    try {
+      this.queue.restore(readFileSync(queueFileOf(farm, target), 'utf8'), clock.now());
+    } catch (error) {
+      if (!isAbsence(error)) this.queue.restore('', clock.now());
+    }
+    this.schedule();
+  }
+
+  get state(): CdnState {
+    const { calls, purgedKeys, problem } = this;
+    return {
+      farm: nameOf(this.farm),
+      name: nameOf(this.target),
+      queued: this.queue.length,
+      calls,
+      purgedKeys,
+      problem,
+    };
+  }
+
+  /** Resolves once the keys are on disk. It never rejects, and never waits for the CDN. */
+  add(keys: readonly string[]): Promise<void> {
+    const { gracePeriodSeconds, staleWhileRevalidateSeconds } = this.farm.cache;
+    // A call that is under way began before this flush, even if in the same millisecond.
+    const firstAt = Math.max(this.clock.now() + this.target.delaySeconds * 1000, this.call ? this.sentAt + 1 : 0);
+    // Until then the CDN can fill itself again with a stale copy of ours.
+    const staleForMs = Math.max(gracePeriodSeconds, staleWhileRevalidateSeconds) * 1000;
+    for (const key of keys) this.queue.add(key, [firstAt, firstAt + staleForMs]);
+    return this.saveSoon();
+  }
+
+  stop(): Promise<void> | undefined {
+    this.isStopped = true;
+    this.cancelTimer?.();
+    this.call?.abort();
+    return this.saving;
+  }
+
+  /** Once for all the flushes of a round. */
+  private saveSoon(): Promise<void> {
+    this.saving ??= setImmediatePromise().then(() => {
+      this.saving = undefined;
+      const { docroot = '', mode } = this.farm.cache;
+      const file = queueFileOf(this.farm, this.target);
+      try {
+        mkdirSync(dirname(file), { recursive: true, mode: folderMode(mode) });
+        replaceFile(docroot, file, this.queue.serialize(), mode);
+      } catch (error) {
+        this.notify(
+          'warn',
+          `the purges for the CDN ${nameOf(this.target)} would not survive a restart: ${describeError(error)}`,
+          'cdn-queue',
+        );
+      }
+      this.schedule();
+    });
+    return this.saving;
+  }
+
+  private schedule(): void {
+    this.cancelTimer?.();
+    if (this.isStopped || this.call || this.queue.length === 0) return;
+    const waitMs = Math.max(this.queue.nextAt, this.pausedUntil) - this.clock.now();
+    if (waitMs > 0) this.cancelTimer = this.clock.after(Math.min(waitMs, LONGEST_RETRY_MS), () => this.schedule());
+    else void this.send();
+  }
+
+  private async send(): Promise<void> {
+    const { clock, target } = this;
+    const sentAt = clock.now();
+    const { keysPerCall, burst, perMinute, countsKeys } = limitsOf(target);
+    const keys = this.queue.due(sentAt, keysPerCall);
+    const cost = countsKeys ? keys.length : 1;
+    this.tokens = Math.min(burst, this.tokens + (Math.max(0, sentAt - this.tokensAt) * perMinute) / 60_000);
+    this.tokensAt = sentAt;
+    if (this.tokens < cost) {
+      this.pausedUntil = sentAt + Math.ceil(((cost - this.tokens) * 60_000) / perMinute) + 1;
+      return this.schedule();
+    }
+    this.tokens -= cost;
+    this.sentAt = sentAt;
+    this.call = new AbortController();
+    try {
+      await purge(target, keys, clock, this.call);
+      this.queue.done(keys, sentAt);
+      this.calls.ok++;
+      this.purgedKeys += keys.length;
+      this.problem = undefined;
+      this.retryMs = FIRST_RETRY_MS;
+    } catch (error) {
+      if (!this.isStopped) this.backOff(error);
+    }
+    this.call = undefined;
+    if (!this.isStopped) await this.saveSoon();
+  }
+
+  private backOff(error: unknown): void {
+    const waitMs = Math.max(
+      this.retryMs,
+      Math.min(error instanceof PurgeError ? error.retryAfterMs : 0, LONGEST_RETRY_AFTER_MS),
+    );
+    this.calls.failed++;
+    this.problem = describeError(error);
+    this.pausedUntil = this.clock.now() + waitMs;
+    this.retryMs = Math.min(2 * this.retryMs, LONGEST_RETRY_MS);
+    const name = nameOf(this.target);
+    this.notify(
+      'warn',
+      `the CDN ${name} was not purged: ${this.problem}; the next attempt is in ${Math.ceil(waitMs / 1000)} s`,
+      `cdn ${name}`,
+    );
+  }
+}

@@ -1,0 +1,73 @@
+// The keys that one CDN has yet to be purged of.
+import { isRecord, parseJson } from '../base/json.ts';
+
+const MOST_KEYS = 10_000;
+/** Enough for the first purge, the latest flush's, and its repeat. */
+const MOST_TIMES = 3;
+
+export class PurgeQueue {
+  /** For each key, when it is to be purged, in order. */
+  private readonly times = new Map<string, readonly number[]>();
+
+  /** `allKey` is on every answer, and stands in for the others when they are too many. */
+  constructor(private readonly allKey: string) {}
+
+  get length(): number {
+    return this.times.size;
+  }
+
+  get nextAt(): number {
+    let first = Number.POSITIVE_INFINITY;
+    for (const [time = first] of this.times.values()) first = Math.min(first, time);
+    return first;
+  }
+
+  /** A purge that is dropped is made up for by a later one of the same key. */
+  add(key: string, added: readonly number[]): void {
+    const all = [...new Set([...(this.times.get(key) ?? []), ...added])].sort((a, b) => a - b);
+    const latest = added[0] ?? 0;
+    this.times.set(
+      key,
+      all.length <= MOST_TIMES
+        ? all
+        : all.filter((time, index) => index === 0 || index === all.length - 1 || time === latest),
+    );
+    if (this.times.size <= MOST_KEYS) return;
+    const pending = [...this.times.values()].flat().sort((a, b) => a - b);
+    this.times.clear();
+    this.add(this.allKey, [pending[0] ?? 0, pending.at(-1) ?? 0]);
+  }
+
+  due(now: number, most: number): string[] {
+    const due = [...this.times].filter(([, [time = 0]]) => time <= now);
+    return due
+      .sort(([, [a = 0]], [, [b = 0]]) => a - b)
+      .slice(0, most)
+      .map(([key]) => key);
+  }
+
+  /** After a call that began at `sentAt` has succeeded. */
+  done(keys: readonly string[], sentAt: number): void {
+    for (const key of keys) {
+      const later = this.times.get(key)?.filter((time) => time > sentAt) ?? [];
+      if (later.length > 0) this.times.set(key, later);
+      else this.times.delete(key);
+    }
+  }
+
+  serialize(): string {
+    return `${JSON.stringify({ version: 1, keys: Object.fromEntries(this.times) })}\n`;
+  }
+
+  /** What cannot be read is made up for by purging everything. */
+  restore(text: string, now: number): void {
+    const saved = parseJson(text);
+    const entries: [string, unknown][] =
+      isRecord(saved) && saved.version === 1 && isRecord(saved.keys) ? Object.entries(saved.keys) : [['', undefined]];
+    for (const [key, times] of entries) {
+      if (/^\w+$/.test(key) && Array.isArray(times) && times.length > 0 && times.every(Number.isFinite))
+        this.add(key, times);
+      else this.add(this.allKey, [now]);
+    }
+  }
+}

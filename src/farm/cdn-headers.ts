@@ -1,0 +1,104 @@
+// Puts a farm's surrogate keys on its answers. This is the very last step, so that no header rule can take them off.
+
+import { Memo } from '../base/memo.ts';
+import { whenReady } from '../base/promises.ts';
+import { SurrogateKeys } from '../cache/flush/surrogate-keys.ts';
+import { unpackTags } from '../cache/flush/tags.ts';
+import type { Timeline } from '../cache/timeline.ts';
+import { type CdnTarget, type FarmConfig, keyHeadersOf, nameOf } from '../config/any/model.ts';
+import { type Field, fieldMaker, fieldValue, setField } from '../http/field.ts';
+import { HeaderList } from '../http/headers.ts';
+import type { Journal } from '../http/journal.ts';
+import { type Handler, type Reply, withHeaders } from '../http/message.ts';
+
+/** CloudFront takes 50 keys on an object. The others take 16 KB, but a proxy on the way may take only 4 KB of headers. */
+const MOST_KEYS: Readonly<Record<CdnTarget['type'], number>> = {
+  command: 50,
+  purge: 300,
+  fastly: 300,
+  cloudflare: 300,
+};
+const CDN_LIFETIMES = [
+  'surrogate-control',
+  'cdn-cache-control',
+  'cloudflare-cdn-cache-control',
+  'edge-control',
+  'expires',
+];
+
+/** Cloudflare's and Akamai's headers have commas. */
+const separatorOf = (header: string): string => (/cache-tag$/.test(header) ? ',' : ' ');
+
+export class CdnHeaders {
+  readonly keys: SurrogateKeys;
+  private readonly headers: readonly { readonly key: string; readonly separator: string; make(value: string): Field }[];
+  private readonly mostKeys: number;
+  private readonly shortestDelayMs: number;
+  private readonly byTags = new Memo<readonly string[]>(4096);
+
+  constructor(
+    farm: FarmConfig,
+    private readonly timeline: Timeline,
+  ) {
+    const { cdn } = farm.cache;
+    this.keys = new SurrogateKeys(nameOf(farm), farm.cache);
+    this.headers = keyHeadersOf(farm.cache).map((key) => ({
+      key,
+      separator: separatorOf(key),
+      make: fieldMaker(key.replace(/\b[a-z]/g, (first) => first.toUpperCase())),
+    }));
+    this.mostKeys = Math.min(...cdn.map(({ type }) => MOST_KEYS[type]));
+    this.shortestDelayMs = Math.min(...cdn.map(({ delaySeconds }) => delaySeconds * 1000));
+  }
+
+  /** With blanks between them. `room` is how many there may be. */
+  keysFor(path: string, { statfiles, tags, isComposed }: Sources, room = this.mostKeys): string {
+    const { keys } = this;
+    let own = keys.ofPath(path);
+    for (const statfile of statfiles) own += ` ${keys.ofStatfile(statfile)}`;
+    if (isComposed) return `${own} ${keys.anyFlush}`;
+    if (tags === '') return own;
+    const ofTags = this.byTags.get(tags) ?? this.byTags.set(tags, keys.ofTags(unpackTags(tags)));
+    const all = new Set([...own.split(' '), ...ofTags]);
+    return all.size > room ? `${own} ${keys.anyFlush}` : [...all].join(' ');
+  }
+
+  /** Returns the last step for one request, whose path below the docroot this is. */
+  begin(path: string): (reply: Reply, journal: Journal) => Reply {
+    const startedAt = this.timeline.now();
+    return (reply, journal) => {
+      const fields = [...reply.headers.fields];
+      for (const { key, separator, make } of this.headers) {
+        const others = fieldValue(fields, key)
+          ?.split(/[\s,]+/)
+          .filter(Boolean);
+        const own = this.keysFor(path, journal, this.mostKeys - (others?.length ?? 0));
+        const value = separator === ' ' ? own : own.replaceAll(' ', separator);
+        // Ours come first, since a CDN drops those that are over its limit.
+        if (others) setField(fields, make([value, ...others].join(separator)));
+        else fields.push(make(value));
+      }
+      const headers = HeaderList.of(fields);
+      return withHeaders(
+        reply,
+        this.mayMissPurge(journal, startedAt)
+          ? headers.without(...CDN_LIFETIMES).set('Cache-Control', 'no-store')
+          : headers,
+      );
+    };
+  }
+
+  /** An outdated answer that reaches the CDN after the last purge would stay there. */
+  private mayMissPurge({ reason, outcome }: Journal, startedAt: number): boolean {
+    if (reason === 'stale-on-error' || reason === 'revalidating') return true;
+    const { lastFlushAt } = this.timeline;
+    return outcome !== 'purge' && lastFlushAt > startedAt && this.timeline.now() - startedAt >= this.shortestDelayMs;
+  }
+}
+
+type Sources = Pick<Journal, 'statfiles' | 'tags' | 'isComposed'>;
+
+export function addingSurrogateKeys(handler: Handler): Handler {
+  return (request) =>
+    whenReady(handler(request), (reply) => request.journal.addKeys?.(reply, request.journal) ?? reply);
+}

@@ -1,0 +1,151 @@
+import { execFileSync } from 'node:child_process';
+import { chmodSync, existsSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { PurgeQueue } from '../../src/cdn/queue.ts';
+import { ROOT } from '../support/cli.ts';
+import { folderWith } from '../support/files.ts';
+import { startRender, until } from '../support/http.ts';
+import { ADMIN, scene } from '../support/scene.ts';
+import { site } from '../support/site.ts';
+
+const keysOf = (text = '') => text.split(/[ ,]/);
+
+/** Holds a client to each vendor's documented request, token and number of keys. */
+async function startCdn(type: string) {
+  const cdn = { purged: [], failures: [], render: undefined };
+  cdn.render = await startRender(({ method, headers }, response) => {
+    const { body } = cdn.render.seen.at(-1);
+    const keys =
+      type === 'purge'
+        ? keysOf(headers['surrogate-key'])
+        : JSON.parse(body)[type === 'fastly' ? 'surrogate_keys' : 'tags'];
+    const isValid =
+      method === (type === 'purge' ? 'PURGE' : 'POST') && keys.length <= (type === 'cloudflare' ? 100 : 256);
+    const [status, more, success] = cdn.failures.shift() ?? [
+      headers.authorization !== 'Bearer s3cret' ? 401 : isValid ? 200 : 400,
+      {},
+      true,
+    ];
+    if (status === 200 && success) cdn.purged.push(...keys);
+    response.writeHead(status, more).end(JSON.stringify({ success }));
+  });
+  const cache = `/statfileslevel "2" /cdn { /edge { /type "${type}" /url "http://127.0.0.1:${cdn.render.port}/purge" /headers { "Authorization: Bearer \${TOKEN}" } } }`;
+  return Object.assign(cdn, { options: { cache, settings: ADMIN, load: { environment: { TOKEN: 's3cret' } } } });
+}
+
+const callsAre = (it, count: number) => until(async () => (await it.metric('cdn_purges_total')) === count);
+
+test.each(['purge', 'fastly', 'cloudflare'])(
+  '%s: flushes are purged in batches, and spare another site',
+  async (type) => {
+    const cdn = await startCdn(type);
+    const it = await scene(cdn.options);
+    const header = type === 'cloudflare' ? 'cache-tag' : 'surrogate-key';
+    const paths = [
+      '/content/a/sibling.html',
+      '/content/a/p7.thumb.png',
+      '/content/a/other.png',
+      '/content/b/page.html',
+    ];
+    await it.infos(...paths);
+    const keys = [];
+    for (const path of paths) keys.push(keysOf((await it.get(path)).headers[header]));
+    await Promise.all(Array.from({ length: 70 }, (_, index) => it.flush(`/content/a/p${index}`)));
+    expect(cdn.render.seen).toEqual([]);
+    it.clock.advance(1000);
+    await until(async () => (await it.metric('cdn_queue_length')) === 0);
+    expect(keys.map((each) => each.some((key) => cdn.purged.includes(key)))).toEqual([true, true, false, false]);
+    expect(cdn.render.seen.length).toBe(type === 'cloudflare' ? 4 : 2);
+  },
+);
+
+test('a purge is retried after Retry-After, a refusal and a restart, and no token is logged', async () => {
+  const cdn = await startCdn('cloudflare');
+  cdn.failures.push([429, { 'Retry-After': '60' }, false], [200, {}, false]);
+  const it = await scene(cdn.options);
+  expect((await it.flush('/content/a/page')).status).toBe(200);
+  it.clock.advance(1000);
+  await it.clock.waiting(60_000);
+  it.clock.advance(60_000);
+  await callsAre(it, 2);
+  expect(cdn.purged).toEqual([]);
+  await it.restart();
+  await callsAre(it, 1);
+  expect(cdn.purged).not.toEqual([]);
+  expect(it.log.join()).toContain('the CDN edge was not purged: it answered 429');
+  expect(it.log.join()).not.toContain('s3cret');
+});
+
+test("calls stay within Cloudflare's bucket, and are repeated when the grace period is over", async () => {
+  const cdn = await startCdn('cloudflare');
+  const it = await scene({
+    ...cdn.options,
+    cache: `${cdn.options.cache.replace('/url', '/callsPerMinute "5" /url')} /gracePeriod "3"`,
+  });
+  await it.flush('/content/a/page');
+  it.clock.advance(1000);
+  await it.clock.waiting(3000);
+  it.clock.advance(3000);
+  await it.clock.waiting(9001);
+  expect(cdn.render.seen).toHaveLength(1);
+  it.clock.advance(9001);
+  await callsAre(it, 2);
+  expect(cdn.render.seen[1].body).toBe(cdn.render.seen[0].body);
+});
+
+test('the keys of the render and the virtual host are kept, and an error page or a stale copy cannot get stuck', async () => {
+  const cdn = await startCdn('purge');
+  const script = ({ url }, response) =>
+    void response
+      .setHeader('Surrogate-Key', 'from-render')
+      .writeHead(url === '/none.html' ? 404 : 200)
+      .end('page');
+  const rules =
+    'Header append Surrogate-Key from-host\nHeader set Surrogate-Control max-age=86400\nDispatcherPassError 1\nErrorDocument 404 /error.html';
+  const it = await site(rules, { ...cdn.options, cache: `${cdn.options.cache} /serveStaleOnError "1"`, script });
+  for (const _ of ['miss', 'hit'])
+    expect((await it.get('/a.html')).headers['surrogate-key']).toMatch(/^t\w+ .* from-render from-host$/);
+  const ofErrorPage = keysOf((await it.get('/none.html')).headers['surrogate-key']);
+  await it.flush('/error', 'Activate', { 'CQ-Action-Scope': 'ResourceOnly' });
+  it.clock.advance(1000);
+  await callsAre(it, 1);
+  expect(ofErrorPage.some((key) => cdn.purged.includes(key))).toBe(true);
+  await it.flush('/b');
+  it.render.script = (_, response) => void response.writeHead(503).end();
+  const { status, headers } = await it.get('/a.html');
+  expect([status, headers['cache-control'], headers['surrogate-control']]).toEqual([200, 'no-store', undefined]);
+});
+
+test('a queue that overflows, or cannot be read, purges everything; version 1 is read', () => {
+  const dueAfter = (fill) => {
+    const queue = new PurgeQueue('all');
+    fill(queue);
+    return queue.due(10, 5);
+  };
+  expect(dueAfter((queue) => Array.from({ length: 10_001 }, (_, key) => queue.add(`k${key}`, [5])))).toEqual(['all']);
+  expect(dueAfter((queue) => queue.restore('{"version":2}', 5))).toEqual(['all']);
+  expect(dueAfter((queue) => queue.restore('{"version":1,"keys":{"pa":[5,20],"pb":[20]}}\n', 5))).toEqual(['pa']);
+});
+
+test('a command gets the keys on standard input', async () => {
+  const folder = folderWith({ 'purge.sh': '#!/bin/sh\ncat > "$0.new" && mv "$0.new" "$0.keys"' });
+  chmodSync(join(folder, 'purge.sh'), 0o755);
+  const it = await scene({
+    cache: `/cdn { /edge { /type "command" /command "${folder}/purge.sh" /delay "0" /keyHeader "Edge-Cache-Tag" } }`,
+  });
+  const keys = (await it.get('/a.png')).headers['edge-cache-tag'].split(',');
+  await it.flush('/a');
+  await until(() => existsSync(`${folder}/purge.sh.keys`));
+  expect(readFileSync(`${folder}/purge.sh.keys`, 'utf8').split('\n')).toContain(keys.at(-1));
+});
+
+test.each([
+  [{ CLOUDFRONT_DISTRIBUTION: 'E1' }, 'cloudfront create-invalidation --distribution-id E1 --paths #pa #tb\n'],
+  [{ AKAMAI_NETWORK: 'staging' }, 'purge invalidate --staging --tag pa tb\n'],
+])('the shipped script with %j', (env, expected) => {
+  const folder = folderWith({ aws: '#!/bin/sh\necho "$@"', akamai: '#!/bin/sh\necho "$@"' });
+  for (const name of ['aws', 'akamai']) chmodSync(join(folder, name), 0o755);
+  const options = { input: 'pa\ntb\n', env: { ...env, PATH: `${folder}:/usr/bin:/bin` } };
+  expect(execFileSync('sh', [`${ROOT}deploy/purge-cdn.sh`], options).toString()).toBe(expected);
+});
