@@ -7,6 +7,7 @@ WORKDIR /opt/dispatchd
 COPY package.json package-lock.json ./
 RUN npm ci --ignore-scripts --no-audit --no-fund
 COPY tsconfig.json tsconfig.build.json ./
+COPY scripts/install-once.mjs scripts/
 COPY src src
 RUN npm run prepare \
  && npm prune --omit=dev --ignore-scripts --no-audit --no-fund \

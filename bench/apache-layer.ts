@@ -1,12 +1,12 @@
 import { execFileSync } from 'node:child_process';
-import { type Lab, median, type Running, SERVER_CORE } from './lab.ts';
 import { compare, type Pace, rate } from './load.ts';
 import { repeat, writeProject } from './project.ts';
 import { atLeast, type Report } from './report.ts';
+import { median, type Running, SERVER_CORE, type Testbed } from './testbed.ts';
 import { QUIET } from './throughput.ts';
 
-const start = (lab: Lab, config: string): Promise<Running> =>
-  lab.dispatchd(SERVER_CORE, config, ['--workers', '1', ...QUIET]);
+const start = (testbed: Testbed, config: string): Promise<Running> =>
+  testbed.dispatchd(SERVER_CORE, config, ['--workers', '1', ...QUIET]);
 
 function loadMs(config: string): number {
   const module = new URL('../dist/load/load.js', import.meta.url).href;
@@ -15,7 +15,7 @@ function loadMs(config: string): number {
   return Number(execFileSync(process.execPath, ['--input-type=module', '-e', program, module, config]));
 }
 
-export async function manyRedirects(lab: Lab, report: Report, pace: Pace): Promise<void> {
+export async function manyRedirects(testbed: Testbed, report: Report, pace: Pace): Promise<void> {
   // Denied requests: with no render's time to hide behind, the rules' cost shows in full.
   const shapes = [
     (n: number) => `^/archive/section-${n % 20}/story-${n}\\.html$`,
@@ -26,10 +26,13 @@ export async function manyRedirects(lab: Lab, report: Report, pace: Pace): Promi
     5000,
     (n) => `RewriteRule ${shapes[n % 3]?.(n)} /moved/${n}.html [R=301,L${n % 2 ? ',NC' : ''}]`,
   );
-  const many = writeProject(lab, 'many', 1, { rules }).folder;
-  const servers = { few: await start(lab, writeProject(lab, 'few', 1).folder), many: await start(lab, many) };
+  const many = writeProject(testbed, 'many', 1, { rules }).folder;
+  const servers = {
+    few: await start(testbed, writeProject(testbed, 'few', 1).folder),
+    many: await start(testbed, many),
+  };
   const results = await compare(
-    lab,
+    testbed,
     servers,
     { paths: ['/news/section-1/page-#.txt', '/en/story-#.txt'], distinct: true },
     pace,

@@ -1,23 +1,23 @@
 import { request } from 'undici';
-import { BOTH_CORES, freePort, type Lab, percentile, type Running, SERVER_CORE } from './lab.ts';
 import { compare, fetchAll, type Pace, rate } from './load.ts';
 import { flush, withRender } from './render.ts';
 import { atLeast, type Report } from './report.ts';
 import { dispatcherAny, pathsOf, startOrigin } from './site.ts';
+import { BOTH_CORES, freePort, percentile, type Running, SERVER_CORE, type Testbed } from './testbed.ts';
 import { QUIET } from './throughput.ts';
 
 const TAGS = '/tagHeader "Surrogate-Key"';
 const FRAGMENT = '/content/site/fragments/offer';
 
 function startNode(
-  lab: Lab,
+  testbed: Testbed,
   cores: string,
   name: string,
   renderPort: number,
   cache: string,
   flags: readonly string[] = [],
 ): Promise<Running> {
-  return lab.dispatchd(cores, lab.write(`${name}.any`, dispatcherAny(renderPort, name, cache)), [
+  return testbed.dispatchd(cores, testbed.write(`${name}.any`, dispatcherAny(renderPort, name, cache)), [
     '--workers',
     '1',
     ...QUIET,
@@ -25,23 +25,23 @@ function startNode(
   ]);
 }
 
-export async function taggedHits(lab: Lab, report: Report, pace: Pace): Promise<void> {
-  const { port } = await startOrigin(lab);
+export async function taggedHits(testbed: Testbed, report: Report, pace: Pace): Promise<void> {
+  const { port } = await startOrigin(testbed);
   const servers = {
-    plain: await startNode(lab, SERVER_CORE, 'plain', port, ''),
-    tagged: await startNode(lab, SERVER_CORE, 'tagged', port, TAGS),
+    plain: await startNode(testbed, SERVER_CORE, 'plain', port, ''),
+    tagged: await startNode(testbed, SERVER_CORE, 'tagged', port, TAGS),
   };
   const work = { paths: pathsOf('small') };
   await fetchAll(servers.tagged.port, work);
   // With a flush newer than the pages on record, their tags do have to be looked at.
   await flush(servers.tagged.port, '/content/unrelated');
-  const results = await compare(lab, servers, work, pace);
+  const results = await compare(testbed, servers, work, pace);
   report.targets.push(
     atLeast('Hit, 1 KB, with three tags', 0.9, rate(results, 'tagged') / rate(results, 'plain'), 'untagged'),
   );
 }
 
-export function precision(lab: Lab, report: Report): Promise<void> {
+export function precision(testbed: Testbed, report: Report): Promise<void> {
   const paths = Array.from({ length: 10_000 }, (_, index) => `/content/site/pages/${index % 100}/${index}.html`);
   return withRender(
     ({ url = '' }, response) => {
@@ -52,7 +52,7 @@ export function precision(lab: Lab, report: Report): Promise<void> {
     },
     async (render) => {
       const rendersAfterPublish = async (name: string, cache: string): Promise<number> => {
-        const { port } = await startNode(lab, SERVER_CORE, name, render.port, cache);
+        const { port } = await startNode(testbed, SERVER_CORE, name, render.port, cache);
         await fetchAll(port, { paths });
         await flush(port, FRAGMENT);
         render.requests = 0;
@@ -71,13 +71,13 @@ export function precision(lab: Lab, report: Report): Promise<void> {
   );
 }
 
-export function fleetLatency(lab: Lab, report: Report): Promise<void> {
+export function fleetLatency(testbed: Testbed, report: Report): Promise<void> {
   let version = 0;
   return withRender(
     (_, response) => response.end(`${version}`),
     async (render) => {
       const port = await freePort();
-      await lab.start(BOTH_CORES, port, [
+      await testbed.start(BOTH_CORES, port, [
         'redis-server',
         '--bind',
         '127.0.0.1',
@@ -86,11 +86,11 @@ export function fleetLatency(lab: Lab, report: Report): Promise<void> {
         '--save',
         '',
         '--dir',
-        lab.folder,
+        testbed.folder,
       ]);
       const nodes = await Promise.all(
         ['a', 'b', 'c'].map((name) =>
-          startNode(lab, BOTH_CORES, name, render.port, '', ['--fleet', `redis://127.0.0.1:${port}`]),
+          startNode(testbed, BOTH_CORES, name, render.port, '', ['--fleet', `redis://127.0.0.1:${port}`]),
         ),
       );
       const seesNewVersion = async (node: Running): Promise<void> => {
@@ -124,20 +124,20 @@ export function fleetLatency(lab: Lab, report: Report): Promise<void> {
   );
 }
 
-export async function cdnKeys(lab: Lab, report: Report, pace: Pace): Promise<void> {
-  const { port } = await startOrigin(lab);
+export async function cdnKeys(testbed: Testbed, report: Report, pace: Pace): Promise<void> {
+  const { port } = await startOrigin(testbed);
   const cdn = `/cdn { /edge { /type "purge" /url "http://127.0.0.1:${port}/" } }`;
   const servers = {
-    plain: await startNode(lab, SERVER_CORE, 'plain', port, ''),
-    keyed: await startNode(lab, SERVER_CORE, 'keyed', port, cdn),
+    plain: await startNode(testbed, SERVER_CORE, 'plain', port, ''),
+    keyed: await startNode(testbed, SERVER_CORE, 'keyed', port, cdn),
   };
-  const results = await compare(lab, servers, { paths: pathsOf('small') }, pace);
+  const results = await compare(testbed, servers, { paths: pathsOf('small') }, pace);
   report.targets.push(
     atLeast('Hit, 1 KB, with surrogate keys', 0.95, rate(results, 'keyed') / rate(results, 'plain'), 'without'),
   );
 }
 
-export function keptStatuses(lab: Lab, report: Report, pace: Pace): Promise<void> {
+export function keptStatuses(testbed: Testbed, report: Report, pace: Pace): Promise<void> {
   const paths = pathsOf('small');
   return withRender(
     ({ url = '' }, response) =>
@@ -145,9 +145,9 @@ export function keptStatuses(lab: Lab, report: Report, pace: Pace): Promise<void
         .writeHead(url.includes('missing') ? 404 : 200, { 'Content-Type': 'text/html' })
         .end('x'.repeat(1024)),
     async (render) => {
-      const server = await startNode(lab, SERVER_CORE, 'kept', render.port, '/statusTTL { /404 "3600" }');
+      const server = await startNode(testbed, SERVER_CORE, 'kept', render.port, '/statusTTL { /404 "3600" }');
       const missing = { paths: paths.map((path) => path.replace('page-', 'missing-')), areMissing: true };
-      const results = await compare(lab, { hits: server, kept: { ...server, work: missing } }, { paths }, pace);
+      const results = await compare(testbed, { hits: server, kept: { ...server, work: missing } }, { paths }, pace);
       report.targets.push(atLeast('A kept 404', 0.95, rate(results, 'kept') / rate(results, 'hits'), 'a hit'));
     },
   );

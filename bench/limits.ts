@@ -3,22 +3,22 @@ import { once } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { request } from 'undici';
-import { BOTH_CORES, family, type Lab, median, megabytes, type Running, SERVER_CORE } from './lab.ts';
 import { fetchAll, measure } from './load.ts';
 import { flush, withRender } from './render.ts';
 import type { Report } from './report.ts';
 import { dispatcherAny, startOrigin } from './site.ts';
+import { BOTH_CORES, family, median, megabytes, type Running, SERVER_CORE, type Testbed } from './testbed.ts';
 import { QUIET } from './throughput.ts';
 
 const MEMORY_MB = 64;
 const ALLOWANCE_MB = 100;
 
-export function stampede(lab: Lab, report: Report): Promise<void> {
+export function stampede(testbed: Testbed, report: Report): Promise<void> {
   return withRender(
     (_, response) => setTimeout(() => response.end('page'), 2000),
     async (render) => {
-      const config = lab.write('dispatcher.any', dispatcherAny(render.port, 'docroot'));
-      const { port } = await lab.dispatchd(BOTH_CORES, config, ['--workers', '2', ...QUIET]);
+      const config = testbed.write('dispatcher.any', dispatcherAny(render.port, 'docroot'));
+      const { port } = await testbed.dispatchd(BOTH_CORES, config, ['--workers', '2', ...QUIET]);
       await sleep(1000);
       const visit = async (): Promise<string> => (await request(`http://127.0.0.1:${port}/content/a.html`)).body.text();
       const pages = await Promise.all(Array.from({ length: 1000 }, visit));
@@ -33,13 +33,13 @@ export function stampede(lab: Lab, report: Report): Promise<void> {
   );
 }
 
-export async function flushCost(lab: Lab, report: Report): Promise<void> {
-  const origin = await startOrigin(lab);
+export async function flushCost(testbed: Testbed, report: Report): Promise<void> {
+  const origin = await startOrigin(testbed);
   const pageAt = (index: number): string => `/content/site/small/section-${Math.floor(index / 100)}/page-${index}`;
   const sites: { port: number; times: number[] }[] = [];
   for (const count of [1000, 100_000]) {
-    const config = lab.write(`${count}.any`, dispatcherAny(origin.port, `docroot-${count}`));
-    const { port } = await lab.dispatchd(SERVER_CORE, config, ['--workers', '1', '--memory', '1G', ...QUIET]);
+    const config = testbed.write(`${count}.any`, dispatcherAny(origin.port, `docroot-${count}`));
+    const { port } = await testbed.dispatchd(SERVER_CORE, config, ['--workers', '1', '--memory', '1G', ...QUIET]);
     const paths = Array.from({ length: count }, (_, index) => `${pageAt(index)}.html`);
     // The second pass brings them into the memory tier.
     await fetchAll(port, { paths: [...paths, ...paths] });
@@ -59,14 +59,20 @@ export async function flushCost(lab: Lab, report: Report): Promise<void> {
 }
 
 async function bounded(
-  lab: Lab,
+  testbed: Testbed,
   report: Report,
   work: string,
   renderPort: number,
   strain: (server: Running) => Promise<void>,
 ): Promise<void> {
-  const config = lab.write('dispatcher.any', dispatcherAny(renderPort, `docroot-${renderPort}`));
-  const server = await lab.dispatchd(SERVER_CORE, config, ['--workers', '1', '--memory', `${MEMORY_MB}M`, ...QUIET]);
+  const config = testbed.write('dispatcher.any', dispatcherAny(renderPort, `docroot-${renderPort}`));
+  const server = await testbed.dispatchd(SERVER_CORE, config, [
+    '--workers',
+    '1',
+    '--memory',
+    `${MEMORY_MB}M`,
+    ...QUIET,
+  ]);
   await strain(server);
   const peak = megabytes(family(server.pid)[1] ?? server.pid, 'VmHWM');
   const limit = MEMORY_MB + ALLOWANCE_MB;
@@ -86,7 +92,7 @@ async function sendTwoGigabytes(response: ServerResponse): Promise<void> {
   response.end();
 }
 
-export function largeFile(lab: Lab, report: Report): Promise<void> {
+export function largeFile(testbed: Testbed, report: Report): Promise<void> {
   const readSlowly = async ({ port }: Running): Promise<void> => {
     // As a miss, and as a hit: ten seconds at about 1 MB/s, then the rest at full speed.
     for (let pass = 0; pass < 2; pass++) {
@@ -101,14 +107,14 @@ export function largeFile(lab: Lab, report: Report): Promise<void> {
   };
   return withRender(
     (_, response) => void sendTwoGigabytes(response),
-    ({ port }) => bounded(lab, report, 'Peak memory of a worker, a 2 GB file to a slow reader', port, readSlowly),
+    ({ port }) => bounded(testbed, report, 'Peak memory of a worker, a 2 GB file to a slow reader', port, readSlowly),
   );
 }
 
-export async function manyUrls(lab: Lab, report: Report): Promise<void> {
-  const { port } = await startOrigin(lab);
+export async function manyUrls(testbed: Testbed, report: Report): Promise<void> {
+  const { port } = await startOrigin(testbed);
   await bounded(
-    lab,
+    testbed,
     report,
     'Peak memory of a worker, a million distinct URLs (100,000 of them cached)',
     port,
@@ -118,7 +124,7 @@ export async function manyUrls(lab: Lab, report: Report): Promise<void> {
       const work = { paths: ['/content/site/live/#.html', '/content/site/small/a.html?q=#'], distinct: true };
       for (let sent = cached.length, runs = 0; sent < 1_000_000; runs++) {
         if (runs === 60) throw new Error('a million requests took too long');
-        sent += (await measure(lab, server, work, 10)).requests;
+        sent += (await measure(testbed, server, work, 10)).requests;
       }
     },
   );

@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import { Pool } from 'undici';
-import { cpuMicros, type Lab, LOAD_CORE, median, type Running } from './lab.ts';
+import { cpuMicros, LOAD_CORE, median, type Running, type Testbed } from './testbed.ts';
 
 const CONNECTIONS = 64;
 const HOST = 'www.example.test';
@@ -87,13 +87,13 @@ function wrkScript({ paths = [], lua, gzip = false, distinct }: Work): string {
 
 /** One run of wrk. Throws on any error, unless 404s are the point. */
 export async function measure(
-  lab: Lab,
+  testbed: Testbed,
   server: Running,
   work: Work,
   seconds: number,
   expect404 = work.areMissing ?? false,
 ): Promise<Measure> {
-  const script = lab.write('wrk.lua', wrkScript(work));
+  const script = testbed.write('wrk.lua', wrkScript(work));
   const flags = ['-t1', `-c${CONNECTIONS}`, `-d${seconds}s`, '--timeout', '10s', '-s', script];
   const cpuBefore = cpuMicros(server.pid);
   const { stdout } = await promisify(execFile)('taskset', [
@@ -118,18 +118,18 @@ export interface Summary extends Omit<Measure, 'requests'> {
 
 /** Warms each server up, then runs them in turn, a different one first each round. Returns the medians, by name. */
 export async function compare(
-  lab: Lab,
+  testbed: Testbed,
   servers: Record<string, Running & { readonly work?: Work }>,
   work: Work,
   pace: Pace,
   expect404 = false,
 ): Promise<Map<string, Summary>> {
   const entrants = Object.entries(servers).map(([name, server]) => ({ name, server, rounds: [] as Measure[] }));
-  for (const { server } of entrants) await measure(lab, server, server.work ?? work, 2, expect404);
+  for (const { server } of entrants) await measure(testbed, server, server.work ?? work, 2, expect404);
   for (let round = 0; round < pace.rounds; round++) {
     const first = round % entrants.length;
     for (const { server, rounds } of [...entrants.slice(first), ...entrants.slice(0, first)]) {
-      rounds.push(await measure(lab, server, server.work ?? work, pace.seconds, expect404));
+      rounds.push(await measure(testbed, server, server.work ?? work, pace.seconds, expect404));
     }
   }
   return new Map(

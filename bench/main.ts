@@ -2,12 +2,12 @@
 import { parseArgs } from 'node:util';
 import { manyRedirects } from './apache-layer.ts';
 import { cdnKeys, fleetLatency, keptStatuses, precision, taggedHits } from './beyond.ts';
-import { type Lab, withLab } from './lab.ts';
 import { flushCost, largeFile, manyUrls, stampede } from './limits.ts';
 import type { Pace } from './load.ts';
 import { largeFlushes } from './publishing.ts';
 import { realSite } from './real-site.ts';
 import { Report } from './report.ts';
+import { type Testbed, withTestbed } from './testbed.ts';
 import { logging, throughput } from './throughput.ts';
 
 const { values } = parseArgs({
@@ -23,9 +23,9 @@ const pace = { rounds: Number(values.rounds), seconds: Number(values.seconds) };
 const wanted = (name: string): boolean => values.only?.split(',').includes(name) ?? true;
 const report = new Report(pace);
 
-const PARTS: Record<string, (lab: Lab, report: Report, pace: Pace) => Promise<void>> = {
-  site20k: (lab) => realSite(lab, report, pace, 20_000),
-  site200k: (lab) => realSite(lab, report, pace, 200_000),
+const PARTS: Record<string, (testbed: Testbed, report: Report, pace: Pace) => Promise<void>> = {
+  site20k: (testbed) => realSite(testbed, report, pace, 20_000),
+  site200k: (testbed) => realSite(testbed, report, pace, 200_000),
   sizes: throughput,
   logging,
   manyRedirects,
@@ -44,7 +44,7 @@ const PARTS: Record<string, (lab: Lab, report: Report, pace: Pace) => Promise<vo
 for (const [name, part] of Object.entries(PARTS)) {
   if (!wanted(name)) continue;
   console.error(`${name}…`);
-  await withLab((lab) => part(lab, report, pace));
+  await withTestbed((testbed) => part(testbed, report, pace));
 }
 console.log(report.markdown());
 if (values.save) report.save();

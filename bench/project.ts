@@ -1,6 +1,7 @@
 // A project folder of the size of WKND, Adobe's sample site, written for this benchmark.
-import type { Lab } from './lab.ts';
+
 import { dispatcherAny } from './site.ts';
+import type { Testbed } from './testbed.ts';
 
 export const repeat = (count: number, line: (index: number) => string): string =>
   Array.from({ length: count }, (_, index) => line(index)).join('\n');
@@ -75,12 +76,17 @@ export interface Project {
   readonly docroot: string;
 }
 
-export function writeProject(lab: Lab, name: string, renderPort: number, { rules = '', cache = '' } = {}): Project {
-  const docroot = `${lab.folder}/${name}-docroot`;
-  lab.write(`${name}/conf.d/dispatcher_vhost.conf`, virtualHost(docroot, rules));
-  const anyFile = lab.write(
+export function writeProject(
+  testbed: Testbed,
+  name: string,
+  renderPort: number,
+  { rules = '', cache = '' } = {},
+): Project {
+  const docroot = `${testbed.folder}/${name}-docroot`;
+  testbed.write(`${name}/conf.d/dispatcher_vhost.conf`, virtualHost(docroot, rules));
+  const anyFile = testbed.write(
     `${name}/conf.dispatcher.d/dispatcher.any`,
     dispatcherAny(renderPort, docroot, CACHE + cache),
   );
-  return { folder: `${lab.folder}/${name}`, anyFile, docroot };
+  return { folder: `${testbed.folder}/${name}`, anyFile, docroot };
 }

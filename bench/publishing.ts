@@ -3,11 +3,11 @@ import { execFileSync } from 'node:child_process';
 import { readdirSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
-import { BOTH_CORES, type Lab, megabytes, type Running } from './lab.ts';
 import { fetchAll } from './load.ts';
 import { flush } from './render.ts';
 import type { Report } from './report.ts';
 import { dispatcherAny, startOrigin } from './site.ts';
+import { BOTH_CORES, megabytes, type Running, type Testbed } from './testbed.ts';
 import { QUIET } from './throughput.ts';
 
 const FILES = 300_000;
@@ -63,13 +63,13 @@ async function observe(server: Running, report: Report, work: string, strain: ()
   );
 }
 
-export async function largeFlushes(lab: Lab, report: Report): Promise<void> {
+export async function largeFlushes(testbed: Testbed, report: Report): Promise<void> {
   // A statfile of its own keeps the watched page a hit.
-  const config = lab.write(
+  const config = testbed.write(
     'dispatcher.any',
-    dispatcherAny((await startOrigin(lab)).port, 'docroot', '/statfileslevel "3"'),
+    dispatcherAny((await startOrigin(testbed)).port, 'docroot', '/statfileslevel "3"'),
   );
-  const server = await lab.dispatchd(BOTH_CORES, config, ['--workers', '2', ...QUIET]);
+  const server = await testbed.dispatchd(BOTH_CORES, config, ['--workers', '2', ...QUIET]);
   await fetchAll(server.port, {
     paths: [WATCHED, ...Array.from({ length: FILES }, (_, index) => `${pageAt(index)}.html`)],
   });
@@ -79,6 +79,6 @@ export async function largeFlushes(lab: Lab, report: Report): Promise<void> {
   );
   await observe(server, report, 'a Delete of those files, until the disk is free', async () => {
     await flush(server.port, '/content/site/small', 'Delete');
-    while (readdirSync(`${lab.folder}/docroot/.dispatchd/trash`).length > 0) await sleep(200);
+    while (readdirSync(`${testbed.folder}/docroot/.dispatchd/trash`).length > 0) await sleep(200);
   });
 }

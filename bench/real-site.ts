@@ -1,12 +1,12 @@
 // The headline: a project folder and a long tail of pages, beside nginx, Varnish and httpd with the same virtual host.
 import { execFileSync } from 'node:child_process';
-import { BOTH_CORES, family, freePort, type Lab, megabytes, type Running, SERVER_CORE } from './lab.ts';
 import { compare, fetchAll, type Pace, rate, type Summary, type Work } from './load.ts';
 import { virtualHost, writeProject } from './project.ts';
 import { flush } from './render.ts';
 import { atLeast, type Report } from './report.ts';
 import { type Certificate, startApache, startNginx, startVarnish } from './rivals.ts';
 import { PAGE_KB, startOrigin } from './site.ts';
+import { BOTH_CORES, family, freePort, megabytes, type Running, SERVER_CORE, type Testbed } from './testbed.ts';
 import { QUIET } from './throughput.ts';
 
 const PREFIX = '"/content/site" .. ';
@@ -15,7 +15,7 @@ const zipf = (pages: number): string => `page(${pages} ^ math.random() - 1)`;
 const pathOf = (page: number): string => `/content/site/en/section-${page % 200}/page-${page}.html`;
 const residentMb = ({ pid }: Running): number => family(pid).reduce((sum, each) => sum + megabytes(each, 'VmRSS'), 0);
 
-function makeCertificate({ folder }: Lab): Certificate {
+function makeCertificate({ folder }: Testbed): Certificate {
   const [cert, key] = [`${folder}/cert.pem`, `${folder}/key.pem`];
   const words = 'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost'.split(' ');
   execFileSync('openssl', [...words, '-keyout', key, '-out', cert], { stdio: 'ignore' });
@@ -30,10 +30,10 @@ async function warm(servers: readonly Running[], pages: number, gzip = false): P
   execFileSync('sync');
 }
 
-export async function realSite(lab: Lab, report: Report, pace: Pace, pages: number): Promise<void> {
-  const origin = await startOrigin(lab);
-  const project = writeProject(lab, 'site', origin.port);
-  const certificate = makeCertificate(lab);
+export async function realSite(testbed: Testbed, report: Report, pace: Pace, pages: number): Promise<void> {
+  const origin = await startOrigin(testbed);
+  const project = writeProject(testbed, 'site', origin.port);
+  const certificate = makeCertificate(testbed);
   const tlsPort = await freePort();
   const tlsFlags = [
     '--tls-listen',
@@ -44,13 +44,13 @@ export async function realSite(lab: Lab, report: Report, pace: Pace, pages: numb
     certificate.key,
   ];
   const dispatchd = {
-    ...(await lab.dispatchd(SERVER_CORE, project.folder, ['--workers', '1', ...QUIET, ...tlsFlags])),
+    ...(await testbed.dispatchd(SERVER_CORE, project.folder, ['--workers', '1', ...QUIET, ...tlsFlags])),
     tlsPort,
   };
-  const nginx = await startNginx(lab, origin.port, { certificate });
-  const Varnish = await startVarnish(lab, origin.port);
+  const nginx = await startNginx(testbed, origin.port, { certificate });
+  const Varnish = await startVarnish(testbed, origin.port);
   await warm([dispatchd, nginx, Varnish], pages);
-  const httpd = await startApache(lab, project.docroot, virtualHost(project.docroot));
+  const httpd = await startApache(testbed, project.docroot, virtualHost(project.docroot));
   const [two, all] = [
     { dispatchd, nginx },
     { dispatchd, nginx, Varnish, httpd },
@@ -63,7 +63,7 @@ export async function realSite(lab: Lab, report: Report, pace: Pace, pages: numb
     work: Work,
     least?: number,
   ): Promise<Map<string, Summary>> => {
-    const results = await compare(lab, servers, work, pace);
+    const results = await compare(testbed, servers, work, pace);
     report.comparisons.set(`${site}: ${name}`, results);
     if (least)
       report.targets.push(
@@ -97,7 +97,7 @@ export async function realSite(lab: Lab, report: Report, pace: Pace, pages: numb
   await run('misses that are stored', two, { lua: `${PREFIX}page(run * 1000000 + n)` }, 0.35);
   for (const server of [dispatchd, Varnish, httpd]) await server.stop();
 
-  const alone = await lab.dispatchd(SERVER_CORE, project.anyFile, ['--workers', '1', '--memory', '4G', ...QUIET]);
+  const alone = await testbed.dispatchd(SERVER_CORE, project.anyFile, ['--workers', '1', '--memory', '4G', ...QUIET]);
   await warm([alone, alone], pages);
   await run('`dispatcher.any` alone, Zipf, `--memory 4G`', { dispatchd: alone, nginx }, popular, 1.1);
   report.memory.set(
@@ -107,8 +107,8 @@ export async function realSite(lab: Lab, report: Report, pace: Pace, pages: numb
   for (const server of [alone, nginx]) await server.stop();
 
   const pair = {
-    dispatchd: await lab.dispatchd(BOTH_CORES, project.folder, ['--workers', '2', ...QUIET]),
-    nginx: await startNginx(lab, origin.port, { workers: 2 }),
+    dispatchd: await testbed.dispatchd(BOTH_CORES, project.folder, ['--workers', '2', ...QUIET]),
+    nginx: await startNginx(testbed, origin.port, { workers: 2 }),
   };
   await warm([pair.dispatchd, pair.dispatchd, pair.nginx], pages);
   await run('Zipf, two workers that share the cores with wrk', pair, popular);

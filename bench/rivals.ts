@@ -1,5 +1,5 @@
-import { BOTH_CORES, freePort, type Lab, type Running, SERVER_CORE } from './lab.ts';
 import { nginxConfig } from './site.ts';
+import { BOTH_CORES, freePort, type Running, SERVER_CORE, type Testbed } from './testbed.ts';
 
 export interface Certificate {
   readonly cert: string;
@@ -8,7 +8,7 @@ export interface Certificate {
 
 /** It has none of the virtual host's rules but the one that lengthens short URLs, and ignores every query. */
 export async function startNginx(
-  lab: Lab,
+  testbed: Testbed,
   originPort: number,
   { workers = 1, certificate }: { readonly workers?: number; readonly certificate?: Certificate } = {},
 ): Promise<Running> {
@@ -17,7 +17,7 @@ export async function startNginx(
     ? `listen 127.0.0.1:${tlsPort} ssl; ssl_protocols TLSv1.3; ssl_certificate ${certificate.cert}; ssl_certificate_key ${certificate.key};`
     : '';
   const http = `
-    proxy_cache_path ${lab.folder}/nginx-cache-${port} levels=1:2 keys_zone=site:128m inactive=1d use_temp_path=off;
+    proxy_cache_path ${testbed.folder}/nginx-cache-${port} levels=1:2 keys_zone=site:128m inactive=1d use_temp_path=off;
     upstream origin { server 127.0.0.1:${originPort}; keepalive 128; keepalive_requests 100000000; }
     server {
       listen 127.0.0.1:${port}${workers > 1 ? ' reuseport' : ''}; ${tls}
@@ -29,10 +29,10 @@ export async function startNginx(
       }
       location /content/site/live/ { proxy_pass http://origin; }
     }`;
-  const running = await lab.start(
+  const running = await testbed.start(
     workers > 1 ? BOTH_CORES : SERVER_CORE,
     port,
-    nginxConfig(lab, `nginx-${port}`, http, workers),
+    nginxConfig(testbed, `nginx-${port}`, http, workers),
   );
   return { ...running, tlsPort };
 }
@@ -43,9 +43,9 @@ const VARNISH_LOG_OFF =
     .replace(/(\w+)/g, '-$1')
     .replaceAll(' ', ',');
 
-export async function startVarnish(lab: Lab, originPort: number): Promise<Running> {
+export async function startVarnish(testbed: Testbed, originPort: number): Promise<Running> {
   const port = await freePort();
-  const vcl = lab.write(
+  const vcl = testbed.write(
     'site.vcl',
     `vcl 4.1;
      backend origin { .host = "127.0.0.1"; .port = "${originPort}"; }
@@ -63,7 +63,7 @@ export async function startVarnish(lab: Lab, originPort: number): Promise<Runnin
     '-T',
     'none',
     '-n',
-    `${lab.folder}/varnish`,
+    `${testbed.folder}/varnish`,
     '-s',
     'malloc,4G',
     '-p',
@@ -71,22 +71,22 @@ export async function startVarnish(lab: Lab, originPort: number): Promise<Runnin
     '-p',
     'thread_pools=1',
   ];
-  return lab.start(SERVER_CORE, port, ['varnishd', ...flags, '-a', `127.0.0.1:${port}`, '-f', vcl]);
+  return testbed.start(SERVER_CORE, port, ['varnishd', ...flags, '-a', `127.0.0.1:${port}`, '-f', vcl]);
 }
 
 /** Serves dispatchd's docroot as static files, which is how Dispatcher has a hit delivered. */
-export async function startApache(lab: Lab, docroot: string, site: string): Promise<Running> {
+export async function startApache(testbed: Testbed, docroot: string, site: string): Promise<Running> {
   const port = await freePort();
   const modules = ['mpm_event', 'authz_core', 'filter', 'deflate', 'headers', 'setenvif', 'rewrite', 'expires'].map(
     (name) => `LoadModule ${name}_module /usr/lib/apache2/modules/mod_${name}.so`,
   );
-  const config = lab.write(
+  const config = testbed.write(
     'httpd.conf',
     `${modules.join('\n')}
      ServerName localhost
      Listen 127.0.0.1:${port}
-     PidFile ${lab.folder}/httpd.pid
-     ErrorLog ${lab.folder}/httpd.log
+     PidFile ${testbed.folder}/httpd.pid
+     ErrorLog ${testbed.folder}/httpd.log
      User www-data
      Group www-data
      StartServers 1
@@ -103,5 +103,5 @@ export async function startApache(lab: Lab, docroot: string, site: string): Prom
      </Directory>
      ${site}`,
   );
-  return lab.start(SERVER_CORE, port, ['apache2', '-d', lab.folder, '-f', config, '-DFOREGROUND']);
+  return testbed.start(SERVER_CORE, port, ['apache2', '-d', testbed.folder, '-f', config, '-DFOREGROUND']);
 }

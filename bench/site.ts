@@ -1,4 +1,4 @@
-import { freePort, type Lab, LOAD_CORE, type Running } from './lab.ts';
+import { freePort, LOAD_CORE, type Running, type Testbed } from './testbed.ts';
 
 const URL_COUNT = 1000;
 export const SIZES = { small: 1024, page: 30 * 1024, zipped: 30 * 1024, large: 1024 * 1024, live: 1024 } as const;
@@ -61,13 +61,13 @@ export function dispatcherAny(renderPort: number, docroot: string, moreCache = '
   } }`;
 }
 
-export function nginxConfig(lab: Lab, name: string, http: string, workers = 1): string[] {
+export function nginxConfig(testbed: Testbed, name: string, http: string, workers = 1): string[] {
   const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
-    (each) => `${each}_temp_path ${lab.folder}/${name}-${each};`,
+    (each) => `${each}_temp_path ${testbed.folder}/${name}-${each};`,
   );
-  const path = lab.write(
+  const path = testbed.write(
     `${name}.conf`,
-    `daemon off; worker_processes ${workers}; worker_rlimit_nofile 16384; pid ${lab.folder}/${name}.pid; error_log stderr;
+    `daemon off; worker_processes ${workers}; worker_rlimit_nofile 16384; pid ${testbed.folder}/${name}.pid; error_log stderr;
      events { worker_connections 4096; }
      http {
        access_log off; sendfile on; tcp_nopush on; tcp_nodelay on; keepalive_requests 100000000; default_type text/html;
@@ -79,18 +79,18 @@ export function nginxConfig(lab: Lab, name: string, http: string, workers = 1): 
 }
 
 /** The render: nginx with one file for each kind, so that it is never what limits a proxy. It shares wrk's core. */
-export async function startOrigin(lab: Lab): Promise<Running> {
+export async function startOrigin(testbed: Testbed): Promise<Running> {
   const port = await freePort();
   const locations = Object.entries(SIZES).map(([kind, size]) => {
-    lab.write(`origin/${kind}`, pageOf(size));
+    testbed.write(`origin/${kind}`, pageOf(size));
     const zips = kind === 'zipped' ? 'gzip on; gzip_comp_level 9;' : '';
     const tags = 'add_header Surrogate-Key "$uri /content/fragments/header /content/fragments/footer";';
     return `location /content/site/${kind}/ { ${zips} ${tags} try_files /${kind} =404; }`;
   });
-  for (const [digit, size] of PAGE_KB.entries()) lab.write(`origin/size-${digit}`, pageOf(size * 1024));
+  for (const [digit, size] of PAGE_KB.entries()) testbed.write(`origin/size-${digit}`, pageOf(size * 1024));
   locations.push(
     String.raw`location ~ ^/content/site/en/.*(?<digit>\d)\.html$ { gzip on; gzip_comp_level 6; try_files /size-$digit =404; }`,
   );
-  const server = `server { listen 127.0.0.1:${port} backlog=4096; root ${lab.folder}/origin; ${locations.join('\n')} }`;
-  return lab.start(LOAD_CORE, port, nginxConfig(lab, 'origin', server));
+  const server = `server { listen 127.0.0.1:${port} backlog=4096; root ${testbed.folder}/origin; ${locations.join('\n')} }`;
+  return testbed.start(LOAD_CORE, port, nginxConfig(testbed, 'origin', server));
 }

@@ -5,10 +5,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { gunzipSync } from 'node:zlib';
 import { Pool } from 'undici';
-import { BOTH_CORES, family, type Lab, median, megabytes, withLab } from './lab.ts';
 import { withRender } from './render.ts';
 import { writeSection } from './report.ts';
 import { dispatcherAny } from './site.ts';
+import { BOTH_CORES, family, median, megabytes, type Testbed, withTestbed } from './testbed.ts';
 import { QUIET } from './throughput.ts';
 
 const { values } = parseArgs({
@@ -38,12 +38,12 @@ const render: RequestListener = ({ url = '' }, response) => {
   setTimeout(() => response.writeHead(200, headers).end(body), page % 5);
 };
 
-async function soak(lab: Lab, renderPort: number): Promise<string> {
-  const config = lab.write(
+async function soak(testbed: Testbed, renderPort: number): Promise<string> {
+  const config = testbed.write(
     'dispatcher.any',
     dispatcherAny(renderPort, 'docroot', '/tagHeader "Surrogate-Key" /maxSize "40M"'),
   );
-  const server = await lab.dispatchd(BOTH_CORES, config, [
+  const server = await testbed.dispatchd(BOTH_CORES, config, [
     '--workers',
     '2',
     '--memory',
@@ -156,6 +156,6 @@ Wrong, outdated or failed answers: ${counts.wrong}. Requests that a kill broke o
 ${rows.map(({ title, series }) => `| ${title} | ${series.join(' | ')} |`).join('\n')}`;
 }
 
-const summary = await withLab((lab) => withRender(render, ({ port }) => soak(lab, port)));
+const summary = await withTestbed((testbed) => withRender(render, ({ port }) => soak(testbed, port)));
 console.log(summary);
 if (values.save) writeSection('performance.md', 'soak', summary);

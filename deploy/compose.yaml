@@ -12,7 +12,8 @@ services:
     extra_hosts:
       - host.docker.internal:host-gateway
     volumes:
-      - ../conf:/etc/dispatchd:ro
+      # For a configuration of your own, such as one from `dispatchd init site`:
+      # - ./site:/etc/dispatchd:ro
       - cache:/var/cache/dispatchd
     read_only: true
     ulimits:

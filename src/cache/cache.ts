@@ -7,7 +7,7 @@ import type { Notify } from '../base/notify.ts';
 import { deferred } from '../base/promises.ts';
 import { TransientMap } from '../base/transient-map.ts';
 import type { HeaderList } from '../http/headers.ts';
-import { Fill, type FillContext, type FillNews, fillKey, isRenderFault, type Waiter } from './fill/fill.ts';
+import { Fill, type FillContext, type FillResult, fillKey, isRenderFault, type Waiter } from './fill/fill.ts';
 import { FillLocks, type LockHolder } from './fill/locks.ts';
 import type { FlushPlan } from './flush/plan.ts';
 import { FlushScope, isJoinable, overtaking } from './flush/scope.ts';
@@ -96,7 +96,7 @@ export class Cache implements FillContext, LockHolder {
   }
 
   /** Joins the fill under way for the slot, here or in another worker, or starts one. It must have started after `startedAfter`. */
-  join(slot: Slot, waiter: Waiter, mayShare: boolean, startedAfter = 0): Promise<FillNews> {
+  join(slot: Slot, waiter: Waiter, mayShare: boolean, startedAfter = 0): Promise<FillResult> {
     const { timeline } = this.store;
     const key = fillKey(slot, waiter.headers);
     const underWay = mayShare ? this.joinable.get(key) : undefined;
@@ -104,13 +104,13 @@ export class Cache implements FillContext, LockHolder {
     if (isRecent && isJoinable(underWay.dependencies, underWay.outdatedAt, timeline.now()))
       return underWay.wait(waiter);
     const fill = new Fill(++this.serial, key, slot, waiter, this);
-    const news = fill.wait(waiter);
+    const result = fill.wait(waiter);
     this.claims.set(fill.id, { fill, asked: waiter.headers, isShared: mayShare });
     if (mayShare) {
       this.joinable.set(key, fill);
       this.tellLocks(fill, { type: 'claim', id: fill.id, key, dependencies: fill.dependencies, startedAfter });
     } else fill.ask({ startedAt: timeline.stamp(), sharesDate: true, isRetry: false });
-    return news;
+    return result;
   }
 
   /** From this worker's own locks. */

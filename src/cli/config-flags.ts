@@ -3,7 +3,7 @@ import type { ResolvedRender } from '../config/httpd/project.ts';
 import { type Configuration, type Loaded, type LoadOptions, loadAssumingRender, unaccepted } from '../load/load.ts';
 import { repeatable, text, type Values } from './flags.ts';
 import { formatDiagnostic, painterFor } from './terminal.ts';
-import { listOf, parseAddress, UsageError } from './values.ts';
+import { parseAddress, splitList, UsageError } from './values.ts';
 
 export const CONFIG_ARGUMENT = {
   type: 'string',
@@ -36,7 +36,7 @@ function parseDefine(definition: string): [string, string] {
 export async function loadOptionsOf(flags: Values<typeof CONFIG_FLAGS>): Promise<LoadOptions> {
   return {
     defines: Object.fromEntries((flags.define ?? []).map(parseDefine)),
-    renders: await Promise.all(listOf(flags.render).map(parseRender)),
+    renders: await Promise.all(splitList(flags.render).map(parseRender)),
     cacheRoot: flags['cache-root'],
     fallbackFarm: flags['fallback-farm'],
     overlay: flags.overlay,

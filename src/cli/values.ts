@@ -7,7 +7,7 @@ import { text } from './flags.ts';
 export class UsageError extends Error {}
 
 /** A flag that may be repeated. In the environment, its values are separated by commas. */
-export function listOf(value: string | string[] | undefined): string[] {
+export function splitList(value: string | string[] | undefined): string[] {
   return [value ?? []]
     .flat()
     .flatMap((each) => `${each}`.split(',').map((part) => part.trim()))

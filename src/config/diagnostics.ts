@@ -1,4 +1,5 @@
 import { closest, distance } from 'fastest-levenshtein';
+import type { Code } from './codes.ts';
 
 export interface Place {
   readonly file: string;
@@ -39,20 +40,20 @@ export class Diagnostics {
   private readonly seen = new Set<string>();
   errorCount = 0;
 
-  error(code: string, place: Place, message: string, fix?: string): void {
+  error(code: Code, place: Place, message: string, fix?: string): void {
     this.errorCount++;
     this.add('error', code, place, message, fix);
   }
 
-  warning(code: string, place: Place, message: string, fix?: string): void {
+  warning(code: Code, place: Place, message: string, fix?: string): void {
     this.add('warning', code, place, message, fix);
   }
 
-  note(code: string, place: Place, message: string, fix?: string): void {
+  note(code: Code, place: Place, message: string, fix?: string): void {
     this.add('note', code, place, message, fix);
   }
 
-  private add(severity: Severity, code: string, place: Place, message: string, fix: string | undefined): void {
+  private add(severity: Severity, code: Code, place: Place, message: string, fix: string | undefined): void {
     const { file, line, column, text } = place;
     const identity = `${file}:${line}:${column}:${message}`;
     // However many warnings came before it, the first error is always told.

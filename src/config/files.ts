@@ -4,14 +4,14 @@ import { basename, dirname, join, resolve } from 'node:path';
 export const MAX_CONFIG_BYTES = 64 * 1024 * 1024;
 const MOST_LINKS = 16;
 
-export type Found =
+export type FileLookup =
   | { readonly kind: 'file'; readonly realPath: string; readonly size: number }
   | { readonly kind: 'folder'; readonly realPath: string }
   | { readonly kind: 'missing' };
 
 /** Everything that loading a configuration learnt from the disk. */
 export interface Snapshot {
-  readonly found: Map<string, Found>;
+  readonly found: Map<string, FileLookup>;
   readonly contents: Map<string, Uint8Array>;
   readonly listings: Map<string, string[]>;
   readonly realPaths: Map<string, string>;
@@ -38,7 +38,7 @@ export class ConfigFiles {
     return this.suppliedAt(path) !== undefined;
   }
 
-  find(path: string): Found {
+  find(path: string): FileLookup {
     const size = this.suppliedAt(path)?.length;
     return size === undefined ? this.findOnDisk(path) : { kind: 'file', realPath: this.realPath(path), size };
   }
@@ -48,8 +48,8 @@ export class ConfigFiles {
     return this.supplied.size === 0 ? undefined : this.supplied.get(this.realPath(path));
   }
 
-  private findOnDisk(path: string): Found {
-    return remember(this.snapshot.found, path, (): Found => {
+  private findOnDisk(path: string): FileLookup {
+    return remember(this.snapshot.found, path, (): FileLookup => {
       try {
         const stats = statSync(path);
         const realPath = realpathSync(path);

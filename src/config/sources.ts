@@ -1,6 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { dirname, isAbsolute, join, parse, resolve, sep } from 'node:path';
 import picomatch from 'picomatch';
+import type { Code } from './codes.ts';
 import { type Diagnostics, type Place, startOf } from './diagnostics.ts';
 import { type ConfigFiles, MAX_CONFIG_BYTES } from './files.ts';
 
@@ -57,7 +58,7 @@ export class Sources {
 
   /** Hands the file's text to `parseFile`, or reports why not. */
   enter<Result>(path: string, from: Place | undefined, parseFile: (source: Source) => Result): Result | undefined {
-    const fail = (code: string, message: string): undefined => {
+    const fail = (code: Code, message: string): undefined => {
       this.diagnostics.error(code, from ?? startOf(path), message);
       return undefined;
     };

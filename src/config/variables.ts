@@ -1,8 +1,8 @@
 import type { Diagnostics, Place } from './diagnostics.ts';
 
-export type Settings = Readonly<Record<string, string | undefined>>;
+export type VariableValues = Readonly<Record<string, string | undefined>>;
 
-function own(settings: Settings, name: string): string | undefined {
+function own(settings: VariableValues, name: string): string | undefined {
   return Object.hasOwn(settings, name) ? settings[name] : undefined;
 }
 
@@ -12,8 +12,8 @@ export class Variables {
   readonly defaults = new Map<string, string>();
 
   constructor(
-    readonly flags: Settings,
-    readonly environment: Settings,
+    readonly flags: VariableValues,
+    readonly environment: VariableValues,
   ) {}
 
   get(name: string): string | undefined {

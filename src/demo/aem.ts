@@ -1,7 +1,7 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import { request } from 'undici';
 import { NOTICE, type Repository, SITE, STYLESHEET } from './content.ts';
-import { editorView, pageView, STYLES } from './views.ts';
+import { editorView, pageView, SITE_STYLES } from './views.ts';
 
 /** Long enough that a miss feels different from a hit. */
 const RENDER_MS = 120;
@@ -22,7 +22,7 @@ export function publishInstance(name: string, repository: Repository, links: Lin
     const contentPath = path.replace(/\.html$/, '');
     const page = path.endsWith('.html') ? repository.get(contentPath) : undefined;
     if (path === '/') response.writeHead(302, { Location: `${SITE}.html` }).end();
-    else if (path === STYLESHEET) response.writeHead(200, { 'Content-Type': 'text/css' }).end(STYLES);
+    else if (path === STYLESHEET) response.writeHead(200, { 'Content-Type': 'text/css' }).end(SITE_STYLES);
     else if (page) {
       const view = pageView(repository, contentPath, page, name, links);
       // The home page lists the others, so it must hear of any page below it, a new one too.

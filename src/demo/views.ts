@@ -1,6 +1,6 @@
 import { NOTICE, type Page, type Repository, SITE, STYLESHEET } from './content.ts';
 
-export const STYLES = `
+export const SITE_STYLES = `
 :root { color-scheme: light dark; --ink: #12303a; --paper: #f7f4ec; --card: #fff; --sea: #0b7285; --soft: #5b7178; }
 @media (prefers-color-scheme: dark) { :root { --ink: #e3eef0; --paper: #0e1c21; --card: #162a31; --sea: #66d9e8; --soft: #93a9b0; } }
 * { box-sizing: border-box; }
@@ -74,5 +74,5 @@ ${path === NOTICE ? `${path} (shown on two pages)` : `<a href="${siteUrl}${path}
   );
   const main = `${message ? `<aside role="status">${html(message)}</aside>` : ''}${forms.join('\n')}`;
   const footer = 'Publishing changes the page on both renders, then sends dispatchd a flush, as AEM does.';
-  return layout('Editor', `<style>${STYLES}</style>`, `<a href="${siteUrl}/">Back to the site</a>`, main, footer);
+  return layout('Editor', `<style>${SITE_STYLES}</style>`, `<a href="${siteUrl}/">Back to the site</a>`, main, footer);
 }

@@ -76,10 +76,10 @@ function serve(farm: Farm, { caching, isProtected }: Judgement, request: Request
   const { sessions } = farm;
   const visit = new Visit(farm, request, caching.slot, isProtected);
   if (!sessions) return visit.run();
-  const standing = sessions.standingOf(request);
-  if (standing !== 'session' && standing !== 'guest') return farm.pass(request, standing);
-  sessions.renew(request, standing);
-  if (standing === 'session') return visit.run();
+  const state = sessions.stateOf(request);
+  if (state !== 'session' && state !== 'guest') return farm.pass(request, state);
+  sessions.renew(request, state);
+  if (state === 'session') return visit.run();
   return farm
     .askAnonymously(request)
     .then((status) => (status === 200 ? visit.run() : farm.pass(request, 'no-session')));

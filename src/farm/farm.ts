@@ -150,7 +150,7 @@ export class Farm {
     const { sessions } = this;
     if (status === 401 || status === 403) sessions?.end(ticket);
     if (!sessions || status !== 200) return;
-    if (sessions.standingOf(request) === 'session') sessions.renew(request, 'session');
+    if (sessions.stateOf(request) === 'session') sessions.renew(request, 'session');
     // A HEAD says nothing about who may POST, or about a request with a body.
     else if ((request.method === 'GET' || request.method === 'HEAD') && !request.body) {
       const anonymous = await this.askAnonymously(request);

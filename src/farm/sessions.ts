@@ -15,7 +15,7 @@ const RENEW_AFTER_MS = 1000;
 const LONGEST_REQUEST_MS = 10 * 60 * 1000;
 
 /** A `session` may read the whole cache. A `guest` has been given only what anyone gets, and may read only that. */
-export type Standing = 'session' | 'guest';
+export type SessionState = 'session' | 'guest';
 
 /** A credential as it stood when its request began. */
 export interface SessionTicket {
@@ -38,15 +38,15 @@ export class Sessions {
   ) {}
 
   /** Changes nothing. */
-  standingOf(request: Request): Standing | 'no-credential' | 'no-session' {
+  stateOf(request: Request): SessionState | 'no-credential' | 'no-session' {
     const credential = this.credentialOf(request);
     if (!credential) return 'no-credential';
     const stem = this.stemOf(credential);
     return this.isLive(`${stem}.session`) ? 'session' : this.isLive(`${stem}.guest`) ? 'guest' : 'no-session';
   }
 
-  renew(request: Request, standing: Standing): void {
-    const file = `${this.stemOf(this.credentialOf(request) ?? '')}.${standing}`;
+  renew(request: Request, state: SessionState): void {
+    const file = `${this.stemOf(this.credentialOf(request) ?? '')}.${state}`;
     const end = this.newEnd();
     if (end - (this.endOf(file) ?? end) >= RENEW_AFTER_MS) this.guard(() => utimesSync(file, end / 1000, end / 1000));
   }
@@ -60,16 +60,16 @@ export class Sessions {
   }
 
   /** Does nothing if the session has been ended since the ticket's request began. */
-  open({ stem, credential, startedAt, endToken }: SessionTicket, standing: Standing): void {
+  open({ stem, credential, startedAt, endToken }: SessionTicket, state: SessionState): void {
     const wasEnded = (): boolean => this.endTokenOf(stem) !== endToken;
     if (wasEnded() || this.timeline.now() - startedAt > LONGEST_REQUEST_MS) return;
     const { encode } = this.config;
     const bytes = Buffer.from(credential, 'latin1');
     const encoded = encode === 'md5' ? createHash('md5').update(bytes).digest('hex') : bytes.toString('hex');
-    const file = `${stem}.${standing}`;
+    const file = `${stem}.${state}`;
     this.write(
       file,
-      standing === 'session' ? `dispatchd-session 1 ${encode} ${encoded}\n` : 'dispatchd-guest 1\n',
+      state === 'session' ? `dispatchd-session 1 ${encode} ${encoded}\n` : 'dispatchd-guest 1\n',
       this.newEnd(),
     );
     // Another worker may have ended it just now. That records the end first, so one of the two removes the file.
@@ -78,7 +78,7 @@ export class Sessions {
 
   end({ stem }: SessionTicket): void {
     this.write(`${stem}.ended`, `dispatchd-session-end 1 ${randomUUID()}\n`, this.timeline.now() + LONGEST_REQUEST_MS);
-    for (const standing of ['session', 'guest']) this.guard(() => unlinkIfPresent(`${stem}.${standing}`));
+    for (const state of ['session', 'guest']) this.guard(() => unlinkIfPresent(`${stem}.${state}`));
   }
 
   /** The request as it would be from someone who is not signed in. */

@@ -145,9 +145,9 @@ export class Visit {
     const { cache } = farm.services;
     const request = { ...this.request, method: 'GET', journal: new Journal() };
     if (cache.isFilling(slot, request.headers) || cache.wasUncacheable(slot)) return;
-    void cache.join(slot, this.waiter(request, new Cancellation(), true), true).then((news) => {
-      if (news.kind === 'download') news.lease.release();
-      else if (news.kind === 'own') discard(news.reply.body);
+    void cache.join(slot, this.waiter(request, new Cancellation(), true), true).then((result) => {
+      if (result.kind === 'download') result.lease.release();
+      else if (result.kind === 'own') discard(result.reply.body);
     });
   }
 
@@ -196,30 +196,31 @@ export class Visit {
     request.journal.outcome = 'miss';
     request.journal.reason = reason;
     const shared = !wasUncacheable && this.waits++ < MOST_WAITS;
-    const news = await cache.join(
+    const result = await cache.join(
       slot,
       this.waiter(request, request.peer.departure, hasFallback),
       shared,
       this.startedAfter,
     );
-    if (news.kind === 'download') {
-      if (news.fill.startedAt > this.lastFlushAt || news.fill.isFreshAfterFlushes(news)) return this.receive(news);
+    if (result.kind === 'download') {
+      if (result.fill.startedAt > this.lastFlushAt || result.fill.isFreshAfterFlushes(result))
+        return this.receive(result);
       // A flush came between the fill's start and this request, and it concerns the page.
-      news.lease.release();
+      result.lease.release();
       this.startedAfter = this.lastFlushAt;
       return this.run();
     }
-    if (news.kind === 'kept') {
+    if (result.kind === 'kept') {
       request.journal.isKeptStatus = true;
-      return news.reply;
+      return result.reply;
     }
-    if (news.kind !== 'own' && news.kind !== 'left') return this.afterOthersFill(news, hasFallback);
+    if (result.kind !== 'own' && result.kind !== 'left') return this.afterOthersFill(result, hasFallback);
     request.journal.outcome = 'none';
-    if (news.kind === 'left') return errorReply(VISITOR_LEFT);
-    request.journal.reason = news.reason ?? reason;
-    return isRenderFault(news.reply.status)
-      ? this.staleOr(news.reply)
-      : this.deliverUncacheable(news.reply, news.reason);
+    if (result.kind === 'left') return errorReply(VISITOR_LEFT);
+    request.journal.reason = result.reason ?? reason;
+    return isRenderFault(result.reply.status)
+      ? this.staleOr(result.reply)
+      : this.deliverUncacheable(result.reply, result.reason);
   }
 
   /** The render was asked for the whole body, whatever the visitor wanted. */
@@ -255,7 +256,7 @@ export class Visit {
     const { spool } = fill;
     this.noteSources(download.tags, fill.dependencies.statfiles);
     if (request.purpose === 'refetch') {
-      // Nobody reads it, and a lease that stands still can hold the fill up.
+      // Nobody reads this body. A fill that cannot write to disk waits for its slowest reader, so we must not count as one.
       lease.release();
       const isComplete = (await fill.ended.promise).kind === 'complete';
       return isComplete ? { status: 200, headers: HeaderList.EMPTY, body: NO_BODY } : errorReply(502);

@@ -11,7 +11,7 @@ function serverNameOf(url: string): { servername?: string } {
 }
 
 /** One connection to Redis, opened when needed. A command that fails or hangs closes it; nothing is queued meanwhile. */
-export class Connection {
+export class RedisConnection {
   private client: { sendCommand(command: string[]): Promise<unknown>; destroy(): void; isOpen: boolean } | undefined;
   private opening: Promise<unknown> | undefined;
 

@@ -8,7 +8,7 @@ const VERSION = '1';
 const RESET_VERSION = '2';
 
 /** One entry of the stream. docs/formats.md describes it. */
-export type Entry = { readonly id: string } & (
+export type StreamEntry = { readonly id: string } & (
   | { readonly kind: 'flush'; readonly node: string; readonly farm: string; readonly order: FlushOrder }
   /** Redis has lost entries, which some nodes may never have read. */
   | { readonly kind: 'reset'; readonly node: string }
@@ -32,7 +32,7 @@ export function resetFields(node: string): string[] {
   return ['v', RESET_VERSION, 'node', node, 'kind', 'reset'];
 }
 
-function parseEntry(id: string, flat: readonly string[]): Entry {
+function parseEntry(id: string, flat: readonly string[]): StreamEntry {
   const fields = new Map(
     flat.flatMap((name, index) => (index % 2 === 0 ? [[name, flat[index + 1] ?? ''] as const] : [])),
   );
@@ -50,7 +50,7 @@ function parseEntry(id: string, flat: readonly string[]): Entry {
 }
 
 /** Reads the reply to XRANGE. */
-export function parseEntries(reply: unknown): Entry[] {
+export function parseEntries(reply: unknown): StreamEntry[] {
   if (!Array.isArray(reply)) throw new Error('Redis did not answer with a list');
   return reply.map((item: unknown) => {
     const [id, flat]: unknown[] = Array.isArray(item) ? item : [];

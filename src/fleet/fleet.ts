@@ -5,8 +5,8 @@ import type { Notify } from '../base/notify.ts';
 import { type FlushPlan, planFlush, planOutdateAll } from '../cache/flush/plan.ts';
 import type { Announcement, FlushResult } from '../cache/messages.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
-import { Connection } from './connection.ts';
-import { type Entry, entryFields, parseEntries, resetFields } from './entry.ts';
+import { RedisConnection } from './connection.ts';
+import { entryFields, parseEntries, resetFields, type StreamEntry } from './entry.ts';
 import { compareIds, readPosition, writePosition } from './position.ts';
 
 const STREAM_LENGTH = '100000';
@@ -30,8 +30,8 @@ export class Fleet {
   private readonly node = randomUUID();
   private readonly stream: string;
   private readonly secrets: readonly string[];
-  private readonly reader: Connection;
-  private readonly writer: Connection;
+  private readonly reader: RedisConnection;
+  private readonly writer: RedisConnection;
   private farms: readonly FarmConfig[] = [];
   private position: string | undefined;
   /** The ids of our own entries that have yet to be read back. One that never is has been lost. */
@@ -47,8 +47,8 @@ export class Fleet {
     this.stream = url.searchParams.get('stream') ?? 'dispatchd:flushes';
     this.secrets = [address, url.password, decodeURIComponent(url.password)].filter(Boolean);
     url.search = '';
-    this.reader = new Connection(url.href);
-    this.writer = new Connection(url.href);
+    this.reader = new RedisConnection(url.href);
+    this.writer = new RedisConnection(url.href);
   }
 
   /** Resolves once no file that another node flushed meanwhile can be served as fresh, whether Redis answers or not. */
@@ -105,7 +105,7 @@ export class Fleet {
     return `${await this.writer.send(['XADD', this.stream, 'MAXLEN', '~', STREAM_LENGTH, '*', ...fields], COMMAND_MS)}`;
   }
 
-  private async read(command: 'XRANGE' | 'XREVRANGE', from: string, to: string, count: number): Promise<Entry[]> {
+  private async read(command: 'XRANGE' | 'XREVRANGE', from: string, to: string, count: number): Promise<StreamEntry[]> {
     return parseEntries(await this.reader.send([command, this.stream, from, to, 'COUNT', `${count}`], COMMAND_MS));
   }
 
@@ -176,7 +176,7 @@ export class Fleet {
     this.host.notify('warn', "Redis has lost entries of the fleet's stream; the other nodes have been told");
   }
 
-  private async apply(entry: Entry): Promise<void> {
+  private async apply(entry: StreamEntry): Promise<void> {
     const { notify } = this.host;
     if (entry.kind === 'invalid')
       notify('warn', `the fleet's entry ${entry.id} is ignored: ${entry.problem}`, 'fleet-entry');

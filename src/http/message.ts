@@ -5,7 +5,7 @@ import { escapeHtml } from './escape.ts';
 import { HeaderList } from './headers.ts';
 import type { Journal } from './journal.ts';
 import type { OpenFile } from './open-file.ts';
-import type { CanonicalUrl, Host } from './url.ts';
+import type { CanonicalUrl, RequestHost } from './url.ts';
 
 /** The connection that a request came on. */
 export interface Peer {
@@ -30,7 +30,7 @@ export interface Request {
   readonly protocol: string;
   readonly rawTarget: string;
   readonly url: CanonicalUrl;
-  readonly host: Host;
+  readonly host: RequestHost;
   readonly scheme: 'http' | 'https';
   readonly headers: HeaderList;
   readonly body: RequestContent | undefined;

@@ -144,7 +144,7 @@ export function decompose(decodedPath: string): Decomposition {
   return { path: decodedPath.slice(0, dot), selectors, extension, suffix: slash < 0 ? '' : decodedPath.slice(slash) };
 }
 
-export interface Host {
+export interface RequestHost {
   /** As the request gave it, with any port. */
   readonly authority: string;
   /** In lower case, without a final dot. IPv6 addresses keep their brackets. */
@@ -152,7 +152,7 @@ export interface Host {
   readonly port: number | undefined;
 }
 
-export function parseHost(authority: string): Host | Refusal {
+export function parseHost(authority: string): RequestHost | Refusal {
   if (/^[a-z\d.-]{0,254}[a-z\d]$/.test(authority)) return { authority, name: authority, port: undefined };
   const [, name, port] = /^([\w.~-]{0,255}|\[[\da-f:.]{2,45}\])(?::(\d{0,5}))?$/i.exec(authority) ?? [];
   if (name === undefined || Number(port) > 65535) return refuse('the host is not a name or address');

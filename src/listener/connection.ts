@@ -7,7 +7,7 @@ import { HeaderList, isEventStream } from '../http/headers.ts';
 import { bodyLength, discard, NO_BODY, type Peer, type Reply, statusHasBody } from '../http/message.ts';
 import { FileChanged } from '../http/open-file.ts';
 import type { Refusal } from '../http/url.ts';
-import type { DropReason } from '../observe/tally.ts';
+import type { DropReason } from '../observe/worker-stats.ts';
 import type { Batch, Batched } from './batch.ts';
 import { type Frontend, Transaction } from './frontend.ts';
 import {
@@ -26,9 +26,9 @@ import { type OutputBuffers, SMALL_BODY_BYTES } from './output-buffers.ts';
 import { RequestBody } from './request-body.ts';
 import { emptyLinesAtStart, guessRequestLine, malformed, parseRequestHead, type RequestHead } from './request-head.ts';
 import { formatHead, sendWhole, streamBody } from './response.ts';
-import type { SendQueues } from './send-queues.ts';
-import type { TcpHandle } from './tcp.ts';
-import { Transport, type TransportEvents, type TransportPolicy } from './transport.ts';
+import type { SendQueues } from './transport/send-queues.ts';
+import type { TcpHandle } from './transport/tcp.ts';
+import { Transport, type TransportEvents, type TransportPolicy } from './transport/transport.ts';
 import { relayWebSocket, UPGRADE_LINES } from './websocket.ts';
 
 const OVERLOADED: Refusal = { status: 503, problem: 'the server is at its limit of connections' };

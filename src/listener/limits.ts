@@ -9,7 +9,7 @@ export interface VisitorTimeouts {
 }
 
 /** How often the time limits are checked. One timer serves all connections, so that a request costs none. */
-export const TICK_MS = 500;
+export const TIMEOUT_CHECK_MS = 500;
 /** A visitor who shuts their sending side gets an answer that begins within this time. After it they have left. */
 export const HALF_CLOSE_MS = 2000;
 /** After our side is shut, input is dropped until it pauses for this long (RFC 9112, 9.6). */
@@ -22,7 +22,7 @@ export const SHED_STALLED_AFTER_MS = 5000;
 export const SHED_SILENT_AFTER_MS = 1000;
 /** From when on the kernel is asked whether a visitor who leaves no room is reading at all. */
 export const CHECK_SEND_QUEUE_AFTER_MS = 1000;
-/** A visitor who has shut their sending side has left, if their answer stands still for this long. */
+/** A visitor who has shut their sending side has left, if nothing of their answer is sent for this long. */
 export const HALF_CLOSED_SILENCE_MS = 10_000;
 /** How much of later requests is read while one is being answered. */
 export const READ_AHEAD_BYTES = 64 * 1024;

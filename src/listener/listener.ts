@@ -2,15 +2,15 @@ import type { Clock } from '../base/clock.ts';
 import type { Notify } from '../base/notify.ts';
 import { type Deferred, deferred } from '../base/promises.ts';
 import type { Peer } from '../http/message.ts';
-import type { DropReason } from '../observe/tally.ts';
+import type { DropReason } from '../observe/worker-stats.ts';
 import { Batch } from './batch.ts';
 import { Connection, type ConnectionHost } from './connection.ts';
 import type { Frontend } from './frontend.ts';
-import { SHEDDING_ORDER, type Sheddable, TICK_MS, type VisitorTimeouts } from './limits.ts';
+import { SHEDDING_ORDER, type Sheddable, TIMEOUT_CHECK_MS, type VisitorTimeouts } from './limits.ts';
 import { OutputBuffers } from './output-buffers.ts';
-import { SendQueues } from './send-queues.ts';
-import type { TcpHandle } from './tcp.ts';
-import type { TransportPolicy } from './transport.ts';
+import { SendQueues } from './transport/send-queues.ts';
+import type { TcpHandle } from './transport/tcp.ts';
+import type { TransportPolicy } from './transport/transport.ts';
 
 const READ_BUFFER_BYTES = 64 * 1024;
 /** Finding connections to shed means looking at all of them, so this share is shed at a time. */
@@ -54,7 +54,7 @@ export class Listener implements ConnectionHost {
     this.policy = options.policy;
     this.maxConnections = options.maxConnections;
     this.sendQueues = new SendQueues(this.clock);
-    this.cancelTick = this.clock.after(TICK_MS, this.tick);
+    this.cancelTick = this.clock.after(TIMEOUT_CHECK_MS, this.tick);
   }
 
   get size(): number {
@@ -104,12 +104,12 @@ export class Listener implements ConnectionHost {
   }
 
   private readonly tick = (): void => {
-    this.cancelTick = this.clock.after(TICK_MS, this.tick);
+    this.cancelTick = this.clock.after(TIMEOUT_CHECK_MS, this.tick);
     this.refusalsBeforeSearch = 0;
     for (const connection of this.connections) {
       try {
         connection.checkSendQueue(this.sendQueues);
-        connection.tick(TICK_MS);
+        connection.tick(TIMEOUT_CHECK_MS);
       } catch (error) {
         connection.onFault(error);
       }

@@ -5,7 +5,7 @@ import type { Socket } from 'node:net';
 import { httpDate } from '../http/date.ts';
 import { type Body, bodyLength, bodyStream, type Reply, statusHasBody } from '../http/message.ts';
 import type { OutputBuffers } from './output-buffers.ts';
-import type { Transport } from './transport.ts';
+import type { Transport } from './transport/transport.ts';
 
 /** The status line and header lines, with `Date` and the body's length. `more` are further lines, each with its end. */
 export function formatHead({ status, headers, body }: Reply, now: number, more: string): string {

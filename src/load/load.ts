@@ -7,15 +7,15 @@ import type { HttpdConfig } from '../config/httpd/project.ts';
 import { type Acceptance, accepts } from '../config/overlay.ts';
 import { type ReadOptions, readConfiguration } from '../config/read.ts';
 import { Sources } from '../config/sources.ts';
-import { type Settings, Variables } from '../config/variables.ts';
+import { Variables, type VariableValues } from '../config/variables.ts';
 import { compileSite, type SiteConfig } from '../site/directives/compile.ts';
 import { managedMapSources } from './map-sources.ts';
 
 export interface LoadOptions extends ReadOptions {
   /** As `-D NAME=VALUE`. */
-  readonly defines?: Settings;
+  readonly defines?: VariableValues;
   /** By default the process's. */
-  readonly environment?: Settings;
+  readonly environment?: VariableValues;
   /** A file of `NAME=value` lines, which go before the environment. */
   readonly envFile?: string;
 }

@@ -1,6 +1,6 @@
 import { AggregatorRegistry } from 'prom-client';
-import type { Observatory, ServerState } from './observatory.ts';
-import { LATENCY_BUCKETS_MS, type RequestCount } from './tally.ts';
+import type { ServerState, ServerStats } from './server-stats.ts';
+import { LATENCY_BUCKETS_MS, type RequestCount } from './worker-stats.ts';
 
 type Sample = readonly [value: number, labels?: Record<string, string>, suffix?: string];
 
@@ -18,7 +18,7 @@ function histogram({ farm, outcome, buckets, totalMs }: RequestCount): Sample[] 
 }
 
 /** Prometheus' text format. Every label comes from the configuration or from a closed list, never from a visitor. */
-export function formatMetrics(seen: Observatory, state: ServerState): Promise<string> {
+export function formatMetrics(seen: ServerStats, state: ServerState): Promise<string> {
   const requests = [...seen.requests.values()];
   const reasons = (...outcomes: string[]): Sample[] =>
     requests

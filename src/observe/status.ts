@@ -1,6 +1,6 @@
 import { basename } from 'node:path';
 import { REASONS } from '../http/journal.ts';
-import { leaders, type Observatory, type ServerState } from './observatory.ts';
+import { leaders, type ServerState, type ServerStats } from './server-stats.ts';
 
 const RANKED = 10;
 const TEXTS = new Map<string, string>(Object.entries(REASONS));
@@ -11,7 +11,7 @@ function splitKey(key: string): [string, string] {
 }
 
 /** What the status page shows. It is the page's own business, and no promise to other programs. */
-export function statusOf(seen: Observatory, state: ServerState, now: number, sinceSecond: number): object {
+export function statusOf(seen: ServerStats, state: ServerState, now: number, sinceSecond: number): object {
   const totals: Record<string, number> = {};
   for (const { outcome, buckets } of seen.requests.values())
     totals[outcome] = buckets.reduce((sum, count) => sum + count, totals[outcome] ?? 0);

@@ -7,14 +7,14 @@ import { withForwardedProto } from '../inspect/ask/offline.ts';
 import { explain } from '../inspect/explain/explain.ts';
 import { storyOf } from '../inspect/explain/story.ts';
 import type { Configuration } from '../load/load.ts';
-import { Observatory, type ServerState } from '../observe/observatory.ts';
+import { type ServerState, ServerStats } from '../observe/server-stats.ts';
 import { statusOf } from '../observe/status.ts';
 import { MARKUP, STYLES } from '../observe/status-page/markup.ts';
 import { SCRIPT } from '../observe/status-page/script.ts';
 import { readUplot } from '../observe/status-page/uplot.ts';
 import type { TailFilter } from '../observe/tail.ts';
-import type { Report } from '../observe/tally.ts';
-import { bump } from '../observe/tally.ts';
+import type { Report } from '../observe/worker-stats.ts';
+import { bump } from '../observe/worker-stats.ts';
 import { listenOn } from './ports.ts';
 import type { Address, Listening } from './settings.ts';
 import { TailSubscribers } from './tail-subscribers.ts';
@@ -39,7 +39,7 @@ type Page = readonly [status: number, type: string, body: string];
 
 /** `--admin`: a listener of its own, in the primary, through which nothing can be changed. */
 export class Admin {
-  private readonly seen = new Observatory();
+  private readonly seen = new ServerStats();
   private readonly tails = new TailSubscribers();
   private readonly server: HttpServer;
   private cancelTimer: (() => void) | undefined;

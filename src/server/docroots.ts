@@ -10,7 +10,7 @@ import type { Committed } from '../cache/store/commit.ts';
 import { isWithin } from '../cache/store/slot.ts';
 import type { Timeline } from '../cache/timeline.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
-import type { DocrootState } from '../observe/observatory.ts';
+import type { DocrootState } from '../observe/server-stats.ts';
 
 const SWEEP_EVERY_MS = 5 * 60 * 1000;
 

@@ -5,7 +5,7 @@ import { getSystemErrorName } from 'node:util';
 import { describeError, errorCode } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
 import { hostAndPort } from '../http/address.ts';
-import { acceptOn, bindHandle, type TcpHandle } from '../listener/tcp.ts';
+import { acceptOn, bindHandle, type TcpHandle } from '../listener/transport/tcp.ts';
 import type { Address, Listening, Settings } from './settings.ts';
 
 const CAUSES: Readonly<Record<string, string>> = {

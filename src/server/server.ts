@@ -9,9 +9,9 @@ import type { Fleet } from '../fleet/fleet.ts';
 import { hostAndPort } from '../http/address.ts';
 import { type Configuration, type LoadOptions, load, unaccepted } from '../load/load.ts';
 import type { Logger } from '../observe/log.ts';
-import type { ServerState } from '../observe/observatory.ts';
+import type { ServerState } from '../observe/server-stats.ts';
 import type { TailFilter } from '../observe/tail.ts';
-import type { Report } from '../observe/tally.ts';
+import type { Report } from '../observe/worker-stats.ts';
 import { PermitPool } from '../render/admission/permit-pool.ts';
 import { listsProxies, USES_PROXY_PROTOCOL } from '../site/modules/access/remoteip.ts';
 import { Admin, type AdminHost } from './admin.ts';
@@ -21,7 +21,7 @@ import { Docroots } from './docroots.ts';
 import { ManagedMaps } from './map-fetcher.ts';
 import { openLog } from './open-log.ts';
 import { bindPorts } from './ports.ts';
-import { DEFAULT_SETTINGS, type Listening, type Settings, type Surroundings } from './settings.ts';
+import { DEFAULT_SETTINGS, type Listening, type Settings, type SystemHooks } from './settings.ts';
 import { Watcher } from './watcher.ts';
 import { ProcessPool } from './workers/process-pool.ts';
 import { type Deployment, networkOf } from './workers/runtime.ts';
@@ -59,12 +59,12 @@ export class Server implements AdminHost {
   constructor(
     public configuration: Configuration,
     private readonly settings: Settings,
-    private readonly surroundings: Surroundings,
+    private readonly hooks: SystemHooks,
   ) {
-    const { clock } = surroundings;
+    const { clock } = hooks;
     this.clock = clock;
     this.startedAt = clock.now();
-    this.logger = openLog(configuration, settings, surroundings);
+    this.logger = openLog(configuration, settings, hooks);
     const [timeline, trash] = [new Timeline(clock), new Trash(this.logger.notify)];
     this.docroots = new Docroots(clock, timeline, trash, settings.admin !== undefined);
     this.cdns = new Cdns(clock, this.logger.notify);
@@ -80,7 +80,7 @@ export class Server implements AdminHost {
     this.workers =
       settings.workers > 1 || settings.alwaysForks
         ? new ProcessPool(settings, this.logger.notify, coordinators, () => this.admin?.countRefusedConnection())
-        : inProcessPool(settings, surroundings, this.logger, coordinators);
+        : inProcessPool(settings, hooks, this.logger, coordinators);
     this.admin = settings.admin && new Admin(this, clock);
     this.watcher = settings.watch ? new Watcher(clock, () => void this.reload()) : undefined;
   }
@@ -89,9 +89,9 @@ export class Server implements AdminHost {
   static async start(
     configuration: Configuration,
     settings: Partial<Settings> = {},
-    surroundings: Surroundings = { clock: systemClock },
+    hooks: SystemHooks = { clock: systemClock },
   ): Promise<Server> {
-    const server = new Server(configuration, { ...DEFAULT_SETTINGS, ...settings }, surroundings);
+    const server = new Server(configuration, { ...DEFAULT_SETTINGS, ...settings }, hooks);
     await server.open();
     return server;
   }
@@ -174,7 +174,7 @@ export class Server implements AdminHost {
     this.maps?.stop();
     this.maps = new ManagedMaps(
       deployment.configuration,
-      networkOf(deployment, this.settings, this.surroundings),
+      networkOf(deployment, this.settings, this.hooks),
       this.logger.notify,
     );
     if (this.stopping) this.maps.stop();

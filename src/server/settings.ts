@@ -93,7 +93,7 @@ export const DEFAULT_SETTINGS: Settings = {
 };
 
 /** What a test may put in the place of the real thing. It reaches a worker only in the same process. */
-export interface Surroundings {
+export interface SystemHooks {
   readonly clock: Clock;
   readonly sink?: LineSink;
   readonly resolve?: Resolve;

@@ -2,7 +2,7 @@
 
 import type { ServerResponse } from 'node:http';
 import { parseTailFilter, type TailFilter } from '../observe/tail.ts';
-import type { Report } from '../observe/tally.ts';
+import type { Report } from '../observe/worker-stats.ts';
 
 const MOST_SUBSCRIBERS = 16;
 /** Beyond this, a subscriber that does not read misses requests, and is told how many. */

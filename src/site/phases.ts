@@ -12,10 +12,10 @@ import { applyCompression, applyResponseHeaders } from './output.ts';
 import { authorize } from './readings.ts';
 import { walkLocations, walkSections } from './sections.ts';
 
-export type Outcome = Stop | InternalRedirect | undefined;
+export type PhaseResult = Stop | InternalRedirect | undefined;
 
 /** A step that returns nothing lets the request go on to the next. */
-type Phase = (exchange: Exchange) => Outcome | Promise<Outcome>;
+type Phase = (exchange: Exchange) => PhaseResult | Promise<PhaseResult>;
 
 /** From a request's arrival to its handler. None of these fetches anything, so `explain` runs them too. */
 export const REQUEST_PHASES: readonly Phase[] = [

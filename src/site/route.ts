@@ -8,8 +8,8 @@ import type { Scope } from './directives/scope.ts';
 import { type Cause, Exchange, type Stop, stop } from './exchange.ts';
 import { chooseHandler, type Destination, type InternalRedirect } from './mapping.ts';
 import { ENCODED_SLASHES } from './modules/core.ts';
-import { urlOf } from './modules/dispatcher.ts';
-import { type Outcome, REQUEST_PHASES } from './phases.ts';
+import { canonicalUrlOf } from './modules/dispatcher.ts';
+import { type PhaseResult, REQUEST_PHASES } from './phases.ts';
 import { decodeBytes } from './urls.ts';
 
 /** httpd's LimitInternalRecursion. */
@@ -52,7 +52,7 @@ export function innerRequest({ request, headers }: Exchange, url: Request['url']
 }
 
 function redirectInternally(exchange: Exchange, uri: string): Routed | Promise<Routed> {
-  const url = exchange.depth < MAX_DEPTH ? urlOf(exchange, uri) : stop(500);
+  const url = exchange.depth < MAX_DEPTH ? canonicalUrlOf(exchange, uri) : stop(500);
   if ('kind' in url) return { exchange, destination: url };
   const request = { ...exchange.request, url, headers: exchange.headers };
   const { cause } = exchange;
@@ -70,7 +70,7 @@ function leavePhases(exchange: Exchange, outcome: Stop | InternalRedirect): Rout
   return outcome.kind === 'stop' ? { exchange, destination: outcome } : redirectInternally(exchange, outcome.uri);
 }
 
-function resume(exchange: Exchange, pending: Promise<Outcome>, next: number): Promise<Routed> {
+function resume(exchange: Exchange, pending: Promise<PhaseResult>, next: number): Promise<Routed> {
   return pending.then((outcome) => (outcome ? leavePhases(exchange, outcome) : route(exchange, next)));
 }
 

@@ -4,7 +4,7 @@ import net from 'node:net';
 import tls from 'node:tls';
 import { expect, test } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
-import { parseClientHello } from '../../src/listener/client-hello.ts';
+import { parseClientHello } from '../../src/listener/transport/client-hello.ts';
 import { certificateFiles, certificateFor } from '../support/certificates.ts';
 import { writeFiles } from '../support/files.ts';
 import { CLOSE, connect, exchange, requestText, statusesIn } from '../support/http.ts';

@@ -65,6 +65,13 @@ test.each(['npm pack', 'a git URL'])(
   },
 );
 
+test('installed globally from a git URL, it needs nothing of the clone', async () => {
+  const home = folderWith();
+  shell(home, 'npm', 'install', '--global', '--prefix', home, '--no-audit', '--no-fund', `git+file://${ROOT}`);
+  shell(home, `${home}/bin/dispatchd`, 'init', 'site');
+  await expectMainJob(`${home}/bin/dispatchd`, `${home}/site/dispatcher.any`);
+});
+
 test('the binary runs demo, check and serve with no Node on the PATH', async () => {
   shell(ROOT, 'npm', 'run', 'build:binary');
   const binary = `${folderWith()}/dispatchd`;

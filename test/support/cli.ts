@@ -21,8 +21,9 @@ export function run(args: string[], { env = {}, cwd = ROOT } = {}) {
 }
 
 /** Starts the built command as a server, and resolves once it listens. */
-export async function launch(args: string[], { env = {}, command = [process.execPath, MAIN] } = {}) {
+export async function launch(args: string[], { env = {}, cwd = undefined, command = [process.execPath, MAIN] } = {}) {
   const child = spawn(command[0], [...command.slice(1), ...args, '--listen', '127.0.0.1:0'], {
+    cwd,
     env: { PATH: process.env.PATH, ...env },
   });
   let output = '';

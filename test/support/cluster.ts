@@ -17,8 +17,8 @@ const channel = (receive) => (message) => void setImmediate(receive, structuredC
 export async function cluster(configuration, clock) {
   const listen = [{ host: '127.0.0.1', port: 0 }];
   const settings = { ...DEFAULT_SETTINGS, workers: 2, listen, timeouts: { ...DEFAULT_SETTINGS.timeouts, stopMs: 200 } };
-  const surroundings = { clock, sink: { write() {}, reopen() {}, close: async () => {} } };
-  const logger = openLog(configuration, settings, surroundings);
+  const hooks = { clock, sink: { write() {}, reopen() {}, close: async () => {} } };
+  const logger = openLog(configuration, settings, hooks);
   const [timeline, trash] = [new Timeline(clock), new Trash(logger.notify)];
   const docroots = new Docroots(clock, timeline, trash, false);
   const hub = new Hub(clock, timeline, trash, { stored: (file) => docroots.stored(file), share: async () => true });
@@ -34,7 +34,7 @@ export async function cluster(configuration, clock) {
       sendPermits: channel((message) => worker.admission.receive(message)),
       expel() {},
     };
-    const worker = new Worker({ configuration, certificates }, settings, surroundings, logger, {
+    const worker = new Worker({ configuration, certificates }, settings, hooks, logger, {
       toHub: channel((message) => hub.receive(member, message)),
       toPermitPool: channel((message) => permits.receive(member, message)),
     });

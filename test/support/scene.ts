@@ -61,7 +61,7 @@ export async function scene(options = {}) {
     expect(diagnostics.filter(({ severity }) => severity === 'error')).toEqual([]);
     const timeouts = { ...DEFAULT_SETTINGS.timeouts, stopMs: 200, ...options.timeouts };
     const settings = { listen: [{ host: '127.0.0.1', port: 0 }], timeouts, ...options.settings };
-    return Server.start(configuration, settings, { clock, sink, ...options.surroundings });
+    return Server.start(configuration, settings, { clock, sink, ...options.hooks });
   };
   const docroot = join(folder, 'docroot');
   const it = {

@@ -6,7 +6,7 @@ import { bodyOf, PRIVATE } from '../store/slot.ts';
 
 const BLOCK_BYTES = 512;
 
-export type Found =
+export type CensusItem =
   /** A file that has a sidecar. `bytes` are what both take on disk; `usedAt` is the sidecar's time. */
   | { readonly kind: 'file'; readonly path: string; readonly bytes: number; readonly usedAt: number }
   /** Comes after all that is in it. */
@@ -21,7 +21,7 @@ export async function* walkCache(
   folder: string,
   skipped: readonly string[],
   slice = new TimeSlice(),
-): AsyncGenerator<Found> {
+): AsyncGenerator<CensusItem> {
   try {
     for await (const entry of await opendir(folder, { bufferSize: 256 })) {
       const path = `${folder}/${entry.name}`;

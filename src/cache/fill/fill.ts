@@ -53,7 +53,7 @@ export interface Rendered {
 }
 
 /** What a waiter learns, once. */
-export type FillNews =
+export type FillResult =
   | Download
   /** An answer that cannot be stored, for the visitor whose request it answered. */
   | { readonly kind: 'own'; readonly reply: Reply; readonly reason: Reason | undefined }
@@ -136,7 +136,7 @@ export class Fill {
   /** Told how many other workers have taken the part that was last relayed. */
   onRelayed: ((followers: number) => void) | undefined;
   private state: 'waiting' | 'responding' | 'ended' = 'waiting';
-  private readonly waiters = new Map<Waiter, { readonly lease: Lease; tell(news: FillNews): void }>();
+  private readonly waiters = new Map<Waiter, { readonly lease: Lease; tell(result: FillResult): void }>();
   /** The requests that await a head. */
   private readonly attempts = new Set<Cancellation>();
   private announced: Head | undefined;
@@ -154,15 +154,15 @@ export class Fill {
     this.dependencies = dependenciesOf(slot, context.store);
   }
 
-  wait(waiter: Waiter): Promise<FillNews> {
+  wait(waiter: Waiter): Promise<FillResult> {
     const lease = this.spool.lease();
-    const { promise, resolve } = deferred<FillNews>();
+    const { promise, resolve } = deferred<FillResult>();
     let unsubscribe: (() => void) | undefined;
-    const tell = (news: FillNews): void => {
+    const tell = (result: FillResult): void => {
       this.waiters.delete(waiter);
       unsubscribe?.();
-      if (news.kind !== 'download') lease.release();
-      resolve(news);
+      if (result.kind !== 'download') lease.release();
+      resolve(result);
     };
     this.waiters.set(waiter, { lease, tell });
     unsubscribe = waiter.departure.onCancel(() => tell({ kind: 'left' }));

@@ -56,7 +56,7 @@ export class Spool {
     return this.readers.size > 0;
   }
 
-  /** For a body that is at hand. Returns its size. */
+  /** Takes a body that has already arrived whole. Returns its size. */
   fill(bytes: Buffer): number {
     this.chunks = [bytes];
     this.received = bytes.length;

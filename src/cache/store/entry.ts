@@ -8,7 +8,7 @@ import type { DerivedKey, Version } from '../../http/message.ts';
 import type { TagCheck } from '../flush/tag-record.ts';
 import { packTags } from '../flush/tags.ts';
 import { openIfSame } from './entry-file.ts';
-import type { Dated, Governance } from './freshness.ts';
+import type { Dated, GoverningStatfiles } from './freshness.ts';
 import type { MemoryTier, Resident } from './memory-tier.ts';
 import type { Sidecar } from './sidecar.ts';
 import type { Slot } from './slot.ts';
@@ -50,7 +50,7 @@ export class Entry implements Version, Dated {
   readonly tags: string;
   readonly outdatedAt: number | undefined;
   expiresAt: number | undefined;
-  governance: Governance | undefined = undefined;
+  governance: GoverningStatfiles | undefined = undefined;
   tagCheck: TagCheck | undefined = undefined;
   treeCount = -1;
   /** When it was last compared with the disk, and how many flushes the worker had seen when it was last used. */

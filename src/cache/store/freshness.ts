@@ -13,7 +13,7 @@ import { horizonOf, type Slot } from './slot.ts';
 export type FreshnessVerdict = 'cached' | 'grace' | 'statfile' | 'expired' | 'tag' | 'flush-rule' | 'missed-flushes';
 
 /** The statfiles that a file goes by under one farm's configuration. Files of one folder share it. */
-export interface Governance {
+export interface GoverningStatfiles {
   readonly config: CacheConfig;
   readonly generation: number;
   readonly horizon: Statfile;
@@ -30,7 +30,7 @@ export interface Dated {
   /** When a flush touched its statfile while it was being fetched. */
   readonly outdatedAt: number | undefined;
   readonly expiresAt: number | undefined;
-  governance: Governance | undefined;
+  governance: GoverningStatfiles | undefined;
   tagCheck: TagCheck | undefined;
   /** How many trees had been outdated when it was last found to be in none. At first -1. */
   treeCount: number;
@@ -45,7 +45,7 @@ export class Freshness {
   readonly statfiles: Statfiles;
   private readonly tagRecords = new Map<string, TagRecord>();
   private readonly trees = new TreeRecord();
-  private readonly governances = new Memo<Governance>(4096);
+  private readonly governances = new Memo<GoverningStatfiles>(4096);
 
   constructor(timeline: Timeline, mayWrite: boolean) {
     this.statfiles = new Statfiles(timeline, mayWrite);
@@ -97,7 +97,7 @@ export class Freshness {
     return now < Math.min(...causes, expiryOf(slot, version)) + windowMs;
   }
 
-  governanceOf(slot: Slot): Governance {
+  governanceOf(slot: Slot): GoverningStatfiles {
     const { statfiles } = this;
     statfiles.trim();
     const paths = slot.statfiles;
@@ -113,7 +113,7 @@ export class Freshness {
     });
   }
 
-  private governanceFor(slot: Slot, version: Dated): Governance {
+  private governanceFor(slot: Slot, version: Dated): GoverningStatfiles {
     const known = version.governance;
     if (known?.config === slot.config && known.generation === this.statfiles.generation) return known;
     version.governance = this.governanceOf(slot);

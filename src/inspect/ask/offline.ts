@@ -209,7 +209,7 @@ function resultOf({ journal, steps, destination, farm }: Progress, { status, hea
 export function sessionObjection(farm: FarmConfig, request: Request, clock: Clock): Reason | undefined {
   const sessions =
     farm.sessionManagement && new Sessions(farm.sessionManagement, nameOf(farm), new Timeline(clock), () => {});
-  const standing = sessions?.standingOf(request);
+  const state = sessions?.stateOf(request);
   // What a guest may read depends on the render, which is not asked.
-  return standing === 'session' ? undefined : standing === 'guest' ? 'no-session' : standing;
+  return state === 'session' ? undefined : state === 'guest' ? 'no-session' : state;
 }

@@ -15,7 +15,7 @@ const MOST_CAUSES = 10_000;
 /** How many answered requests are remembered, so that a server is not asked the same again. */
 const MOST_REMEMBERED = 100_000;
 
-export interface Cause {
+export interface ChangeCause {
   /** The first field that differs. */
   readonly field: string;
   readonly rule: DecidingRule | null;
@@ -47,7 +47,7 @@ export interface DiffReport {
   readonly changed: number;
   /** Requests that both sides sent on to https, and so compared no further. */
   readonly sentToHttps: number;
-  readonly causes: readonly Cause[];
+  readonly causes: readonly ChangeCause[];
   readonly changes: readonly Change[];
 }
 
@@ -71,8 +71,8 @@ function withoutOwnOrigin(result: Result, side: Responder): Result {
 
 export class Diff {
   private readonly counts = { requests: 0, unsent: 0, changed: 0, sentToHttps: 0 };
-  private readonly causes = new Map<string, Cause>();
-  private readonly changes = new Map<string, Omit<Change, 'cause'> & { readonly cause: Cause }>();
+  private readonly causes = new Map<string, ChangeCause>();
+  private readonly changes = new Map<string, Omit<Change, 'cause'> & { readonly cause: ChangeCause }>();
   private readonly remembered = new Memo<Promise<Comparison | undefined>>(MOST_REMEMBERED);
   private readonly isOffline: boolean;
   private readonly ignored: ReadonlySet<string> | undefined;
@@ -174,7 +174,7 @@ export class Diff {
     else this.addChange(key, cause);
   }
 
-  private addChange(key: string, cause: Cause): void {
+  private addChange(key: string, cause: ChangeCause): void {
     if (this.changes.size >= MOST_CHANGES) {
       const rarest = [...this.changes].sort((a, b) => a[1].count - b[1].count).slice(0, MOST_CHANGES / 2);
       for (const [dropped] of rarest) this.changes.delete(dropped);

@@ -75,7 +75,7 @@ function lintCaching(farm: FarmConfig, diagnostics: Diagnostics): void {
     diagnostics.note(
       'no-stale-on-error',
       at('serveStaleOnError'),
-      'when the renders fail, visitors get errors although copies are at hand',
+      'when the renders fail, visitors get errors although the cache holds older copies',
       'Add /serveStaleOnError "1".',
     );
   if (cache.ignoreUrlParams.length === 0)

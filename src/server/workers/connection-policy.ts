@@ -2,7 +2,7 @@ import { constants, createHash } from 'node:crypto';
 import { createSecureContext, DEFAULT_CIPHERS, type SecureContext, type SecureVersion } from 'node:tls';
 import { type AddressTest, addressRanges } from '../../http/address.ts';
 import type { Peer } from '../../http/message.ts';
-import type { TransportPolicy } from '../../listener/transport.ts';
+import type { TransportPolicy } from '../../listener/transport/transport.ts';
 import type { Hosts } from '../../site/hosts.ts';
 import { expectsProxyHeader } from '../../site/modules/access/remoteip.ts';
 import { type KeyPair, TLS_VERSIONS, type TlsPolicy, tlsPolicyOf } from '../../site/modules/access/ssl.ts';

@@ -1,13 +1,13 @@
 import type { Server as NetServer } from 'node:net';
 import { describeError } from '../../base/errors.ts';
 import type { Notify } from '../../base/notify.ts';
-import type { TcpHandle } from '../../listener/tcp.ts';
+import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import type { TailFilter } from '../../observe/tail.ts';
-import type { Report } from '../../observe/tally.ts';
+import type { Report } from '../../observe/worker-stats.ts';
 import { descriptorLimit } from '../descriptors.ts';
 import { acceptOnPort, type Port } from '../ports.ts';
 import type { Settings } from '../settings.ts';
-import type { Call, DeploymentData, Result } from './protocol.ts';
+import type { Call, CallResult, DeploymentData } from './protocol.ts';
 import { RoundRobin } from './round-robin.ts';
 import type { Deployment } from './runtime.ts';
 import { UNDELIVERED, WorkerHandle } from './worker-handle.ts';
@@ -107,7 +107,7 @@ export class ProcessPool implements WorkerPool {
     return [...this.workers].filter(([, { phase }]) => phases.includes(phase)).map(([worker]) => worker);
   }
 
-  private callAll(call: Call): Promise<Result>[] {
+  private callAll(call: Call): Promise<CallResult>[] {
     return this.inPhase('briefed', 'serving', 'retiring').map((worker) => worker.call(call));
   }
 

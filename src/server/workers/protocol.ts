@@ -1,7 +1,7 @@
 import type { FromHub, ToHub } from '../../cache/messages.ts';
 import type { Origin } from '../../load/load.ts';
 import type { TailFilter } from '../../observe/tail.ts';
-import type { Report } from '../../observe/tally.ts';
+import type { Report } from '../../observe/worker-stats.ts';
 import type { FromPermitPool, ToPermitPool } from '../../render/admission/permit-messages.ts';
 import type { Certificates } from '../certificates.ts';
 import type { Listening, Settings } from '../settings.ts';
@@ -25,7 +25,7 @@ export type Call =
   | { readonly name: 'report'; readonly filters: readonly TailFilter[] }
   | { readonly name: 'ping' | 'reopen-logs' | 'drain' | 'stop' };
 
-export interface Result {
+export interface CallResult {
   readonly problem?: string;
   readonly report?: Report;
 }
@@ -37,7 +37,7 @@ export type ToWorker =
 
 export type FromWorker =
   | { readonly kind: 'hello' }
-  | { readonly kind: 'result'; readonly id: number; readonly result: Result }
+  | { readonly kind: 'result'; readonly id: number; readonly result: CallResult }
   | { readonly kind: 'cache'; readonly message: ToHub }
   | { readonly kind: 'permits'; readonly message: ToPermitPool }
   /** It serves on until another worker is ready, and is then stopped. */

@@ -1,4 +1,4 @@
-import type { TcpHandle } from '../../listener/tcp.ts';
+import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import { UNDELIVERED, type WorkerHandle } from './worker-handle.ts';
 
 /** A connection that kills the worker it is given to must not be given to each in turn. */

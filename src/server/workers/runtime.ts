@@ -14,7 +14,7 @@ import { Proxies } from '../../render/proxy.ts';
 import type { Step } from '../../site/exchange.ts';
 import { describeStep, Site } from '../../site/site.ts';
 import type { Certificates } from '../certificates.ts';
-import type { Settings, Surroundings } from '../settings.ts';
+import type { Settings, SystemHooks } from '../settings.ts';
 import { ConnectionPolicy } from './connection-policy.ts';
 
 /** What a worker needs to serve one configuration. */
@@ -37,7 +37,7 @@ export interface WorkerParts {
 export function networkOf(
   { configuration, certificates }: Deployment,
   settings: Settings,
-  { clock, resolve }: Pick<Surroundings, 'clock' | 'resolve'>,
+  { clock, resolve }: Pick<SystemHooks, 'clock' | 'resolve'>,
 ): Omit<Network, 'admission'> {
   const { keepAliveSeconds, renderTls } = configuration.site?.options ?? {};
   const tls = { ...certificates.render, checkName: settings.checksRenderName ?? renderTls?.checkName };

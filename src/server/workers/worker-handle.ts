@@ -4,14 +4,14 @@ import { fileURLToPath } from 'node:url';
 import { deferred } from '../../base/promises.ts';
 import type { Member } from '../../cache/flush/rounds.ts';
 import type { FromHub } from '../../cache/messages.ts';
-import type { TcpHandle } from '../../listener/tcp.ts';
+import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import type { FromPermitPool } from '../../render/admission/permit-messages.ts';
 import type { PermitHolder } from '../../render/admission/permit-pool.ts';
-import { type Call, type FromWorker, type Result, type ToWorker, WORKER_MARK } from './protocol.ts';
+import { type Call, type CallResult, type FromWorker, type ToWorker, WORKER_MARK } from './protocol.ts';
 import type { Coordinators } from './worker-pool.ts';
 
 /** The result of a call that the worker never received, or died before answering. */
-export const UNDELIVERED: Result = { problem: 'a worker exited' };
+export const UNDELIVERED: CallResult = { problem: 'a worker exited' };
 
 /** The primary's handle on one worker process. */
 export class WorkerHandle implements Member, PermitHolder {
@@ -20,7 +20,7 @@ export class WorkerHandle implements Member, PermitHolder {
   /** Says how it ended. */
   readonly exited: Promise<string>;
   private readonly child: ChildProcess;
-  private readonly awaited = new Map<number, (result: Result) => void>();
+  private readonly awaited = new Map<number, (result: CallResult) => void>();
   /** The call that carries a connection, until it is answered. */
   private delivering: number | undefined;
   private serial = 0;
@@ -61,10 +61,10 @@ export class WorkerHandle implements Member, PermitHolder {
   }
 
   /** Never rejects: if the worker dies first, the result is `UNDELIVERED`. The caller keeps its copy of `handle`. */
-  call(call: Call, handle?: TcpHandle): Promise<Result> {
+  call(call: Call, handle?: TcpHandle): Promise<CallResult> {
     if (this.isGone) return Promise.resolve(UNDELIVERED);
     const id = ++this.serial;
-    const { promise, resolve } = deferred<Result>();
+    const { promise, resolve } = deferred<CallResult>();
     this.awaited.set(id, resolve);
     if (call.name === 'accept') this.delivering = id;
     this.post({ kind: 'call', id, call }, handle);
@@ -83,13 +83,13 @@ export class WorkerHandle implements Member, PermitHolder {
     this.child.kill('SIGKILL');
   }
 
-  private onResult(id: number, result: Result): void {
+  private onResult(id: number, result: CallResult): void {
     // Node drops a message whose handle the worker has no descriptor for. A later call's answer is how that shows.
     if (this.delivering !== undefined && id > this.delivering) this.settle(this.delivering, UNDELIVERED);
     this.settle(id, result);
   }
 
-  private settle(id: number, result: Result): void {
+  private settle(id: number, result: CallResult): void {
     if (id === this.delivering) this.delivering = undefined;
     this.awaited.get(id)?.(result);
     this.awaited.delete(id);

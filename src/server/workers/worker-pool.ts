@@ -2,10 +2,10 @@ import type { Member } from '../../cache/flush/rounds.ts';
 import type { Hub } from '../../cache/hub.ts';
 import type { Logger } from '../../observe/log.ts';
 import type { TailFilter } from '../../observe/tail.ts';
-import type { Report } from '../../observe/tally.ts';
+import type { Report } from '../../observe/worker-stats.ts';
 import type { PermitHolder, PermitPool } from '../../render/admission/permit-pool.ts';
 import type { Port } from '../ports.ts';
-import type { Settings, Surroundings } from '../settings.ts';
+import type { Settings, SystemHooks } from '../settings.ts';
 import type { Deployment } from './runtime.ts';
 import { Worker } from './worker.ts';
 
@@ -33,7 +33,7 @@ export interface WorkerPool {
 /** One worker, in this process. It talks to the coordinators by the same messages as any other. */
 export function inProcessPool(
   settings: Settings,
-  surroundings: Surroundings,
+  hooks: SystemHooks,
   logger: Logger,
   { hub, permits }: Coordinators,
 ): WorkerPool {
@@ -48,7 +48,7 @@ export function inProcessPool(
     restarts: 0,
     async start(deployment, ports) {
       held = ports;
-      worker = new Worker(deployment, settings, surroundings, logger, {
+      worker = new Worker(deployment, settings, hooks, logger, {
         toHub: (message) => hub.receive(member, message),
         // A farm may ask its render for something while the worker is still being built.
         toPermitPool: (message) =>

@@ -1,13 +1,13 @@
 import { systemClock } from '../../base/clock.ts';
 import { describeError, onUncaughtError, stackOf } from '../../base/errors.ts';
 import { whenReady } from '../../base/promises.ts';
-import type { TcpHandle } from '../../listener/tcp.ts';
+import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import { load } from '../../load/load.ts';
 import type { Logger } from '../../observe/log.ts';
 import { keepHeapSmall } from '../heap.ts';
 import { openLog } from '../open-log.ts';
 import type { Settings } from '../settings.ts';
-import type { Call, DeploymentData, FromWorker, Result, ToWorker } from './protocol.ts';
+import type { Call, CallResult, DeploymentData, FromWorker, ToWorker } from './protocol.ts';
 import type { Deployment } from './runtime.ts';
 import { Worker } from './worker.ts';
 
@@ -29,22 +29,22 @@ export function runWorkerProcess(): void {
   let logger: Logger | undefined;
 
   function start(data: DeploymentData, settings: Settings): void {
-    const surroundings = { clock: systemClock };
+    const hooks = { clock: systemClock };
     const deployment = compile(data);
-    logger = openLog(deployment.configuration, settings, surroundings);
-    worker = new Worker(deployment, settings, surroundings, logger, {
+    logger = openLog(deployment.configuration, settings, hooks);
+    worker = new Worker(deployment, settings, hooks, logger, {
       toHub: (message) => send({ kind: 'cache', message }),
       toPermitPool: (message) => send({ kind: 'permits', message }),
     });
   }
 
-  async function stop(): Promise<Result> {
+  async function stop(): Promise<CallResult> {
     await worker?.stop();
     await logger?.sink.close();
     process.exit(0);
   }
 
-  function answer(call: Call, handle: TcpHandle | undefined): Result | Promise<Result> {
+  function answer(call: Call, handle: TcpHandle | undefined): CallResult | Promise<CallResult> {
     if (call.name === 'report') return { report: worker?.report(call.filters) };
     if (call.name === 'stop') return stop();
     if (call.name === 'listen' && worker && handle)
@@ -64,7 +64,7 @@ export function runWorkerProcess(): void {
     if (message.kind === 'cache') worker?.cache.receive(message.message);
     else if (message.kind === 'permits') worker?.admission.receive(message.message);
     else {
-      const reply = (result: Result): void => send({ kind: 'result', id: message.id, result });
+      const reply = (result: CallResult): void => send({ kind: 'result', id: message.id, result });
       const fail = (error: unknown): void => reply({ problem: describeError(error) });
       try {
         // The primary sends no other kind of handle.

@@ -11,13 +11,13 @@ import { Listener } from '../../listener/listener.ts';
 import { AccessLogs } from '../../observe/access-logs.ts';
 import type { Logger } from '../../observe/log.ts';
 import { TailBuffer, type TailFilter } from '../../observe/tail.ts';
-import { type RenderState, type Report, Tally } from '../../observe/tally.ts';
+import { type RenderState, type Report, WorkerStats } from '../../observe/worker-stats.ts';
 import { Admission } from '../../render/admission/admission.ts';
 import type { ToPermitPool } from '../../render/admission/permit-messages.ts';
 import type { QueueRefusal } from '../../render/admission/render-queue.ts';
 import { descriptorBudget, descriptorLimit } from '../descriptors.ts';
 import { acceptOnPort, type Port } from '../ports.ts';
-import type { Settings, Surroundings } from '../settings.ts';
+import type { Settings, SystemHooks } from '../settings.ts';
 import { type Deployment, Runtime, type WorkerParts } from './runtime.ts';
 
 const REFETCH_BACKLOG = 10_000;
@@ -50,7 +50,7 @@ export class Worker {
   private readonly parts: WorkerParts;
   private readonly frontend: Frontend;
   /** Only if there is an admin listener to show it. */
-  private readonly tally: Tally | undefined;
+  private readonly tally: WorkerStats | undefined;
   private readonly servers: NetServer[] = [];
   private runtime: Runtime;
   private tail: TailBuffer | undefined;
@@ -58,7 +58,7 @@ export class Worker {
   constructor(
     deployment: Deployment,
     settings: Settings,
-    { clock, resolve }: Surroundings,
+    { clock, resolve }: SystemHooks,
     private readonly logger: Logger,
     primary: PrimaryLink,
   ) {
@@ -71,7 +71,7 @@ export class Worker {
       workers,
       mostPerWorker: budget.renderRequests,
     };
-    this.tally = settings.admin && new Tally();
+    this.tally = settings.admin && new WorkerStats();
     this.cache = new Cache({
       clock,
       notify,
@@ -143,7 +143,7 @@ export class Worker {
     this.tail = filters.length > 0 ? new TailBuffer(filters) : undefined;
     const now = this.parts.services.clock.now();
     return {
-      ...(this.tally ?? new Tally()).drain(),
+      ...(this.tally ?? new WorkerStats()).drain(),
       tails,
       renders: this.runtime.farms.flatMap((farm) => rendersOf(farm, now)),
       queues: new Map([...this.admission.queues].map(([address, { length }]) => [address, length])),

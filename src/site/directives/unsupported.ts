@@ -44,7 +44,7 @@ export function reportUnknown(use: Use, known: readonly string[]): boolean {
   }
   const isMistypedRule =
     similar !== undefined && ACCESS_DIRECTIVES.test(similar) && Math.abs(similar.length - name.length) < 2;
-  const finding = { code: 'access-unsupported', file: use.place.file };
+  const finding = { code: 'access-unsupported', file: use.place.file } as const;
   if (
     /^Sec/i.test(name) &&
     RESTRICTS_ACCESS.test(name) &&

@@ -1,4 +1,4 @@
-import type { Settings } from '../../config/variables.ts';
+import type { VariableValues } from '../../config/variables.ts';
 import { compilePcre } from '../../pattern/pcre.ts';
 import { DirectiveError } from '../directives/module.ts';
 import type { Exchange } from '../exchange.ts';
@@ -44,7 +44,7 @@ class Parser {
 
   constructor(
     private readonly text: string,
-    private readonly environment: Settings,
+    private readonly environment: VariableValues,
     private readonly mayTestFiles = true,
   ) {}
 
@@ -212,7 +212,7 @@ class Parser {
 }
 
 /** Throws `DirectiveError` or `PatternError`. */
-export function compileCondition(text: string, environment: Settings): Condition {
+export function compileCondition(text: string, environment: VariableValues): Condition {
   return new Parser(text, environment).whole();
 }
 
@@ -221,12 +221,12 @@ export function compilePageCondition(text: string): Condition {
   return new Parser(text, {}, false).whole();
 }
 
-export function compileText(text: string, environment: Settings): Text {
+export function compileText(text: string, environment: VariableValues): Text {
   return new Parser(text, environment).string(undefined).value;
 }
 
 /** The `env=NAME`, `env=!NAME` or `expr=…` that ends several directives. */
-export function compileClause(clause: string | undefined, environment: Settings): Condition | undefined {
+export function compileClause(clause: string | undefined, environment: VariableValues): Condition | undefined {
   if (clause === undefined) return undefined;
   if (/^expr=/i.test(clause)) return compileCondition(clause.slice(5), environment);
   const [, not, name] = /^env=(!?)(.+)$/.exec(clause.toLowerCase()) ?? [];

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { intern, memoize } from '../../base/memo.ts';
-import type { Settings } from '../../config/variables.ts';
+import type { VariableValues } from '../../config/variables.ts';
 import { type AddressTest, addressRanges } from '../../http/address.ts';
 import { compileGlob } from '../../pattern/glob.ts';
 import { DirectiveError } from '../directives/module.ts';
@@ -50,7 +50,7 @@ const PURE: ReadonlyMap<string, (text: string) => string> = new Map(
   }),
 );
 
-export function functionTerm(written: string, argument: Term, environment: Settings): Term {
+export function functionTerm(written: string, argument: Term, environment: VariableValues): Term {
   const name = written.toLowerCase();
   const { value } = argument;
   const fixedKey = argument.constant === undefined ? undefined : keyOf(argument.constant);
@@ -85,7 +85,7 @@ export function functionTerm(written: string, argument: Term, environment: Setti
   }
 }
 
-export function variableTerm(written: string, environment: Settings): Term {
+export function variableTerm(written: string, environment: VariableValues): Term {
   const header = HEADER_VARIABLES.get(written.toUpperCase());
   if (header) return functionTerm(header === 'Host' ? 'req_novary' : 'req', constant(header), environment);
   const value = VARIABLES.get(written.toUpperCase());

@@ -1,6 +1,6 @@
 import { statSync } from 'node:fs';
 import strftime from 'strftime';
-import type { Settings } from '../../config/variables.ts';
+import type { VariableValues } from '../../config/variables.ts';
 import { bytesToText, textToBytes } from '../../http/escape.ts';
 import { decompose } from '../../http/url.ts';
 import { setting } from '../directives/scope.ts';
@@ -71,7 +71,7 @@ export const VARIABLES: ReadonlyMap<string, Text> = new Map(
   }),
 );
 
-export function processVariable(environment: Settings, name: string): string {
+export function processVariable(environment: VariableValues, name: string): string {
   return textToBytes((Object.hasOwn(environment, name) && environment[name]) || '');
 }
 

@@ -147,7 +147,7 @@ function respell({ request, firstUri, server }: Exchange, uri: string): string {
 }
 
 /** A decoded path and a query as a URL again. It is held to the same rules as a visitor's. */
-export function urlOf(exchange: Exchange, uri: string): Request['url'] | Stop {
+export function canonicalUrlOf(exchange: Exchange, uri: string): Request['url'] | Stop {
   const { query } = exchange;
   const path = respell(exchange, uri);
   const url = canonicalize(
@@ -161,7 +161,7 @@ export function urlOf(exchange: Exchange, uri: string): Request['url'] | Stop {
 export function requestForFarm(exchange: Exchange): Request | Stop {
   const { request, headers, scope, client } = exchange;
   const isUnchanged = exchange.uri === exchange.firstUri && exchange.query === request.url.query;
-  const url = isUnchanged || !scope.get(USES_PROCESSED_URL) ? request.url : urlOf(exchange, exchange.uri);
+  const url = isUnchanged || !scope.get(USES_PROCESSED_URL) ? request.url : canonicalUrlOf(exchange, exchange.uri);
   if ('kind' in url) return url;
   const authority = headers.get('host') ?? '';
   const host = authority === request.host.authority ? request.host : parseHost(authority);

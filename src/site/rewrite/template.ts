@@ -1,4 +1,4 @@
-import type { Settings } from '../../config/variables.ts';
+import type { VariableValues } from '../../config/variables.ts';
 import type { Captures, Regex } from '../../pattern/pcre.ts';
 import { DirectiveError } from '../directives/module.ts';
 import { type Exchange, NO_CAPTURES } from '../exchange.ts';
@@ -40,7 +40,7 @@ function groupsOfRule(matching: Matching): Captures {
   return matching.rule;
 }
 
-function variablePart(written: string, environment: Settings): Part {
+function variablePart(written: string, environment: VariableValues): Part {
   const [, prefix = '', rest = written] = /^(HTTP|ENV|SSL|LA-[UF]):(.*)$/is.exec(written) ?? [];
   const kind = prefix.toUpperCase();
   if (kind === 'ENV') {
@@ -78,7 +78,7 @@ function outsideBraces(text: string, start: number, wanted: string): number {
   return -1;
 }
 
-function mapPart(inner: string, colon: number, environment: Settings, depth: number): Part {
+function mapPart(inner: string, colon: number, environment: VariableValues, depth: number): Part {
   const name = inner.slice(0, colon);
   const bar = outsideBraces(inner, colon, '|');
   const key = compileTemplate(inner.slice(colon + 1, bar < 0 ? undefined : bar), environment, depth + 1);
@@ -98,7 +98,7 @@ function mapPart(inner: string, colon: number, environment: Settings, depth: num
 }
 
 /** Text with `$1`, `%1`, `%{VARIABLE}` and `${map:key|default}` in it. */
-export function compileTemplate(text: string, environment: Settings, depth = 0): Template {
+export function compileTemplate(text: string, environment: VariableValues, depth = 0): Template {
   if (depth > MAX_NESTING) throw new DirectiveError(`maps are nested over ${MAX_NESTING} deep`);
   const parts: Part[] = [];
   let literal = '';

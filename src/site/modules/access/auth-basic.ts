@@ -1,7 +1,7 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import apacheMd5 from 'apache-md5';
 import bcrypt from 'bcryptjs';
-import { Memo } from '../../../base/memo.ts';
+import { derived, Memo } from '../../../base/memo.ts';
 import { decodeText } from '../../../config/sources.ts';
 import { bytesToText } from '../../../http/escape.ts';
 import { HeaderList } from '../../../http/headers.ts';
@@ -56,8 +56,8 @@ async function fits(password: string, hash: string): Promise<boolean> {
   return made !== undefined && timingSafeEqual(digest(made), digest(hash));
 }
 
-/** Digests of the passwords that have been found to fit their hash. */
-const verified = new Memo<true>(512);
+/** For each password file, digests of the passwords that have been found to fit their hash. */
+const verifiedFor = derived((_users: object) => new Memo<true>(512));
 
 export function challenge({ scope }: Exchange): Stop {
   return {
@@ -76,6 +76,7 @@ export async function authenticate(exchange: Exchange): Promise<Stop | undefined
   const hash = users(now).get(user);
   if (hash === undefined || encoded.length > LONGEST_CREDENTIALS) return challenge(exchange);
   const proof = digest(`${hash}\n${password}`).toString('latin1');
+  const verified = verifiedFor(users);
   if (!verified.get(proof) && !(await fits(password, hash))) return challenge(exchange);
   verified.set(proof, true);
   exchange.user = user;

@@ -1,0 +1,100 @@
+import type { Argv } from 'yargs';
+import { printable } from '../../http/escape.ts';
+import { parseHost } from '../../http/url.ts';
+import { type Audit, audit, type Finding } from '../../inspect/audit.ts';
+import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
+import { annotation, FORMAT_FLAG, parseFormat, SEVERITIES } from '../findings.ts';
+import { text, toggle, withFlags } from '../flags.ts';
+import { COLOURS, count, type Paint, painterFor, printJson, shortPath } from '../terminal.ts';
+import { UsageError } from '../values.ts';
+
+const FLAGS = {
+  host: text('The host to ask for (default: one of the fallback farm, or localhost)'),
+  page: text('The content path of a real page (default /content/site/en)'),
+  json: toggle('Print the findings as JSON'),
+  strict: toggle('Fail on warnings too'),
+  ...FORMAT_FLAG,
+  ...CONFIG_FLAGS,
+} as const;
+
+function causeOf({ via, rule, farm }: Finding): string {
+  if (via === 'proxy') return 'A proxy rule lets these past the filter';
+  if (via === 'flush') return `/allowedClients of ${farm} lets a stranger flush`;
+  return rule
+    ? `${rule.label || 'The rule'} (${shortPath(rule.file)}:${rule.line}) lets these reach the render`
+    : `${farm} has no filter, so these reach the render`;
+}
+
+const SHOWN_URLS = 10;
+const SHOWN_FIXES = 3;
+
+/** The findings of one severity and cause, errors first. */
+function groupsOf(findings: readonly Finding[]): { readonly first: Finding; readonly all: readonly Finding[] }[] {
+  return SEVERITIES.flatMap((severity) => {
+    const own = findings.filter((finding) => finding.severity === severity);
+    return [...new Set(own.map(causeOf))].flatMap((cause) => {
+      const all = own.filter((finding) => causeOf(finding) === cause);
+      return all[0] ? { first: all[0], all } : [];
+    });
+  });
+}
+
+function formatAudit(result: Audit, isForGithub: boolean, paint: Paint): string {
+  const { host, page, pageIsServed, requests, findings, accepted, unusedEntries } = result;
+  const groups = groupsOf(findings).map(({ first, all }) => {
+    const plainFirst = all.toSorted((a, b) => Number(b.url === b.probe) - Number(a.url === a.probe));
+    const urls = plainFirst.slice(0, SHOWN_URLS).map(({ method, url }) => `${method} ${url}`);
+    if (all.length > SHOWN_URLS) urls.push(`and ${all.length - SHOWN_URLS} more; --json lists them`);
+    const fixes = [...new Set(plainFirst.map(({ fix }) => fix))].slice(0, SHOWN_FIXES);
+    if (isForGithub)
+      return annotation(
+        first.severity,
+        'audit',
+        `${causeOf(first)}: ${urls.join(', ')}. ${fixes[0]}`,
+        first.rule ?? {},
+      );
+    const lines = [...urls, ...fixes].map((line) => `  ${printable(line)}\n`);
+    return `${paint(COLOURS[first.severity], first.severity)}: ${printable(causeOf(first))}:\n${lines.join('')}\n`;
+  });
+  const notes = [
+    ...unusedEntries.map(({ file, line }) => `${shortPath(file)}:${line}: note: this entry accepts nothing.`),
+    ...(pageIsServed
+      ? []
+      : [`${page}.html does not get through either, so this proves little: name a real site with --host and --page.`]),
+  ];
+  const totals = SEVERITIES.map((severity) =>
+    count(findings.filter((each) => each.severity === severity).length, severity),
+  );
+  const verdict =
+    findings.length === 0
+      ? paint('green', 'none gets through')
+      : `${findings.length} ${findings.length === 1 ? 'gets' : 'get'} through: ${totals.join(', ')}`;
+  const summary = `Of ${count(requests, 'request')} to ${printable(host)}, ${verdict}${accepted > 0 ? `, besides ${accepted} that the overlay accepts` : ''}.\n`;
+  return groups.join('') + notes.map((note) => `${paint('yellow', printable(note))}\n`).join('') + summary;
+}
+
+export function addAudit(cli: Argv): void {
+  cli.command(
+    'audit <config>',
+    'Try known attacks against a configuration, offline',
+    (parser) =>
+      withFlags(parser.positional('config', CONFIG_ARGUMENT), FLAGS).example(
+        '$0 audit dispatcher/src --host www.example.com --page /content/example/en',
+        'Audit one site',
+      ),
+    async (flags) => {
+      if (flags.page?.startsWith('/') === false)
+        throw new UsageError(`--page must start with a slash, not "${flags.page}"`);
+      if (flags.host !== undefined && 'problem' in parseHost(flags.host))
+        throw new UsageError(`--host must be a name such as www.example.com, not "${flags.host}"`);
+      const format = parseFormat(flags);
+      const configuration = await loadOffline(flags.config, flags);
+      if (!configuration) return;
+      const result = await audit(configuration, flags);
+      if (format === 'json') printJson(result);
+      else process.stdout.write(formatAudit(result, format === 'github', painterFor(process.stdout)));
+      if (result.findings.some(({ severity }) => severity === 'error' || (flags.strict && severity === 'warning')))
+        process.exitCode = 1;
+    },
+  );
+}

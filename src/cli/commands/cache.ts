@@ -1,0 +1,58 @@
+import type { Argv } from 'yargs';
+import { printable } from '../../http/escape.ts';
+import { REASONS } from '../../http/journal.ts';
+import { type CachedFile, listCache } from '../../inspect/cache/list-cache.ts';
+import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
+import { toggle, type Values, withFlags } from '../flags.ts';
+import { count, painterFor, printJson, shortPath } from '../terminal.ts';
+
+const FLAGS = { json: toggle('Print the files as JSON'), ...CONFIG_FLAGS } as const;
+const STYLES = { fresh: 'green', stale: 'yellow', unusable: 'red' } as const;
+
+function whyNotFresh({ state, reason }: CachedFile): string {
+  if (state === 'fresh') return '';
+  return state === 'unusable' ? '  (it does not fit its .h file)' : `  (${REASONS[reason].replace(/^[^:]*: /, '')})`;
+}
+
+async function list(flags: Values<typeof FLAGS> & { config: string; glob: string | undefined }): Promise<void> {
+  const configuration = await loadOffline(flags.config, flags);
+  if (!configuration) return;
+  const files = listCache(configuration, flags.glob ?? '*');
+  if (flags.json) return printJson({ files: [...files] });
+  const paint = painterFor(process.stdout);
+  const totals = { fresh: 0, stale: 0, unusable: 0, bytes: 0 };
+  let docroot: string | undefined;
+  for (const file of files) {
+    if (file.docroot !== docroot) process.stdout.write(`${paint('bold', printable(shortPath(file.docroot)))}\n`);
+    docroot = file.docroot;
+    totals[file.state]++;
+    totals.bytes += file.size;
+    process.stdout.write(
+      `  ${paint(STYLES[file.state], file.state.padEnd(8))}${`${file.size}`.padStart(11)}  ${printable(file.path)}${paint('dim', whyNotFresh(file))}\n`,
+    );
+  }
+  const { fresh, stale, unusable, bytes } = totals;
+  const docroots = new Set(
+    configuration.dispatchers.flatMap(({ farms }) => farms.flatMap(({ cache }) => cache.docroot ?? [])),
+  );
+  process.stdout.write(
+    docroot === undefined
+      ? `No file${flags.glob === undefined ? '' : ' that matches'} is in ${printable([...docroots].join(', ') || 'any docroot')}. Give the same --cache-root as the server has.\n`
+      : `${count(fresh + stale + unusable, 'file')} of ${count(bytes, 'byte')}: ${fresh} fresh, ${stale} stale${unusable > 0 ? `, ${unusable} unusable` : ''}.\n`,
+  );
+}
+
+export function addCache(cli: Argv): void {
+  cli.command(
+    'cache <config> [glob]',
+    'List the cached files, and whether each is fresh',
+    (parser) =>
+      withFlags(
+        parser
+          .positional('config', CONFIG_ARGUMENT)
+          .positional('glob', { type: 'string', describe: 'For the path, such as "/content/site/*.html"' }),
+        FLAGS,
+      ).example("$0 cache dispatcher/src '/content/site/en/*' --cache-root cache", 'What is cached of one language?'),
+    (flags) => list(flags),
+  );
+}

@@ -1,0 +1,180 @@
+import { request } from 'undici';
+import type { Argv } from 'yargs';
+import { describeError } from '../../base/errors.ts';
+import { parseOrder } from '../../cache/flush/plan.ts';
+import { DELETED_HEADER } from '../../farm/flush.ts';
+import { printable, textToBytes } from '../../http/escape.ts';
+import { readUpTo } from '../../http/message.ts';
+import { type DryRun, dryRun } from '../../inspect/cache/dry-run.ts';
+import { fileOfUrl, flushesFor } from '../../inspect/cache/file-flushes.ts';
+import { listCache } from '../../inspect/cache/list-cache.ts';
+import type { Configuration } from '../../load/load.ts';
+import { decodeEntities } from '../../site/ssi/text.ts';
+import { CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
+import { repeatable, text, toggle, type Values, withFlags } from '../flags.ts';
+import { count } from '../terminal.ts';
+import { parseHeader, parseServerUrl, SERVER_ARGUMENT, UsageError } from '../values.ts';
+
+const ANSWER_WITHIN_MS = 120_000;
+
+const FLAGS = {
+  action: text('Activate (default), Deactivate, Delete or Test'),
+  'resource-only': toggle('Delete the files, and touch no statfile'),
+  refetch: repeatable('A URL to fetch again at once'),
+  header: { ...repeatable("A request header, such as 'Host: flush'"), alias: 'H' },
+  'dry-run': toggle('Send nothing; list what would happen. Needs --config'),
+  match: repeatable('Delete the cached files whose path matches this glob. Needs --config'),
+  url: repeatable("Delete the cached file of this visitor's URL. Needs --config"),
+  config: text("The server's configuration, for --dry-run, --match and --url"),
+  ...CONFIG_FLAGS,
+} as const;
+
+type Flags = Values<typeof FLAGS> & { 'server-url': string; handle: string[] | undefined };
+type Header = [name: string, value: string];
+
+function endpointOf(server: string): string {
+  const url = parseServerUrl(server);
+  return url.origin + (url.pathname === '/' ? '/dispatcher/invalidate.cache' : url.pathname);
+}
+
+function headersFor(handle: string, flags: Pick<Flags, 'action' | 'resource-only' | 'header'>): Header[] {
+  const order = parseOrder(flags.action ?? 'Activate', textToBytes(handle), undefined);
+  if ('problem' in order) throw new UsageError(`cannot flush "${handle}": ${order.problem}`);
+  const scope: Header[] = flags['resource-only'] ? [['CQ-Action-Scope', 'ResourceOnly']] : [];
+  return [
+    ['CQ-Action', order.action],
+    ['CQ-Handle', handle],
+    ['CQ-Path', handle],
+    ...scope,
+    ...(flags.header ?? []).map(parseHeader),
+  ];
+}
+
+function formatDryRun(
+  handle: string,
+  { farm, deleted, kept, touched, outdated, outdatedTrees, purged }: DryRun,
+): string {
+  const lists = {
+    delete: deleted,
+    'keep until fetched again': kept,
+    touch: touched,
+    'outdate by tag': outdated,
+    'outdate by /flushRules all below': outdatedTrees,
+    'purge the CDN': purged,
+  };
+  const lines = Object.entries(lists).flatMap(([verb, items]) => items.map((item) => `  ${verb} ${printable(item)}\n`));
+  return `A flush of ${printable(handle)} in farm ${farm} would${lines.length > 0 ? ':' : ' change nothing.'}\n${lines.join('')}`;
+}
+
+async function send(
+  url: string,
+  handle: string,
+  headers: readonly Header[],
+  refetch: readonly string[],
+): Promise<void> {
+  const type: Header = ['Content-Type', refetch.length > 0 ? 'text/plain' : 'application/octet-stream'];
+  const options = {
+    method: 'POST',
+    headers: [...headers, type].flat().map(textToBytes),
+    body: refetch.join('\n'),
+    headersTimeout: ANSWER_WITHIN_MS,
+    reset: true,
+  };
+  const response = await request(url, options).catch((error) => {
+    throw new Error(`cannot reach ${url}: ${describeError(error)}`);
+  });
+  const { statusCode, headers: answered, body } = response;
+  const page = (await readUpTo(body, 64 * 1024))?.toString() ?? '';
+  const deleted = answered[DELETED_HEADER.toLowerCase()];
+  const isDone = statusCode === 200 && (deleted !== undefined || /^\s*<h1>ok<\/h1>/i.test(page));
+  const went = deleted === undefined ? '' : `, ${count(Number(deleted), 'file')} deleted`;
+  process.stdout.write(
+    `${printable(`${handle}: ${isDone ? `flushed${went}` : describeFailure(statusCode, answered.location, page)}`)}\n`,
+  );
+  if (!isDone) process.exitCode = 1;
+}
+
+function describeFailure(status: number, location: string | string[] | undefined, page: string): string {
+  // The sentence of one of our own error pages.
+  const told = /^<!doctype html><title>.*<\/h1><p>(.*)<\/p>$/m.exec(page)?.[1];
+  if (told) return `failed with ${status}: ${decodeEntities(told)}`;
+  if (location !== undefined) return `failed with ${status}: a rule redirects the flush to ${location}`;
+  if (status === 200)
+    return 'not confirmed: the answer is a page, so a rule has sent the flush elsewhere, or this is no Dispatcher';
+  if (status === 403)
+    return 'failed with 403: an Apache rule or /allowedClients refuses it; the log of the server says which';
+  return `failed with ${status}${status === 404 ? ": it reached no farm; does it need another host, as in -H 'Host: flush'?" : ''}`;
+}
+
+interface Order {
+  readonly handle: string;
+  readonly headers: readonly Header[];
+}
+
+async function ordersForFiles(configuration: Configuration, endpoint: string, flags: Flags): Promise<Order[]> {
+  const files: string[] = [];
+  for (const glob of flags.match ?? []) {
+    const before = files.length;
+    for (const { docroot, path } of listCache(configuration, glob)) files.push(docroot + path);
+    if (files.length === before)
+      process.stdout.write(`No cached file matches ${printable(glob)}. Is --cache-root the same as the server's?\n`);
+  }
+  for (const url of flags.url ?? []) files.push(await fileOfUrl(configuration, url));
+  const isHost = (line: string): boolean => /^host:/i.test(line);
+  const { header = [] } = flags;
+  const hosts = [...header.filter(isHost).map((line) => parseHeader(line)[1]), new URL(endpoint).host];
+  return (await flushesFor(configuration, files, endpoint, hosts)).map(({ handle, host }) => ({
+    handle,
+    headers: headersFor(handle, {
+      action: 'Activate',
+      'resource-only': true,
+      header: [...header.filter((line) => !isHost(line)), `Host: ${host}`],
+    }),
+  }));
+}
+
+async function flush(flags: Flags): Promise<void> {
+  const url = endpointOf(flags['server-url']);
+  const { refetch = [], handle: handles = [], config } = flags;
+  const orders: Order[] = handles.map((handle) => ({ handle, headers: headersFor(handle, flags) }));
+  const needsConfig = (['dry-run', 'match', 'url'] as const).find((name) => flags[name]);
+  if (orders.length === 0 && !flags.match && !flags.url) throw new UsageError('name a handle, or use --match or --url');
+  if (needsConfig && config === undefined)
+    throw new UsageError(`--${needsConfig} needs --config, the configuration that the server runs`);
+  const configuration = needsConfig && config !== undefined ? await loadOffline(config, flags) : undefined;
+  if (needsConfig && !configuration) return;
+  for (const { handle, headers } of configuration
+    ? orders.concat(await ordersForFiles(configuration, url, flags))
+    : orders) {
+    if (!configuration || !flags['dry-run']) await send(url, handle, headers, refetch);
+    else
+      process.stdout.write(
+        formatDryRun(handle, await dryRun(configuration, { url, method: 'POST', headers }, refetch)),
+      );
+  }
+}
+
+export function addFlush(cli: Argv): void {
+  cli.command(
+    'flush <server-url> [handle..]',
+    'Send a flush to dispatchd or Dispatcher',
+    (parser) =>
+      withFlags(
+        parser.positional('server-url', SERVER_ARGUMENT).positional('handle', {
+          type: 'string',
+          array: true,
+          describe: 'Content paths, without extension',
+        }),
+        FLAGS,
+      )
+        .example(
+          '$0 flush http://localhost:8080 /content/site/en --refetch /content/site/en.html',
+          'Flush a page, and warm it',
+        )
+        .example(
+          '$0 flush http://localhost:8080 /content/site --action Delete --dry-run --config dispatcher.any',
+          'See what would go',
+        ),
+    (flags) => flush(flags),
+  );
+}

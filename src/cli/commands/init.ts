@@ -1,0 +1,32 @@
+import { lstatSync } from 'node:fs';
+import { join } from 'node:path';
+import fs from 'fs-extra';
+import type { Argv } from 'yargs';
+import { printable } from '../../http/escape.ts';
+import { starterFiles } from '../package-files.ts';
+
+function init(folder: string): void {
+  const files = Object.entries(starterFiles()).map(([name, content]) => ({ path: join(folder, name), content }));
+  const present = files.find(({ path }) => lstatSync(path, { throwIfNoEntry: false }));
+  if (present) throw new Error(`${present.path} exists already, so nothing was written; name another folder`);
+  for (const { path, content } of files) fs.outputFileSync(path, content, { flag: 'wx' });
+  const quoted = (name: string): string =>
+    printable(join(folder, name)).replace(/^.*[^\w./-].*$/, (path) => `'${path.replaceAll("'", "'\\''")}'`);
+  process.stdout.write(`${files.map(({ path }) => `Wrote ${printable(path)}\n`).join('')}
+Next:
+  dispatchd test ${quoted('dispatcher.any')} ${quoted('tests.yaml')}
+  dispatchd serve ${quoted('dispatcher.any')} --render localhost:4503 --cache-root cache
+`);
+}
+
+export function addInit(cli: Argv): void {
+  cli.command(
+    'init [dir]',
+    'Write the starter configuration, with a few tests',
+    (parser) =>
+      parser
+        .positional('dir', { type: 'string', default: '.', describe: 'The folder to write into' })
+        .example('$0 init dispatcher', 'Start a new site'),
+    (flags) => init(flags.dir),
+  );
+}

@@ -1,0 +1,22 @@
+import { expect, test } from 'vitest';
+import { until } from '../../support/http.ts';
+import { scene } from '../../support/scene.ts';
+
+test('/staleWhileRevalidate serves at once while one fill replaces the file; never a deleted one, and not for ever', async () => {
+  const it = await scene({ cache: '/staleWhileRevalidate "30"' });
+  await it.infos('/a.html', '/b.html', '/deleted.html');
+  it.render.version = 2;
+  await it.flush('/deleted');
+  const held = it.render.hold('/a.html');
+  for (let count = 0; count < 3; count++)
+    expect(await it.get('/a.html')).toMatchObject({
+      text: '/a.html v1',
+      info: 'cached: stale while it is fetched again',
+    });
+  expect((await it.get('/deleted.html')).text).toBe('/deleted.html v2');
+  held.open();
+  await until(async () => (await it.get('/a.html')).text === '/a.html v2');
+  expect(it.render.urls().filter((url) => url === '/a.html')).toHaveLength(2);
+  it.clock.advance(30_001);
+  expect((await it.get('/b.html')).text).toBe('/b.html v2');
+});

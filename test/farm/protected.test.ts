@@ -1,0 +1,177 @@
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { filesIn, writeFiles } from '../support/files.ts';
+import { until } from '../support/http.ts';
+import { scene } from '../support/scene.ts';
+
+const MEMBER = { Cookie: 'token=member' };
+const STRANGER = { Cookie: 'token=stranger' };
+const CHECKER = `/auth_checker { /url "/check"
+  /filter { { /glob "/club/*" /type "allow" } } /headers { { /glob "Set-Cookie:*" /type "allow" } } }`;
+const SESSIONS = '/sessionmanagement { /directory "sessions" /header "Cookie:token" /timeout "100" }';
+
+function club(request, response) {
+  if (request.headers.cookie !== MEMBER.Cookie) return response.writeHead(401).end('sign in');
+  return request.url.startsWith('/check')
+    ? response.writeHead(200, { 'Set-Cookie': 'seen=1', 'X-Internal': '1' }).end()
+    : undefined;
+}
+
+test.each([
+  ['the auth checker', CHECKER],
+  ['the session manager', SESSIONS],
+])('a visitor whom %s refuses never gets a cached byte', async (_, farm) => {
+  const it = await scene({ farm, cache: '/serveStaleOnError "1" /gracePeriod "5"', script: club });
+  await it.get('/club/a.html', MEMBER);
+  await it.get('/club/a.html', MEMBER);
+  const hit = await it.get('/club/a.html', MEMBER);
+  expect(hit.info).toBe('cached');
+  const expectAll = async (status: number) => {
+    for (const who of [{}, STRANGER]) {
+      for (const [method, headers] of [
+        ['GET', {}],
+        ['HEAD', {}],
+        ['GET', { Range: 'bytes=0-3' }],
+        ['GET', { 'If-None-Match': hit.headers.etag }],
+      ]) {
+        const answer = await it.send('/club/a.html', { method, headers: { ...who, ...headers } });
+        expect([answer.status, answer.headers.etag, answer.text.includes('/clu')]).toEqual([status, undefined, false]);
+      }
+    }
+  };
+  await expectAll(401);
+  await it.flush('/other');
+  await expectAll(401);
+  it.clock.advance(6000);
+  it.render.script = (_, response) => response.writeHead(500).end();
+  await expectAll(500);
+  await it.render.stop();
+  await expectAll(502);
+  expect(it.cached()).toEqual(['/club/a.html']);
+});
+
+test("the checker is asked by HEAD with the visitor's headers, and adds the lines that it may", async () => {
+  const it = await scene({ farm: CHECKER, script: club });
+  for (const path of ['/club/a%20&b.html', '/public.html']) await it.get(path, MEMBER);
+  const { headers } = await it.get('/club/a%20&b.html', MEMBER);
+  expect(it.render.seen.at(-1)).toMatchObject({
+    method: 'HEAD',
+    url: '/check?uri=/club/a%20%26b.html',
+    headers: { cookie: MEMBER.Cookie },
+  });
+  expect([headers['set-cookie'], headers['x-internal']]).toEqual([['seen=1'], undefined]);
+  expect(await it.infos('/public.html', '/club/a%20&b.html')).toEqual([
+    'cached',
+    'not cacheable: authorization checker denied access',
+  ]);
+});
+
+test("a stranger does not share a member's fill", async () => {
+  const it = await scene({ farm: CHECKER, script: club });
+  const held = it.render.hold('/club/a.html');
+  const member = it.get('/club/a.html', MEMBER);
+  await held.arrived;
+  const stranger = it.get('/club/a.html', STRANGER);
+  await it.flush('/barrier', 'Test');
+  held.open();
+  expect([(await member).status, (await stranger).text]).toEqual([200, 'sign in']);
+});
+
+test('a 200 opens a session, use renews it, a 401 or time ends it, and ended ones are swept', async () => {
+  const it = await scene({ farm: SESSIONS, script: club });
+  const info = async () => (await it.get('/a.html', MEMBER)).info;
+  const NOT_VALID = 'not cacheable: session not valid';
+  expect(await it.infos('/a.html')).toEqual(["not cacheable: session manager didn't authenticate"]);
+  expect([await info(), await info(), await info()]).toEqual([NOT_VALID, 'caching', 'cached']);
+  for (let step = 0; step < 3; step++) {
+    it.clock.advance(99_000);
+    expect(await info()).toBe('cached');
+  }
+  await it.restart();
+  expect(await info()).toBe('cached');
+
+  it.render.script = (_, response) => response.writeHead(401).end();
+  await it.get('/sign-out', MEMBER);
+  it.render.script = club;
+  expect([await info(), await info()]).toEqual([NOT_VALID, 'cached']);
+  it.clock.advance(100_001);
+  expect(await info()).toBe(NOT_VALID);
+
+  writeFiles(it.folder, { 'sessions/notes.txt': '' });
+  it.clock.advance(700_000);
+  await until(() => filesIn(`${it.folder}/sessions`).join() === '/notes.txt');
+});
+
+test("a public page opens no session: a made-up credential reads only what anyone's HEAD is given", async () => {
+  const script = (request, response) => request.url.startsWith('/club') && club(request, response);
+  const it = await scene({ farm: SESSIONS, script });
+  for (let sent = 0; sent < 3; sent++) await it.get('/club/a.html', MEMBER);
+  expect(it.cached()).toEqual(['/club/a.html']);
+  const infos = [];
+  for (let sent = 0; sent < 3; sent++) infos.push((await it.get('/public.html', STRANGER)).info);
+  expect(infos).toEqual(['not cacheable: session not valid', 'caching', 'cached']);
+  expect(await it.get('/club/a.html', STRANGER)).toMatchObject({ status: 401, text: 'sign in' });
+});
+
+test('nor does a public page that turns every HEAD away', async () => {
+  const script = (request, response) =>
+    request.url === '/public' ? request.method === 'HEAD' && response.writeHead(404).end() : club(request, response);
+  const it = await scene({ farm: SESSIONS, script });
+  for (let sent = 0; sent < 3; sent++) await it.get('/a.html', MEMBER);
+  await it.get('/public', STRANGER);
+  expect((await it.get('/a.html', STRANGER)).status).toBe(401);
+});
+
+test('a late 200 does not reopen a session that ended while it was on its way', async () => {
+  const script = (request, response) =>
+    request.url === '/sign-out' ? response.writeHead(401).end() : club(request, response);
+  const it = await scene({ farm: SESSIONS, script });
+  for (let sent = 0; sent < 3; sent++) await it.get('/a.html', MEMBER);
+  const held = it.render.hold('/slow');
+  const late = it.get('/slow', MEMBER);
+  await held.arrived;
+  await it.get('/sign-out', MEMBER);
+  held.open();
+  expect((await late).status).toBe(200);
+  expect((await it.get('/a.html', MEMBER)).info).toBe('not cacheable: session not valid');
+});
+
+test.each([
+  ['md5', '5ebe2294ecd0e0f08eab7690d2a6ee69'],
+  ['hex', '736563726574'],
+])('/encode %s', async (encode, written) => {
+  const script = ({ headers }, response) => !headers.authorization && response.writeHead(401).end();
+  const it = await scene({ farm: `/sessionmanagement { /directory "sessions" /encode "${encode}" }`, script });
+  for (let sent = 0; sent < 2; sent++) await it.get('/a.html', { Authorization: 'secret' });
+  expect(it.cached()).toEqual(['/a.html']);
+  const [name] = filesIn(`${it.folder}/sessions`);
+  expect(readFileSync(`${it.folder}/sessions${name}`, 'utf8')).toBe(`dispatchd-session 1 ${encode} ${written}\n`);
+});
+
+const vanity = (more = '') => `/filter { } /vanity_urls { /url "/list" /file "vanity.txt" /delay "30" ${more} }`;
+const listing = (text: string) => (request, response) => request.url === '/list' && response.end(text);
+
+test('a vanity URL passes a filter that denies it, with no selector, suffix or other method', async () => {
+  const it = await scene({ farm: vanity(), script: listing('/sale\r\n/café\n') });
+  for (const path of ['/sale', '/sale.html', '/caf%C3%A9']) expect((await it.get(path)).status).toBe(200);
+  for (const path of ['/sales', '/sale.json', '/sale.1.html', '/sale.html/x', '/sale;x', '/list'])
+    expect((await it.get(path)).status).toBe(404);
+  expect((await it.send('/sale', { method: 'POST' })).status).toBe(404);
+});
+
+test('the vanity list is refreshed, and outlives a failed refresh and a restart', async () => {
+  const it = await scene({ farm: vanity('/loadOnStartup "0"'), script: listing('/old') });
+  await it.flush('/barrier', 'Test');
+  expect(it.render.seen).toEqual([]);
+  expect((await it.get('/old')).status).toBe(200);
+  it.render.script = listing('/new');
+  it.clock.advance(30_000);
+  await it.clock.waiting(30_000);
+  expect([(await it.get('/old')).status, (await it.get('/new')).status]).toEqual([404, 200]);
+  it.render.script = (request, response) => request.url === '/list' && response.writeHead(500).end();
+  it.clock.advance(30_000);
+  await until(() => it.log.join().includes('not refreshed'));
+  expect((await it.get('/new')).status).toBe(200);
+  await it.restart();
+  expect((await it.get('/new')).status).toBe(200);
+});

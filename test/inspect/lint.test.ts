@@ -1,0 +1,98 @@
+import { expect, test } from 'vitest';
+import { check } from '../../src/inspect/lint/check.ts';
+import { run } from '../support/cli.ts';
+import { ALL, loadText } from '../support/scene.ts';
+
+const DENY = '{ /type "deny" /url "*" }';
+const CACHE = {
+  statfileslevel: '"2"',
+  gracePeriod: '"2"',
+  serveStaleOnError: '"1"',
+  rules: ALL,
+  invalidate: ALL,
+  ignoreUrlParams: ALL,
+  allowedClients: '{ { /type "allow" /glob "::1" } }',
+};
+
+/** A farm with nothing to complain of, but for the changes. */
+function farm({ name = 'f', hosts = '"*"', filter = DENY, more = '', ...changes } = {}) {
+  const cache = Object.entries({ ...CACHE, ...changes }).map(([property, value]) => `/${property} ${value}`);
+  return `/${name} { /virtualhosts { ${hosts} } /renders { /hostname "a" /port "1" } /filter { ${filter} } /cache { /docroot "d" ${cache.join(' ')} } ${more} }`;
+}
+
+const allow = (fields: string) => `{ /type "allow" ${fields} }`;
+const NO_DUMPS = `{ /type "deny" /selectors '(infinity|tidy)' /extension "json" }`;
+
+test.each([
+  ['nothing', farm(), []],
+  ['an allow first', farm({ filter: allow('/url "/a*"') }), ['warning no-deny-first']],
+  [
+    'a deny that is overruled',
+    farm({ filter: `${DENY} { /type "deny" /url "/a/*.json" /method "GET" } ${allow('/url "/a/*"')}` }),
+    ['warning rule-never-wins'],
+  ],
+  [
+    'an allow that is repeated',
+    farm({ filter: `${DENY} ${allow('/extension "css"')} ${allow(`/extension '(css|js)'`)}` }),
+    ['note rule-never-wins'],
+  ],
+  [
+    'rules that only overlap',
+    farm({
+      filter: `${DENY} { /type "deny" /url "/a/*" } ${allow('/url "/a/?"')} ${allow('/url "/a/*" /suffix "*"')}`,
+    }),
+    [],
+  ],
+  [
+    'a cache rule that is overruled',
+    farm({ rules: '{ { /type "deny" /glob "/a" } { /type "allow" /glob "*" } }' }),
+    ['warning rule-never-wins'],
+  ],
+  ['a request-line glob', farm({ filter: `${DENY} ${allow('/glob "* *.css *"')}` }), ['warning request-line-glob']],
+  [
+    'a selector that reopens',
+    farm({ filter: `${DENY} ${NO_DUMPS} ${allow('/selectors "model" /extension "json"')} ${allow('/selectors "b"')}` }),
+    ['warning selector-reopens-deny'],
+  ],
+  ['one that cannot', farm({ filter: `${DENY} ${NO_DUMPS} ${allow('/selectors "model" /extension "html"')}` }), []],
+  ['one that is closed again', farm({ filter: `${DENY} ${allow('/selectors "model"')} ${NO_DUMPS}` }), []],
+  ['no allowed clients', farm({ allowedClients: '{ }' }), ['warning flush-open']],
+  [
+    'a deny for IPv4 only',
+    farm({ allowedClients: '{ { /type "allow" /glob "*" } { /type "deny" /glob "*.*.*.*" } }' }),
+    ['warning flush-open'],
+  ],
+  ['an allow for IPv4 only', farm({ allowedClients: '{ { /type "allow" /glob "10.*" } }' }), ['note flush-ipv4-only']],
+  ['a low level', farm({ statfileslevel: '"1"' }), ['warning statfileslevel-low']],
+  [
+    'no cushions',
+    farm({ gracePeriod: '"0"', serveStaleOnError: '"0"', ignoreUrlParams: '{ }' }),
+    ['note no-grace-period', 'note no-stale-on-error', 'note no-ignored-params'],
+  ],
+  ['twins', farm() + farm({ hosts: '"a"' }), ['warning farm-name-repeated']],
+  ['a farm behind "*"', farm({ hosts: '"a.*" "b:81"' }) + farm({ name: 'g' }), ['warning farm-unreachable']],
+  ['a path before "*"', farm({ hosts: '"a/x/*"' }) + farm({ name: 'g' }), []],
+  ['a fallback', farm({ hosts: '"a"' }) + farm({ name: 'g', hosts: '"b"' }), ['warning fallback-farm']],
+  ['authorized', farm({ allowAuthorized: '"1"' }), ['warning authorized-unchecked']],
+  ['authorized and checked', farm({ allowAuthorized: '"1"', more: '/auth_checker { /url "/c" }' }), []],
+  [
+    'authorized with sessions',
+    farm({ allowAuthorized: '"1"', more: '/sessionmanagement { /directory "s" }' }),
+    ['warning session-with-allow-authorized'],
+  ],
+  ['a stored cookie', farm({ headers: '{ "Set-Cookie" }' }), ['warning set-cookie-cached']],
+])('%s', (_, farms, expected) => {
+  const found = check(loadText(`/farms {\n${farms} }`));
+  expect(found.map(({ severity, code }) => `${severity} ${code}`)).toEqual(expected);
+  for (const finding of found) expect(finding).toMatchObject({ line: 2, fix: expect.stringMatching(/\.$/) });
+});
+
+test('--strict fails on a warning, and not on a note', async () => {
+  const status = async (changes, ...flags) =>
+    (await run(['check', `${loadText(`/farms { ${farm(changes)} }`).folder}/dispatcher.any`, ...flags])).status;
+  expect([
+    await status({ statfileslevel: '"1"' }),
+    await status({ statfileslevel: '"1"' }, '--strict'),
+    await status({ gracePeriod: '"0"' }, '--strict'),
+  ]).toEqual([0, 1, 0]);
+});

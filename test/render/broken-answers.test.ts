@@ -1,0 +1,61 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { gzipSync } from 'node:zlib';
+import { expect, test } from 'vitest';
+import { collect } from '../support/http.ts';
+import { scene } from '../support/scene.ts';
+
+const OK = 'HTTP/1.1 200 OK\r\n';
+const LARGE = 'x'.repeat(3_000_000);
+
+/** The render's bytes for one request; afterwards it behaves, and so must we. */
+async function afterRenderSends(bytes: string) {
+  const it = await scene({ script: (request) => request.socket.end(bytes, 'latin1') });
+  const answer = await it.get('/a.html').catch(() => ({ status: 'broken' }));
+  const cached = it.cached().map((name) => readFileSync(it.docroot + name, 'utf8'));
+  it.render.script = undefined;
+  expect((await it.get('/b.html')).text).toBe('/b.html v1');
+  expect(readdirSync(`${it.docroot}/.dispatchd/tmp`)).toEqual([]);
+  return { ...answer, cached };
+}
+
+test.each([
+  ['a body cut short of its length', `${OK}Content-Length: 10\r\n\r\nhalf`],
+  ['a large one cut short', `${OK}Content-Length: 9000000\r\n\r\n${LARGE}`],
+  ['a chunked body cut short', `${OK}Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n`],
+  ['a broken chunk', `${OK}Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\nzz\r\n`],
+  ['garbage', '\x00\xffnot HTTP\r\n\r\n'],
+  ['two lengths', `${OK}Content-Length: 4\r\nContent-Length: 2\r\n\r\nbody`],
+  ['a length and chunks', `${OK}Content-Length: 4\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n`],
+  ['a body that runs on past its length', `${OK}Content-Length: 4\r\n\r\nhalf and the rest`],
+  ['a transfer coding of its own', `${OK}Transfer-Encoding: gzip, chunked\r\n\r\n4\r\nbody\r\n0\r\n\r\n`],
+  ['huge headers', `${OK}X-Huge: ${'x'.repeat(100_000)}\r\nContent-Length: 4\r\n\r\nbody`],
+  ['an unasked 101', 'HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: x\r\n\r\n'],
+])('a render that sends %s: the visitor can tell, and nothing is stored', async (_, bytes) => {
+  const { status, cached } = await afterRenderSends(bytes);
+  expect([502, 'broken']).toContain(status);
+  expect(cached).toEqual([]);
+});
+
+test('a body with no length that ends in a reset is not taken for whole', async () => {
+  const it = await scene({ script: (request) => request.socket.write(`${OK}\r\nhalf`) });
+  const response = await it.open('/a.html');
+  it.render.seen[0].socket.resetAndDestroy();
+  await expect(collect(response)).rejects.toThrow();
+  expect(it.cached()).toEqual([]);
+});
+
+test.each(['100 Continue', '103 Early Hints\r\nLink: </a.css>'])('an unasked %j is skipped', async (interim) => {
+  expect(await afterRenderSends(`HTTP/1.1 ${interim}\r\n\r\n${OK}Content-Length: 4\r\n\r\nbody`)).toMatchObject({
+    status: 200,
+    text: 'body',
+    cached: ['body'],
+  });
+});
+
+test('an encoded body that was not asked for keeps its label, and is not stored', async () => {
+  const zipped = gzipSync('body');
+  const answer = await afterRenderSends(
+    `${OK}Content-Encoding: gzip\r\nContent-Length: ${zipped.length}\r\n\r\n${zipped.toString('latin1')}`,
+  );
+  expect(answer).toMatchObject({ bytes: zipped, headers: { 'content-encoding': 'gzip' }, cached: [] });
+});

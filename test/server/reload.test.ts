@@ -1,0 +1,109 @@
+import { mkdirSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import http from 'node:http';
+import { expect, test } from 'vitest';
+import { systemClock } from '../../src/base/clock.ts';
+import { folderWith, writeFiles } from '../support/files.ts';
+import { ask, startRender, until } from '../support/http.ts';
+import { anyText, scene } from '../support/scene.ts';
+import { twoWorkers } from '../support/workers.ts';
+
+const denying = (url: string) => `/filter { { /type "allow" /url "*" } { /type "deny" /url "${url}" } }`;
+
+test('reloading 20 times under load loses no request and no connection', async () => {
+  const it = await twoWorkers();
+  const agent = new http.Agent({ keepAlive: true });
+  const sockets = new Set();
+  agent.on('free', (socket) => sockets.add(socket));
+  let reloads = 0;
+  const visitor = async (path: string) => {
+    while (reloads < 20) expect((await ask(it.port, path, { agent })).text).toBe(`${path} v1`);
+  };
+  const operator = async () => {
+    for (; reloads < 20; reloads++) {
+      writeFileSync(
+        `${it.folder}/dispatcher.any`,
+        anyText({ ports: [it.render.port], farm: denying(`/${reloads}.html`) }),
+      );
+      expect((await it.get(`/${reloads}.html`)).status).toBe(200);
+      it.child.kill('SIGHUP');
+      await until(() => it.output().split('has been reloaded').length === reloads + 2);
+      for (let worker = 0; worker < 2; worker++) expect((await it.get(`/${reloads}.html`)).status).toBe(404);
+    }
+  };
+  await Promise.all([operator(), ...['/a.html', '/b.html', '/live', '/other'].map(visitor)]);
+  agent.destroy();
+  expect(sockets.size).toBe(4);
+});
+
+test('a broken configuration is reported, and the old one goes on, also in a new worker', async () => {
+  const it = await twoWorkers({ farm: denying('/denied') });
+  writeFileSync(`${it.folder}/dispatcher.any`, '/farms {');
+  it.child.kill('SIGHUP');
+  await it.said(/dispatcher.any:1:8: this "\{" is never closed[^$]*the old one goes on/);
+  process.kill((await it.pids())[0], 'SIGKILL');
+  await it.said(/has been replaced/);
+  for (let worker = 0; worker < 2; worker++)
+    expect([(await it.get('/a')).status, (await it.get('/denied')).status]).toEqual([200, 404]);
+});
+
+test('a request under way finishes across a reload', async () => {
+  const it = await scene();
+  const held = it.render.hold('/a.html');
+  const visit = it.get('/a.html');
+  await held.arrived;
+  expect(await it.server.reload()).toBe(true);
+  held.open();
+  expect((await visit).status).toBe(200);
+});
+
+test('--watch sees a new match of a wildcard, and a swapped link as in a ConfigMap', async () => {
+  const render = await startRender();
+  const text = (more: string) =>
+    anyText({ ports: [render.port], farm: `/filter { { /type "allow" /url "*" } ${more} $include "rules/*.any" }` });
+  const folder = folderWith({
+    'v1/dispatcher.any': text(''),
+    'v2/dispatcher.any': text('{ /type "deny" /url "/swapped" }'),
+  });
+  mkdirSync(`${folder}/rules`);
+  symlinkSync('v1', `${folder}/..data`);
+  symlinkSync('..data/dispatcher.any', `${folder}/dispatcher.any`);
+  // The fallback of polling is off, so that only the events can explain a reload.
+  const clock = {
+    ...systemClock,
+    after: (delay, action) => (delay >= 5000 ? () => {} : systemClock.after(delay, action)),
+  };
+  const it = await scene({ folder, renders: [render], clock, settings: { watch: true } });
+  const becomesDenied = (path: string) => until(async () => (await it.get(path)).status === 404);
+
+  writeFiles(folder, { 'rules/new.any': '{ /type "deny" /url "/added" }' });
+  await becomesDenied('/added');
+  symlinkSync('v2', `${folder}/..data_tmp`);
+  renameSync(`${folder}/..data_tmp`, `${folder}/..data`);
+  rmSync(`${folder}/v1`, { recursive: true });
+  await becomesDenied('/swapped');
+  writeFiles(folder, { 'rules/new.any': '{ /type "deny" /url ' });
+  await until(() => it.log.join().includes('not reloaded'));
+  writeFiles(folder, { 'rules/new.any': '{ /type "deny" /url "/mended" }' });
+  await becomesDenied('/mended');
+});
+
+test('a rotated log is let go of, and JSON lines keep text as text', async () => {
+  const file = `${folderWith()}/dispatchd.log`;
+  const render = await startRender();
+  const it = await scene({
+    renders: [render],
+    hooks: { sink: undefined },
+    settings: { logFile: file, logFormat: 'json' },
+  });
+  await it.get('/before');
+  renameSync(file, `${file}.1`);
+  it.server.reopenLogs();
+  await it.get('/after?"}\\');
+  await it.server.stop();
+  const urlsIn = (path: string) =>
+    readFileSync(path, 'utf8')
+      .trim()
+      .split('\n')
+      .flatMap((line) => JSON.parse(line).url ?? []);
+  expect([urlsIn(`${file}.1`), urlsIn(file)]).toEqual([['/before'], ['/after?"}\\']]);
+});
