@@ -64,7 +64,7 @@ export class Cache implements FillContext, LockHolder {
     const timeline = new Timeline(options.clock);
     this.clock = options.clock;
     this.notify = options.notify;
-    this.store = new Store(timeline, options.memoryBytes);
+    this.store = new Store(timeline, options.memoryBytes, (file) => this.reportStoredSoon(file));
     this.ownLocks = options.isOnlyWorker ? new FillLocks(this.clock, timeline) : undefined;
   }
 
@@ -172,11 +172,7 @@ export class Cache implements FillContext, LockHolder {
     // A flush under way could still delete the sidecars of a file that was stored now.
     if (isDeleted || this.flushing.some((scope) => scope.changes(slot.file))) return false;
     try {
-      const committed = this.store.save(slot, fetched, vary, asked);
-      if (committed && this.unreported.push(committed) === 1) {
-        setTimeout(() => this.reportStored(), REPORT_STORED_AFTER_MS).unref();
-      }
-      return committed !== undefined;
+      return this.store.save(slot, fetched, vary, asked);
     } catch (error) {
       this.onDiskError(slot, error);
       return false;
@@ -266,6 +262,10 @@ export class Cache implements FillContext, LockHolder {
       fill.isDeleted = true;
       this.stopJoining(fill);
     }
+  }
+
+  private reportStoredSoon(file: Committed): void {
+    if (this.unreported.push(file) === 1) setTimeout(() => this.reportStored(), REPORT_STORED_AFTER_MS).unref();
   }
 
   private reportStored(): void {

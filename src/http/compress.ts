@@ -1,16 +1,14 @@
-import { pipeline, type Readable, type Transform } from 'node:stream';
-import { constants, createBrotliCompress, createGzip } from 'node:zlib';
 import Negotiator from 'negotiator';
 import { memoize } from '../base/memo.ts';
 import { whenReady } from '../base/promises.ts';
+import { encodeStream, encodeWhole } from './encode.ts';
 import { Field, preparedField, removeFields } from './field.ts';
 import { HeaderList, listMembers } from './headers.ts';
+import type { Coding } from './message.ts';
 import {
   type Answer,
   type Body,
   bodyLength,
-  bodyStream,
-  type DerivedKey,
   discard,
   type Handler,
   type Reply,
@@ -19,8 +17,6 @@ import {
   type Version,
   withHeaders,
 } from './message.ts';
-
-export type Coding = 'br' | 'gzip';
 
 /** Below this the saving is lost in the packet. */
 const LEAST_BYTES = 256;
@@ -62,52 +58,11 @@ export function chooseCoding({ headers }: Request, offered: keyof typeof CHOOSER
   return coding === 'identity' ? undefined : coding;
 }
 
-/** What streams is compressed lightly, and flushed as it comes. Higher levels would cost far more than they save. */
-function encode(body: Body, coding: Coding, use: 'kept' | 'streamed'): Readable {
-  const thorough = use === 'kept' && (bodyLength(body) ?? 0) <= 2 * 1024 * 1024;
-  const params = {
-    [constants.BROTLI_PARAM_QUALITY]: thorough ? 6 : 4,
-    [constants.BROTLI_PARAM_LGWIN]: use === 'kept' ? 20 : 17,
-  };
-  const flushes = use === 'streamed' && body.kind === 'stream';
-  const encoder: Transform =
-    coding === 'gzip'
-      ? createGzip({ level: thorough ? 6 : 5, flush: flushes ? constants.Z_SYNC_FLUSH : undefined })
-      : createBrotliCompress({ params, flush: flushes ? constants.BROTLI_OPERATION_FLUSH : undefined });
-  // A failure destroys the encoder too, which is how its reader learns of it.
-  return pipeline(bodyStream(body), encoder, () => {});
-}
-
-const CODED_BODIES: Readonly<Record<Coding, DerivedKey<Body | Promise<Body>>>> = {
-  br: { name: 'br' },
-  gzip: { name: 'gzip' },
-};
-
 function encodeOnce(body: Body, version: Version, coding: Coding): Body | Promise<Body> {
-  const key = CODED_BODIES[coding];
-  const known = version.derived(key);
-  if (known) {
-    discard(body);
-    return known;
-  }
-  const coming = encode(body, coding, 'kept')
-    .toArray()
-    .then(
-      (chunks: Buffer[]): Body => {
-        const pooled = Buffer.concat(chunks);
-        const bytes = Buffer.allocUnsafeSlow(pooled.length);
-        pooled.copy(bytes);
-        const coded = { kind: 'bytes', bytes } as const;
-        version.keep(key, coded, bytes.length);
-        return coded;
-      },
-      (error) => {
-        version.keep(key, undefined, 0);
-        throw error;
-      },
-    );
-  version.keep(key, coming, 0);
-  return coming;
+  const known = version.findCompressed(coding, body.kind === 'file' && body.file.isDeferred);
+  if (!known) return version.keepCompressed(coding, encodeWhole(body, coding, 'kept'));
+  discard(body);
+  return known;
 }
 
 const VARIES_BY_CODING = preparedField('Vary', 'Accept-Encoding');
@@ -138,7 +93,7 @@ export function withPlainTags(request: Request, coding: Coding | undefined): Req
   return { ...request, headers: request.headers.set('If-None-Match', tags.replaceAll(`-${coding}"`, '"')) };
 }
 
-/** Compresses a body off the event loop: a cached version once, anything else as it streams. */
+/** Compresses a body off the event loop: a cached version once, and anything else for each request. */
 export function compress(
   request: Request,
   reply: Reply,
@@ -170,7 +125,9 @@ export function compress(
   const headers = HeaderList.of(fields);
   if (version) return whenReady(encodeOnce(body, version, coding), (coded) => ({ status, headers, body: coded }));
   if (body.kind === 'omitted') return { status, headers, body: { kind: 'omitted', length: undefined } };
-  return { status, headers, body: { kind: 'stream', stream: encode(body, coding, 'streamed'), length: undefined } };
+  if (body.kind === 'bytes')
+    return encodeWhole(body, coding, 'sent').then((bytes) => ({ status, headers, body: { kind: 'bytes', bytes } }));
+  return { status, headers, body: { kind: 'stream', stream: encodeStream(body, coding, 'sent'), length: undefined } };
 }
 
 /** `--compress`. */

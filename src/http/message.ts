@@ -66,7 +66,9 @@ export interface Reply {
   readonly generated?: boolean;
 }
 
-/** Names one thing that is derived from a body, such as its gzipped form. */
+export type Coding = 'br' | 'gzip';
+
+/** Names one thing that is derived from a body, such as the places of its includes. */
 export interface DerivedKey<Value> {
   readonly name: string;
   /** Never set: it only gives the key its type. */
@@ -78,6 +80,9 @@ export interface Version {
   derived<Value>(key: DerivedKey<Value>): Value | undefined;
   /** Undefined removes it. `bytes` are counted against the memory tier. */
   keep<Value>(key: DerivedKey<Value>, value: Value | undefined, bytes: number): void;
+  /** From memory or from the disk. With `mayDefer`, a file is opened only when it is read. */
+  findCompressed(coding: Coding, mayDefer: boolean): Body | Promise<Body> | undefined;
+  keepCompressed(coding: Coding, compressing: Promise<Buffer>): Promise<Body>;
 }
 
 /** A hit is returned as it is; only what has to wait is a promise. */

@@ -12,6 +12,11 @@ export class OpenFile {
   /** Takes a descriptor, or a way to get one when it is first needed. That gives undefined if the file has changed. */
   constructor(private source: number | { openDescriptor(): number | undefined }) {}
 
+  /** Whether it has yet to be opened, which the request was found to allow. */
+  get isDeferred(): boolean {
+    return typeof this.source !== 'number';
+  }
+
   /** Throws `FileChanged`. */
   open(): number {
     if (this.reader || this.isClosed) throw new Error('the file has been read or closed already');

@@ -2,13 +2,15 @@ import type { Stats } from 'node:fs';
 import { opendir } from 'node:fs/promises';
 import { TimeSlice } from '../../base/time-slice.ts';
 import { examine } from '../store/disk.ts';
-import { bodyOf, PRIVATE } from '../store/slot.ts';
+import { bodyOf, COMPRESSED_ENDINGS, PRIVATE } from '../store/slot.ts';
 
 const BLOCK_BYTES = 512;
 
 export type CensusItem =
   /** A file that has a sidecar. `bytes` are what both take on disk; `usedAt` is the sidecar's time. */
   | { readonly kind: 'file'; readonly path: string; readonly bytes: number; readonly usedAt: number }
+  /** A compressed form, which is deleted with its file. */
+  | { readonly kind: 'compressed'; readonly path: string; readonly bytes: number }
   /** Comes after all that is in it. */
   | { readonly kind: 'folder'; readonly path: string; readonly bytes: number };
 
@@ -30,6 +32,9 @@ export async function* walkCache(
         yield* walkCache(path, skipped, slice);
         const stats = examine(path);
         if (stats) yield { kind: 'folder', path, bytes: diskBytes(stats) };
+      } else if (entry.isFile() && COMPRESSED_ENDINGS.some((ending) => entry.name.endsWith(ending))) {
+        const stats = examine(path);
+        if (stats) yield { kind: 'compressed', path, bytes: diskBytes(stats) };
       } else if (entry.isFile() && entry.name.endsWith('.h')) {
         const [body, sidecar] = [examine(bodyOf(path)), examine(path)];
         if (body?.isFile() && sidecar)

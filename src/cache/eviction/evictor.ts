@@ -2,11 +2,11 @@ import { opendirSync, rmdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
 import { type Committed, removeCached } from '../store/commit.ts';
-import { isPlainFolder, unlinkIfPresent } from '../store/disk.ts';
+import { examine, isPlainFolder, unlinkIfPresent } from '../store/disk.ts';
 import { readSidecar } from '../store/entry-file.ts';
-import { isStatfileName, PRIVATE } from '../store/slot.ts';
+import { bodyOf, COMPRESSED_ENDINGS, isStatfileName, PRIVATE } from '../store/slot.ts';
 import { VARY_FILE } from '../store/variants.ts';
-import { walkCache } from './census.ts';
+import { diskBytes, walkCache } from './census.ts';
 
 /** Evicting down to this share of the limit keeps a full cache from being searched after every fill. */
 const LOW_WATER = 0.9;
@@ -117,7 +117,7 @@ export class Evictor {
     for await (const found of walkCache(this.docroot, this.nested)) {
       if (this.isStopped()) break;
       bytes += found.bytes;
-      if (found.kind === 'folder') continue;
+      if (found.kind !== 'file') continue;
       // Reservoir sampling: each file is as likely to be in it as any other.
       const place = files < SAMPLE_SIZE ? files : Math.floor(Math.random() * (files + 1));
       if (place < SAMPLE_SIZE) sample[place] = { usedAt: found.usedAt, bytes: found.bytes };
@@ -135,9 +135,13 @@ export class Evictor {
       try {
         if (found.kind === 'folder') {
           if (!this.keptFolders.includes(found.path) && pruneFolder(found.path)) bytes += found.bytes;
-        } else if (bytes < excess && found.usedAt <= newestToGo && this.remove(found.path)) {
+        } else if (found.kind === 'compressed') {
+          if (!examine(bodyOf(found.path)) && unlinkIfPresent(found.path)) bytes += found.bytes;
+        } else if (bytes < excess && found.usedAt <= newestToGo) {
+          const forms = COMPRESSED_ENDINGS.flatMap((ending) => examine(found.path + ending) ?? []);
+          if (!this.remove(found.path)) continue;
           files++;
-          bytes += found.bytes;
+          bytes += forms.reduce((sum, stats) => sum + diskBytes(stats), found.bytes);
         }
       } catch {
         // It has been flushed or stored into meanwhile. The next in line makes room instead.

@@ -15,6 +15,7 @@ import { errorCode } from '../../base/errors.ts';
 import {
   examine,
   folderMode,
+  inWholeBlocks,
   LONG_AGO_MS,
   openTemporary,
   replaceFile,
@@ -24,7 +25,7 @@ import {
 } from './disk.ts';
 import type { Location, Placement } from './placement.ts';
 import { formatSidecar, type Sidecar } from './sidecar.ts';
-import { type Slot, STATFILE } from './slot.ts';
+import { SIDECAR_ENDINGS, type Slot, STATFILE } from './slot.ts';
 
 /** What another worker, a flush or the evictor may cause by changing the folders under a commit. */
 const FOLDER_RACES = new Set(['ENOENT', 'ENOTDIR', 'EISDIR', 'ENOTEMPTY']);
@@ -44,7 +45,6 @@ export interface Committed {
 }
 
 const IN_VARIANTS = /(?<!\.dir)\.dispatchd$/;
-const BLOCK_BYTES = 4096;
 
 /** Runs a step that another worker may just have done. False if it had. */
 function unlessDone(step: () => void): boolean {
@@ -123,9 +123,11 @@ export function commit(
     // A file that is dated in the future was not put there by a fill.
     if (!location || (presentAt > body.stats.mtimeMs && presentAt <= now) || !place(slot, location, fetched, body))
       return undefined;
-    const blocks = (size: number | undefined): number => (size === undefined ? 0 : Math.ceil(size / BLOCK_BYTES) + 1);
-    const added = blocks(body.stats.size) - blocks(location.stats?.size) + location.missingFolders.length;
-    return { path: location.path, addedBytes: added * BLOCK_BYTES, isNew: !location.stats };
+    const withSidecar = (stats: Stats | undefined): number =>
+      stats ? inWholeBlocks(stats.size) + inWholeBlocks(1) : 0;
+    const folderBytes = location.missingFolders.length * inWholeBlocks(1);
+    const addedBytes = withSidecar(body.stats) - withSidecar(location.stats) + folderBytes;
+    return { path: location.path, addedBytes, isNew: !location.stats };
   };
   let committed: Committed | undefined;
   try {
@@ -140,9 +142,12 @@ export function commit(
   return committed && { ...committed, inode: body.stats.ino };
 }
 
-/** The body goes first, since without its sidecars it would be served and never expire; and again last, for `place`. */
+/**
+ * The body is removed first, since without its sidecars it would be served and never expire. It is removed again at
+ * the end, in case a worker has stored a new one meanwhile.
+ */
 export function removeCached(path: string): void {
-  for (const ending of ['', '.h', '.ttl', ''])
+  for (const ending of ['', ...SIDECAR_ENDINGS, ''])
     if (examine(path + ending)?.isDirectory() === false) unlinkIfPresent(path + ending);
 }
 

@@ -83,6 +83,13 @@ export function touch(path: string, timeMs: number, mode: number, extraFlags = 0
   }
 }
 
+const BLOCK_BYTES = 4096;
+
+/** About how much of the disk a file of this size takes. */
+export function inWholeBlocks(size: number): number {
+  return Math.ceil(size / BLOCK_BYTES) * BLOCK_BYTES;
+}
+
 /** Folders need the search bit wherever `/mode` grants reading. */
 export function folderMode(mode: number): number {
   return mode | ((mode & 0o444) >> 2);
@@ -112,10 +119,10 @@ export function writeAll(fd: number, content: Buffer): void {
 }
 
 /** Writes a small file so that a reader sees all of it or none. */
-export function replaceFile(docroot: string, path: string, text: string, mode: number): void {
+export function replaceFile(docroot: string, path: string, content: string | Buffer, mode: number): void {
   const temporary = openTemporary(docroot, mode);
   try {
-    writeAll(temporary.fd, Buffer.from(text));
+    writeAll(temporary.fd, typeof content === 'string' ? Buffer.from(content) : content);
     renameSync(temporary.path, path);
   } catch (error) {
     unlinkIfPresent(temporary.path);

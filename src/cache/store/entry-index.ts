@@ -51,6 +51,15 @@ export class EntryIndex {
     this.tier.trim();
   }
 
+  /** For when more is remembered of an entry. */
+  grow(entry: Entry, bytes: number): void {
+    if (this.get(entry.docroot, entry.key) !== entry) return;
+    entry.indexedBytes += bytes;
+    this.bytes += bytes;
+    while (this.bytes > this.limitBytes && this.evictOne());
+    this.tier.trim();
+  }
+
   remove(entry: Entry): void {
     this.tier.release(entry);
     const entries = this.tables.get(entry.docroot)?.entries;

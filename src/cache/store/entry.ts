@@ -4,9 +4,12 @@ import { lookup as typeOfExtension } from 'mime-types';
 import { httpDate, secondOf } from '../../http/date.ts';
 import { type Field, fieldMaker, preparedField, setField } from '../../http/field.ts';
 import { HeaderList } from '../../http/headers.ts';
-import type { DerivedKey, Version } from '../../http/message.ts';
+import type { Body, Coding, DerivedKey, Version } from '../../http/message.ts';
 import type { TagCheck } from '../flush/tag-record.ts';
 import { packTags } from '../flush/tags.ts';
+import type { CompressedFile } from './compressed-file.ts';
+import type { CompressedForms } from './compressed-forms.ts';
+import { examine } from './disk.ts';
 import { openIfSame } from './entry-file.ts';
 import type { Dated, GoverningStatfiles } from './freshness.ts';
 import type { MemoryTier, Resident } from './memory-tier.ts';
@@ -45,7 +48,7 @@ export class Entry implements Version, Dated {
   readonly fetchedAt: number;
   private readonly inode: number;
   private readonly changedAt: number;
-  private readonly digest: string;
+  readonly digest: string;
   private readonly lastModified: number | undefined;
   readonly tags: string;
   readonly outdatedAt: number | undefined;
@@ -62,9 +65,10 @@ export class Entry implements Version, Dated {
   period = 0;
   indexedBytes = 0;
   resident: Resident | undefined = undefined;
+  compressedFiles: readonly CompressedFile[] | undefined = undefined;
 
   constructor(
-    private readonly tier: MemoryTier,
+    private readonly store: { readonly tier: MemoryTier; readonly compressed: CompressedForms },
     readonly docroot: string,
     readonly key: string,
     /** Set only if the file is under a reserved name. */
@@ -92,6 +96,14 @@ export class Entry implements Version, Dated {
   /** Undefined if the file has been replaced or removed since. */
   openDescriptor(): number | undefined {
     return openIfSame(this.path, this);
+  }
+
+  isOnDisk(): boolean {
+    try {
+      return this.isSameFile(examine(this.path));
+    } catch {
+      return false;
+    }
   }
 
   isSameFile(stats: Stats | undefined): boolean {
@@ -131,6 +143,14 @@ export class Entry implements Version, Dated {
   }
 
   keep<Value>(key: DerivedKey<Value>, value: Value | undefined, bytes: number): void {
-    this.tier.keepDerived(this, key, value, bytes);
+    this.store.tier.keepDerived(this, key, value, bytes);
+  }
+
+  findCompressed(coding: Coding, mayDefer: boolean): Body | Promise<Body> | undefined {
+    return this.store.compressed.find(this, coding, mayDefer);
+  }
+
+  keepCompressed(coding: Coding, compressing: Promise<Buffer>): Promise<Body> {
+    return this.store.compressed.keep(this, coding, compressing);
   }
 }

@@ -52,12 +52,15 @@ export class MemoryTier {
     entry.period = this.period;
   }
 
-  /** Whether the entry's body should be read into memory now. If so, room has been made for it. */
-  admits(entry: Entry): boolean {
-    const { size, frequency } = entry;
+  hasRoomFor(size: number): boolean {
+    return this.bytes + size + RESIDENT_OVERHEAD_BYTES <= this.room();
+  }
+
+  /** Whether so many bytes of the entry should be read into memory now. If so, room has been made for them. */
+  admits({ frequency }: Entry, size: number): boolean {
     const least = this.candidateBytes <= this.room() ? ADMITTED_WITH_ROOM : ADMITTED_FREQUENCY;
     if (frequency < least || size > LARGEST_BODY_BYTES || size > this.room() / 8) return false;
-    while (this.bytes + size + RESIDENT_OVERHEAD_BYTES > this.room()) {
+    while (!this.hasRoomFor(size)) {
       const victim = this.hand.next();
       if (!victim || 2 * this.frequencyOf(victim) + ADMITTED_FREQUENCY > frequency) return false;
       this.release(victim);
@@ -71,12 +74,14 @@ export class MemoryTier {
     return body;
   }
 
-  /** These cost far more to make again than a body does to read, so they are always taken. */
+  /** These cost far more to make again than a body does to read, so they are always taken. Undefined removes one. */
   keepDerived(entry: Entry, key: DerivedKey<unknown>, value: unknown, bytes: number): void {
     const resident = this.grow(entry, bytes);
     resident.derived ??= new Map();
-    resident.derived.set(key, value);
-    this.trim();
+    if (value !== undefined) resident.derived.set(key, value);
+    else resident.derived.delete(key);
+    if (!resident.body && resident.derived.size === 0) this.release(entry);
+    if (bytes > 0) this.trim();
   }
 
   release(entry: Entry): void {

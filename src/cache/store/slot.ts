@@ -2,6 +2,7 @@ import { join, sep } from 'node:path';
 import type { CacheConfig } from '../../config/any/model.ts';
 import { decodeEscapes } from '../../http/escape.ts';
 import type { Reason } from '../../http/journal.ts';
+import type { Coding } from '../../http/message.ts';
 import type { CanonicalUrl } from '../../http/url.ts';
 import { allows } from '../../pattern/rules.ts';
 
@@ -15,7 +16,12 @@ const MAX_PATH_BYTES = 4015;
 /** Making thousands of nested folders for one request would hold every other up. */
 const MAX_DEPTH = 100;
 /** Folders count too: `/a.html.h/b.png` would take the place of the sidecar of `/a.html`. */
-const RESERVED_SEGMENT = /(?:\.h|\.ttl|\/\.stat|\.dispatchd)(?:\/|$)/i;
+const RESERVED_SEGMENT = /(?:\.h|\.ttl|\/\.stat|\.dispatchd(?:-gzip|-br)?)(?:\/|$)/i;
+
+export const compressedPath = (body: string, coding: Coding): string => `${body}${PRIVATE}-${coding}`;
+export const COMPRESSED_ENDINGS = [compressedPath('', 'gzip'), compressedPath('', 'br')];
+/** Of the files that belong to a body, and are deleted with it. */
+export const SIDECAR_ENDINGS = ['.h', '.ttl', ...COMPRESSED_ENDINGS];
 
 /** The identity of one cached answer. Its paths are the plain ones; `Placement` knows where it really is. */
 export class Slot {
@@ -53,7 +59,7 @@ export function horizonOf(docroot: string): string {
 }
 
 export function isSidecar(name: string): boolean {
-  return name.endsWith('.h') || name.endsWith('.ttl');
+  return SIDECAR_ENDINGS.some((ending) => name.endsWith(ending));
 }
 
 /** The name or path of the body that a sidecar belongs to; any other as it is. */

@@ -9,6 +9,7 @@ import type { FlushScope } from '../flush/scope.ts';
 import { TICK_MS, type Timeline } from '../timeline.ts';
 import { ClockMarks } from './clock-mark.ts';
 import { type Committed, commit, type Fetched, markUsed, mayBeEvicted, removeCached } from './commit.ts';
+import { CompressedForms } from './compressed-forms.ts';
 import { examine, LONG_AGO_MS, modifiedAt, RECHECK_MS } from './disk.ts';
 import { Entry, withContentType } from './entry.ts';
 import { describeBody } from './entry-file.ts';
@@ -38,14 +39,15 @@ export type Lookup =
 const ABSENT: Lookup = { state: 'absent', reason: 'absent' };
 const OBSTRUCTED: Lookup = { state: 'uncacheable', reason: 'obstructed' };
 
-/** One worker's way to the cached files. The docroot is the truth; the index says what was last seen there. */
+/** Reads and writes the cached files for one worker. Its index says what was last seen in the docroot. */
 export class Store {
   readonly freshness: Freshness;
   readonly placement: Placement;
   readonly variants: Variants;
   readonly statuses: KeptStatuses;
+  readonly tier: MemoryTier;
+  readonly compressed: CompressedForms;
   private readonly index: EntryIndex;
-  private readonly tier: MemoryTier;
   private readonly marks: ClockMarks;
   private readonly scratch = Buffer.allocUnsafeSlow(128 * 1024);
   /** Files whose old copy is served while they are fetched again, and since when. */
@@ -56,16 +58,17 @@ export class Store {
   constructor(
     readonly timeline: Timeline,
     memoryBytes: number,
-    /** False for one that only looks, and must leave no trace. */
-    private readonly mayWrite = true,
+    /** Told of each file that it writes. Without this it only looks, and changes nothing on disk. */
+    private readonly onStored?: (file: Committed) => void,
   ) {
-    this.freshness = new Freshness(timeline, mayWrite);
+    this.freshness = new Freshness(timeline, onStored !== undefined);
     this.statuses = new KeptStatuses(this.freshness);
     this.placement = new Placement(timeline);
     this.variants = new Variants(this.placement, timeline);
     this.marks = new ClockMarks(timeline);
     this.tier = new MemoryTier(() => memoryBytes - this.index.bytes);
     this.index = new EntryIndex(memoryBytes * INDEX_SHARE, this.tier);
+    this.compressed = new CompressedForms(this.tier, this.index, (file) => onStored?.(file));
   }
 
   get memoryBytes(): number {
@@ -93,7 +96,7 @@ export class Store {
     tier.countHit(entry);
     if (resident?.body) return resident.body;
     // Of a page that goes out compressed, only that form is worth its memory.
-    const staysOnDisk = (resident && !wantsPlain) || !tier.admits(entry);
+    const staysOnDisk = (!wantsPlain && (resident || entry.compressedFiles)) || !tier.admits(entry, size);
     const source = staysOnDisk && mayDefer ? entry : entry.openDescriptor();
     if (source !== undefined) {
       const file = new OpenFile(source);
@@ -106,20 +109,21 @@ export class Store {
     return undefined;
   }
 
-  /** Stores a fill's result, as the variant that `asked` and `vary` choose. Throws if the disk refuses. */
-  save(slot: Slot, fetched: Fetched, vary: readonly string[], asked: HeaderList): Committed | undefined {
+  /** Stores a fill's result, as the variant that `asked` and `vary` choose. False if a newer one is there; throws if the disk refuses. */
+  save(slot: Slot, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean {
     const { docroot, config } = slot;
     const target = variantFor(slot, vary, asked);
     this.marks.cover(docroot, config.mode);
     this.forget(target);
     const committed = commit(target, fetched, this.placement, this.timeline.stamp());
-    if (!committed) return undefined;
+    if (!committed) return false;
     const { inode, ...file } = committed;
     if (target.variantKey !== '') this.variants.tend(target, file.path, vary);
     // What has just been written need not be read and hashed again for its first hit.
     const stats = examine(file.path);
     if (stats?.ino === inode) this.enter(target, file.path, stats, fetched, this.timeline.now());
-    return file;
+    this.onStored?.(file);
+    return true;
   }
 
   remove(entry: Entry): void {
@@ -177,28 +181,20 @@ export class Store {
     if (now - entry.checkedAt < RECHECK_MS) return true;
     if (entry.expiresAt !== undefined) entry.expiresAt = this.readExpiry(entry);
     const isOpenedNext = willOpen && !entry.resident;
-    if (!isOpenedNext && !this.isOnDisk(entry)) return false;
+    if (!isOpenedNext && !entry.isOnDisk()) return false;
     entry.checkedAt = now;
     return true;
   }
 
   /** Compares the entry with the disk, and forgets it if that has changed. */
   private recheck(entry: Entry, now: number): boolean {
-    if (!this.isOnDisk(entry)) {
+    if (!entry.isOnDisk()) {
       this.index.remove(entry);
       return false;
     }
     entry.expiresAt = this.readExpiry(entry);
     this.markChecked(entry, now);
     return true;
-  }
-
-  private isOnDisk(entry: Entry): boolean {
-    try {
-      return entry.isSameFile(examine(entry.path));
-    } catch {
-      return false;
-    }
   }
 
   private markChecked(entry: Entry, now: number): void {
@@ -239,14 +235,14 @@ export class Store {
   ): Entry {
     const { headers, ownBytes } = this.index.share(withContentType(sidecar.headers, slot));
     const reservedPath = path === slot.file ? undefined : detach(path);
-    const entry = new Entry(this.tier, slot.docroot, detach(slot.key), reservedPath, stats, headers, sidecar);
+    const entry = new Entry(this, slot.docroot, detach(slot.key), reservedPath, stats, headers, sidecar);
     this.markChecked(entry, now);
     this.index.add(entry, ownBytes);
     return entry;
   }
 
   private judge(slot: Slot, entry: Entry, now: number): Lookup {
-    if (mayBeEvicted(slot) && this.mayWrite && now - entry.markedUsedAt >= MARK_USED_EVERY_MS) {
+    if (mayBeEvicted(slot) && this.onStored && now - entry.markedUsedAt >= MARK_USED_EVERY_MS) {
       markUsed(entry.path, now);
       entry.markedUsedAt = now;
     }

@@ -68,7 +68,7 @@ export function* listCache(
   for (const docroot of docroots) {
     const timeline = new Timeline(clock);
     resumeTimeline(timeline, docroot);
-    const store = new Store(timeline, INDEX_MEMORY_BYTES, false);
+    const store = new Store(timeline, INDEX_MEMORY_BYTES);
     const sharing = farms.filter(({ config }) => config.docroot === docroot);
     for (const key of bodiesIn(docroot, '', docroots)) {
       const [path, file] = [plainKeyOf(key), docroot + key];

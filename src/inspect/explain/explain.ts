@@ -75,7 +75,7 @@ function plannedPath({ placement }: Store, docroot: string, key: string): string
 function lookOnDisk(slot: Slot, { headers }: Request, clock: Clock): { cache: ExplainedCache; reason: Reason } {
   const timeline = new Timeline(clock);
   resumeTimeline(timeline, slot.docroot);
-  const store = new Store(timeline, LOOKUP_MEMORY_BYTES, false);
+  const store = new Store(timeline, LOOKUP_MEMORY_BYTES);
   const found = store.lookUp(slot, headers);
   const entry = 'entry' in found ? found.entry : undefined;
   const tags = entry && isTagged(slot, entry) ? unpackTags(entry.tags) : [];

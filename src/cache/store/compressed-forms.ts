@@ -1,0 +1,83 @@
+import type { Body, Coding, DerivedKey } from '../../http/message.ts';
+import { OpenFile } from '../../http/open-file.ts';
+import type { Committed } from './commit.ts';
+import { CompressedFile, LARGEST_COMPRESSED_BYTES } from './compressed-file.ts';
+import { inWholeBlocks } from './disk.ts';
+import type { Entry } from './entry.ts';
+import type { EntryIndex } from './entry-index.ts';
+import type { MemoryTier } from './memory-tier.ts';
+
+const IN_MEMORY: Readonly<Record<Coding, DerivedKey<Body | Promise<Body>>>> = {
+  br: { name: 'br' },
+  gzip: { name: 'gzip' },
+};
+/** What the index needs to remember one file. */
+const RECORD_BYTES = 130;
+
+/**
+ * Keeps the gzip and brotli forms of cached files, so that each version is compressed once. They are held in the memory
+ * tier while it has room. After that they are written beside their bodies, where all workers find them.
+ */
+export class CompressedForms {
+  constructor(
+    private readonly tier: MemoryTier,
+    private readonly index: EntryIndex,
+    private readonly onWritten: (file: Committed) => void,
+  ) {}
+
+  find(entry: Entry, coding: Coding, mayDefer: boolean): Body | Promise<Body> | undefined {
+    const held = entry.derived(IN_MEMORY[coding]);
+    if (held) return held;
+    const file = entry.compressedFiles?.find((each) => each.coding === coding) ?? this.load(entry, coding);
+    if (!file) return undefined;
+    const { start, length } = file;
+    const staysOnDisk = !this.tier.admits(entry, length);
+    const source = staysOnDisk && mayDefer ? file : file.openDescriptor();
+    if (source === undefined) return undefined;
+    if (staysOnDisk) return { kind: 'file', file: new OpenFile(source), start, length };
+    const bytes = Buffer.allocUnsafeSlow(length);
+    return new OpenFile(source).readInto(bytes, 0, start, length) ? this.hold(entry, coding, bytes) : undefined;
+  }
+
+  /** Requests that come while it is being compressed wait for the same result. */
+  keep(entry: Entry, coding: Coding, compressing: Promise<Buffer>): Promise<Body> {
+    const key = IN_MEMORY[coding];
+    const kept = compressing
+      .finally(() => entry.keep(key, undefined, 0))
+      .then((bytes): Body => {
+        const isWorthMemory = this.tier.hasRoomFor(bytes.length) || this.tier.admits(entry, bytes.length);
+        if (!isWorthMemory && this.write(entry, coding, bytes)) return { kind: 'bytes', bytes };
+        // A copy, since a part of zlib's buffer would keep all of it alive.
+        const own = Buffer.allocUnsafeSlow(bytes.length);
+        bytes.copy(own);
+        return this.hold(entry, coding, own);
+      });
+    entry.keep(key, kept, 0);
+    return kept;
+  }
+
+  private hold(entry: Entry, coding: Coding, bytes: Buffer): Body {
+    const body = { kind: 'bytes', bytes } as const;
+    entry.keep(IN_MEMORY[coding], body, bytes.length);
+    return body;
+  }
+
+  private load(entry: Entry, coding: Coding): CompressedFile | undefined {
+    const file = CompressedFile.read(entry, coding);
+    if (!file) return undefined;
+    entry.compressedFiles = entry.compressedFiles?.concat(file) ?? [file];
+    this.index.grow(entry, RECORD_BYTES);
+    return file;
+  }
+
+  private write(entry: Entry, coding: Coding, bytes: Buffer): boolean {
+    try {
+      const size = bytes.length > LARGEST_COMPRESSED_BYTES ? undefined : CompressedFile.write(entry, coding, bytes);
+      if (size !== undefined) this.onWritten({ path: entry.path, addedBytes: inWholeBlocks(size), isNew: false });
+      return size !== undefined;
+    } catch {
+      // The disk is full, or the name is too long. The form is then held in memory.
+      return false;
+    }
+  }
+}

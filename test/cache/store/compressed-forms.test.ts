@@ -1,0 +1,76 @@
+import { createHash } from 'node:crypto';
+import { existsSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { gunzipSync } from 'node:zlib';
+import { expect, test } from 'vitest';
+import { filesIn } from '../../support/files.ts';
+import { until } from '../../support/http.ts';
+import { scene } from '../../support/scene.ts';
+
+const GZIP = { 'Accept-Encoding': 'gzip' };
+/** About 32 KB when compressed, which is more than the memory below. */
+const pageOf = (name: string) =>
+  Array.from({ length: 1000 }, (_, line) => createHash('sha256').update(`${name} ${line}`).digest('hex')).join('\n');
+
+async function site(memoryBytes = 20_000, cache = '') {
+  const it = await scene({ cache, settings: { compress: true, memoryBytes } });
+  it.render.script = ({ url }, response) =>
+    response.setHeader('Content-Type', 'text/html').end(pageOf(url + it.render.version));
+  const read = async (path = '/a.html') => gunzipSync((await it.get(path, GZIP)).bytes).toString();
+  await read();
+  await read();
+  return { it, read, file: `${it.docroot}/a.html.dispatchd-gzip` };
+}
+
+test('a compressed form that memory has room for is not written', async () => {
+  const { file } = await site(10_000_000);
+  expect(existsSync(file)).toBe(false);
+});
+
+test('one that it has no room for is written once, and served from there after a restart', async () => {
+  const { it, read, file } = await site();
+  const { ino } = statSync(file);
+  await it.restart();
+  for (let count = 0; count < 3; count++) expect(await read()).toBe(pageOf('/a.html1'));
+  expect(statSync(file).ino).toBe(ino);
+  expect(readFileSync(file, 'latin1')).toMatch(/^dispatchd-compressed 1 [\w-]{27} [\w-]{27}\n\x1f\x8b/);
+  expect((await it.get('/a.html.dispatchd-gzip')).info).toMatch(/names a file of the cache itself/);
+});
+
+test('it is never served for another version of the page', async () => {
+  const { it, read } = await site();
+  await read();
+  it.render.version++;
+  await it.flush('/other');
+  for (let count = 0; count < 4; count++) expect(await read()).toBe(pageOf('/a.html2'));
+  it.render.version++;
+  rmSync(`${it.docroot}/a.html`);
+  it.clock.advance(1000);
+  expect(await read()).toBe(pageOf('/a.html3'));
+});
+
+test('one that is damaged or removed is made again', async () => {
+  const { read, file } = await site();
+  await read();
+  writeFileSync(file, readFileSync(file).fill(0, 500, 600));
+  expect(await read()).toBe(pageOf('/a.html1'));
+  await read();
+  rmSync(file);
+  expect(await read()).toBe(pageOf('/a.html1'));
+  expect(existsSync(file)).toBe(true);
+});
+
+test('a flush deletes it with its file, and counts them as one', async () => {
+  const { it } = await site();
+  expect((await it.flush('/a')).headers['dispatchd-deleted']).toBe('1');
+  expect(filesIn(it.docroot).filter((name) => name.startsWith('/a'))).toEqual([]);
+});
+
+test('/maxSize counts and evicts it', async () => {
+  const { it, read, file } = await site(20_000, '/maxSize "250K"');
+  for (const path of ['/b.html', '/b.html', '/c.html', '/c.html']) {
+    it.clock.advance(1000);
+    await read(path);
+  }
+  await until(() => !existsSync(file));
+  expect(existsSync(`${it.docroot}/a.html`)).toBe(false);
+});
