@@ -28,7 +28,8 @@ export interface Diagnostic {
   readonly includedFrom: readonly { readonly file: string; readonly line: number }[];
 }
 
-const MAX_DIAGNOSTICS = 1000;
+/** Counted apart, so that a flood of one kind hides no other. */
+const MOST_OF_ONE_KIND = 1000;
 
 export function startOf(file: string): Place {
   return { file, line: 1, column: 1, text: '', includedFrom: undefined };
@@ -38,6 +39,7 @@ export function startOf(file: string): Place {
 export class Diagnostics {
   readonly list: Diagnostic[] = [];
   private readonly seen = new Set<string>();
+  private readonly counts = new Map<string, number>();
   errorCount = 0;
 
   error(code: Code, place: Place, message: string, fix?: string): void {
@@ -56,9 +58,10 @@ export class Diagnostics {
   private add(severity: Severity, code: Code, place: Place, message: string, fix: string | undefined): void {
     const { file, line, column, text } = place;
     const identity = `${file}:${line}:${column}:${message}`;
-    // However many warnings came before it, the first error is always told.
-    const full = this.list.length >= MAX_DIAGNOSTICS && !(severity === 'error' && this.errorCount === 1);
-    if (full || this.seen.has(identity)) return;
+    const kind = `${severity} ${code}`;
+    const count = this.counts.get(kind) ?? 0;
+    if (count >= MOST_OF_ONE_KIND || this.seen.has(identity)) return;
+    this.counts.set(kind, count + 1);
     this.seen.add(identity);
     const includedFrom: { file: string; line: number }[] = [];
     for (let outer = place.includedFrom; outer; outer = outer.includedFrom) {
