@@ -1,9 +1,9 @@
 // The package's API. All that is exported here is kept in every later release.
 import type { Diagnostic } from './config/diagnostics.ts';
-import { explain as explainRequest } from './inspect/explain/explain.ts';
+import { explainRequest } from './inspect/explain/explain.ts';
 import type { Explanation } from './inspect/explain/explanation.ts';
 import { check } from './inspect/lint/check.ts';
-import { type Configuration as Compiled, load } from './load/load.ts';
+import { type CompiledConfiguration, load } from './load/load.ts';
 import { Server, urlOf } from './server/server.ts';
 
 export type { Diagnostic } from './config/diagnostics.ts';
@@ -50,9 +50,9 @@ export class ConfigurationError extends Error {
   }
 }
 
-const compiled = new WeakMap<Configuration, Compiled>();
+const compiled = new WeakMap<Configuration, CompiledConfiguration>();
 
-function open(configuration: Configuration): Compiled {
+function open(configuration: Configuration): CompiledConfiguration {
   const found = compiled.get(configuration);
   if (!found) throw new TypeError('pass what loadConfiguration returned');
   return found;

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import type { Diagnostic } from '../../src/config/diagnostics.ts';
-import { type Loaded, type LoadOptions, load } from '../../src/load/load.ts';
+import { type Loaded, type LoaderOptions, load } from '../../src/load/load.ts';
 import { withSite } from './harness.ts';
 
 function plausibleValue(name: string): string {
@@ -46,7 +46,7 @@ export function checkExpectation(path: string, expectation: string): void {
 }
 
 export function checkMainJob(folder: string): Promise<void> {
-  const options = (port: number, scratch: string): LoadOptions => ({
+  const options = (port: number, scratch: string): LoaderOptions => ({
     environment: { AEM_HOST: '127.0.0.1', AEM_IP: '127.0.0.1', AEM_PORT: `${port}`, DOCROOT: scratch },
   });
   return withSite(join(folder, 'wknd-cloud/conf.dispatcher.d/dispatcher.any'), options, async (site) => {

@@ -3,7 +3,7 @@ import { createServer, type IncomingHttpHeaders } from 'node:http';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Client } from 'undici';
-import type { LoadOptions } from '../../src/load/load.ts';
+import type { LoaderOptions } from '../../src/load/load.ts';
 import { listenOn } from '../../src/server/ports.ts';
 import { startFromFile } from '../../src/server/server.ts';
 
@@ -25,7 +25,7 @@ export interface Site {
 /** Serves a configuration in front of a local render, with everything that it writes in a scratch folder. */
 export async function withSite(
   entry: string,
-  options: (renderPort: number, scratch: string) => LoadOptions,
+  options: (renderPort: number, scratch: string) => LoaderOptions,
   visit: (site: Site) => Promise<void>,
 ): Promise<void> {
   const scratch = mkdtempSync(join(tmpdir(), 'dispatchd-real-'));

@@ -9,7 +9,7 @@ export interface Clock {
 }
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
-/** The order of the two readings matters: the first use of `performance` takes a moment. */
+/** `performance` is read first, because its first use takes a moment and would skew the other reading. */
 const PROCESS_START_MS = -performance.now() + Number(process.hrtime.bigint()) / 1e6;
 
 export const systemClock: Clock = {

@@ -7,12 +7,12 @@ export function errorCode(error: unknown): string | undefined {
   return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
 }
 
-/** For a fault of ours, whose place in the code matters. */
+/** Describes an unexpected error, with its stack trace. */
 export function stackOf(error: unknown): string {
   return (error instanceof Error && error.stack) || describeError(error);
 }
 
-/** For a process that is ours alone: takes the place of Node's own handling, which is to exit. */
+/** Replaces Node's handling of uncaught errors, which is to exit. Never call it in a program that embeds the server. */
 export function onUncaughtError(handle: (error: unknown) => void): void {
   process.on('uncaughtException', handle).on('unhandledRejection', handle);
 }

@@ -5,7 +5,7 @@ export function detach(text: string): string {
   return Buffer.from(text, encoding).toString(encoding);
 }
 
-/** What an entry costs besides its key, in characters. */
+/** The memory that an entry takes besides its key, counted in characters. */
 const ENTRY_WEIGHT = 128;
 
 /**
@@ -55,7 +55,7 @@ export function memoize<Value>(capacity: number, compute: (key: string) => Value
   };
 }
 
-/** For a pure function of a whole number. Each number has one place in a table of `size`, a power of two. */
+/** Memoizes a pure function of a whole number, in a table of `size` places. `size` must be a power of two. */
 export function memoizeNumber<Value>(size: number, compute: (key: number) => Value): (key: number) => Value {
   const keys = new Float64Array(size).fill(Number.NaN);
   const values: (Value | undefined)[] = Array(size).fill(undefined);
@@ -70,13 +70,13 @@ export function memoizeNumber<Value>(size: number, compute: (key: number) => Val
   };
 }
 
-/** The one copy of a name that V8 also uses for property names. Two such strings are compared by their addresses. */
+/** Returns V8's interned copy of a name. Comparing two interned strings only compares their addresses. */
 export function intern(name: string): string {
   return Object.keys({ [name]: true })[0] ?? name;
 }
 
-/** Works something out once for each object that it is asked about. */
-export function derived<Key extends object, Value>(make: (key: Key) => Value): (key: Key) => Value {
+/** Memoizes a pure function of an object, for as long as that object lives. */
+export function memoizePerObject<Key extends object, Value>(make: (key: Key) => Value): (key: Key) => Value {
   const made = new WeakMap<Key, Value>();
   return (key) => {
     const known = made.get(key);

@@ -1,3 +1,5 @@
+// The entry point to the cache for one worker. It looks files up, starts or joins fills, and takes part in flushes.
+
 import { setImmediate as setImmediatePromise } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../base/clock.ts';
@@ -7,20 +9,28 @@ import type { Notify } from '../base/notify.ts';
 import { deferred } from '../base/promises.ts';
 import { TransientMap } from '../base/transient-map.ts';
 import type { HeaderList } from '../http/headers.ts';
+import { CacheClock, TICK_MS } from './cache-clock.ts';
 import { Fill, type FillContext, type FillResult, fillKey, isRenderFault, type Waiter } from './fill/fill.ts';
 import { FillLocks, type LockHolder } from './fill/locks.ts';
 import type { FlushPlan } from './flush/plan.ts';
 import { FlushScope, isJoinable, overtaking } from './flush/scope.ts';
-import type { Announcement, Ending, FlushResult, FromHub, FromLocks, ToHub, ToLocks } from './messages.ts';
+import type { Slot } from './layout/slot.ts';
+import type {
+  Announcement,
+  FillEnding,
+  FlushResult,
+  FromCoordinator,
+  FromLocks,
+  ToCoordinator,
+  ToLocks,
+} from './messages.ts';
 import type { Committed, Fetched } from './store/commit.ts';
 import type { KeptStatus } from './store/kept-statuses.ts';
-import type { Slot } from './store/slot.ts';
 import { Store } from './store/store.ts';
-import { TICK_MS, Timeline } from './timeline.ts';
 
 /** For this long after an uncacheable answer, requests for the URL do not wait for each other. */
 const UNCACHEABLE_MEMO_MS = 10_000;
-/** Stored files are reported to the hub together, this long after the first. */
+/** Stored files are reported to the coordinator together, this long after the first. */
 const REPORT_STORED_AFTER_MS = 100;
 
 export interface CacheOptions {
@@ -29,24 +39,24 @@ export interface CacheOptions {
   readonly memoryBytes: number;
   /** The only worker assigns fills by itself, which saves each miss a round trip to the primary. */
   readonly isOnlyWorker: boolean;
-  toHub(message: ToHub): void;
+  toCoordinator(message: ToCoordinator): void;
 }
 
-interface Claim {
+interface LocalFill {
   readonly fill: Fill;
   /** The headers of the request that started it. */
   readonly asked: HeaderList;
-  /** Whether the locks know of it, so that other workers can wait for it. */
+  /** Whether it holds the file's lock, so that other workers can wait for it. */
   isShared: boolean;
 }
 
-/** One worker's view of the cache: its store, its fills, and its line to the hub. */
+/** Owns one worker's store and fills, and exchanges their messages with the coordinator. */
 export class Cache implements FillContext, LockHolder {
   readonly store: Store;
   readonly clock: Clock;
   readonly notify: Notify;
   private readonly ownLocks: FillLocks | undefined;
-  private readonly claims = new TransientMap<number, Claim>();
+  private readonly fills = new TransientMap<number, LocalFill>();
   private readonly joinable = new TransientMap<string, Fill>();
   /** The flushes that have begun and not ended. */
   private flushing: readonly FlushScope[] = [];
@@ -61,11 +71,11 @@ export class Cache implements FillContext, LockHolder {
   private serial = 0;
 
   constructor(private readonly options: CacheOptions) {
-    const timeline = new Timeline(options.clock);
+    const cacheClock = new CacheClock(options.clock);
     this.clock = options.clock;
     this.notify = options.notify;
-    this.store = new Store(timeline, options.memoryBytes, (file) => this.reportStoredSoon(file));
-    this.ownLocks = options.isOnlyWorker ? new FillLocks(this.clock, timeline) : undefined;
+    this.store = new Store(cacheClock, options.memoryBytes, (file) => this.reportStoredSoon(file));
+    this.ownLocks = options.isOnlyWorker ? new FillLocks(this.clock, cacheClock) : undefined;
   }
 
   /** Resolves once no worker can serve what the plan outdates. */
@@ -73,17 +83,17 @@ export class Cache implements FillContext, LockHolder {
     const id = ++this.serial;
     const { promise, resolve } = deferred<FlushResult>();
     this.awaitedFlushes.set(id, resolve);
-    this.options.toHub({ type: 'flush', id, plan, announcement });
+    this.options.toCoordinator({ type: 'flush', id, plan, announcement });
     return promise;
   }
 
-  /** Ends the standing-in of old copies, in every worker. */
+  /** Tells every worker to stop serving the old copies of these files, whose re-fetch has ended. */
   release(files: readonly string[]): void {
-    this.options.toHub({ type: 'release', files });
+    this.options.toCoordinator({ type: 'release', files });
   }
 
   /** After a flush or a reload, what could not be cached may now be. */
-  forgetVerdicts(): void {
+  forgetUncacheable(): void {
     if (this.uncacheableUntil.size > 0) this.uncacheableUntil.clear();
   }
 
@@ -97,19 +107,19 @@ export class Cache implements FillContext, LockHolder {
 
   /** Joins the fill under way for the slot, here or in another worker, or starts one. It must have started after `startedAfter`. */
   join(slot: Slot, waiter: Waiter, mayShare: boolean, startedAfter = 0): Promise<FillResult> {
-    const { timeline } = this.store;
+    const { cacheClock } = this.store;
     const key = fillKey(slot, waiter.headers);
     const underWay = mayShare ? this.joinable.get(key) : undefined;
     const isRecent = underWay && (underWay.startedAt === 0 || underWay.startedAt > startedAfter);
-    if (isRecent && isJoinable(underWay.dependencies, underWay.outdatedAt, timeline.now()))
+    if (isRecent && isJoinable(underWay.dependencies, underWay.outdatedAt, cacheClock.now()))
       return underWay.wait(waiter);
     const fill = new Fill(++this.serial, key, slot, waiter, this);
     const result = fill.wait(waiter);
-    this.claims.set(fill.id, { fill, asked: waiter.headers, isShared: mayShare });
+    this.fills.set(fill.id, { fill, asked: waiter.headers, isShared: mayShare });
     if (mayShare) {
       this.joinable.set(key, fill);
       this.tellLocks(fill, { type: 'claim', id: fill.id, key, dependencies: fill.dependencies, startedAfter });
-    } else fill.ask({ startedAt: timeline.stamp(), sharesDate: true, isRetry: false });
+    } else fill.ask({ startedAt: cacheClock.stamp(), sharesDate: true, isRetry: false });
     return result;
   }
 
@@ -118,9 +128,9 @@ export class Cache implements FillContext, LockHolder {
     this.receive(message);
   }
 
-  receive(message: FromHub): void {
+  receive(message: FromCoordinator): void {
     const { store } = this;
-    if ('timeline' in message) store.timeline.catchUp(message.timeline);
+    if ('cacheClock' in message) store.cacheClock.catchUp(message.cacheClock);
     switch (message.type) {
       case 'flush-begins':
         this.beginFlushes(message.plans);
@@ -128,7 +138,7 @@ export class Cache implements FillContext, LockHolder {
       case 'flush-ends':
         store.flushed(this.flushing, message.time);
         this.flushing = [];
-        this.forgetVerdicts();
+        this.forgetUncacheable();
         break;
       case 'flushed':
         this.awaitedFlushes.get(message.id)?.(message.result);
@@ -144,21 +154,21 @@ export class Cache implements FillContext, LockHolder {
         this.onAssigned(message);
         break;
       case 'growing':
-        this.claims.get(message.id)?.fill.follow(message.growing, message.outdatedAt);
+        this.fills.get(message.id)?.fill.follow(message.growing, message.outdatedAt);
         break;
       case 'relay':
-        void this.claims.get(message.id)?.fill.takeRelayed(message);
+        void this.fills.get(message.id)?.fill.takeRelayed(message);
         break;
       case 'relayed':
-        this.claims.get(message.id)?.fill.onRelayed?.(message.followers);
+        this.fills.get(message.id)?.fill.onRelayed?.(message.followers);
         break;
       case 'ended':
-        this.claims.get(message.id)?.fill.endElsewhere(message.ending);
+        this.fills.get(message.id)?.fill.endElsewhere(message.ending);
     }
     if (!('step' in message)) return;
-    // The hub must know of every stored file before it looks for those that a flush deletes.
+    // The coordinator must know of every stored file before it looks for those that a flush deletes.
     this.reportStored();
-    this.options.toHub({ type: 'acknowledge', step: message.step, timeline: store.timeline.state });
+    this.options.toCoordinator({ type: 'acknowledge', step: message.step, cacheClock: store.cacheClock.state });
   }
 
   endOfPass(): Promise<void> {
@@ -182,7 +192,7 @@ export class Cache implements FillContext, LockHolder {
   keepStatus(kept: KeptStatus): void {
     this.store.statuses.keep(kept);
     this.uncacheableUntil.delete(kept.dependencies.file);
-    if (!this.options.isOnlyWorker) this.options.toHub({ type: 'kept-status', kept });
+    if (!this.options.isOnlyWorker) this.options.toCoordinator({ type: 'kept-status', kept });
   }
 
   /** After an answer that could not be stored: if it shows that the page is gone or no longer public, so is its copy. */
@@ -198,7 +208,7 @@ export class Cache implements FillContext, LockHolder {
   }
 
   tellLocks({ id }: Fill, message: ToLocks): boolean {
-    const isShared = this.claims.get(id)?.isShared ?? false;
+    const isShared = this.fills.get(id)?.isShared ?? false;
     if (isShared) this.sendToLocks(message);
     return isShared;
   }
@@ -207,8 +217,8 @@ export class Cache implements FillContext, LockHolder {
     if (this.joinable.get(fill.key) === fill) this.joinable.delete(fill.key);
   }
 
-  unshare(fill: Fill, ending: Ending = { kind: 'withdrawn' }): void {
-    const claim = this.claims.get(fill.id);
+  unshare(fill: Fill, ending: FillEnding = { kind: 'withdrawn' }): void {
+    const claim = this.fills.get(fill.id);
     this.stopJoining(fill);
     this.tellLocks(fill, { type: 'end', id: fill.id, ending });
     if (claim) claim.isShared = false;
@@ -218,33 +228,33 @@ export class Cache implements FillContext, LockHolder {
     this.notify('warn', `cannot write to ${docroot}, so pages pass uncached: ${describeError(error)}`, 'docroot');
   }
 
-  onEnd(fill: Fill, ending: Ending): void {
+  onEnd(fill: Fill, ending: FillEnding): void {
     const { slot } = fill;
     const wasOvertaken = fill.isDeleted || fill.outdatedAt !== undefined;
     if (ending.kind === 'complete') {
       this.uncacheableUntil.delete(slot.file);
       if (ending.stored && !fill.isDownloading) this.store.forget(slot);
-      if (ending.stored && !this.claims.get(fill.id)?.isShared)
+      if (ending.stored && !this.fills.get(fill.id)?.isShared)
         this.sendToLocks({ type: 'stored-unshared', file: slot.file });
     } else if (ending.kind === 'uncacheable' && !isRenderFault(ending.status) && !wasOvertaken) {
       this.uncacheableUntil.set(detach(slot.file), this.clock.monotonic() + UNCACHEABLE_MEMO_MS);
     }
     this.unshare(fill, ending);
-    this.claims.delete(fill.id);
+    this.fills.delete(fill.id);
   }
 
   private sendToLocks(message: ToLocks): void {
     if (this.ownLocks) this.ownLocks.receive(this, message);
-    else this.options.toHub(message);
+    else this.options.toCoordinator(message);
   }
 
   private onAssigned({ id, assignment, stallsInMs }: FromLocks & { type: 'assigned' }): void {
-    const claim = this.claims.get(id);
+    const claim = this.fills.get(id);
     if (!claim) return;
     const { fill, asked } = claim;
     fill.reportStallAfter(stallsInMs);
     if (!assignment) return;
-    // Another worker may have stored it between our miss and our claim.
+    // Another worker may have stored the file between our miss and our getting the lock.
     const isStored = !this.ownLocks && !assignment.isRetry && this.store.lookUp(fill.slot, asked).reason === 'cached';
     if (isStored) fill.end({ kind: 'withdrawn' });
     else fill.ask(assignment);
@@ -255,9 +265,9 @@ export class Cache implements FillContext, LockHolder {
     this.flushing = plans.map((plan) => new FlushScope(plan));
     this.ownLocks?.overtake(this.flushing);
     for (const { spared } of plans) store.hold(spared);
-    for (const { fill } of this.claims.values()) {
+    for (const { fill } of this.fills.values()) {
       const how = overtaking(this.flushing, fill.dependencies);
-      if (how === 'statfile') fill.outdatedAt = store.timeline.stamp();
+      if (how === 'statfile') fill.outdatedAt = store.cacheClock.stamp();
       if (how !== 'deleted') continue;
       fill.isDeleted = true;
       this.stopJoining(fill);
@@ -271,6 +281,6 @@ export class Cache implements FillContext, LockHolder {
   private reportStored(): void {
     const files = this.unreported;
     this.unreported = [];
-    if (files.length > 0) this.options.toHub({ type: 'stored', files });
+    if (files.length > 0) this.options.toCoordinator({ type: 'stored', files });
   }
 }

@@ -1,13 +1,13 @@
+// The messages between the workers and the coordinator. They are plain data, so they can cross a process boundary.
+
+import type { CacheClockState } from './cache-clock.ts';
 import type { FlushOrder, FlushPlan } from './flush/plan.ts';
 import type { FillDependencies } from './flush/scope.ts';
 import type { Committed } from './store/commit.ts';
 import type { KeptStatus } from './store/kept-statuses.ts';
-import type { TimelineState } from './timeline.ts';
-
-// All that workers share about the cache. The messages are plain data: they cross a process boundary, or none.
 
 /** How a fill ended, which tells those who waited what to do. */
-export type Ending =
+export type FillEnding =
   /** The body was complete. It is on disk, unless a flush overtook it or the disk refused. Look again. */
   | { readonly kind: 'complete'; readonly size: number; readonly stored: boolean; readonly startedAt: number }
   /** The answer was for its own visitor only. Ask the render yourself. */
@@ -18,7 +18,7 @@ export type Ending =
   | { readonly kind: 'withdrawn' };
 
 /** A large body on its way into a temporary file, which other workers can read as it grows. */
-export interface Growing {
+export interface GrowingFile {
   readonly path: string;
   readonly headers: readonly string[];
   readonly length: number | undefined;
@@ -29,9 +29,11 @@ export interface Growing {
 
 /** The order to ask the render now. */
 export interface Assignment {
-  /** The fill's date. */
+  /** The time that the stored file will have as its mtime. */
   readonly startedAt: number;
-  /** Whether an earlier version may have gone out with the same second as its `Last-Modified`. */
+  /**
+   * Whether an earlier version may have had this second as its `Last-Modified`, so that this one needs a later second.
+   */
   readonly sharesDate: boolean;
   /** Whether another request for the file is still waiting for its head. */
   readonly isRetry: boolean;
@@ -72,13 +74,13 @@ export type ToLocks =
   | { readonly type: 'stalled'; readonly id: number }
   /** A good answer has begun to arrive here. */
   | { readonly type: 'responding'; readonly id: number }
-  | { readonly type: 'growing'; readonly id: number; readonly growing: Growing }
+  | { readonly type: 'growing'; readonly id: number; readonly growing: GrowingFile }
   /** The disk has refused this part of the body, so it goes to the other workers by message. */
   | Relay
   | { readonly type: 'relay-taken'; readonly id: number }
   /** A fill that the locks knew nothing of has been stored. */
   | { readonly type: 'stored-unshared'; readonly file: string }
-  | { readonly type: 'end'; readonly id: number; readonly ending: Ending };
+  | { readonly type: 'end'; readonly id: number; readonly ending: FillEnding };
 
 export type FromLocks =
   /** Without an assignment, another worker asks. Either way, the fill counts as stalled after `stallsInMs`. */
@@ -91,15 +93,15 @@ export type FromLocks =
   | {
       readonly type: 'growing';
       readonly id: number;
-      readonly growing: Growing;
+      readonly growing: GrowingFile;
       readonly outdatedAt: number | undefined;
     }
   | Relay
   /** All other workers have taken the relayed part. */
   | { readonly type: 'relayed'; readonly id: number; readonly followers: number }
-  | { readonly type: 'ended'; readonly id: number; readonly ending: Ending };
+  | { readonly type: 'ended'; readonly id: number; readonly ending: FillEnding };
 
-export type ToHub =
+export type ToCoordinator =
   | { readonly type: 'kept-status'; readonly kept: KeptStatus }
   | ToLocks
   | {
@@ -108,15 +110,15 @@ export type ToHub =
       readonly plan: FlushPlan;
       readonly announcement: Announcement | undefined;
     }
-  | { readonly type: 'acknowledge'; readonly step: number; readonly timeline: TimelineState }
+  | { readonly type: 'acknowledge'; readonly step: number; readonly cacheClock: CacheClockState }
   | { readonly type: 'release'; readonly files: readonly string[] }
   | { readonly type: 'stored'; readonly files: readonly Committed[] };
 
-export type FromHub =
+export type FromCoordinator =
   | { readonly type: 'kept-status'; readonly kept: KeptStatus }
   | FromLocks
-  | { readonly type: 'timeline'; readonly timeline: TimelineState }
+  | { readonly type: 'clock'; readonly cacheClock: CacheClockState }
   | { readonly type: 'flush-begins'; readonly step: number; readonly plans: readonly FlushPlan[] }
-  | { readonly type: 'flush-ends'; readonly step: number; readonly time: number; readonly timeline: TimelineState }
+  | { readonly type: 'flush-ends'; readonly step: number; readonly time: number; readonly cacheClock: CacheClockState }
   | { readonly type: 'flushed'; readonly id: number; readonly result: FlushResult }
   | { readonly type: 'release'; readonly files: readonly string[] };

@@ -9,7 +9,7 @@ import { type CdnTarget, keyHeaderOf } from '../config/any/model.ts';
 import { parseHttpDate } from '../http/date.ts';
 import { readUpTo } from '../http/message.ts';
 
-const ANSWER_WITHIN_MS = 30_000;
+const PURGE_TIMEOUT_MS = 30_000;
 
 export interface Limits {
   readonly keysPerCall: number;
@@ -95,7 +95,7 @@ export async function purge(
   clock: Clock,
   abort: AbortController,
 ): Promise<void> {
-  const cancelLimit = clock.after(ANSWER_WITHIN_MS, () => abort.abort());
+  const cancelLimit = clock.after(PURGE_TIMEOUT_MS, () => abort.abort());
   try {
     await (target.type === 'command'
       ? runCommand(target.command ?? '', keys, abort.signal)

@@ -6,15 +6,15 @@ import type { Clock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
 import { SurrogateKeys } from '../cache/flush/surrogate-keys.ts';
-import { folderMode, isAbsence, replaceFile } from '../cache/store/disk.ts';
-import { digestOf } from '../cache/store/sidecar.ts';
-import { PRIVATE } from '../cache/store/slot.ts';
+import { folderMode, isAbsence, replaceFile } from '../cache/layout/disk.ts';
+import { digestOf } from '../cache/layout/sidecar.ts';
+import { PRIVATE } from '../cache/layout/slot.ts';
 import { type CdnTarget, type FarmConfig, nameOf } from '../config/any/model.ts';
 import { limitsOf, PurgeError, purge } from './clients.ts';
 import { PurgeQueue } from './queue.ts';
 
-const FIRST_RETRY_MS = 1000;
-const LONGEST_RETRY_MS = 300_000;
+const FIRST_BACKOFF_MS = 1000;
+const LONGEST_BACKOFF_MS = 300_000;
 const LONGEST_RETRY_AFTER_MS = 3_600_000;
 
 export interface CdnState {
@@ -35,7 +35,7 @@ export class Purger {
   private readonly calls = { ok: 0, failed: 0 };
   private purgedKeys = 0;
   private problem: string | undefined;
-  private retryMs = FIRST_RETRY_MS;
+  private retryMs = FIRST_BACKOFF_MS;
   private pausedUntil = 0;
   private sentAt = 0;
   private tokens = Number.POSITIVE_INFINITY;
@@ -78,7 +78,8 @@ export class Purger {
     const { gracePeriodSeconds, staleWhileRevalidateSeconds } = this.farm.cache;
     // A call that is under way began before this flush, even if in the same millisecond.
     const firstAt = Math.max(this.clock.now() + this.target.delaySeconds * 1000, this.call ? this.sentAt + 1 : 0);
-    // Until then the CDN can fill itself again with a stale copy of ours.
+    // Until grace and stale-while-revalidate have run out, the CDN can fetch a stale copy from us. So the purge is
+    // repeated then.
     const staleForMs = Math.max(gracePeriodSeconds, staleWhileRevalidateSeconds) * 1000;
     for (const key of keys) this.queue.add(key, [firstAt, firstAt + staleForMs]);
     return this.saveSoon();
@@ -116,7 +117,7 @@ export class Purger {
     this.cancelTimer?.();
     if (this.isStopped || this.call || this.queue.length === 0) return;
     const waitMs = Math.max(this.queue.nextAt, this.pausedUntil) - this.clock.now();
-    if (waitMs > 0) this.cancelTimer = this.clock.after(Math.min(waitMs, LONGEST_RETRY_MS), () => this.schedule());
+    if (waitMs > 0) this.cancelTimer = this.clock.after(Math.min(waitMs, LONGEST_BACKOFF_MS), () => this.schedule());
     else void this.send();
   }
 
@@ -141,7 +142,7 @@ export class Purger {
       this.calls.ok++;
       this.purgedKeys += keys.length;
       this.problem = undefined;
-      this.retryMs = FIRST_RETRY_MS;
+      this.retryMs = FIRST_BACKOFF_MS;
     } catch (error) {
       if (!this.isStopped) this.backOff(error);
     }
@@ -157,7 +158,7 @@ export class Purger {
     this.calls.failed++;
     this.problem = describeError(error);
     this.pausedUntil = this.clock.now() + waitMs;
-    this.retryMs = Math.min(2 * this.retryMs, LONGEST_RETRY_MS);
+    this.retryMs = Math.min(2 * this.retryMs, LONGEST_BACKOFF_MS);
     const name = nameOf(this.target);
     this.notify(
       'warn',

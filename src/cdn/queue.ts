@@ -1,7 +1,7 @@
 // The keys that one CDN has yet to be purged of.
 import { isRecord, parseJson } from '../base/json.ts';
 
-const MOST_KEYS = 10_000;
+const MOST_QUEUED_KEYS = 10_000;
 /** Enough for the first purge, the latest flush's, and its repeat. */
 const MOST_TIMES = 3;
 
@@ -22,7 +22,10 @@ export class PurgeQueue {
     return first;
   }
 
-  /** A purge that is dropped is made up for by a later one of the same key. */
+  /**
+   * Adds times at which to purge a key. Only three are kept, since a later purge covers any earlier one that is
+   * dropped.
+   */
   add(key: string, added: readonly number[]): void {
     const all = [...new Set([...(this.times.get(key) ?? []), ...added])].sort((a, b) => a - b);
     const latest = added[0] ?? 0;
@@ -32,7 +35,7 @@ export class PurgeQueue {
         ? all
         : all.filter((time, index) => index === 0 || index === all.length - 1 || time === latest),
     );
-    if (this.times.size <= MOST_KEYS) return;
+    if (this.times.size <= MOST_QUEUED_KEYS) return;
     const pending = [...this.times.values()].flat().sort((a, b) => a - b);
     this.times.clear();
     this.add(this.allKey, [pending[0] ?? 0, pending.at(-1) ?? 0]);

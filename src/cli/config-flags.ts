@@ -1,7 +1,13 @@
 import { lookup } from 'node:dns/promises';
 import type { ResolvedRender } from '../config/httpd/project.ts';
-import { type Configuration, type Loaded, type LoadOptions, loadAssumingRender, unaccepted } from '../load/load.ts';
-import { repeatable, text, type Values } from './flags.ts';
+import {
+  type CompiledConfiguration,
+  type Loaded,
+  type LoaderOptions,
+  loadAssumingRender,
+  unaccepted,
+} from '../load/load.ts';
+import { repeatable, type Values, valueFlag } from './flags.ts';
 import { formatDiagnostic, painterFor } from './terminal.ts';
 import { parseAddress, splitList, UsageError } from './values.ts';
 
@@ -14,10 +20,10 @@ export const CONFIG_ARGUMENT = {
 export const CONFIG_FLAGS = {
   define: { ...repeatable('Set a variable: NAME[=VALUE]'), alias: 'D' },
   render: repeatable("Replace every farm's renders: [https://]HOST:PORT"),
-  'cache-root': text('Put this folder in front of every path that is written to'),
-  'fallback-farm': text('The farm for a host that none lists: first, last or a label'),
-  overlay: text('Our additions to the configuration; by default dispatchd.any beside it'),
-  'env-file': text('Read variables from this file of NAME=value lines'),
+  'cache-root': valueFlag('Put this folder in front of every path that is written to'),
+  'fallback-farm': valueFlag('The farm for a host that none lists: first, last or a label'),
+  overlay: valueFlag('Our additions to the configuration; by default dispatchd.any beside it'),
+  'env-file': valueFlag('Read variables from this file of NAME=value lines'),
 } as const;
 
 async function parseRender(value: string): Promise<ResolvedRender> {
@@ -33,7 +39,7 @@ function parseDefine(definition: string): [string, string] {
   return [name, value];
 }
 
-export async function loadOptionsOf(flags: Values<typeof CONFIG_FLAGS>): Promise<LoadOptions> {
+export async function loadOptionsOf(flags: Values<typeof CONFIG_FLAGS>): Promise<LoaderOptions> {
   return {
     defines: Object.fromEntries((flags.define ?? []).map(parseDefine)),
     renders: await Promise.all(splitList(flags.render).map(parseRender)),
@@ -48,15 +54,15 @@ export async function loadOptionsOf(flags: Values<typeof CONFIG_FLAGS>): Promise
 export async function loadOffline(
   path: string,
   flags: Values<typeof CONFIG_FLAGS>,
-): Promise<Configuration | undefined> {
-  return orComplain(loadAssumingRender(path, await loadOptionsOf(flags)), 'errors');
+): Promise<CompiledConfiguration | undefined> {
+  return configurationOrErrors(loadAssumingRender(path, await loadOptionsOf(flags)), 'errors');
 }
 
 /** Undefined, with exit status 1, if the configuration has errors. */
-export function orComplain(
+export function configurationOrErrors(
   { configuration, diagnostics, accepted }: Loaded,
   show: 'errors' | 'warnings',
-): Configuration | undefined {
+): CompiledConfiguration | undefined {
   const paint = painterFor(process.stderr);
   for (const diagnostic of unaccepted(diagnostics, accepted)) {
     const shown = diagnostic.severity === 'error' || (diagnostic.severity === 'warning' && show === 'warnings');

@@ -2,7 +2,7 @@
 
 import type { Diagnostic, Severity } from '../config/diagnostics.ts';
 import { printable } from '../http/escape.ts';
-import { text } from './flags.ts';
+import { valueFlag } from './flags.ts';
 import { count, formatDiagnostic, type Paint, shortPath } from './terminal.ts';
 import { UsageError } from './values.ts';
 
@@ -43,7 +43,7 @@ export function annotation(
 }
 
 export const FORMAT_FLAG = {
-  format: text('text (default), json, or github for annotations in GitHub Actions'),
+  format: valueFlag('text (default), json, or github for annotations in GitHub Actions'),
 } as const;
 
 export function parseFormat({
@@ -54,6 +54,6 @@ export function parseFormat({
   json?: boolean | undefined;
 }): 'text' | 'json' | 'github' {
   if (format !== 'text' && format !== 'json' && format !== 'github')
-    throw new UsageError(`--format must be text, json or github, not "${format}"`);
+    throw new UsageError(`--format must be valueFlag, json or github, not "${format}"`);
   return json ? 'json' : format;
 }

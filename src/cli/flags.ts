@@ -1,10 +1,10 @@
 import type { Argv, InferredOptionTypes, Options } from 'yargs';
 
-export type Flags = Record<string, Options>;
-export type Values<F extends Flags> = InferredOptionTypes<F>;
+export type FlagTable = Record<string, Options>;
+export type Values<F extends FlagTable> = InferredOptionTypes<F>;
 
 /** A flag with one value; given twice, the later one counts. */
-export function text(describe: string): {
+export function valueFlag(describe: string): {
   type: 'string';
   describe: string;
   requiresArg: true;
@@ -25,7 +25,7 @@ export function toggle(describe: string): { type: 'boolean'; describe: string } 
  * Declares flags, each of which can also be set as `DISPATCHD_<FLAG>`. yargs' own `.env()` would make the variables
  * of one command unknown flags to all the others.
  */
-export function withFlags<T, F extends Flags>(parser: Argv<T>, flags: F): Argv<Omit<T, keyof F> & Values<F>> {
+export function withFlags<T, F extends FlagTable>(parser: Argv<T>, flags: F): Argv<Omit<T, keyof F> & Values<F>> {
   const declared = parser.options(flags);
   for (const [name, { type, array }] of Object.entries(flags)) {
     const variable = `DISPATCHD_${name.toUpperCase().replaceAll('-', '_')}`;

@@ -1,3 +1,5 @@
+// Reads the files that ship with the package.
+
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { getAsset, isSea } from 'node:sea';

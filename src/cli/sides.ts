@@ -4,11 +4,11 @@ import { existsSync } from 'node:fs';
 import { OfflineResponder } from '../inspect/ask/offline.ts';
 import type { DecidingRule, Responder } from '../inspect/ask/result.ts';
 import { type CONFIG_FLAGS, loadOffline } from './config-flags.ts';
-import { text, type Values } from './flags.ts';
+import { type Values, valueFlag } from './flags.ts';
 import { shortPath } from './terminal.ts';
 import { parseCount, parseServerUrl } from './values.ts';
 
-export const RATE_FLAG = { rate: text('The most requests a second to a server (default 100)') } as const;
+export const RATE_FLAG = { rate: valueFlag('The most requests a second to a server (default 100)') } as const;
 
 /** Undefined, with exit status 1, if it is a configuration with errors. */
 export async function openSide(

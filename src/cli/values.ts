@@ -1,7 +1,9 @@
+// Parses the values of flags and arguments, with a usage error for each wrong one.
+
 import { isToken } from '../http/field.ts';
 import { parseHost } from '../http/url.ts';
-import type { Address } from '../server/settings.ts';
-import { text } from './flags.ts';
+import type { ListenAddress } from '../server/settings.ts';
+import { valueFlag } from './flags.ts';
 
 /** The command was typed wrongly: exit status 2. */
 export class UsageError extends Error {}
@@ -14,7 +16,7 @@ export function splitList(value: string | string[] | undefined): string[] {
     .filter((part) => part !== '');
 }
 
-export function parseAddress(flag: string, text: string): Address {
+export function parseAddress(flag: string, text: string): ListenAddress {
   const [, bracketed, name, port] = /^(?:\[([\da-f:.]+)\]:|([\w.-]*):)?(\d{1,5})$/i.exec(text) ?? [];
   if (port === undefined || Number(port) > 65535) {
     throw new UsageError(`--${flag} needs HOST:PORT, such as 127.0.0.1:8080 or [::1]:8080, not "${text}"`);
@@ -60,7 +62,7 @@ export function parseServerUrl(server: string): URL {
   return url;
 }
 
-export const HOST_FLAG = { host: text('The host for URLs that name none: NAME, or https://NAME') } as const;
+export const HOST_FLAG = { host: valueFlag('The host for URLs that name none: NAME, or https://NAME') } as const;
 
 export function parseSite(site: string | undefined): { scheme?: string; authority?: string } {
   if (site === undefined) return {};

@@ -1,9 +1,10 @@
 // `dispatchd.any`: our additions to a configuration, in a file that Adobe's tools never see.
+
 import { basename } from 'node:path';
 import { compileGlob } from '../pattern/glob.ts';
 import type { Pattern } from '../pattern/pattern.ts';
 import type { Block } from './any/model.ts';
-import { type Item, type ParseContext, parseAny } from './any/parser.ts';
+import { type Item, isNamed, type ParseContext, parseAny } from './any/parser.ts';
 import { block, checked, listOf, optional, type ReadContext } from './any/shapes.ts';
 import * as value from './any/values.ts';
 import { nearestName } from './diagnostics.ts';
@@ -51,8 +52,6 @@ export function accepts(
   const ends = finding.file.split('/').map((_, index, names) => names.slice(index).join('/'));
   return code === finding.code && (!file || ends.some(file.matches));
 }
-
-const isNamed = (item: Item, name: string | undefined): boolean => item.name?.toLowerCase() === name?.toLowerCase();
 
 /** `/cache` holds properties of its own, each of which is replaced by itself. Any other block is replaced whole. */
 function replaceProperties(target: Item, added: readonly Item[]): Item {

@@ -1,3 +1,5 @@
+// Finds out what kind of configuration a path holds, and reads it.
+
 import { basename, dirname, join, resolve } from 'node:path';
 import { type AnyOptions, loadAny } from './any/load.ts';
 import type { DispatcherConfig } from './any/model.ts';

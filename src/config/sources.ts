@@ -1,3 +1,5 @@
+// Decodes configuration files, expands wildcards in includes, and limits their size and depth.
+
 import { isUtf8 } from 'node:buffer';
 import { dirname, isAbsolute, join, parse, resolve, sep } from 'node:path';
 import picomatch from 'picomatch';

@@ -1,13 +1,15 @@
+// Decides whether a request may use the cache. `cache/fill/storable.ts` decides the same for the render's answer.
+
 import { fillKey } from '../cache/fill/fill.ts';
-import { type Slot, slotFor } from '../cache/store/slot.ts';
+import { type Slot, slotFor } from '../cache/layout/slot.ts';
 import { variantOf } from '../cache/store/variants.ts';
 import type { CacheConfig, FarmConfig, GlobRule } from '../config/any/model.ts';
 import { decodeEscapes } from '../http/escape.ts';
-import type { Reason } from '../http/journal.ts';
 import type { Request } from '../http/message.ts';
+import type { Reason } from '../http/request-notes.ts';
 import { type CanonicalUrl, canonicalize, readingsOf } from '../http/url.ts';
 import { allows, decidingRule } from '../pattern/rules.ts';
-import type { RequestLine } from './filter.ts';
+import type { RequestLine } from './access/filter.ts';
 
 export type Cacheability =
   | { readonly cacheable: true; readonly slot: Slot; readonly rule: GlobRule | undefined }
@@ -33,22 +35,22 @@ function keyOfQuery({ ignoreUrlParams, keyUrlParams }: CacheConfig, query: strin
   return keyed.map(({ parameter }) => parameter).join('&');
 }
 
-function refuse(reason: Reason, rule?: GlobRule): Cacheability {
+function uncacheable(reason: Reason, rule?: GlobRule): Cacheability {
   return { cacheable: false, reason, rule };
 }
 
 /** What the request line alone says about caching. */
 export function judgeLine(config: CacheConfig, { method, url }: RequestLine): Cacheability {
-  if (config.docroot === undefined) return refuse('no-docroot');
-  if (method !== 'GET' && method !== 'HEAD') return refuse('method');
+  if (config.docroot === undefined) return uncacheable('no-docroot');
+  if (method !== 'GET' && method !== 'HEAD') return uncacheable('method');
   const slot = slotFor(config, url);
-  if (typeof slot === 'string') return refuse(slot);
+  if (typeof slot === 'string') return uncacheable(slot);
   const key = url.query === undefined ? '' : keyOfQuery(config, url.query);
-  if (key === undefined) return refuse('query');
+  if (key === undefined) return uncacheable('query');
   let first: GlobRule | undefined;
   for (const reading of readingsOf(url)) {
     const rule = decidingRule(config.rules, reading);
-    if (!rule?.allow) return refuse('cache-rules', rule);
+    if (!rule?.allow) return uncacheable('cache-rules', rule);
     first ??= rule;
   }
   return { cacheable: true, slot: key === '' ? slot : variantOf(slot, key), rule: first };

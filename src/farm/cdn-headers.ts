@@ -2,17 +2,17 @@
 
 import { Memo } from '../base/memo.ts';
 import { whenReady } from '../base/promises.ts';
+import type { CacheClock } from '../cache/cache-clock.ts';
 import { SurrogateKeys } from '../cache/flush/surrogate-keys.ts';
 import { unpackTags } from '../cache/flush/tags.ts';
-import type { Timeline } from '../cache/timeline.ts';
 import { type CdnTarget, type FarmConfig, keyHeadersOf, nameOf } from '../config/any/model.ts';
 import { type Field, fieldMaker, fieldValue, setField } from '../http/field.ts';
 import { HeaderList } from '../http/headers.ts';
-import type { Journal } from '../http/journal.ts';
 import { type Handler, type Reply, withHeaders } from '../http/message.ts';
+import type { RequestNotes } from '../http/request-notes.ts';
 
 /** CloudFront takes 50 keys on an object. The others take 16 KB, but a proxy on the way may take only 4 KB of headers. */
-const MOST_KEYS: Readonly<Record<CdnTarget['type'], number>> = {
+const MOST_KEYS_PER_ANSWER: Readonly<Record<CdnTarget['type'], number>> = {
   command: 50,
   purge: 300,
   fastly: 300,
@@ -38,7 +38,7 @@ export class CdnHeaders {
 
   constructor(
     farm: FarmConfig,
-    private readonly timeline: Timeline,
+    private readonly cacheClock: CacheClock,
   ) {
     const { cdn } = farm.cache;
     this.keys = new SurrogateKeys(nameOf(farm), farm.cache);
@@ -47,12 +47,12 @@ export class CdnHeaders {
       separator: separatorOf(key),
       make: fieldMaker(key.replace(/\b[a-z]/g, (first) => first.toUpperCase())),
     }));
-    this.mostKeys = Math.min(...cdn.map(({ type }) => MOST_KEYS[type]));
+    this.mostKeys = Math.min(...cdn.map(({ type }) => MOST_KEYS_PER_ANSWER[type]));
     this.shortestDelayMs = Math.min(...cdn.map(({ delaySeconds }) => delaySeconds * 1000));
   }
 
   /** With blanks between them. `room` is how many there may be. */
-  keysFor(path: string, { statfiles, tags, isComposed }: Sources, room = this.mostKeys): string {
+  keysFor(path: string, { statfiles, tags, isComposed }: KeySources, room = this.mostKeys): string {
     const { keys } = this;
     let own = keys.ofPath(path);
     for (const statfile of statfiles) own += ` ${keys.ofStatfile(statfile)}`;
@@ -64,15 +64,15 @@ export class CdnHeaders {
   }
 
   /** Returns the last step for one request, whose path below the docroot this is. */
-  begin(path: string): (reply: Reply, journal: Journal) => Reply {
-    const startedAt = this.timeline.now();
-    return (reply, journal) => {
+  begin(path: string): (reply: Reply, notes: RequestNotes) => Reply {
+    const startedAt = this.cacheClock.now();
+    return (reply, notes) => {
       const fields = [...reply.headers.fields];
       for (const { key, separator, make } of this.headers) {
         const others = fieldValue(fields, key)
           ?.split(/[\s,]+/)
           .filter(Boolean);
-        const own = this.keysFor(path, journal, this.mostKeys - (others?.length ?? 0));
+        const own = this.keysFor(path, notes, this.mostKeys - (others?.length ?? 0));
         const value = separator === ' ' ? own : own.replaceAll(' ', separator);
         // Ours come first, since a CDN drops those that are over its limit.
         if (others) setField(fields, make([value, ...others].join(separator)));
@@ -81,24 +81,26 @@ export class CdnHeaders {
       const headers = HeaderList.of(fields);
       return withHeaders(
         reply,
-        this.mayMissPurge(journal, startedAt)
+        this.mayMissPurge(notes, startedAt)
           ? headers.without(...CDN_LIFETIMES).set('Cache-Control', 'no-store')
           : headers,
       );
     };
   }
 
-  /** An outdated answer that reaches the CDN after the last purge would stay there. */
-  private mayMissPurge({ reason, outcome }: Journal, startedAt: number): boolean {
+  /**
+   * Whether the answer may be outdated and yet reach the CDN after the last purge. The CDN must not keep such an
+   * answer.
+   */
+  private mayMissPurge({ reason, outcome }: RequestNotes, startedAt: number): boolean {
     if (reason === 'stale-on-error' || reason === 'revalidating') return true;
-    const { lastFlushAt } = this.timeline;
-    return outcome !== 'purge' && lastFlushAt > startedAt && this.timeline.now() - startedAt >= this.shortestDelayMs;
+    const { lastFlushAt } = this.cacheClock;
+    return outcome !== 'purge' && lastFlushAt > startedAt && this.cacheClock.now() - startedAt >= this.shortestDelayMs;
   }
 }
 
-type Sources = Pick<Journal, 'statfiles' | 'tags' | 'isComposed'>;
+type KeySources = Pick<RequestNotes, 'statfiles' | 'tags' | 'isComposed'>;
 
 export function addingSurrogateKeys(handler: Handler): Handler {
-  return (request) =>
-    whenReady(handler(request), (reply) => request.journal.addKeys?.(reply, request.journal) ?? reply);
+  return (request) => whenReady(handler(request), (reply) => request.notes.addKeys?.(reply, request.notes) ?? reply);
 }

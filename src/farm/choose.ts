@@ -1,3 +1,5 @@
+// Chooses the farm for a request by `/virtualhosts`.
+
 import type { DispatcherConfig, FarmConfig, VirtualHost } from '../config/any/model.ts';
 import type { Request } from '../http/message.ts';
 

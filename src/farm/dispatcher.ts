@@ -1,15 +1,17 @@
+// The steps of the Dispatcher module, in order: choose the farm, flush or filter, then the cache or the render.
+
 import { whenReady } from '../base/promises.ts';
-import { cacheName } from '../cache/store/slot.ts';
+import { cacheName } from '../cache/layout/slot.ts';
 import type { CacheConfig, DispatcherConfig, FarmConfig } from '../config/any/model.ts';
 import { keyHeadersOf } from '../config/any/model.ts';
-import { REASONS } from '../http/journal.ts';
 import { type Answer, errorReply, type Reply, type Request, withHeaders } from '../http/message.ts';
+import { REASONS } from '../http/request-notes.ts';
 import type { Network } from '../render/connector.ts';
+import { CacheRequest } from './cache-request.ts';
 import { judgeHeaders } from './cacheable.ts';
+import { type Decision, decide } from './decide.ts';
 import { Farm, type Services } from './farm.ts';
 import { answerFlush, isFlush } from './flush.ts';
-import { type Judgement, judge } from './judge.ts';
-import { Visit } from './visit.ts';
 
 const NOT_FOUND = errorReply(404);
 
@@ -28,20 +30,20 @@ export class Dispatcher {
   /** The path of a request: choose the farm, flush, filter, decide on caching, then the cache or the render. */
   handle(asked: Request): Answer {
     const request = withoutNominated(asked);
-    const judgement = judge(this.config, request);
-    const farm = this.farmOf(judgement, request);
+    const decision = decide(this.config, request);
+    const farm = this.farmOf(decision, request);
     const answer = isFlush(request)
-      ? answerFlush(farm, request, (propagated) => filter(farm, judgement, propagated))
-      : withoutInternalHeaders(farm, filter(farm, judgement, request));
+      ? answerFlush(farm, request, (propagated) => filterAndServe(farm, decision, propagated))
+      : withoutInternalHeaders(farm, filterAndServe(farm, decision, request));
     const wantsInfo = (farm.config.info || this.services.info) && request.headers.has('x-dispatcher-info');
     return wantsInfo ? whenReady(answer, (reply) => withInfo(request, reply)) : answer;
   }
 
-  private farmOf({ choice }: Judgement, { host, journal, url }: Request): Farm {
+  private farmOf({ choice }: Decision, { host, notes, url }: Request): Farm {
     const farm = this.farms.get(choice.farm);
     if (!farm) throw new Error('the chosen farm is not of this configuration');
-    journal.farm = farm.name;
-    journal.target = url.target;
+    notes.farm = farm.name;
+    notes.target = url.target;
     if (choice.by === 'fallback') {
       this.services.notify('warn', `no farm lists the host "${host.name}", so ${farm.name} takes it`, 'fallback-farm');
     }
@@ -49,32 +51,34 @@ export class Dispatcher {
   }
 }
 
-/** The farm must decide by the very headers that the render gets, or an answer could be stored under the wrong key. */
+/**
+ * Removes the headers that `Connection` names. The render will not get them, so the cache key must not depend on them.
+ */
 function withoutNominated(request: Request): Request {
   const headers = request.headers.withoutNominated();
   return headers === request.headers ? request : { ...request, headers };
 }
 
-function filter(farm: Farm, judgement: Judgement, request: Request): Answer {
-  const { allowed, by, rule } = judgement.filter;
-  request.journal.filterRule = rule;
-  if (allowed) return serve(farm, judgement, request);
+function filterAndServe(farm: Farm, decision: Decision, request: Request): Answer {
+  const { allowed, by, rule } = decision.filter;
+  request.notes.filterRule = rule;
+  if (allowed) return serveAllowed(farm, decision, request);
   return whenReady(by !== 'statfile' && (farm.vanity?.allows(request) ?? false), (isVanity) => {
-    if (isVanity) return serve(farm, judgement, request);
-    request.journal.outcome = 'blocked';
+    if (isVanity) return serveAllowed(farm, decision, request);
+    request.notes.outcome = 'blocked';
     return NOT_FOUND;
   });
 }
 
-function serve(farm: Farm, { caching, isProtected }: Judgement, request: Request): Answer {
-  request.journal.cacheRule = caching.rule;
+function serveAllowed(farm: Farm, { caching, isProtected }: Decision, request: Request): Answer {
+  request.notes.cacheRule = caching.rule;
   if (farm.cdn && (request.method === 'GET' || request.method === 'HEAD'))
-    request.journal.addKeys = farm.cdn.begin(caching.cacheable ? caching.slot.plainKey : cacheName(request.url.path));
+    request.notes.addKeys = farm.cdn.begin(caching.cacheable ? caching.slot.plainKey : cacheName(request.url.path));
   if (!caching.cacheable) return farm.pass(request, caching.reason);
   const objection = judgeHeaders(farm.config, request);
   if (objection) return farm.pass(request, objection);
   const { sessions } = farm;
-  const visit = new Visit(farm, request, caching.slot, isProtected);
+  const visit = new CacheRequest(farm, request, caching.slot, isProtected);
   if (!sessions) return visit.run();
   const state = sessions.stateOf(request);
   if (state !== 'session' && state !== 'guest') return farm.pass(request, state);
@@ -98,6 +102,6 @@ export function internalHeaders(cache: CacheConfig): string[] {
     : ['dispatcher', tagHeader];
 }
 
-function withInfo({ journal }: Request, reply: Reply): Reply {
-  return journal.reason ? withHeaders(reply, reply.headers.set('X-Cache-Info', REASONS[journal.reason])) : reply;
+function withInfo({ notes }: Request, reply: Reply): Reply {
+  return notes.reason ? withHeaders(reply, reply.headers.set('X-Cache-Info', REASONS[notes.reason])) : reply;
 }

@@ -6,12 +6,12 @@ import type { Cache } from '../cache/cache.ts';
 import { dependenciesOf } from '../cache/fill/fill.ts';
 import type { FlushOrder } from '../cache/flush/plan.ts';
 import { packTags, parseTags } from '../cache/flush/tags.ts';
+import { cacheName, Slot } from '../cache/layout/slot.ts';
 import type { FlushResult } from '../cache/messages.ts';
-import { cacheName, Slot } from '../cache/store/slot.ts';
 import { type CacheConfig, type FarmConfig, nameOf } from '../config/any/model.ts';
-import type { Reason } from '../http/journal.ts';
 import type { Handler, Reply, Request } from '../http/message.ts';
 import { discard } from '../http/message.ts';
+import type { Reason } from '../http/request-notes.ts';
 import { Balancer } from '../render/balancer.ts';
 import type { Network } from '../render/connector.ts';
 import { type Sent, sendToFarm } from '../render/failover.ts';
@@ -19,12 +19,15 @@ import { forwardedHeaders, type Intent } from '../render/forwarding.ts';
 import { HeldBody } from '../render/held-body.ts';
 import { isSticky, namedRender, withRenderCookie } from '../render/sticky.ts';
 import { onBehalfOf } from '../render/upstream.ts';
+import { Sessions, type SessionTicket } from './access/sessions.ts';
+import { Vanity } from './access/vanity.ts';
 import { CdnHeaders } from './cdn-headers.ts';
-import { Sessions, type SessionTicket } from './sessions.ts';
-import { Vanity } from './vanity.ts';
 
 const SWEEP_SESSIONS_EVERY_MS = 60_000;
-/** How AEM answers a stranger who asks for protected content. An error, or a refusal of HEAD as such, proves nothing. */
+/**
+ * The statuses with which AEM refuses an anonymous request for protected content. Other errors do not show that a page
+ * is protected.
+ */
 const TURNED_AWAY = new Set([302, 303, 307, 401, 403, 404]);
 
 export interface FlushEvent extends FlushOrder, FlushResult {
@@ -68,26 +71,26 @@ export class Farm {
     this.name = nameOf(config);
     this.balancer = new Balancer(config, network, notify);
     this.vanity = config.vanityUrls && new Vanity(config.vanityUrls, this.balancer);
-    this.cdn = config.cache.cdn.length > 0 ? new CdnHeaders(config, services.cache.store.timeline) : undefined;
+    this.cdn = config.cache.cdn.length > 0 ? new CdnHeaders(config, services.cache.store.cacheClock) : undefined;
     this.sessions =
       config.sessionManagement &&
-      new Sessions(config.sessionManagement, this.name, services.cache.store.timeline, notify);
+      new Sessions(config.sessionManagement, this.name, services.cache.store.cacheClock, notify);
     if (this.sessions) this.sweepLater();
   }
 
-  /** Sends the visitor's request to a render. `impatient` allows one round of the renders only. */
-  async ask(request: Request, intent: Intent, impatient: boolean, demand = onBehalfOf(request)): Promise<Sent> {
+  /** Sends the visitor's request to a render. `triesOnce` allows one round of the renders only. */
+  async ask(request: Request, intent: Intent, triesOnce: boolean, demand = onBehalfOf(request)): Promise<Sent> {
     const { config } = this;
-    const { method, url, journal } = request;
+    const { method, url, notes } = request;
     const headers = forwardedHeaders(request, config.clientHeaders, intent);
     const body = request.body && new HeldBody(request.body);
     const outgoing = { method, target: url.target, headers, body, ...demand };
     const sticks = isSticky(config, url.decodedPath);
     const sticky = namedRender(request);
-    journal.forwarded = headers;
+    notes.forwarded = headers;
     const ticket = this.sessions?.begin(request);
-    const sent = await sendToFarm(this.balancer, { outgoing, path: url.decodedPath, sticky, impatient });
-    journal.render = sent.render?.name;
+    const sent = await sendToFarm(this.balancer, { outgoing, path: url.decodedPath, sticky, triesOnce });
+    notes.render = sent.render?.name;
     if (this.cdn) this.noteSources(request, sent.reply);
     if (sent.failure || !sent.render) return sent;
     if (ticket) await this.updateSession(ticket, request, sent.reply.status);
@@ -97,8 +100,8 @@ export class Farm {
 
   /** Answers from a render, leaving the cache alone. */
   async pass(request: Request, reason: Reason): Promise<Reply> {
-    request.journal.outcome = 'none';
-    request.journal.reason = reason;
+    request.notes.outcome = 'none';
+    request.notes.reason = reason;
     return (await this.ask(request, 'pass', false)).reply;
   }
 
@@ -107,12 +110,14 @@ export class Farm {
     return this.statusOfHead(this.sessions?.withoutCredential(request) ?? request);
   }
 
-  /** What we do not keep, the CDN may. */
-  private noteSources({ journal, url }: Request, { headers }: Reply): void {
+  /**
+   * Notes the tags or statfiles of an answer from the render. The CDN may cache it even if we do not, so it needs keys.
+   */
+  private noteSources({ notes, url }: Request, { headers }: Reply): void {
     const { cache } = this.config;
     const slot = new Slot(cache, cache.docroot ?? '', url.decodedPath, cacheName(url.path));
-    journal.tags = packTags(parseTags(cache.tagHeader && headers.get(cache.tagHeader)));
-    journal.statfiles = journal.tags === '' ? dependenciesOf(slot, this.services.cache.store).statfiles : [];
+    notes.tags = packTags(parseTags(cache.tagHeader && headers.get(cache.tagHeader)));
+    notes.statfiles = notes.tags === '' ? dependenciesOf(slot, this.services.cache.store).statfiles : [];
   }
 
   private async statusOfHead(request: Request): Promise<number | undefined> {
@@ -129,7 +134,7 @@ export class Farm {
       outgoing,
       path: request.url.decodedPath,
       sticky: namedRender(request),
-      impatient: true,
+      triesOnce: true,
     });
     discard(reply.body);
     return failure ? undefined : reply.status;

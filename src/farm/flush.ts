@@ -1,3 +1,5 @@
+// Answers a flush request from AEM.
+
 import { Readable } from 'node:stream';
 import { parseOrder, planFlush } from '../cache/flush/plan.ts';
 import type { FlushResult } from '../cache/messages.ts';
@@ -17,7 +19,7 @@ import type { Farm } from './farm.ts';
 import { runInvalidateHandler } from './invalidate-handler.ts';
 import { parseRefetchList, startRefetches } from './refetch.ts';
 
-const MAX_LIST_BYTES = 1024 * 1024;
+const MAX_REFETCH_LIST_BYTES = 1024 * 1024;
 /** In the answer to a flush: how many files and folders it deleted. */
 export const DELETED_HEADER = 'Dispatchd-Deleted';
 
@@ -36,9 +38,9 @@ function hasList(headers: HeaderList): boolean {
 /** Answers a flush. `serve` is the path of an ordinary request, for `/propagateSyndPost`. */
 export async function answerFlush(farm: Farm, flush: Request, serve: Handler): Promise<Reply> {
   const { config, services } = farm;
-  const { headers, journal, client } = flush;
+  const { headers, notes, client } = flush;
   if (!mayFlush(config.cache, client)) {
-    journal.outcome = 'blocked';
+    notes.outcome = 'blocked';
     services.notify('warn', `Flushing rejected from ${client}: /allowedClients does not allow it`, 'flush-refused');
     return errorReply(403, `/allowedClients does not allow ${client} to flush`);
   }
@@ -53,11 +55,13 @@ export async function answerFlush(farm: Farm, flush: Request, serve: Handler): P
   let list: Buffer | undefined = Buffer.alloc(0);
   if (flush.body && hasList(headers)) {
     list =
-      Number(headers.get('content-length')) > MAX_LIST_BYTES ? undefined : await readUpTo(flush.body, MAX_LIST_BYTES);
+      Number(headers.get('content-length')) > MAX_REFETCH_LIST_BYTES
+        ? undefined
+        : await readUpTo(flush.body, MAX_REFETCH_LIST_BYTES);
     if (!list) return errorReply(413, 'the re-fetch list is over the limit of 1 MiB');
     request = { ...flush, body: Readable.from([list]) };
   }
-  journal.isFlush = true;
+  notes.isFlush = true;
   await services.flushSlice.pause();
   const refetches = order.action === 'Test' || list.length === 0 ? [] : await parseRefetchList(farm, flush, list);
   const plan = planFlush(
@@ -68,7 +72,7 @@ export async function answerFlush(farm: Farm, flush: Request, serve: Handler): P
   );
   const result: FlushResult = plan ? await services.cache.flush(plan, { farm: farm.name, order }) : { deleted: 0 };
 
-  journal.outcome = 'purge';
+  notes.outcome = 'purge';
   services.onFlush({ ...order, ...result, farm: farm.name, client });
   startRefetches(farm, refetches, plan);
   // AEM's replication queue retries whatever is not a 200.

@@ -1,10 +1,12 @@
+// Fetches the URLs that the body of a flush lists, so that they are cached again before a visitor asks.
+
 import { Cancellation } from '../base/cancellation.ts';
 import { describeError } from '../base/errors.ts';
 import { type FlushPlan, planRemoval } from '../cache/flush/plan.ts';
 import { FlushScope } from '../cache/flush/scope.ts';
 import { HeaderList } from '../http/headers.ts';
-import { Journal } from '../http/journal.ts';
 import { discard, type Request } from '../http/message.ts';
+import { RequestNotes } from '../http/request-notes.ts';
 import { canonicalize } from '../http/url.ts';
 import { judgeLine } from './cacheable.ts';
 import type { Farm } from './farm.ts';
@@ -40,7 +42,7 @@ export async function parseRefetchList(farm: Farm, flush: Request, list: Buffer)
       notify('warn', `cannot re-fetch "${line.slice(0, 200)}": ${url.problem}`, 'refetch-line');
       continue;
     }
-    const peer = { ...flush.peer, departure: new Cancellation() };
+    const peer = { ...flush.peer, disconnect: new Cancellation() };
     const request: Request = {
       ...flush,
       method: 'GET',
@@ -50,7 +52,7 @@ export async function parseRefetchList(farm: Farm, flush: Request, list: Buffer)
       body: undefined,
       peer,
       purpose: 'refetch',
-      journal: new Journal(),
+      notes: new RequestNotes(),
     };
     const caching = judgeLine(farm.config.cache, request);
     parsed.push({ request, file: caching.cacheable ? caching.slot.file : undefined });

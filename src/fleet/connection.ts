@@ -2,10 +2,10 @@ import { isIP } from 'node:net';
 import { createClient } from '@redis/client';
 import { systemClock, within } from '../base/clock.ts';
 
-const CONNECT_WITHIN_MS = 2000;
+const REDIS_CONNECT_TIMEOUT_MS = 2000;
 
 /** Hosted Redis services choose the database by SNI, which Node does not send unless it is told to. */
-function serverNameOf(url: string): { servername?: string } {
+function sniOptionOf(url: string): { servername?: string } {
   const { protocol, hostname } = new URL(url);
   return protocol === 'rediss:' && !isIP(hostname.replace(/^\[|\]$/g, '')) ? { servername: hostname } : {};
 }
@@ -23,7 +23,7 @@ export class RedisConnection {
         url: this.url,
         RESP: 2,
         disableOfflineQueue: true,
-        socket: { reconnectStrategy: false, connectTimeout: CONNECT_WITHIN_MS, ...serverNameOf(this.url) },
+        socket: { reconnectStrategy: false, connectTimeout: REDIS_CONNECT_TIMEOUT_MS, ...sniOptionOf(this.url) },
       });
       // Each error also rejects the command that it befell.
       client.on('error', () => {});

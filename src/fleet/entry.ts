@@ -1,9 +1,11 @@
+// The format of the entries in the fleet's Redis stream.
+
 import { isStringList } from '../base/json.ts';
 import { type FlushOrder, parseOrder } from '../cache/flush/plan.ts';
 import type { Announcement } from '../cache/messages.ts';
 import { textToBytes } from '../http/escape.ts';
 
-const VERSION = '1';
+const ENTRY_VERSION = '1';
 /** A node of the first release takes any higher version to mean that its whole cache is stale, which is what a reset says. */
 const RESET_VERSION = '2';
 
@@ -19,7 +21,7 @@ export type StreamEntry = { readonly id: string } & (
 
 export function entryFields(node: string, { farm, order }: Announcement): string[] {
   return Object.entries({
-    v: VERSION,
+    v: ENTRY_VERSION,
     node,
     farm,
     action: order.action,
@@ -39,7 +41,7 @@ function parseEntry(id: string, flat: readonly string[]): StreamEntry {
   const version = fields.get('v');
   if (version === RESET_VERSION && fields.get('kind') === 'reset')
     return { id, kind: 'reset', node: fields.get('node') ?? '' };
-  if (version !== VERSION)
+  if (version !== ENTRY_VERSION)
     return /^\d+$/.test(version ?? '')
       ? { id, kind: 'unknown' }
       : { id, kind: 'invalid', problem: 'it has no version' };

@@ -14,7 +14,7 @@ const BATCH = 200;
 const COMMAND_MS = 2000;
 /** Also how soon a stream that was emptied under a live connection is noticed. */
 const BLOCK_MS = 500;
-const RETRY_MS = 250;
+const RECONNECT_MS = 250;
 const MOST_UNCONFIRMED = 10_000;
 
 export interface FleetHost {
@@ -60,7 +60,7 @@ export class Fleet {
     try {
       await this.catchUp();
     } catch (error) {
-      this.complain(error);
+      this.reportDisconnected(error);
       await this.outdateAll(this.docroots);
     }
     this.following = this.follow();
@@ -113,15 +113,15 @@ export class Fleet {
     while (!this.isStopped) {
       try {
         await this.catchUp();
-        // Only a bell: what came is read by `catchUp`, together with the proof that nothing before it was lost.
+        // This only waits for a new entry. `catchUp` reads it, and checks that no entry before it was lost.
         await this.reader.send(
           ['XREAD', 'COUNT', '1', 'BLOCK', `${BLOCK_MS}`, 'STREAMS', this.stream, this.position ?? '$'],
           BLOCK_MS + COMMAND_MS,
         );
       } catch (error) {
         if (this.isStopped) return;
-        this.complain(error);
-        await sleep(RETRY_MS);
+        this.reportDisconnected(error);
+        await sleep(RECONNECT_MS);
       }
     }
   }
@@ -136,7 +136,7 @@ export class Fleet {
         await this.startAfresh();
         continue;
       }
-      // Together, so that the hub can carry them out in few rounds. Flushes have the same effect in any order.
+      // Together, so that the coordinator can carry them out in few rounds. Flushes have the same effect in any order.
       await Promise.all(entries.map((entry) => this.apply(entry)));
       const last = entries.at(-1);
       if (last) this.moveTo(last.id);
@@ -169,7 +169,7 @@ export class Fleet {
     for (const own of this.unconfirmed) if (compareIds(own, id) <= 0) this.unconfirmed.delete(own);
   }
 
-  /** A node that was away still finds its place in such a stream, and cannot see that anything is missing. */
+  /** Tells the other nodes that Redis has lost entries. A node that was offline meanwhile could not tell by itself. */
   private async announceLoss(): Promise<void> {
     const fields = resetFields(this.node);
     await this.append(fields).catch(() => this.append(fields));
@@ -226,7 +226,7 @@ export class Fleet {
     }
   }
 
-  private complain(error: unknown): void {
+  private reportDisconnected(error: unknown): void {
     this.isConnected = false;
     this.host.notify('error', `cannot follow the fleet's stream: ${this.redact(error)}`, 'fleet-follow');
   }

@@ -1,8 +1,10 @@
+// Stores how far a node has read the fleet's stream.
+
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { isRecord, parseJson } from '../base/json.ts';
-import { replaceFile } from '../cache/store/disk.ts';
-import { PRIVATE } from '../cache/store/slot.ts';
+import { replaceFile } from '../cache/layout/disk.ts';
+import { PRIVATE } from '../cache/layout/slot.ts';
 
 const fileOf = (docroot: string): string => join(docroot, PRIVATE, 'fleet-position');
 

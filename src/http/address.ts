@@ -1,3 +1,5 @@
+// IP addresses and ranges, and finding the client behind trusted proxies.
+
 import { BlockList, isIP, SocketAddress } from 'node:net';
 
 /** `::ffff:a.b.c.d` is how a dual-stack socket spells `a.b.c.d`. A header may spell that in any way IPv6 allows. */

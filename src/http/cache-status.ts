@@ -1,8 +1,8 @@
 // `--cache-status`: the Cache-Status header of RFC 9211, with our reason as its detail.
 
 import { whenReady } from '../base/promises.ts';
-import type { Journal, Reason } from './journal.ts';
 import { type Handler, type Reply, withHeaders } from './message.ts';
+import type { Reason, RequestNotes } from './request-notes.ts';
 
 const PARAMETERS: Partial<Record<Reason, string>> = {
   cached: 'hit',
@@ -21,7 +21,7 @@ const PARAMETERS: Partial<Record<Reason, string>> = {
   'range-miss': 'fwd=miss',
 };
 
-function withCacheStatus(reply: Reply, { reason }: Journal): Reply {
+function withCacheStatus(reply: Reply, { reason }: RequestNotes): Reply {
   // The RFC wants none on a cache's own errors and redirects.
   if (reason === undefined || reply.generated) return reply;
   const parameters = PARAMETERS[reason] ?? (reason.startsWith('response-') ? 'fwd=miss' : 'fwd=bypass');
@@ -31,5 +31,5 @@ function withCacheStatus(reply: Reply, { reason }: Journal): Reply {
 }
 
 export function addingCacheStatus(handler: Handler): Handler {
-  return (request) => whenReady(handler(request), (reply) => withCacheStatus(reply, request.journal));
+  return (request) => whenReady(handler(request), (reply) => withCacheStatus(reply, request.notes));
 }

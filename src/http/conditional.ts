@@ -1,3 +1,5 @@
+// Conditional and range requests, by RFC 9110.
+
 import parseRange from 'range-parser';
 import { parseHttpDate } from './date.ts';
 import { HeaderList } from './headers.ts';

@@ -1,3 +1,5 @@
+// Escaping and decoding, for URLs, HTML and logs.
+
 import { isUtf8 } from 'node:buffer';
 
 /** `%XX` for each byte of the text's UTF-8 form, or for the text's own bytes if it holds one byte a character. */

@@ -25,7 +25,7 @@ export class Field {
   }
 }
 
-/** A field that is made once and sent many times. */
+/** Formats a field's line in advance, for a field that is sent many times. */
 export function preparedField(name: string, value: string): Field {
   // Unlike `+`, `join` gives one flat string, which is quicker to copy.
   const line = isFieldValue(value) ? [name, ': ', value, '\r\n'].join('') : undefined;

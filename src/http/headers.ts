@@ -15,7 +15,10 @@ export function isHopByHop(key: string): boolean {
   return HOP_BY_HOP.has(key);
 }
 
-/** Without these, a request would be another site's or another person's, be framed otherwise, or seem to come from the proxy in front. */
+/**
+ * `Connection` cannot remove these. Without them a request would reach another site, lose its identity or framing, or
+ * seem to come from the proxy in front.
+ */
 const ALWAYS_END_TO_END = /^(?:(?:host|content-length|authorization|cookie|forwarded|x-real-ip)$|x-forwarded-)/;
 
 /** The members of a comma-separated value, in lower case. */

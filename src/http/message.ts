@@ -1,10 +1,12 @@
+// The request and reply values that all layers pass to each other.
+
 import { STATUS_CODES } from 'node:http';
 import { Readable } from 'node:stream';
 import type { Cancellation } from '../base/cancellation.ts';
 import { escapeHtml } from './escape.ts';
 import { HeaderList } from './headers.ts';
-import type { Journal } from './journal.ts';
 import type { OpenFile } from './open-file.ts';
+import type { RequestNotes } from './request-notes.ts';
 import type { CanonicalUrl, RequestHost } from './url.ts';
 
 /** The connection that a request came on. */
@@ -16,7 +18,7 @@ export interface Peer {
   /** Whether it is one of the operator's own proxies, whose `X-Forwarded-*` headers are believed. */
   readonly trusted: boolean;
   /** Cancelled once the visitor has left. */
-  readonly departure: Cancellation;
+  readonly disconnect: Cancellation;
 }
 
 /** A request's body, which can be read once. */
@@ -39,10 +41,10 @@ export interface Request {
   readonly peer: Peer;
   /** `refetch` is our own request after a flush, which must not be answered with the old copy. */
   readonly purpose: 'visit' | 'websocket' | 'refetch';
-  readonly journal: Journal;
+  readonly notes: RequestNotes;
 }
 
-/** A file or a stream must be read or passed to `discard`. */
+/** A response body. One that is a file or a stream must be read or passed to `discard`, or it leaks. */
 export type Body =
   | { readonly kind: 'bytes'; readonly bytes: Buffer; readonly version?: Version }
   | {
@@ -85,7 +87,7 @@ export interface Version {
   keepCompressed(coding: Coding, compressing: Promise<Buffer>): Promise<Body>;
 }
 
-/** A hit is returned as it is; only what has to wait is a promise. */
+/** A hit is returned without a promise, which saves a pass of the microtask queue. */
 export type Answer = Reply | Promise<Reply>;
 export type Handler = (request: Request) => Answer;
 
@@ -157,7 +159,7 @@ export function streamFrom(generator: AsyncGenerator<Buffer>, release: () => voi
       done(error);
     },
   });
-  // It may break before its reader has come, who then learns of that from the stream's state.
+  // The stream may fail before anyone reads it. Its reader then finds it destroyed, so this error can be ignored.
   return stream.on('error', () => {});
 }
 

@@ -12,7 +12,7 @@ export class OpenFile {
   /** Takes a descriptor, or a way to get one when it is first needed. That gives undefined if the file has changed. */
   constructor(private source: number | { openDescriptor(): number | undefined }) {}
 
-  /** Whether it has yet to be opened, which the request was found to allow. */
+  /** Whether it is opened only when it is read. That is so only for a request that can be run again. */
   get isDeferred(): boolean {
     return typeof this.source !== 'number';
   }

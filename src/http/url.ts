@@ -1,3 +1,5 @@
+// The canonical form of a URL, and the ways in which AEM may read it.
+
 import { decodeEscapes, percent } from './escape.ts';
 
 /** Unless `LimitRequestLine` raises it. */
@@ -66,7 +68,7 @@ function pathProblem(path: string): string | undefined {
   return undefined;
 }
 
-function refuse(problem: string): Refusal {
+export function malformed(problem: string): Refusal {
   return { status: 400, problem };
 }
 
@@ -84,7 +86,7 @@ export function canonicalize(rawTarget: string, mostBytes = MAX_URL_BYTES): Cano
 }
 
 function normalize(rawTarget: string, mostBytes: number): CanonicalUrl | Refusal {
-  if (rawTarget.includes('#')) return refuse('the URL has a fragment');
+  if (rawTarget.includes('#')) return malformed('the URL has a fragment');
   let text = rawTarget.replace(/[^\x00-\x7f]+/g, (bytes) => percent(bytes, 'latin1'));
   if (text.length > mostBytes) return { status: 414, problem: `${urlTooLong(mostBytes).problem} once escaped` };
   const absolute = text.startsWith('/') ? null : /^https?:\/\/([^/?]+)\/?/i.exec(text);
@@ -94,13 +96,13 @@ function normalize(rawTarget: string, mostBytes: number): CanonicalUrl | Refusal
   const query = mark < 0 ? undefined : text.slice(mark + 1);
   const written = mark < 0 ? text : text.slice(0, mark);
   const problem = pathProblem(written);
-  if (problem) return refuse(problem);
-  if (query && /[\x00-\x20\x7f]/.test(query)) return refuse('the query has a control character');
+  if (problem) return malformed(problem);
+  if (query && /[\x00-\x20\x7f]/.test(query)) return malformed('the query has a control character');
 
   const path = resolveSegments(decodeUnreserved(written));
-  if (path === undefined) return refuse('the path climbs above the root');
+  if (path === undefined) return malformed('the path climbs above the root');
   const hasEncodedSlash = /%2f/i.test(path);
-  if (hasEncodedSlash && !resolveSegments(decodeEscapes(path))) return refuse('the path climbs above the root');
+  if (hasEncodedSlash && !resolveSegments(decodeEscapes(path))) return malformed('the path climbs above the root');
   return {
     path,
     query,
@@ -155,6 +157,6 @@ export interface RequestHost {
 export function parseHost(authority: string): RequestHost | Refusal {
   if (/^[a-z\d.-]{0,254}[a-z\d]$/.test(authority)) return { authority, name: authority, port: undefined };
   const [, name, port] = /^([\w.~-]{0,255}|\[[\da-f:.]{2,45}\])(?::(\d{0,5}))?$/i.exec(authority) ?? [];
-  if (name === undefined || Number(port) > 65535) return refuse('the host is not a name or address');
+  if (name === undefined || Number(port) > 65535) return malformed('the host is not a name or address');
   return { authority, name: name.toLowerCase().replace(/\.$/, ''), port: port ? Number(port) : undefined };
 }

@@ -1,13 +1,15 @@
+// `dispatchd audit`: tries URLs that a publish site must refuse against a configuration, offline.
+
 import type { Severity } from '../config/diagnostics.ts';
 import type { Acceptance } from '../config/overlay.ts';
 import { decodeEscapes } from '../http/escape.ts';
 import { decompose } from '../http/url.ts';
-import type { Configuration } from '../load/load.ts';
-import type { Question } from './ask/locate.ts';
-import { explain } from './explain/explain.ts';
+import type { CompiledConfiguration } from '../load/load.ts';
+import type { SimulatedRequest } from './ask/locate.ts';
+import { explainRequest } from './explain/explain.ts';
 import type { ExplainedRule, Explanation, SourceLine } from './explain/explanation.ts';
 import { isAdobeFile } from './lint/adobe-files.ts';
-import { STRANGERS } from './lint/farms.ts';
+import { OUTSIDE_ADDRESSES } from './lint/farms.ts';
 import { namesOfFarm, servedHost } from './served-hosts.ts';
 
 export interface Finding {
@@ -76,7 +78,7 @@ function probesFor(page: string): string[] {
 }
 
 /** Ways to write a URL that a rule may overlook, and that a server reads much as it reads the plain one. */
-function spellingsOf(url: string): string[] {
+function urlSpellingsOf(url: string): string[] {
   const [path = '', query] = url.split('?');
   const withQuery = (each: string): string => (query === undefined ? each : `${each}?${query}`);
   const escaped = path.replace(/(?<!%.?)[a-z](?=[^/]*$)/, (letter) => `%${letter.charCodeAt(0).toString(16)}`);
@@ -122,7 +124,10 @@ function fixFor({ via, probe, rule }: Omit<Finding, 'severity' | 'fix'>): string
 }
 
 /** Runs known attacks through the configuration, offline, as a stranger's requests. */
-export async function audit(configuration: Configuration, options: { host?: string; page?: string }): Promise<Audit> {
+export async function audit(
+  configuration: CompiledConfiguration,
+  options: { host?: string; page?: string },
+): Promise<Audit> {
   const host =
     options.host ??
     (await servedHost(
@@ -132,23 +137,23 @@ export async function audit(configuration: Configuration, options: { host?: stri
     'localhost';
   const page = (options.page ?? '/content/site/en').replace(/\.html$/, '');
   // With both schemes, so that a redirect to https does not pass for a refusal.
-  const ask = async ({ url, method, headers = [] }: Question): Promise<Explanation | undefined> => {
+  const ask = async ({ url, method, headers = [] }: SimulatedRequest): Promise<Explanation | undefined> => {
     for (const scheme of ['http', 'https']) {
       const question = {
         url: `${scheme}://${host}${url}`,
         method,
         headers: [...headers, ['X-Forwarded-Proto', scheme] as const],
-        client: STRANGERS[0],
+        client: OUTSIDE_ADDRESSES[0],
       };
-      const explanation = await explain(configuration, question);
+      const explanation = await explainRequest(configuration, question);
       if (REACHES[explanation.destination]) return explanation;
     }
     return undefined;
   };
   const flush = '/dispatcher/invalidate.cache';
-  const questions: (Question & { probe: string })[] = [
-    ...probesFor(page).flatMap((probe) => spellingsOf(probe).map((url) => ({ probe, url }))),
-    ...spellingsOf('/content/usergenerated/mytestnode').map((url) => ({
+  const questions: (SimulatedRequest & { probe: string })[] = [
+    ...probesFor(page).flatMap((probe) => urlSpellingsOf(probe).map((url) => ({ probe, url }))),
+    ...urlSpellingsOf('/content/usergenerated/mytestnode').map((url) => ({
       probe: '/content/usergenerated/mytestnode',
       url,
       method: 'POST',

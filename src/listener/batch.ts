@@ -1,3 +1,5 @@
+// Groups the connections' work by pass of the event loop.
+
 export interface Batched {
   /** Reads a request and works out its answer, without touching the socket. Must not throw. */
   processInput(): void;

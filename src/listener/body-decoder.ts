@@ -1,12 +1,12 @@
 // Takes the framing off a request's body. Text holds one byte a character.
 
 import type { Refusal } from '../http/url.ts';
-import { MAX_HEAD_BYTES } from '../http/url.ts';
-import { FIELD_LINE, malformed, TOKEN } from './request-head.ts';
+import { MAX_HEAD_BYTES, malformed } from '../http/url.ts';
+import { FIELD_LINE, TOKEN } from './request-head.ts';
 
 const MAX_CHUNK_LINE_BYTES = 4096;
-const QUOTED = '"(?:[\\t !#-\\[\\]-~\\x80-\\xff]|\\\\[\\t -~\\x80-\\xff])*"';
-const CHUNK_LINE = new RegExp(`^[\\da-f]+(?:;${TOKEN}(?:=(?:${TOKEN}|${QUOTED}))?)*\\r\\n$`, 'i');
+const QUOTED_STRING = '"(?:[\\t !#-\\[\\]-~\\x80-\\xff]|\\\\[\\t -~\\x80-\\xff])*"';
+const CHUNK_LINE = new RegExp(`^[\\da-f]+(?:;${TOKEN}(?:=(?:${TOKEN}|${QUOTED_STRING}))?)*\\r\\n$`, 'i');
 const TRAILER_LINE = new RegExp(`^(?!content-length:|transfer-encoding:)${FIELD_LINE}$`, 'i');
 
 export interface Decoded {

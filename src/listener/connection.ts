@@ -2,11 +2,12 @@ import { Socket } from 'node:net';
 import type { Clock } from '../base/clock.ts';
 import { stackOf } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
-import type { Arrival } from '../http/admit.ts';
 import { HeaderList, isEventStream } from '../http/headers.ts';
 import { bodyLength, discard, NO_BODY, type Peer, type Reply, statusHasBody } from '../http/message.ts';
 import { FileChanged } from '../http/open-file.ts';
+import type { RawRequest } from '../http/raw-request.ts';
 import type { Refusal } from '../http/url.ts';
+import { malformed } from '../http/url.ts';
 import type { DropReason } from '../observe/worker-stats.ts';
 import type { Batch, Batched } from './batch.ts';
 import { type Frontend, Transaction } from './frontend.ts';
@@ -24,7 +25,7 @@ import {
 } from './limits.ts';
 import { type OutputBuffers, SMALL_BODY_BYTES } from './output-buffers.ts';
 import { RequestBody } from './request-body.ts';
-import { emptyLinesAtStart, guessRequestLine, malformed, parseRequestHead, type RequestHead } from './request-head.ts';
+import { emptyLinesAtStart, guessRequestLine, parseRequestHead, type RequestHead } from './request-head.ts';
 import { formatHead, sendWhole, streamBody } from './response.ts';
 import type { SendQueues } from './transport/send-queues.ts';
 import type { TcpHandle } from './transport/tcp.ts';
@@ -53,12 +54,12 @@ export interface ConnectionHost {
  * `head` → `handling` → `sending` → `head` again, by way of `skipping` if the request's body was left unread.
  * `closing` follows an answer that ends the connection, and `tunnel` a 101.
  */
-type Phase = 'head' | 'handling' | 'sending' | 'skipping' | 'closing' | 'tunnel';
+type ConnectionPhase = 'head' | 'handling' | 'sending' | 'skipping' | 'closing' | 'tunnel';
 
 /** The owner of one visitor's connection, from accept to close. Requests are answered strictly one after another. */
 export class Connection implements Batched, TransportEvents {
   private readonly transport: Transport;
-  private phase: Phase = 'head';
+  private phase: ConnectionPhase = 'head';
   /** Received and not yet parsed, one byte a character. */
   private input = '';
   private searchedBytes = 0;
@@ -94,7 +95,7 @@ export class Connection implements Batched, TransportEvents {
     this.transport = new Transport(handle, isSecure, host.policy, host.readBuffer, this);
   }
 
-  /** Why it could be closed to make room for another; undefined if it is at work. */
+  /** The group in which it may be closed at `--max-connections`. Undefined if it must be left alone. */
   get sheddable(): Sheddable | undefined {
     const { phase, transaction } = this;
     if (this.transport.isBlocked) return this.blockedMs >= SHED_STALLED_AFTER_MS ? 'stalled' : undefined;
@@ -103,9 +104,9 @@ export class Connection implements Batched, TransportEvents {
     if (phase === 'head') return this.phaseMs > FIRST_REQUEST_MS ? 'slow-head' : undefined;
     if (phase === 'tunnel' || this.isSendingEvents) return 'tunnel';
     if (phase === 'sending') return this.unsentMs >= SHED_SILENT_AFTER_MS ? 'awaits-render' : undefined;
-    if (transaction?.journal.isFlush) return undefined;
+    if (transaction?.notes.isFlush) return undefined;
     if (this.awaitsBody) return this.silentMs >= SHED_STALLED_AFTER_MS ? 'stalled' : undefined;
-    return /^(?:GET|HEAD)$/.test(transaction?.arrival.method ?? '') ? 'awaits-render' : 'awaits-unsafe';
+    return /^(?:GET|HEAD)$/.test(transaction?.rawRequest.method ?? '') ? 'awaits-render' : 'awaits-unsafe';
   }
 
   private get isIdle(): boolean {
@@ -118,7 +119,7 @@ export class Connection implements Batched, TransportEvents {
 
   /** Closes at once. A visitor who waits for an answer is told to try again. */
   shed(): void {
-    // A 503 says that nothing was done, which is not known of a form that the render already has.
+    // A 503 tells the visitor that nothing was done. That may be untrue of a POST that the render already has.
     if (this.phase === 'handling' && this.sheddable !== 'awaits-unsafe') {
       this.refuse(OVERLOADED);
       this.flushOutput();
@@ -166,7 +167,7 @@ export class Connection implements Batched, TransportEvents {
     this.silentMs = (phase === 'closing' ? !isBlocked : this.awaitsBody) ? this.silentMs + elapsedMs : 0;
 
     if (this.blockedMs >= stallMs) this.drop('stalled', `it took nothing of its answer for ${stallMs / 1000} s`);
-    // A visitor who has gone is found out by the next write. This is for an answer that has none to make.
+    // The next write would show that the visitor has gone. This covers an answer that has nothing to write.
     else if (phase === 'sending' && this.hasInputEnded && !isBlocked && this.unsentMs >= HALF_CLOSED_SILENCE_MS)
       this.destroy();
     else if (phase === 'closing') {
@@ -205,7 +206,7 @@ export class Connection implements Batched, TransportEvents {
     this.cancelHalfClose?.();
     this.host.onClose(this);
     if (this.body && !this.body.isComplete) this.body.abort('the visitor left before the body was complete');
-    this.transport.peer.departure.cancel();
+    this.transport.peer.disconnect.cancel();
   }
 
   onRejected(reason: DropReason, problem: string): void {
@@ -263,7 +264,7 @@ export class Connection implements Batched, TransportEvents {
     }
   }
 
-  private enter(phase: Phase): void {
+  private enter(phase: ConnectionPhase): void {
     this.phase = phase;
     this.phaseMs = 0;
   }
@@ -323,7 +324,7 @@ export class Connection implements Batched, TransportEvents {
 
   private feedBody(body: RequestBody): void {
     if (body.isComplete || this.input === '') return;
-    // A client may stop waiting for the invitation.
+    // A client may send its body without waiting for the 100 Continue.
     this.awaitsContinue = false;
     const rest = body.receive(this.input);
     if (typeof rest !== 'string') this.refuse(rest);
@@ -352,11 +353,11 @@ export class Connection implements Batched, TransportEvents {
     if (!transport.speaksHttp) this.drop('timeout', refusal.problem);
     else if (phase === 'skipping') this.close();
     else if (phase === 'head' || phase === 'handling') {
-      const transaction = this.transaction ?? new Transaction(unparsedArrival(this.input, transport.peer), clock.now());
+      const transaction = this.transaction ?? new Transaction(unparsedRequest(this.input, transport.peer), clock.now());
       this.transaction = transaction;
       this.enter('handling');
       this.respond(transaction, frontend.refuse(transaction, refusal), clock.now());
-      transport.peer.departure.cancel();
+      transport.peer.disconnect.cancel();
     }
     this.input = '';
   }
@@ -380,7 +381,7 @@ export class Connection implements Batched, TransportEvents {
     this.enter('sending');
     this.unsentMs = 0;
     this.closes ||= isDraining || this.awaitsContinue || (this.body?.isTooLargeToSkip ?? false);
-    const { method, protocol } = transaction.arrival;
+    const { method, protocol } = transaction.rawRequest;
     const isBodiless = method === 'HEAD' || !statusHasBody(status) || body.kind === 'omitted';
     if (status === 101 && body.kind === 'stream' && body.stream instanceof Socket) {
       frontend.finish(transaction, reply, 0);
@@ -402,7 +403,7 @@ export class Connection implements Batched, TransportEvents {
 
   private stream(transaction: Transaction, reply: Reply, now: number): void {
     const { socket } = this.transport;
-    const { protocol } = transaction.arrival;
+    const { protocol } = transaction.rawRequest;
     try {
       if (reply.body.kind === 'file') reply.body.file.open();
     } catch (error) {
@@ -467,7 +468,7 @@ function timedOut(what: string, limitMs: number): Refusal {
   return { status: 408, problem: `${what} the limit of ${limitMs / 1000} s` };
 }
 
-function unparsedArrival(text: string, peer: Peer): Arrival {
+function unparsedRequest(text: string, peer: Peer): RawRequest {
   const headers = HeaderList.EMPTY;
   return { ...guessRequestLine(text), protocol: 'HTTP/1.1', headers, body: undefined, peer, purpose: 'visit' };
 }

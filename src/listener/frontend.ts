@@ -1,10 +1,10 @@
+// The step between a connection and the handler: it builds the request, catches errors, and logs the result.
+
 import type { Clock } from '../base/clock.ts';
 import { describeError, stackOf } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
 import type { AddressTest } from '../http/address.ts';
-import { type Arrival, admit } from '../http/admit.ts';
 import { HeaderList } from '../http/headers.ts';
-import { Journal } from '../http/journal.ts';
 import {
   type Answer,
   errorReply,
@@ -16,6 +16,8 @@ import {
   VISITOR_LEFT,
 } from '../http/message.ts';
 import { FileChanged } from '../http/open-file.ts';
+import { type RawRequest, toRequest } from '../http/raw-request.ts';
+import { RequestNotes } from '../http/request-notes.ts';
 import type { Refusal } from '../http/url.ts';
 import { MAX_URL_BYTES } from '../http/url.ts';
 import type { RequestEvent } from '../observe/log.ts';
@@ -29,11 +31,11 @@ const SERVER_OPTIONS: Reply = {
 
 /** One request, from its arrival to its log line. */
 export class Transaction {
-  readonly journal = new Journal();
+  readonly notes = new RequestNotes();
   request: Request | undefined = undefined;
 
   constructor(
-    readonly arrival: Arrival,
+    readonly rawRequest: RawRequest,
     readonly startedAt: number,
   ) {}
 }
@@ -53,12 +55,12 @@ export class Frontend {
   ) {}
 
   answer(transaction: Transaction, isFirstTry = true): Answer {
-    const { arrival, journal } = transaction;
-    journal.isRepeatable = isFirstTry;
+    const { rawRequest, notes } = transaction;
+    notes.isRepeatable = isFirstTry;
     try {
-      const request = admit(arrival, this.trusted, journal, this.mostUrlBytes);
+      const request = toRequest(rawRequest, this.trusted, notes, this.mostUrlBytes);
       if ('problem' in request) {
-        return arrival.target === '*' && arrival.method === 'OPTIONS'
+        return rawRequest.target === '*' && rawRequest.method === 'OPTIONS'
           ? SERVER_OPTIONS
           : this.refuse(transaction, request);
       }
@@ -70,31 +72,31 @@ export class Frontend {
     }
   }
 
-  refuse({ journal }: Transaction, { status, problem }: Refusal): Reply {
-    journal.outcome = 'none';
-    journal.problem = problem;
+  refuse({ notes }: Transaction, { status, problem }: Refusal): Reply {
+    notes.outcome = 'none';
+    notes.problem = problem;
     return failureReply(status, problem);
   }
 
   finish(transaction: Transaction, { status, headers }: Reply, bytes: number): void {
-    const { arrival, journal, request, startedAt } = transaction;
+    const { rawRequest, notes, request, startedAt } = transaction;
     const elapsedMs = Math.max(0, Math.round(this.clock.now() - startedAt));
-    const client = request?.client ?? arrival.peer.address;
+    const client = request?.client ?? rawRequest.peer.address;
     try {
-      this.onRequest({ arrival, journal, client, status, bytes, elapsedMs });
-      journal.onFinish?.({ status, headers, bytes, elapsedMs });
+      this.onRequest({ rawRequest, notes, client, status, bytes, elapsedMs });
+      notes.onFinish?.({ status, headers, bytes, elapsedMs });
     } catch (error) {
-      this.notify('error', `while logging ${arrival.method} ${arrival.target}: ${describeError(error)}`, 'log');
+      this.notify('error', `while logging ${rawRequest.method} ${rawRequest.target}: ${describeError(error)}`, 'log');
     }
   }
 
   private fail(transaction: Transaction, error: unknown): Answer {
-    const { arrival, journal } = transaction;
-    if (error instanceof FileChanged && journal.isRepeatable) return this.answer(transaction, false);
+    const { rawRequest, notes } = transaction;
+    if (error instanceof FileChanged && notes.isRepeatable) return this.answer(transaction, false);
     // A reader of the body fails when the visitor breaks off or has been refused, which is no fault of ours.
-    if (arrival.peer.departure.isCancelled || journal.problem !== undefined) return errorReply(VISITOR_LEFT);
-    journal.outcome = 'none';
-    this.notify('error', `${arrival.method} ${arrival.target} failed: ${stackOf(error)}`, 'fault');
+    if (rawRequest.peer.disconnect.isCancelled || notes.problem !== undefined) return errorReply(VISITOR_LEFT);
+    notes.outcome = 'none';
+    this.notify('error', `${rawRequest.method} ${rawRequest.target} failed: ${stackOf(error)}`, 'fault');
     return errorReply(500);
   }
 }

@@ -1,3 +1,5 @@
+// The time limits of a visitor's connection, and the order in which connections are closed to make room.
+
 /** How long a visitor may take. */
 export interface VisitorTimeouts {
   /** For a request's head to arrive. The first one's time includes the PROXY protocol's header and the TLS handshake. */

@@ -4,7 +4,7 @@ import { METHODS } from 'node:http';
 import { intern } from '../base/memo.ts';
 import { Field } from '../http/field.ts';
 import { HeaderList, listMembers } from '../http/headers.ts';
-import { MAX_HEAD_BYTES, MAX_URL_BYTES, type Refusal, urlTooLong } from '../http/url.ts';
+import { MAX_HEAD_BYTES, MAX_URL_BYTES, malformed, type Refusal, urlTooLong } from '../http/url.ts';
 
 export interface RequestHead {
   /** How many bytes it took, with its empty line. */
@@ -27,10 +27,6 @@ const WHOLE_HEAD = new RegExp(`^${REQUEST_LINE}(?:${FIELD_LINE})*\\r\\n`);
 const FIRST_LINE = new RegExp(`^${REQUEST_LINE}`);
 const NEVER_IN_A_HEAD = /[^\t\r\n\x20-\x7e\x80-\xff]|\r[^\n]|(?<!\r)\n/g;
 const KNOWN_METHODS: ReadonlySet<string> = new Set(METHODS);
-
-export function malformed(problem: string): Refusal {
-  return { status: 400, problem };
-}
 
 const isBlank = (code: number): boolean => code === 32 || code === 9;
 

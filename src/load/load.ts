@@ -11,7 +11,7 @@ import { Variables, type VariableValues } from '../config/variables.ts';
 import { compileSite, type SiteConfig } from '../site/directives/compile.ts';
 import { managedMapSources } from './map-sources.ts';
 
-export interface LoadOptions extends ReadOptions {
+export interface LoaderOptions extends ReadOptions {
   /** As `-D NAME=VALUE`. */
   readonly defines?: VariableValues;
   /** By default the process's. */
@@ -23,11 +23,11 @@ export interface LoadOptions extends ReadOptions {
 /** All that is needed to compile the same configuration again, in another process. */
 export interface Origin {
   readonly path: string;
-  readonly options: LoadOptions;
+  readonly options: LoaderOptions;
   readonly snapshot: Snapshot;
 }
 
-export interface Configuration {
+export interface CompiledConfiguration {
   readonly origin: Origin;
   readonly dispatchers: readonly DispatcherConfig[];
   /** The Apache layer, if there is one. */
@@ -37,7 +37,7 @@ export interface Configuration {
 
 export interface Loaded {
   /** Undefined if there was an error. */
-  readonly configuration: Configuration | undefined;
+  readonly configuration: CompiledConfiguration | undefined;
   readonly diagnostics: readonly Diagnostic[];
   readonly origin: Origin;
   readonly accepted: readonly Acceptance[];
@@ -46,7 +46,7 @@ export interface Loaded {
 }
 
 /** The one loader behind every command. It reports problems as diagnostics, and never throws. */
-export function load(entry: string, options: LoadOptions = {}, snapshot?: Snapshot): Loaded {
+export function load(entry: string, options: LoaderOptions = {}, snapshot?: Snapshot): Loaded {
   const path = resolve(entry);
   const diagnostics = new Diagnostics();
   const files = new ConfigFiles(snapshot);
@@ -77,7 +77,7 @@ export function load(entry: string, options: LoadOptions = {}, snapshot?: Snapsh
 const ASSUMED_RENDER = { hostname: 'localhost', address: '127.0.0.1', port: 4503 };
 
 /** For commands that ask no render, and so need not be told where it is. Renders that are spelled out are kept. */
-export function loadAssumingRender(entry: string, options: LoadOptions): Loaded {
+export function loadAssumingRender(entry: string, options: LoaderOptions): Loaded {
   const loaded = load(entry, options);
   const errorsOf = ({ diagnostics }: Loaded): Diagnostic[] =>
     diagnostics.filter(({ severity }) => severity === 'error');

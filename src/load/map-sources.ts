@@ -1,7 +1,7 @@
 // Where managed rewrite maps come from, and where they are kept.
 
-import { digestOf } from '../cache/store/sidecar.ts';
-import { PRIVATE } from '../cache/store/slot.ts';
+import { digestOf } from '../cache/layout/sidecar.ts';
+import { PRIVATE } from '../cache/layout/slot.ts';
 import { underRoot } from '../config/any/values.ts';
 import { MANAGED_MAPS_FOLDER, type ManagedMapSources } from '../config/httpd/managed-maps.ts';
 import type { Inputs } from '../site/directives/module.ts';

@@ -3,9 +3,9 @@ import { describeError } from '../base/errors.ts';
 import { Memo } from '../base/memo.ts';
 import type { Level, Notify } from '../base/notify.ts';
 import type { FlushEvent } from '../farm/farm.ts';
-import type { Arrival } from '../http/admit.ts';
 import { printable } from '../http/escape.ts';
-import { type Journal, REASONS, type RuleName } from '../http/journal.ts';
+import type { RawRequest } from '../http/raw-request.ts';
+import { REASONS, type RequestNotes, type RuleName } from '../http/request-notes.ts';
 import type { LineSink } from './log-file.ts';
 
 /** In Dispatcher's order: its levels 0 to 4. */
@@ -18,8 +18,8 @@ const SECRET_HEADERS = /^(?:(?:proxy-)?authorization|cookie)$/i;
 
 /** A request that has been answered. */
 export interface RequestEvent {
-  readonly arrival: Arrival;
-  readonly journal: Journal;
+  readonly rawRequest: RawRequest;
+  readonly notes: RequestNotes;
   readonly client: string;
   readonly status: number;
   readonly bytes: number;
@@ -32,7 +32,7 @@ function dispatcherDate(date: Date): string {
   return `${weekday} ${month} ${day} ${time} ${year}`;
 }
 
-function describeRule({ label, place }: RuleName): string {
+function ruleLabelOf({ label, place }: RuleName): string {
   return `${label || 'a rule'} (${place.file}:${place.line})`;
 }
 
@@ -43,16 +43,16 @@ function quotable(text: string): string {
 
 /** A request as the JSON log and `tail` show it. */
 export function requestFields({
-  arrival,
-  journal,
+  rawRequest,
+  notes,
   client,
   status,
   bytes,
   elapsedMs,
 }: RequestEvent): Record<string, unknown> {
-  const { method, target: url, headers } = arrival;
-  const { outcome, reason, farm, render, filterRule, problem } = journal;
-  const target = journal.target === url ? undefined : journal.target;
+  const { method, target: url, headers } = rawRequest;
+  const { outcome, reason, farm, render, filterRule, problem } = notes;
+  const target = notes.target === url ? undefined : notes.target;
   return {
     method,
     url,
@@ -127,8 +127,8 @@ export class Logger {
   request(event: RequestEvent): void {
     if (this.rank < 2) return;
     if (this.rank > 2) this.explain(event);
-    const { arrival, journal, status, elapsedMs } = event;
-    const { outcome, farm, render } = journal;
+    const { rawRequest, notes, status, elapsedMs } = event;
+    const { outcome, farm, render } = notes;
     if (this.format === 'json') {
       this.writeJson('info', requestFields(event));
       return;
@@ -136,7 +136,7 @@ export class Logger {
     const shown = outcome === 'none' || outcome === 'purge' ? status : '-';
     this.writePlain(
       'info',
-      `"${arrival.method} ${quotable(arrival.target)}" ${shown} ${outcome} [${farm ?? '-'}/${render ?? '-'}] ${elapsedMs}ms`,
+      `"${rawRequest.method} ${quotable(rawRequest.target)}" ${shown} ${outcome} [${farm ?? '-'}/${render ?? '-'}] ${elapsedMs}ms`,
     );
   }
 
@@ -156,13 +156,13 @@ export class Logger {
     else this.sink.write(`${line}\n`);
   }
 
-  private explain({ arrival, journal }: RequestEvent): void {
-    const { filterRule, cacheRule, reason, forwarded = [] } = journal;
-    const line = `'${arrival.method} ${journal.target ?? arrival.target} ${arrival.protocol}'`;
-    const verb = journal.outcome === 'blocked' ? 'blocked' : 'allowed';
-    if (filterRule) this.notify('trace', `${line} was ${verb} because of ${describeRule(filterRule)}`);
-    else if (journal.outcome === 'blocked') this.notify('trace', `${line} was blocked because no rule allows it`);
-    if (cacheRule) this.notify('trace', `${line} matched the cache rule ${describeRule(cacheRule)}`);
+  private explain({ rawRequest, notes }: RequestEvent): void {
+    const { filterRule, cacheRule, reason, forwarded = [] } = notes;
+    const line = `'${rawRequest.method} ${notes.target ?? rawRequest.target} ${rawRequest.protocol}'`;
+    const verb = notes.outcome === 'blocked' ? 'blocked' : 'allowed';
+    if (filterRule) this.notify('trace', `${line} was ${verb} because of ${ruleLabelOf(filterRule)}`);
+    else if (notes.outcome === 'blocked') this.notify('trace', `${line} was blocked because no rule allows it`);
+    if (cacheRule) this.notify('trace', `${line} matched the cache rule ${ruleLabelOf(cacheRule)}`);
     for (let index = 0; index < forwarded.length; index += 2) {
       const name = forwarded[index] ?? '';
       this.notify(
@@ -170,7 +170,7 @@ export class Logger {
         `request.headers[${name}] = "${SECRET_HEADERS.test(name) ? '(hidden)' : forwarded[index + 1]}"`,
       );
     }
-    if (journal.problem) this.notify('debug', `${line} was refused: ${journal.problem}`);
+    if (notes.problem) this.notify('debug', `${line} was refused: ${notes.problem}`);
     if (reason) this.notify('debug', `${line}: ${REASONS[reason]}`);
   }
 

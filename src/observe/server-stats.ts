@@ -1,8 +1,8 @@
 import type { CdnState } from '../cdn/purger.ts';
-import { bump, emptyCount, type RenderState, type Report, type RequestCount } from './worker-stats.ts';
+import { emptyCount, increment, type RenderState, type Report, type RequestCount } from './worker-stats.ts';
 
 const HISTORY_POINTS = 3600;
-const RECENT_FLUSHES = 12;
+const SHOWN_FLUSHES = 12;
 const MOST_RANKED = 1000;
 
 /** The requests of one second by outcome, and among them those with a `5xx`. `queued` is how many waited for a render at its end. */
@@ -33,14 +33,14 @@ export interface ServerState {
   readonly fleetConnected: boolean | undefined;
 }
 
-/** Adds to a ranking. When that is full its lower half goes, so that a newcomer has room to climb. */
+/** Adds to a ranking. When it is full its lower half is dropped, so that a new entry can build up its count. */
 function rank(ranking: Map<string, number>, added: ReadonlyMap<string, number>): void {
-  for (const [key, count] of added) bump(ranking, key, count);
+  for (const [key, count] of added) increment(ranking, key, count);
   if (ranking.size > MOST_RANKED)
-    for (const [key] of leaders(ranking, ranking.size).slice(MOST_RANKED / 2)) ranking.delete(key);
+    for (const [key] of topEntries(ranking, ranking.size).slice(MOST_RANKED / 2)) ranking.delete(key);
 }
 
-export function leaders(ranking: ReadonlyMap<string, number>, count: number): [string, number][] {
+export function topEntries(ranking: ReadonlyMap<string, number>, count: number): [string, number][] {
   return [...ranking].sort((a, b) => b[1] - a[1]).slice(0, count);
 }
 
@@ -96,7 +96,8 @@ export class ServerStats {
     this.workers = reports.length;
     this.renders = mergeRenders(reports.flatMap(({ renders }) => renders));
     this.queues.clear();
-    for (const [address, length] of reports.flatMap(({ queues }) => [...queues])) bump(this.queues, address, length);
+    for (const [address, length] of reports.flatMap(({ queues }) => [...queues]))
+      increment(this.queues, address, length);
     const [point, queued] = [this.history.at(-1), [...this.queues.values()].reduce((sum, length) => sum + length, 0)];
     if (point && queued > 0) point.counts.queued = queued;
     for (const gauge of ['connections', 'connectionLimit', 'memoryBytes', 'residentBytes'] as const) {
@@ -111,8 +112,8 @@ export class ServerStats {
       const key = `${added.outcome} ${added.farm}`;
       const total = this.requests.get(key) ?? emptyCount(added.farm, added.outcome);
       this.requests.set(key, total);
-      for (const [reason, count] of added.reasons) bump(total.reasons, reason, count);
-      for (const [status, count] of added.statuses) bump(total.statuses, status, count);
+      for (const [reason, count] of added.reasons) increment(total.reasons, reason, count);
+      for (const [status, count] of added.statuses) increment(total.statuses, status, count);
       for (const [index, count] of added.buckets.entries()) {
         total.buckets[index] = (total.buckets[index] ?? 0) + count;
         counts[added.outcome] = (counts[added.outcome] ?? 0) + count;
@@ -121,8 +122,8 @@ export class ServerStats {
       total.totalMs += added.totalMs;
       total.bytes += added.bytes;
     }
-    for (const [reason, count] of dropped) bump(this.dropped, reason, count);
-    for (const [key, count] of queueRefusals) bump(this.queueRefusals, key, count);
+    for (const [reason, count] of dropped) increment(this.dropped, reason, count);
+    for (const [key, count] of queueRefusals) increment(this.queueRefusals, key, count);
     rank(this.misses, misses);
     rank(this.blocks, blocks);
     rank(this.blockedUrls, blockedUrls);
@@ -131,7 +132,7 @@ export class ServerStats {
 
   countFlushes(flushes: Report['flushes']): void {
     for (const { action, problem, farm } of flushes)
-      bump(this.flushCounts, `${action} ${problem === undefined ? 'ok' : 'failed'} ${farm}`);
-    this.flushes = [...flushes.toReversed(), ...this.flushes].sort((a, b) => b.at - a.at).slice(0, RECENT_FLUSHES);
+      increment(this.flushCounts, `${action} ${problem === undefined ? 'ok' : 'failed'} ${farm}`);
+    this.flushes = [...flushes.toReversed(), ...this.flushes].sort((a, b) => b.at - a.at).slice(0, SHOWN_FLUSHES);
   }
 }

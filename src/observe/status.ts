@@ -1,6 +1,8 @@
+// Builds the JSON behind the status page.
+
 import { basename } from 'node:path';
-import { REASONS } from '../http/journal.ts';
-import { leaders, type ServerState, type ServerStats } from './server-stats.ts';
+import { REASONS } from '../http/request-notes.ts';
+import { type ServerState, type ServerStats, topEntries } from './server-stats.ts';
 
 const RANKED = 10;
 const TEXTS = new Map<string, string>(Object.entries(REASONS));
@@ -18,8 +20,8 @@ export function statusOf(seen: ServerStats, state: ServerState, now: number, sin
   const { flushes, workers, memoryBytes } = seen;
   const history = seen.history.filter(({ second }) => !(second < sinceSecond));
   const renders = seen.renders.map((render) => ({ ...render, queued: seen.queues.get(render.address) ?? 0 }));
-  const blockedUrls = leaders(seen.blockedUrls, RANKED).map(([url, count]) => ({ url, count }));
-  const misses = leaders(seen.misses, RANKED).map(([key, count]) => {
+  const blockedUrls = topEntries(seen.blockedUrls, RANKED).map(([url, count]) => ({ url, count }));
+  const misses = topEntries(seen.misses, RANKED).map(([key, count]) => {
     const [reason, url] = splitKey(key);
     return {
       url,
@@ -27,7 +29,7 @@ export function statusOf(seen: ServerStats, state: ServerState, now: number, sin
       why: reason === 'absent' ? 'was not in the cache' : TEXTS.get(reason)?.replace(/^[^:]*: /, ''),
     };
   });
-  const blocks = leaders(seen.blocks, RANKED).map(([key, count]) => {
+  const blocks = topEntries(seen.blocks, RANKED).map(([key, count]) => {
     const [label, place] = splitKey(key);
     return { label: place === '' ? 'no rule matched' : label, place: basename(place), count };
   });

@@ -1,7 +1,7 @@
 // The requests that `dispatchd tail` shows. Workers filter them, so that a rare one is not lost among the many.
 
 import { decodeEscapes } from '../http/escape.ts';
-import type { Outcome } from '../http/journal.ts';
+import type { Outcome } from '../http/request-notes.ts';
 import { compileGlob } from '../pattern/glob.ts';
 import { type RequestEvent, requestFields } from './log.ts';
 
@@ -48,10 +48,10 @@ function testOf({ url, statuses, outcomes }: TailFilter): (event: RequestEvent) 
   const starts = statuses.map((each) => each.replaceAll('x', ''));
   const matchesUrl = (target: string | undefined): boolean =>
     target !== undefined && (!glob || glob.matches(target) || glob.matches(decodeEscapes(target.replace(/\?.*/s, ''))));
-  return ({ status, journal, arrival }) =>
+  return ({ status, notes, rawRequest }) =>
     (starts.length === 0 || starts.some((start) => `${status}`.startsWith(start))) &&
-    (outcomes.length === 0 || outcomes.includes(journal.outcome)) &&
-    (matchesUrl(arrival.target) || matchesUrl(journal.target));
+    (outcomes.length === 0 || outcomes.includes(notes.outcome)) &&
+    (matchesUrl(rawRequest.target) || matchesUrl(notes.target));
 }
 
 /** A worker has one only while somebody listens. */

@@ -1,6 +1,6 @@
 import { detach } from '../base/memo.ts';
 import type { FlushEvent } from '../farm/farm.ts';
-import type { Arrival } from '../http/admit.ts';
+import type { RawRequest } from '../http/raw-request.ts';
 import type { QueueRefusal } from '../render/admission/render-queue.ts';
 import type { RequestEvent } from './log.ts';
 import type { TailBatch } from './tail.ts';
@@ -58,7 +58,7 @@ export interface Report {
   readonly residentBytes: number;
 }
 
-export function bump<Key>(counts: Map<Key, number>, key: Key, by = 1): void {
+export function increment<Key>(counts: Map<Key, number>, key: Key, by = 1): void {
   counts.set(key, (counts.get(key) ?? 0) + by);
 }
 
@@ -75,7 +75,7 @@ export function emptyCount(farm: string, outcome: string): RequestCount {
 }
 
 /** With the names of its parameters and not their values, so that requests of one kind add up. */
-function shortUrl({ target, headers, peer }: Arrival): string {
+function shortUrl({ target, headers, peer }: RawRequest): string {
   const scheme = peer.tls || headers.get('x-forwarded-proto') === 'https' ? 'https' : 'http';
   const origin = target.startsWith('/') ? `${scheme}://${headers.get('host') ?? 'localhost'}` : '';
   const url = (origin + target).slice(0, URL_CHARACTERS);
@@ -83,7 +83,7 @@ function shortUrl({ target, headers, peer }: Arrival): string {
 }
 
 function countUrl(counts: Map<string, number>, key: string): void {
-  if (counts.has(key)) bump(counts, key);
+  if (counts.has(key)) increment(counts, key);
   else if (counts.size < MOST_URLS) counts.set(detach(key), 1);
 }
 
@@ -97,21 +97,24 @@ export class WorkerStats {
   private drops = new Map<DropReason, number>();
   private queueRefusals = new Map<string, number>();
 
-  request({ arrival, journal, status, elapsedMs, bytes }: RequestEvent): void {
-    const { farm = '', outcome, reason, filterRule, target } = journal;
+  request({ rawRequest, notes, status, elapsedMs, bytes }: RequestEvent): void {
+    const { farm = '', outcome, reason, filterRule, target } = notes;
     const count = this.countOf(farm, outcome);
     const bucket = LATENCY_BUCKETS_MS.findIndex((bound) => elapsedMs <= bound);
     const index = bucket < 0 ? LATENCY_BUCKETS_MS.length : bucket;
     count.buckets[index] = (count.buckets[index] ?? 0) + 1;
     count.totalMs += elapsedMs;
     count.bytes += bytes;
-    bump(count.statuses, Math.floor(status / 100));
-    if (reason) bump(count.reasons, reason);
+    increment(count.statuses, Math.floor(status / 100));
+    if (reason) increment(count.reasons, reason);
     if (outcome === 'blocked' && status !== 403)
-      bump(this.blocks, filterRule ? `${filterRule.label} ${filterRule.place.file}:${filterRule.place.line}` : ' ');
-    if (outcome === 'blocked') countUrl(this.blockedUrls, shortUrl(arrival));
+      increment(
+        this.blocks,
+        filterRule ? `${filterRule.label} ${filterRule.place.file}:${filterRule.place.line}` : ' ',
+      );
+    if (outcome === 'blocked') countUrl(this.blockedUrls, shortUrl(rawRequest));
     else if (outcome !== 'hit' && reason && target !== undefined)
-      countUrl(this.misses, `${reason} ${shortUrl(arrival)}`);
+      countUrl(this.misses, `${reason} ${shortUrl(rawRequest)}`);
   }
 
   flush(event: FlushEvent, at: number): void {
@@ -120,11 +123,11 @@ export class WorkerStats {
   }
 
   dropped(reason: DropReason): void {
-    bump(this.drops, reason);
+    increment(this.drops, reason);
   }
 
   queueRefusal(address: string, reason: QueueRefusal): void {
-    bump(this.queueRefusals, `${reason} ${address}`);
+    increment(this.queueRefusals, `${reason} ${address}`);
   }
 
   /** Hands the counts over, and starts again from nothing. */

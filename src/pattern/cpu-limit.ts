@@ -1,3 +1,5 @@
+// Stops a backtracking regex that uses too much processor time.
+
 import { readFileSync } from 'node:fs';
 import { createContext, Script } from 'node:vm';
 
@@ -7,8 +9,11 @@ const FIRST_TIMEOUT_MS = 25;
 const LONGEST_TIMEOUT_MS = 1000;
 
 const RUN = new Script('run()');
-/** Holds no state between calls; making a context for each would cost a millisecond. */
-let context: { run?: () => void } | undefined;
+/**
+ * V8 can interrupt only a script that runs in a context. This one holds nothing between calls, and a new one would cost
+ * a millisecond each time.
+ */
+const CONTEXT = createContext({});
 
 export class CpuLimitError extends Error {}
 
@@ -29,15 +34,15 @@ function cpuTimeMs(): number {
  * so a run that was cut off while the process waited for a core is repeated with more time.
  */
 export function withinCpuLimit<Result>(compute: () => Result): Result {
-  context ??= createContext({});
   const results: Result[] = [];
-  context.run = () => results.push(compute());
   for (let timeout = FIRST_TIMEOUT_MS; ; timeout = Math.min(2 * timeout, LONGEST_TIMEOUT_MS)) {
     const before = cpuTimeMs();
     try {
-      RUN.runInContext(context, { timeout });
+      RUN.runInContext(Object.assign(CONTEXT, { run: () => results.push(compute()) }), { timeout });
     } catch (error) {
       if (Reflect.get(Object(error), 'code') !== 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw error;
+    } finally {
+      CONTEXT.run = undefined;
     }
     for (const result of results) return result;
     if (cpuTimeMs() - before >= CPU_LIMIT_MS) {

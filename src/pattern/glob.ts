@@ -1,7 +1,7 @@
 import { literal, type Pattern } from './pattern.ts';
 
 /** The part of a glob between two stars. It has no repetition, so searching for it cannot backtrack. */
-interface Piece {
+interface GlobPiece {
   /** Where the piece ends if it matches at `from`, else -1. */
   at(text: string, from: number): number;
   /** Where its first match at or after `from` ends, else -1. */
@@ -10,7 +10,7 @@ interface Piece {
   last(text: string, from: number): boolean;
 }
 
-function plainPiece(plain: string): Piece {
+function plainPiece(plain: string): GlobPiece {
   return {
     at: (text, from) => (text.startsWith(plain, from) ? from + plain.length : -1),
     after(text, from) {
@@ -21,7 +21,7 @@ function plainPiece(plain: string): Piece {
   };
 }
 
-function wildPiece(source: string): Piece {
+function wildPiece(source: string): GlobPiece {
   const here = new RegExp(source, 'suy');
   const anywhere = new RegExp(source, 'sug');
   const atEnd = new RegExp(`${source}$`, 'sug');
@@ -49,8 +49,8 @@ function characterClass(inner: string): string {
 }
 
 /** Undefined when a bracket is never closed. */
-function splitAtStars(glob: string): Piece[] | undefined {
-  const pieces: Piece[] = [];
+function splitAtStars(glob: string): GlobPiece[] | undefined {
+  const pieces: GlobPiece[] = [];
   let plain: string | undefined = '';
   let source = '';
   for (const [token, inner] of `${glob}*`.matchAll(/\[((?:[!^]|(?![!^])).[^\]]*)\]|./gsu)) {

@@ -1,3 +1,5 @@
+// Translates a PCRE pattern for V8 and RE2, and estimates how badly it could backtrack.
+
 import { PatternError } from './pattern.ts';
 
 /** A PCRE pattern in the syntax that V8 and RE2 share, and what was learnt about it on the way. */
@@ -60,7 +62,7 @@ const MEMBER = new RegExp(
   String.raw`\[:(\^?)(\w+):\]|(\\[dwshvDWSHV])|(${ESCAPE}|.)(?:-(?!\\[dwsDWS]|\[:)(${ESCAPE}|.))?`,
   'gs',
 );
-const TOKEN = new RegExp(
+const PCRE_TOKEN = new RegExp(
   String.raw`\[(?:\^|(?!\^))\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*\]|\(\?(?:#[^)]*\)|[a-z]*(?:-[a-z]+)?[:)]|P?<[A-Za-z_]\w*>|<?[=!]|.?)|${ESCAPE}|(?:[*+?]|\{\d+(?:,\d*)?\})[?+]?|.`,
   'gs',
 );
@@ -205,7 +207,7 @@ export function translatePcre(pattern: string, caseless: boolean): Translation {
     /\\Q(.*?)(?:\\E|$)|\\./gs,
     (all, quoted?: string) => quoted?.replace(/\W/g, '\\$&') ?? all,
   );
-  for (const token of unquoted.match(TOKEN) ?? []) translator.take(token);
+  for (const token of unquoted.match(PCRE_TOKEN) ?? []) translator.take(token);
   if (translator.outer.length > 0) throw new PatternError('"(" is never closed');
   const { needsBacktracking, unbounded, paths, group } = translator;
   const single = group.branches === 1;

@@ -1,3 +1,5 @@
+// Runs Apache's regexes: on V8 where that is known to be quick, and otherwise on RE2, which takes linear time.
+
 import { RE2JS } from 're2js';
 import { withinCpuLimit } from './cpu-limit.ts';
 import { PatternError } from './pattern.ts';
@@ -118,7 +120,7 @@ export function compilePcre(source: string, caseless = false): Regex {
 }
 
 /** Puts captures in the place of `$0` to `$9`. A backslash makes the next `$` or `&` plain. */
-export function substitute(template: string, captures: Captures): string {
+export function expandCaptures(template: string, captures: Captures): string {
   if (template === '$1') return captures[1] ?? '';
   if (!template.includes('$') && !template.includes('\\')) return template;
   return template.replace(
@@ -133,7 +135,7 @@ export function replaceMatches(value: string, regex: Regex, replacement: string,
   let rest = value;
   for (let captures = regex.exec(rest); captures; captures = all && captures[0] ? regex.exec(rest) : undefined) {
     const start = regex.search(rest);
-    done += rest.slice(0, start) + substitute(replacement, captures);
+    done += rest.slice(0, start) + expandCaptures(replacement, captures);
     rest = rest.slice(start + (captures[0]?.length ?? 0));
   }
   return done + rest;

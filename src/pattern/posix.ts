@@ -1,9 +1,12 @@
+// Compiles the POSIX regexes of `dispatcher.any`.
+
 import { RE2JS } from 're2js';
-import { derived } from '../base/memo.ts';
+import { memoizePerObject } from '../base/memo.ts';
 import { type Pattern, PatternError } from './pattern.ts';
 import { compilePcre, type Regex } from './pcre.ts';
 
-const TOKEN = /\[(?:\^|(?!\^))\]?(?:\[:\w+:\]|\[\..\.\]|\[=.=\]|[^\]])*\]|\\.|(?:[*+?]|\{\d*,\d*\}|\{\d+\})+|./gsu;
+const POSIX_TOKEN =
+  /\[(?:\^|(?!\^))\]?(?:\[:\w+:\]|\[\..\.\]|\[=.=\]|[^\]])*\]|\\.|(?:[*+?]|\{\d*,\d*\}|\{\d+\})+|./gsu;
 const REPEAT = /[*+?]|\{\d*,\d*\}|\{\d+\}/g;
 const SINGLE_CHARACTER = /^(?:[\w.]|\\x\{\w+\}|\\[wWsSdD]|\[.*\])$/s;
 const NOT_PRINTABLE_ASCII = /[^ -~]/;
@@ -32,7 +35,7 @@ function translateEscape(character: string): string {
 function translate(source: string, groupStart = '(?:'): string {
   const atoms: string[] = [];
   const openGroups: number[] = [];
-  for (const [token] of source.matchAll(TOKEN)) {
+  for (const [token] of source.matchAll(POSIX_TOKEN)) {
     const repeats = /^[*+?{]/.test(token) ? token.match(REPEAT) : null;
     if (repeats) {
       let atom = atoms.pop();
@@ -97,4 +100,4 @@ export function groupCountOf(pattern: Pattern): number {
   return pattern.kind === 'regex' ? withGroups(pattern).groupCount() : 0;
 }
 
-const withGroups = derived(({ source }: Pattern) => RE2JS.compile(translate(source, '('), RE2JS.DOTALL));
+const withGroups = memoizePerObject(({ source }: Pattern) => RE2JS.compile(translate(source, '('), RE2JS.DOTALL));

@@ -10,7 +10,7 @@ import { requestTunnel, TUNNEL_OPEN } from './tunnel.ts';
 
 /** With no `/timeout`, an address that does not answer would hide the ones after it. */
 const NEXT_ADDRESS_AFTER_MS = 3000;
-/** Nor may the last one hold its request's permit for good, as one that never finishes its TLS handshake would. */
+/** The limit for the last address, so that a TLS handshake that never ends does not hold a permit forever. */
 const LONGEST_CONNECT_MS = 20_000;
 
 export interface RenderTls {

@@ -1,3 +1,5 @@
+// Sends a request to a farm's renders, with retries, failover and health checks.
+
 import { Cancellation } from '../base/cancellation.ts';
 import { sleep, within } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
@@ -20,8 +22,8 @@ export interface RenderRequest {
   readonly path: string;
   /** The render that the visitor's cookie names. */
   readonly sticky?: string | undefined;
-  /** One round only: there is something better to do than to wait. */
-  readonly impatient?: boolean;
+  /** Try each render only once, with no `/numberOfRetries`. Set it when there is a fallback, such as a stale copy. */
+  readonly triesOnce?: boolean;
 }
 
 export interface Sent {
@@ -31,8 +33,8 @@ export interface Sent {
   readonly failure?: 'failed' | 'abandoned';
 }
 
-/** How one attempt ended: for good, or with an answer to fall back on, or without reaching the render. */
-type Outcome = { readonly sent: Sent; readonly final: boolean } | undefined;
+/** `final` means that no other render is tried. Undefined means that this one could not be reached. */
+type AttemptResult = { readonly sent: Sent; readonly final: boolean } | undefined;
 
 function failed(status: number, render?: Render): Sent {
   return { reply: failureReply(status), render, failure: 'failed' };
@@ -57,7 +59,12 @@ async function isHealthy({ farm, network }: Balancer, render: Render, { headers 
   return result ?? false;
 }
 
-async function attempt(balancer: Balancer, render: Render, category: number, outgoing: Outgoing): Promise<Outcome> {
+async function attempt(
+  balancer: Balancer,
+  render: Render,
+  category: number,
+  outgoing: Outgoing,
+): Promise<AttemptResult> {
   const { farm, notify } = balancer;
   const { clock } = balancer.network;
   const penalize = (): void => render.penalize(category, farm.unavailablePenaltyTenths * 100, clock.now());
@@ -103,7 +110,7 @@ async function awaitRecovery({ renders, network }: Balancer): Promise<void> {
 export async function sendToFarm(balancer: Balancer, request: RenderRequest): Promise<Sent> {
   const { farm, network, renders } = balancer;
   const category = balancer.categoryOf(request.path);
-  const rounds = request.impatient || renders.length === 0 ? 1 : farm.numberOfRetries;
+  const rounds = request.triesOnce || renders.length === 0 ? 1 : farm.numberOfRetries;
   const isWanted = request.outgoing.isWanted ?? ((): boolean => true);
   for (let round = 1; ; round++) {
     if (renders.every((render) => render.down)) await awaitRecovery(balancer);

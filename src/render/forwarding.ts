@@ -1,3 +1,5 @@
+// Builds the request headers that a render gets.
+
 import { CONDITIONS } from '../http/conditional.ts';
 import type { Request } from '../http/message.ts';
 

@@ -1,3 +1,5 @@
+// Buffers a request's body, so that it can be sent to another render.
+
 import type { RequestContent } from '../http/message.ts';
 
 const MOST_HELD_BYTES = 1024 * 1024;

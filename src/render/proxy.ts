@@ -39,9 +39,9 @@ export class Proxies {
   /** `request.headers` are sent as they are. */
   async send(destination: ProxyDestination, request: Request): Promise<Reply> {
     const { origin, target } = destination;
-    const { method, headers, journal } = request;
+    const { method, headers, notes } = request;
     const body = request.body && new HeldBody(request.body);
-    journal.render = origin.replace(/.*\//, '');
+    notes.render = origin.replace(/.*\//, '');
     try {
       return await this.upstreamOf(destination).send({
         method,

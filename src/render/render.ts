@@ -49,7 +49,7 @@ export class Render {
     return this.scores[category];
   }
 
-  /** It fades without news, so that a render that was slow is given another chance. */
+  /** The average decays while the render gets no requests, so that one that was slow is tried again. */
   averageMs(category: number, now: number): number {
     const { averageMs, updatedAt } = this.scoreIn(category);
     return averageMs * 0.5 ** (Math.max(0, now - updatedAt) / HALF_LIFE_MS);
@@ -62,7 +62,7 @@ export class Render {
 
   record(category: number, elapsedMs: number, now: number): void {
     const average = this.averageMs(category, now);
-    // Good news counts for more: a slow render gets few requests with which to show that it has recovered.
+    // A quick answer counts twice, because a slow render gets few requests with which to show that it has recovered.
     const weight = elapsedMs < average ? 2 * SMOOTHING : SMOOTHING;
     Object.assign(this.scoreIn(category), { averageMs: average + weight * (elapsedMs - average), updatedAt: now });
   }

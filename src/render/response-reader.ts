@@ -7,7 +7,7 @@ import { type Body, type Reply, statusHasBody } from '../http/message.ts';
 import { Abandoned } from './admission/render-queue.ts';
 import type { Endpoint } from './connector.ts';
 import type { UploadProgress } from './held-body.ts';
-import { SocketWatch } from './socket-watch.ts';
+import { SocketWatch, type WatchedSockets } from './socket-watch.ts';
 
 export class ReceiveTimeout extends Error {}
 
@@ -15,6 +15,7 @@ export class ReceiveTimeout extends Error {}
 export interface Attempt {
   readonly method: string;
   readonly endpoint: Endpoint;
+  readonly sockets: WatchedSockets;
   readonly clock: Clock;
   readonly abort: Cancellation | undefined;
   /** More of the request's body has come from the visitor. */
@@ -95,7 +96,7 @@ export class ResponseReader implements Dispatcher.DispatchHandler, UploadProgres
     // An event stream never finishes, so there too the limit is on silence.
     this.limitsSilence ||= isEventStream(this.headers);
     if (this.limitsSilence) this.restartTimer();
-    this.socket = SocketWatch.current();
+    this.socket = this.attempt.sockets.current;
     if (this.socket) this.socket.isInBody = true;
     // undici undoes chunking only, and the header that names any other coding would not be passed on.
     const coding = this.headers.get('transfer-encoding') ?? 'chunked';
@@ -167,7 +168,7 @@ export class ResponseReader implements Dispatcher.DispatchHandler, UploadProgres
         done(error);
       },
     });
-    // It may break before its reader has come, who then learns of that from the stream's state.
+    // The stream may fail before anyone reads it. Its reader then finds it destroyed, so this error can be ignored.
     stream.on('error', () => {});
     for (const chunk of early.splice(0)) stream.push(chunk);
     this.stream = stream;

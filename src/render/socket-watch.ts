@@ -1,3 +1,5 @@
+// Works around three gaps in undici: an unasked 100 Continue, a reset within a body, and a body over its length.
+
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { errorCode } from '../base/errors.ts';
@@ -6,9 +8,14 @@ const CONTINUE = /^(?:HTTP\/1\.[01] 1\d\d[^\r\n]*\r\n(?:[^\r\n]+\r\n)*\r\n)*HTTP
 /** Some servers end a body with a line break that they did not count. */
 const TOLERATED_EXCESS_BYTES = 2;
 
-let reading: SocketWatch | undefined;
+/** What the connections to one server share. */
+export class WatchedSockets {
+  /** The connection whose bytes undici is parsing, which it does right after reading them. */
+  current: SocketWatch | undefined;
+  /** The errors of connections that had already carried an answer. */
+  readonly errorsAfterUse = new WeakSet<Error>();
+}
 
-/** Knows the three things about a render's connection that undici does not tell, or does not tolerate. */
 export class SocketWatch {
   /** Set by the response's reader, from its final head to its end. */
   isInBody = false;
@@ -16,11 +23,13 @@ export class SocketWatch {
   wasReset = false;
   private lastRead: Buffer | undefined;
 
-  /** Errors of a connection that had already carried an answer are added to `afterUse`. */
-  constructor(socket: Socket, afterUse: WeakSet<Error>) {
+  constructor(
+    socket: Socket,
+    private readonly all: WatchedSockets,
+  ) {
     socket.on('error', (error) => {
       this.wasReset = errorCode(error) === 'ECONNRESET';
-      if (socket.bytesRead > 0) afterUse.add(error);
+      if (socket.bytesRead > 0) all.errorsAfterUse.add(error);
     });
     const read = socket.read.bind(socket);
     socket.read = (size) => {
@@ -28,11 +37,6 @@ export class SocketWatch {
       if (Buffer.isBuffer(chunk)) this.see(chunk);
       return chunk;
     };
-  }
-
-  /** The connection whose bytes undici is parsing, which it does right after reading them. */
-  static current(): SocketWatch | undefined {
-    return reading;
   }
 
   /** For a socket that no longer carries HTTP, whose bytes must pass untouched. */
@@ -48,7 +52,7 @@ export class SocketWatch {
   }
 
   private see(chunk: Buffer): void {
-    reading = this;
+    this.all.current = this;
     this.lastRead = chunk;
     if (this.isInBody || chunk[9] !== 0x31) return;
     // A client must accept an unasked 100 (RFC 9110, 15.2). undici skips any other 1xx, so it is made a 102.

@@ -1,3 +1,5 @@
+// Opens a CONNECT tunnel through the forward proxy of `ProxyRemote`.
+
 import type { Socket } from 'node:net';
 
 export const TUNNEL_OPEN = 'tunnel';

@@ -8,11 +8,14 @@ import { Abandoned, type RenderQueue } from './admission/render-queue.ts';
 import { Connector, type Endpoint, type Network } from './connector.ts';
 import type { HeldBody } from './held-body.ts';
 import { type Attempt, ResponseReader } from './response-reader.ts';
-import { SocketWatch } from './socket-watch.ts';
+import { SocketWatch, WatchedSockets } from './socket-watch.ts';
 
 const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'PUT', 'DELETE']);
 const KEEP_ALIVE_MS = 4000;
-/** A request that must not be sent twice gets only a connection too recently used to have been closed as idle. */
+/**
+ * A POST cannot be repeated, so it gets only a connection that was used a moment ago. The render may have closed an
+ * older one.
+ */
 const BRIEF_KEEP_ALIVE_MS = 100;
 const MAX_RESPONSE_HEAD_BYTES = 64 * 1024;
 
@@ -36,11 +39,11 @@ export interface Stopwatch {
 
 /** A GET or HEAD is broken off when its visitor leaves. Any other request may be changing something, and runs on. */
 export function onBehalfOf({ method, peer, purpose }: Request): Pick<Outgoing, 'isWebSocket' | 'isWanted' | 'abort'> {
-  const { departure } = peer;
+  const { disconnect } = peer;
   return {
     isWebSocket: purpose === 'websocket',
-    isWanted: () => !departure.isCancelled,
-    abort: method === 'GET' || method === 'HEAD' ? departure : undefined,
+    isWanted: () => !disconnect.isCancelled,
+    abort: method === 'GET' || method === 'HEAD' ? disconnect : undefined,
   };
 }
 
@@ -54,8 +57,7 @@ export class Upstream {
   readonly queue: RenderQueue;
   private readonly pool: Pool;
   private briefPool: Pool | undefined;
-  /** Errors of connections that had already carried an answer. */
-  private readonly afterUse = new WeakSet<Error>();
+  private readonly sockets = new WatchedSockets();
 
   constructor(
     readonly endpoint: Endpoint,
@@ -77,13 +79,13 @@ export class Upstream {
       stopwatch.startedAt = clock.monotonic();
       if (isComplete) permit.uploaded();
     };
-    const attempt = { method, endpoint: this.endpoint, clock, abort, onProgress };
+    const attempt = { method, endpoint: this.endpoint, sockets: this.sockets, clock, abort, onProgress };
     try {
       if (abort?.isCancelled) throw new Abandoned();
       return await this.sendOn(this.poolFor(method), outgoing, attempt);
     } catch (error) {
       if (!this.wasClosedWhileIdle(error) || !canRepeat(outgoing)) throw error;
-      // The connections beside it in the pool may be as dead.
+      // The pool's other idle connections may have been closed too, so a new one is opened.
       const fresh = this.makePool(BRIEF_KEEP_ALIVE_MS);
       const reply = this.sendOn(fresh, outgoing, attempt);
       fresh.close().catch(() => {});
@@ -100,7 +102,7 @@ export class Upstream {
 
   private wasClosedWhileIdle(error: unknown): boolean {
     const isClosed = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'].includes(errorCode(error) ?? '');
-    return isClosed && error instanceof Error && this.afterUse.has(error);
+    return isClosed && error instanceof Error && this.sockets.errorsAfterUse.has(error);
   }
 
   private poolFor(method: string): Pool {
@@ -137,7 +139,7 @@ export class Upstream {
       connect: (_, done) => {
         this.connector.open().then(
           (socket) => {
-            new SocketWatch(socket, this.afterUse);
+            new SocketWatch(socket, this.sockets);
             done(null, socket);
           },
           (error) => done(error, null),

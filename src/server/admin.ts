@@ -4,9 +4,9 @@ import { type Clock, within } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import type { FlushEvent } from '../farm/farm.ts';
 import { withForwardedProto } from '../inspect/ask/offline.ts';
-import { explain } from '../inspect/explain/explain.ts';
-import { storyOf } from '../inspect/explain/story.ts';
-import type { Configuration } from '../load/load.ts';
+import { explainRequest } from '../inspect/explain/explain.ts';
+import { explanationLines } from '../inspect/explain/explanation-lines.ts';
+import type { CompiledConfiguration } from '../load/load.ts';
 import { type ServerState, ServerStats } from '../observe/server-stats.ts';
 import { statusOf } from '../observe/status.ts';
 import { MARKUP, STYLES } from '../observe/status-page/markup.ts';
@@ -14,9 +14,9 @@ import { SCRIPT } from '../observe/status-page/script.ts';
 import { readUplot } from '../observe/status-page/uplot.ts';
 import type { TailFilter } from '../observe/tail.ts';
 import type { Report } from '../observe/worker-stats.ts';
-import { bump } from '../observe/worker-stats.ts';
+import { increment } from '../observe/worker-stats.ts';
 import { listenOn } from './ports.ts';
-import type { Address, Listening } from './settings.ts';
+import type { ListenAddress, Listening } from './settings.ts';
 import { TailSubscribers } from './tail-subscribers.ts';
 
 const COLLECT_EVERY_MS = 1000;
@@ -29,13 +29,13 @@ const HEADERS = {
 };
 
 export interface AdminHost {
-  readonly configuration: Configuration;
+  readonly configuration: CompiledConfiguration;
   state(): ServerState;
   /** One for each worker; undefined if it has gone. */
   reports(filters: readonly TailFilter[]): Promise<Report | undefined>[];
 }
 
-type Page = readonly [status: number, type: string, body: string];
+type AdminResponse = readonly [status: number, type: string, body: string];
 
 /** `--admin`: a listener of its own, in the primary, through which nothing can be changed. */
 export class Admin {
@@ -52,7 +52,7 @@ export class Admin {
       if (incoming.method === 'GET' && /^\/requests(?:\?|$)/.test(incoming.url ?? ''))
         return this.follow(incoming, response);
       const [status, type, body] = await this.answer(incoming).catch(
-        (error): Page => [500, 'text/plain', `${describeError(error)}\n`],
+        (error): AdminResponse => [500, 'text/plain', `${describeError(error)}\n`],
       );
       const contentType = type.includes('charset') ? type : `${type}; charset=utf-8`;
       response
@@ -61,7 +61,7 @@ export class Admin {
     });
   }
 
-  async listen(address: Address): Promise<Listening> {
+  async listen(address: ListenAddress): Promise<Listening> {
     const port = await listenOn(this.server, address);
     this.collectLater();
     return { host: address.host, port, secure: false };
@@ -74,7 +74,7 @@ export class Admin {
 
   /** For a connection that never reached a worker. */
   countRefusedConnection(): void {
-    bump(this.seen.dropped, 'limit');
+    increment(this.seen.dropped, 'limit');
   }
 
   close(): void {
@@ -97,7 +97,7 @@ export class Admin {
     response.flushHeaders();
   }
 
-  private async answer({ method, url = '' }: IncomingMessage): Promise<Page> {
+  private async answer({ method, url = '' }: IncomingMessage): Promise<AdminResponse> {
     if (method !== 'GET' && method !== 'HEAD') return [405, 'text/plain', 'This listener is read-only.\n'];
     const [path, query] = url.split(/\?(.*)/s);
     switch (path) {
@@ -132,10 +132,14 @@ export class Admin {
         ];
       case '/explain': {
         const question = withForwardedProto({ url: new URLSearchParams(query).get('url') ?? '/' });
-        const explanation = await explain(this.host.configuration, question, this.clock);
+        const explanation = await explainRequest(this.host.configuration, question, this.clock);
         const shorten = (file: string): string =>
           /\.(?:any|farm|conf|vhost|rules)$/.test(file) ? basename(file) : file;
-        return [200, 'application/json', JSON.stringify({ ...explanation, story: storyOf(explanation, shorten) })];
+        return [
+          200,
+          'application/json',
+          JSON.stringify({ ...explanation, story: explanationLines(explanation, shorten) }),
+        ];
       }
       default:
         return [404, 'text/plain', 'Not found. Try /, /healthz, /readyz or /metrics.\n'];

@@ -5,7 +5,7 @@ import { randomBytes, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { describeError, errorCode } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
-import type { Configuration } from '../load/load.ts';
+import type { CompiledConfiguration } from '../load/load.ts';
 import type { RenderTls } from '../render/connector.ts';
 import type { Host } from '../site/hosts.ts';
 import { checkKeyPair, type KeyPair, keyPairOf } from '../site/modules/access/ssl.ts';
@@ -38,7 +38,7 @@ function readPemFile(flag: string, path: string): string {
   }
 }
 
-function checked<Value>(what: string, value: Value, check: (value: Value) => unknown): Value {
+function orNamedError<Value>(what: string, value: Value, check: (value: Value) => unknown): Value {
   try {
     check(value);
     return value;
@@ -50,11 +50,11 @@ function checked<Value>(what: string, value: Value, check: (value: Value) => unk
 function readPair(flag: string, cert: string | undefined, key = cert): KeyPair | undefined {
   if (cert === undefined || key === undefined) return undefined;
   const pair = { cert: readPemFile(`${flag}-cert`, cert), key: readPemFile(`${flag}-key`, key) };
-  return checked(`${flag}-cert and ${flag}-key`, pair, checkKeyPair);
+  return orNamedError(`${flag}-cert and ${flag}-key`, pair, checkKeyPair);
 }
 
 function readAuthorities(path: string | undefined): string | undefined {
-  return path && checked('--render-ca', readPemFile('--render-ca', path), (text) => new X509Certificate(text));
+  return path && orNamedError('--render-ca', readPemFile('--render-ca', path), (text) => new X509Certificate(text));
 }
 
 /** Throws one clear line if a file that a flag names cannot be used. */
@@ -66,7 +66,7 @@ export function checkCertificateFiles({ tlsCert, tlsKey, renderCa, renderCert, r
 
 /** Whatever cannot be used is reported, and stays as it was in `previous`. Flags win over directives. */
 export function loadCertificates(
-  { site }: Configuration,
+  { site }: CompiledConfiguration,
   files: CertificateFiles,
   previous: Certificates | undefined,
   notify: Notify,
@@ -84,7 +84,7 @@ export function loadCertificates(
     const [key, pair] = [certificateKeyOf(host), keyPairOf(host.scope)];
     const usable = renew(
       previous?.hosts.get(key),
-      () => pair && checked(host.scope.get(SERVER_NAME).name, pair, checkKeyPair),
+      () => pair && orNamedError(host.scope.get(SERVER_NAME).name, pair, checkKeyPair),
     );
     if (usable && !hosts.has(key)) hosts.set(key, usable);
   }
@@ -95,7 +95,7 @@ export function loadCertificates(
     cert && key ? { cert, key } : undefined,
     () =>
       readPair('--render', files.renderCert, files.renderKey) ??
-      (own && checked('DispatcherCertificateFile', own, checkKeyPair)),
+      (own && orNamedError('DispatcherCertificateFile', own, checkKeyPair)),
   );
   return {
     flags: renew(previous?.flags, () => readPair('--tls', files.tlsCert, files.tlsKey)),

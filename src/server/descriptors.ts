@@ -1,3 +1,5 @@
+// Derives the default limits on connections from the limit on open files.
+
 import { readFileSync } from 'node:fs';
 
 /** What Node raises the limit to on systems without /proc, at the least. */

@@ -1,18 +1,18 @@
 import { dirname } from 'node:path';
 import type { Clock } from '../base/clock.ts';
 import type { Notify } from '../base/notify.ts';
+import type { CacheClock } from '../cache/cache-clock.ts';
+import { resumeCacheClock, saveCacheClock } from '../cache/clock-mark.ts';
 import { Evictor } from '../cache/eviction/evictor.ts';
-import { prepareDocroot, sweepTemporaries } from '../cache/eviction/upkeep.ts';
+import { prepareDocroot, sweepTemporaries } from '../cache/eviction/temporary-files.ts';
 import { pruneTags, startTagRecord } from '../cache/flush/tags.ts';
 import type { Trash } from '../cache/flush/trash.ts';
-import { resumeTimeline, saveTimeline } from '../cache/store/clock-mark.ts';
+import { isWithin } from '../cache/layout/slot.ts';
 import type { Committed } from '../cache/store/commit.ts';
-import { isWithin } from '../cache/store/slot.ts';
-import type { Timeline } from '../cache/timeline.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import type { DocrootState } from '../observe/server-stats.ts';
 
-const SWEEP_EVERY_MS = 5 * 60 * 1000;
+const SWEEP_DOCROOTS_EVERY_MS = 5 * 60 * 1000;
 
 /** The upkeep of a server's docroots: sweeping, measuring and evicting. */
 export class Docroots {
@@ -25,7 +25,7 @@ export class Docroots {
 
   constructor(
     private readonly clock: Clock,
-    private readonly timeline: Timeline,
+    private readonly cacheClock: CacheClock,
     private readonly trash: Trash,
     /** Whether anyone can ask for sizes. If not, only a docroot with a limit is ever searched. */
     private readonly measuresAll: boolean,
@@ -37,19 +37,19 @@ export class Docroots {
 
   /** Throws one clear line if a docroot cannot be written. */
   prepare(farms: readonly FarmConfig[], notify: Notify): void {
-    const { timeline } = this;
+    const { cacheClock } = this;
     for (const farm of farms) {
       const { docroot, mode, allowedClients, tagHeader } = farm.cache;
       if (docroot === undefined) continue;
       const isNew = !this.limits.has(docroot);
-      if (isNew) resumeTimeline(timeline, docroot);
+      if (isNew) resumeCacheClock(cacheClock, docroot);
       const hasRoom = prepareDocroot(docroot, mode);
-      if (hasRoom && isNew) saveTimeline(timeline, docroot);
-      if (hasRoom && tagHeader !== undefined) startTagRecord(docroot, timeline.now() - 1, mode);
+      if (hasRoom && isNew) saveCacheClock(cacheClock, docroot);
+      if (hasRoom && tagHeader !== undefined) startTagRecord(docroot, cacheClock.now() - 1, mode);
       if (allowedClients.length === 0)
         notify('warn', `farm ${nameOf(farm)} has no /allowedClients: anyone can flush it`);
     }
-    const aheadSeconds = Math.round(timeline.aheadMs / 1000);
+    const aheadSeconds = Math.round(cacheClock.aheadMs / 1000);
     if (aheadSeconds > 0)
       notify('warn', `the clock has been set back, so cached files are dated ${aheadSeconds} s ahead of it`);
   }
@@ -101,7 +101,7 @@ export class Docroots {
   /** Call it once the workers have stopped. */
   close(): void {
     this.trash.stop();
-    for (const docroot of this.paths) saveTimeline(this.timeline, docroot);
+    for (const docroot of this.paths) saveCacheClock(this.cacheClock, docroot);
   }
 
   private sweep(): void {
@@ -111,6 +111,6 @@ export class Docroots {
       // Most docroots have no tags to prune.
       pruneTags(docroot, this.clock).catch(() => {});
     }
-    this.cancelSweep = this.clock.after(SWEEP_EVERY_MS, () => this.sweep());
+    this.cancelSweep = this.clock.after(SWEEP_DOCROOTS_EVERY_MS, () => this.sweep());
   }
 }

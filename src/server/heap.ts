@@ -1,3 +1,5 @@
+// Tunes V8's garbage collector, so that resident memory stays near `--memory`.
+
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 
 /** How much garbage may gather before a full collection: this many bytes, or this share of the heap if that is more. */
@@ -19,7 +21,9 @@ export function keepHeapSmall(): void {
   setInterval(adjust, ADJUST_EVERY_MS).unref();
 }
 
-/** For a primary that serves no visitor. Without this, one long walk of the disk would add 40 MB to it for good. */
+/**
+ * For the primary, which serves no visitor. Without this, one long walk of the disk would add 40 MB to it permanently.
+ */
 export function keepYoungGenerationSmall(): void {
   setFlagsFromString('--semi-space-growth-factor=1');
 }

@@ -9,20 +9,20 @@ import { describeError } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
 import { deferred } from '../base/promises.ts';
 import type { FlushOrder } from '../cache/flush/plan.ts';
-import { isWithin } from '../cache/store/slot.ts';
+import { isWithin } from '../cache/layout/slot.ts';
 import type { StoredMap } from '../config/httpd/managed-maps.ts';
 import { decodeText } from '../config/sources.ts';
 import { hostAndPort } from '../http/address.ts';
 import { decodeEscapes } from '../http/escape.ts';
 import { bodyStream, discard, type Reply, readUpTo } from '../http/message.ts';
-import type { Configuration } from '../load/load.ts';
+import type { CompiledConfiguration } from '../load/load.ts';
 import { Admission } from '../render/admission/admission.ts';
 import { Balancer } from '../render/balancer.ts';
 import type { Network } from '../render/connector.ts';
 import { sendToFarm } from '../render/failover.ts';
 
 const MAX_MAP_BYTES = 32 * 1024 * 1024;
-const RETRY_MS = 5000;
+const MAP_RETRY_MS = 5000;
 const FETCH_LIMIT_MS = 60_000;
 /** How long a start waits for a map without `wait`, so that a render that is up loses no redirect. */
 const BRIEF_WAIT_MS = 2000;
@@ -68,7 +68,7 @@ class MapFetcher {
     } catch (error) {
       if (!this.is('stopped'))
         notify('warn', `the rewrite map ${name} was not refreshed: ${describeError(error)}`, `map ${name}`);
-      delayMs = Math.min(delayMs, RETRY_MS);
+      delayMs = Math.min(delayMs, MAP_RETRY_MS);
     }
     this.firstAttempt.resolve();
     if (existsSync(file)) this.usable.resolve();
@@ -111,7 +111,7 @@ class MapFetcher {
   /** A redirect is followed only to another path of the render: the configuration names no other host. */
   private async follow(target: string, redirectsLeft: number): Promise<Reply> {
     const outgoing = { method: 'GET', target, headers: [], body: undefined, abort: this.abort };
-    const { reply, failure } = await sendToFarm(this.balancer, { outgoing, path: target, impatient: true });
+    const { reply, failure } = await sendToFarm(this.balancer, { outgoing, path: target, triesOnce: true });
     if (reply.status === 200) return reply;
     discard(reply.body);
     const location = reply.status < 400 ? reply.headers.get('location') : undefined;
@@ -141,7 +141,7 @@ export class ManagedMaps {
   private readonly balancer: Balancer | undefined;
 
   constructor(
-    { site }: Configuration,
+    { site }: CompiledConfiguration,
     private readonly network: Omit<Network, 'admission'>,
     private readonly notify: Notify,
   ) {
@@ -162,7 +162,7 @@ export class ManagedMaps {
   async ready(): Promise<void> {
     if (this.fetchers.length === 0) return;
     // Nothing else keeps the process alive before its ports are open.
-    const keepAlive = setInterval(() => {}, RETRY_MS);
+    const keepAlive = setInterval(() => {}, MAP_RETRY_MS);
     await within(
       this.network.clock,
       BRIEF_WAIT_MS,

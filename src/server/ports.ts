@@ -6,7 +6,7 @@ import { describeError, errorCode } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
 import { hostAndPort } from '../http/address.ts';
 import { acceptOn, bindHandle, type TcpHandle } from '../listener/transport/tcp.ts';
-import type { Address, Listening, Settings } from './settings.ts';
+import type { ListenAddress, Listening, Settings } from './settings.ts';
 
 const CAUSES: Readonly<Record<string, string>> = {
   EADDRINUSE: 'the port is in use',
@@ -20,11 +20,11 @@ export interface Port {
   readonly listening: Listening;
 }
 
-function cannotListen({ host, port }: Address, code: string | undefined, error: unknown = code): Error {
+function cannotListen({ host, port }: ListenAddress, code: string | undefined, error: unknown = code): Error {
   return new Error(`cannot listen on ${hostAndPort(host, port)}: ${CAUSES[code ?? ''] ?? describeError(error)}`);
 }
 
-async function bindPort(address: Address, secure: boolean): Promise<Port> {
+async function bindPort(address: ListenAddress, secure: boolean): Promise<Port> {
   const resolved = await lookup(address.host).catch((error) => {
     throw cannotListen(address, errorCode(error), error);
   });
@@ -59,7 +59,7 @@ export function acceptOnPort(
 }
 
 /** For Node's own servers: the admin listener and the demo's renders. Returns the port; throws one clear line. */
-export async function listenOn(server: NetServer, address: Address): Promise<number> {
+export async function listenOn(server: NetServer, address: ListenAddress): Promise<number> {
   await once(server.listen(address), 'listening').catch((error) => {
     throw cannotListen(address, errorCode(error), error);
   });

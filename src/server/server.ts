@@ -1,13 +1,13 @@
 import { type Clock, sleep, systemClock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
+import { CacheClock } from '../cache/cache-clock.ts';
+import { CacheCoordinator } from '../cache/coordinator.ts';
 import { Trash } from '../cache/flush/trash.ts';
-import { Hub } from '../cache/hub.ts';
-import { Timeline } from '../cache/timeline.ts';
 import { Cdns } from '../cdn/cdns.ts';
 import type { FarmConfig } from '../config/any/model.ts';
 import type { Fleet } from '../fleet/fleet.ts';
 import { hostAndPort } from '../http/address.ts';
-import { type Configuration, type LoadOptions, load, unaccepted } from '../load/load.ts';
+import { type CompiledConfiguration, type LoaderOptions, load, unaccepted } from '../load/load.ts';
 import type { Logger } from '../observe/log.ts';
 import type { ServerState } from '../observe/server-stats.ts';
 import type { TailFilter } from '../observe/tail.ts';
@@ -31,7 +31,7 @@ export function urlOf({ host, port, secure }: Listening): string {
   return `${secure ? 'https' : 'http'}://${hostAndPort(host, port)}`;
 }
 
-const farmsOf = ({ dispatchers }: Configuration): FarmConfig[] => dispatchers.flatMap(({ farms }) => farms);
+const farmsOf = ({ dispatchers }: CompiledConfiguration): FarmConfig[] => dispatchers.flatMap(({ farms }) => farms);
 
 /** A running dispatchd, as its primary process sees it. */
 export class Server implements AdminHost {
@@ -39,7 +39,7 @@ export class Server implements AdminHost {
   adminListening: Listening | undefined;
   readonly logger: Logger;
   readonly docroots: Docroots;
-  private readonly hub: Hub;
+  private readonly coordinator: CacheCoordinator;
   private readonly cdns: Cdns;
   private readonly workers: WorkerPool;
   private readonly clock: Clock;
@@ -51,13 +51,13 @@ export class Server implements AdminHost {
   private readonly startedAt: number;
   private readonly reloads = { succeeded: 0, failed: 0 };
   private lastReload: ServerState['lastReload'];
-  /** Reloads take turns, after the start and before the stop. */
+  /** The start, each reload and the stop run one after another, by chaining on this promise. */
   private lastChange: Promise<unknown> = Promise.resolve();
   private stopping: Promise<void> | undefined;
 
   /** Throws one clear line if the log cannot be opened. */
   constructor(
-    public configuration: Configuration,
+    public configuration: CompiledConfiguration,
     private readonly settings: Settings,
     private readonly hooks: SystemHooks,
   ) {
@@ -65,10 +65,10 @@ export class Server implements AdminHost {
     this.clock = clock;
     this.startedAt = clock.now();
     this.logger = openLog(configuration, settings, hooks);
-    const [timeline, trash] = [new Timeline(clock), new Trash(this.logger.notify)];
-    this.docroots = new Docroots(clock, timeline, trash, settings.admin !== undefined);
+    const [cacheClock, trash] = [new CacheClock(clock), new Trash(this.logger.notify)];
+    this.docroots = new Docroots(clock, cacheClock, trash, settings.admin !== undefined);
     this.cdns = new Cdns(clock, this.logger.notify);
-    this.hub = new Hub(clock, timeline, trash, {
+    this.coordinator = new CacheCoordinator(clock, cacheClock, trash, {
       taken: (plan) => this.cdns.flushed(plan),
       stored: (file) => this.docroots.stored(file),
       share: async (announcement) => {
@@ -76,18 +76,18 @@ export class Server implements AdminHost {
         return (await this.fleet?.share(announcement)) ?? true;
       },
     });
-    const coordinators = { hub: this.hub, permits: new PermitPool(settings.renderLimit, settings.workers) };
+    const shared = { coordinator: this.coordinator, permits: new PermitPool(settings.renderLimit, settings.workers) };
     this.workers =
       settings.workers > 1 || settings.alwaysForks
-        ? new ProcessPool(settings, this.logger.notify, coordinators, () => this.admin?.countRefusedConnection())
-        : inProcessPool(settings, hooks, this.logger, coordinators);
+        ? new ProcessPool(settings, this.logger.notify, shared, () => this.admin?.countRefusedConnection())
+        : inProcessPool(settings, hooks, this.logger, shared);
     this.admin = settings.admin && new Admin(this, clock);
     this.watcher = settings.watch ? new Watcher(clock, () => void this.reload()) : undefined;
   }
 
   /** Rejects with one clear line if it cannot start. */
   static async start(
-    configuration: Configuration,
+    configuration: CompiledConfiguration,
     settings: Partial<Settings> = {},
     hooks: SystemHooks = { clock: systemClock },
   ): Promise<Server> {
@@ -186,7 +186,7 @@ export class Server implements AdminHost {
     const { Fleet } = await import('../fleet/fleet.ts');
     this.fleet = new Fleet(url, {
       notify: this.logger.notify,
-      flush: (plan) => this.hub.flush(plan),
+      flush: (plan) => this.coordinator.flush(plan),
       onApplied: ({ farm, order }, result) => {
         const event = { ...order, ...result, farm, client: 'the fleet' };
         this.maps?.onFlush(order);
@@ -213,7 +213,7 @@ export class Server implements AdminHost {
         throw new Error('it has errors');
       }
       this.docroots.prepare(farmsOf(configuration), notify);
-      this.hub.shareTimeline();
+      this.coordinator.shareCacheClock();
       // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
       await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));
       const certificates = loadCertificates(configuration, this.settings.certificateFiles, this.certificates, notify);
@@ -249,7 +249,7 @@ export class Server implements AdminHost {
     this.certificates = certificates;
   }
 
-  private warnOfSettings({ site }: Configuration): void {
+  private warnOfSettings({ site }: CompiledConfiguration): void {
     const { maxConnections = 0, workers, trustedProxies } = this.settings;
     const { notify } = this.logger;
     const most = descriptorBudget(descriptorLimit()).connections * workers;
@@ -283,7 +283,11 @@ export class Server implements AdminHost {
 }
 
 /** Loads and starts. Rejects with the configuration's first error, if it has one. */
-export async function startFromFile(path: string, options: LoadOptions, settings: Partial<Settings>): Promise<Server> {
+export async function startFromFile(
+  path: string,
+  options: LoaderOptions,
+  settings: Partial<Settings>,
+): Promise<Server> {
   const { configuration, diagnostics } = load(path, options);
   if (configuration) return Server.start(configuration, settings);
   const first = diagnostics.find(({ severity }) => severity === 'error');

@@ -6,13 +6,13 @@ import type { LogFormat } from '../observe/log.ts';
 import type { LineSink } from '../observe/log-file.ts';
 import type { Resolve } from '../render/connector.ts';
 
-export interface Address {
+export interface ListenAddress {
   readonly host: string;
   /** 0 takes any free port. */
   readonly port: number;
 }
 
-export interface Listening extends Address {
+export interface Listening extends ListenAddress {
   readonly secure: boolean;
 }
 
@@ -34,14 +34,14 @@ export interface CertificateFiles {
 
 /** How a server runs. Plain data, which is sent to the workers. */
 export interface Settings {
-  readonly listen: readonly Address[];
-  readonly tlsListen: readonly Address[];
+  readonly listen: readonly ListenAddress[];
+  readonly tlsListen: readonly ListenAddress[];
   readonly certificateFiles: CertificateFiles;
   readonly tlsMinVersion: SecureVersion;
   readonly checksRenderName: boolean | undefined;
   readonly proxyProtocol: boolean;
   readonly trustedProxies: readonly string[];
-  readonly admin: Address | undefined;
+  readonly admin: ListenAddress | undefined;
   readonly watch: boolean;
   /** It may hold a password, and is never logged. */
   readonly fleet: string | undefined;

@@ -1,3 +1,5 @@
+// The state of one request in the Apache layer, which httpd calls its `request_rec`.
+
 import type { Place } from '../config/diagnostics.ts';
 import { type Field, fieldValue } from '../http/field.ts';
 import type { HeaderList } from '../http/headers.ts';

@@ -1,7 +1,7 @@
 // The last steps of an answer: compression, and then the headers that the configuration adds.
 
-import { derived, memoize } from '../base/memo.ts';
-import { chooseCoding, compress } from '../http/compress.ts';
+import { memoize, memoizePerObject } from '../base/memo.ts';
+import { chooseCoding, compress } from '../http/compression/compress.ts';
 import { Field, fieldValue, indexOfField, preparedField, removeFields, setField } from '../http/field.ts';
 import { HeaderList, isHopByHop } from '../http/headers.ts';
 import { type Answer, discard, errorReply, type Reply, withHeaders } from '../http/message.ts';
@@ -13,47 +13,50 @@ import { filterChoice } from './modules/output/filter.ts';
 import { ALWAYS_RULES, applyHeaderRules, SUCCESS_RULES } from './modules/output/headers.ts';
 
 /** Makes `Vary` one line, with each name once. */
-function mergeVary(fields: Field[], added: readonly string[] | undefined): void {
+function mergeVary(server: Scope, fields: Field[], added: readonly string[] | undefined): void {
   const present = fieldValue(fields, 'vary');
   if (!added && !present?.includes(',')) return;
-  setField(fields, distinctVary(added ? `${added.join()},${present ?? ''}` : (present ?? '')));
+  setField(fields, distinctVaryOf(server)(added ? `${added.join()},${present ?? ''}` : (present ?? '')));
 }
 
-/** A site has few such lists, and taking one apart for each answer would cost more than all its header rules. */
-const distinctVary = memoize(64, (list): Field => {
+function distinctVary(list: string): Field {
   const seen = new Set(['']);
   const names = list.split(',').map((name) => name.trim());
   return preparedField(
     'Vary',
     names.filter((name) => !seen.has(name.toLowerCase()) && seen.add(name.toLowerCase())).join(),
   );
-});
+}
+
+/** A site has few such lists, and taking one apart for each answer would cost more than all its header rules. */
+const distinctVaryOf = memoizePerObject((_server: Scope) => memoize(64, distinctVary));
 
 /** Whether a rule names a header that only the listener may write. */
-const setsFraming = derived((scope: Scope) =>
+const setsFraming = memoizePerObject((scope: Scope) =>
   [...scope.get(ALWAYS_RULES), ...scope.get(SUCCESS_RULES)].some(
     ({ key }) => isHopByHop(key) || key === 'content-length',
   ),
 );
 
-const restrictedRules = derived((scope: Scope) =>
+const restrictedRules = memoizePerObject((scope: Scope) =>
   scope.get(SUCCESS_RULES).filter(({ key }) => !['cache-control', 'expires', 'surrogate-control'].includes(key)),
 );
 
 /** `Expires*`, `Header always` and `Header`, in that order. */
 export function applyResponseHeaders(exchange: Exchange, reply: Reply): Reply {
   const { scope, request, cookies } = exchange;
-  const { journal } = request;
+  const { notes } = request;
   const usual = reply.headers.fields.slice();
   const fields = cookies?.map((cookie) => new Field('Set-Cookie', cookie)) ?? [];
   exchange.status = reply.status;
   exchange.responseFields = usual;
   exchange.alwaysFields = fields;
-  // What the farm may not cache keeps the render's own word on how others may cache it.
+  // `DispatcherRestrictUncacheableContent`: an answer that the farm may not cache keeps the render's own caching
+  // headers.
   const isRestricted =
-    (journal.outcome === 'none' || journal.isKeptStatus) &&
-    journal.farm !== undefined &&
-    !journal.isStorable &&
+    (notes.outcome === 'none' || notes.isKeptStatus) &&
+    notes.farm !== undefined &&
+    !notes.isStorable &&
     scope.get(RESTRICTS_UNCACHEABLE);
   if (!isRestricted) addExpiry(exchange, usual);
   applyHeaderRules(scope.get(ALWAYS_RULES), exchange, fields);
@@ -62,7 +65,7 @@ export function applyResponseHeaders(exchange: Exchange, reply: Reply): Reply {
   // A response has one type, whichever table set it.
   if (indexOfField(fields, 'content-type') >= 0) removeFields(usual, 'content-type');
   for (const field of usual) fields.push(field);
-  mergeVary(fields, reply.generated ? undefined : exchange.vary);
+  mergeVary(exchange.server, fields, reply.generated ? undefined : exchange.vary);
   for (const field of fields) {
     if (field.isValid) continue;
     // Decoded text of the visitor's has reached a header, where it could start another.

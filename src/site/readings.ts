@@ -1,10 +1,12 @@
+// Applies the access rules to each way in which AEM may read a path.
+
 import { whenReady } from '../base/promises.ts';
 import { resolveSegments } from '../http/url.ts';
 import type { Exchange, Stop } from './exchange.ts';
 import { checkAccess } from './modules/access/authz.ts';
 import { hasFilesSections, walkSections } from './sections.ts';
 
-type Verdict = Stop | undefined | Promise<Stop | undefined>;
+type AccessResult = Stop | undefined | Promise<Stop | undefined>;
 
 /** Another way to read a request: with another path, or with another segment as the file's name. */
 interface Reading {
@@ -33,7 +35,7 @@ function otherReadings(exchange: Exchange, isPlain: boolean): Reading[] {
 }
 
 /** As in the filter, every reading of the path must be allowed. */
-export function authorize(exchange: Exchange): Verdict {
+export function authorize(exchange: Exchange): AccessResult {
   const { uri } = exchange;
   const isPlain = !uri.includes(';') && !exchange.request.url.hasEncodedSlash;
   const dot = hasFilesSections(exchange) ? uri.indexOf('.') : -1;
@@ -41,9 +43,9 @@ export function authorize(exchange: Exchange): Verdict {
   return isPlain && !hasSuffix ? checkAccess(exchange) : authorizeEach(exchange, otherReadings(exchange, isPlain));
 }
 
-function authorizeEach(exchange: Exchange, others: readonly Reading[]): Verdict {
+function authorizeEach(exchange: Exchange, others: readonly Reading[]): AccessResult {
   const { uri, filename, scope, root } = exchange;
-  const check = (reading: Reading): Verdict => {
+  const check = (reading: Reading): AccessResult => {
     exchange.uri = reading.uri;
     if (reading.uri !== uri) exchange.filename = root.replace(/\/$/, '') + reading.uri;
     walkSections(exchange, reading.name);
@@ -52,7 +54,7 @@ function authorizeEach(exchange: Exchange, others: readonly Reading[]): Verdict 
       return refusal;
     });
   };
-  return others.reduce<Verdict>(
+  return others.reduce<AccessResult>(
     (earlier, reading) => whenReady(earlier, (refusal) => refusal ?? check(reading)),
     checkAccess(exchange),
   );

@@ -1,8 +1,8 @@
 // Runs a request through the phases, and again after each internal redirect.
 
 import { CONDITIONS } from '../http/conditional.ts';
-import { Journal } from '../http/journal.ts';
 import type { Request } from '../http/message.ts';
+import { RequestNotes } from '../http/request-notes.ts';
 import { resolveSegments } from '../http/url.ts';
 import type { Scope } from './directives/scope.ts';
 import { type Cause, Exchange, type Stop, stop } from './exchange.ts';
@@ -13,7 +13,7 @@ import { type PhaseResult, REQUEST_PHASES } from './phases.ts';
 import { decodeBytes } from './urls.ts';
 
 /** httpd's LimitInternalRecursion. */
-export const MAX_DEPTH = 10;
+export const MAX_INTERNAL_RECURSION = 10;
 
 /** Where a request ends up, and its record then: an internal redirect starts a new one. */
 export interface Routed {
@@ -47,12 +47,12 @@ export function innerRequest({ request, headers }: Exchange, url: Request['url']
     headers: kept,
     body: undefined,
     purpose: 'visit',
-    journal: new Journal(),
+    notes: new RequestNotes(),
   };
 }
 
 function redirectInternally(exchange: Exchange, uri: string): Routed | Promise<Routed> {
-  const url = exchange.depth < MAX_DEPTH ? canonicalUrlOf(exchange, uri) : stop(500);
+  const url = exchange.depth < MAX_INTERNAL_RECURSION ? canonicalUrlOf(exchange, uri) : stop(500);
   if ('kind' in url) return { exchange, destination: url };
   const request = { ...exchange.request, url, headers: exchange.headers };
   const { cause } = exchange;

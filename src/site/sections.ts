@@ -1,8 +1,17 @@
-import { derived } from '../base/memo.ts';
+// `<Directory>`, `<Files>`, `<Location>`, `<Proxy>` and `<If>`: which apply to a request, and in what order.
+
+import { memoizePerObject } from '../base/memo.ts';
 import { textToBytes } from '../http/escape.ts';
 import { compileGlob } from '../pattern/glob.ts';
 import { LiteralIndex } from '../pattern/literal-index.ts';
-import { compileRegex, DirectiveError, type Enclosure, pathOf, type Use, wordsOf } from './directives/module.ts';
+import {
+  compileRegex,
+  DirectiveError,
+  type DirectiveUse,
+  type Enclosure,
+  pathOf,
+  wordsOf,
+} from './directives/module.ts';
 import { listSetting, Scope } from './directives/scope.ts';
 import type { Exchange } from './exchange.ts';
 import { type Condition, compileCondition } from './expression/parser.ts';
@@ -45,7 +54,7 @@ function plainMatcher(kind: Enclosure['kind'], path: string): (text: string) => 
   return (filename) => matches(filename.split('/', depth).join('/'));
 }
 
-function openConditional(use: Use, key: string): Scope {
+function openConditional(use: DirectiveUse, key: string): Scope {
   const scope = new Scope();
   const [text] = wordsOf(use, key === 'else' ? 0 : 1);
   const branch = {
@@ -60,7 +69,7 @@ function openConditional(use: Use, key: string): Scope {
 }
 
 /** Registers a section with the scope around it. Undefined if it is not one of these. */
-export function openSection(use: Use): { scope: Scope; section: Enclosure } | undefined {
+export function openSection(use: DirectiveUse): { scope: Scope; section: Enclosure } | undefined {
   const key = use.name.toLowerCase();
   if (key === 'if' || key === 'elseif' || key === 'else') {
     return { scope: openConditional(use, key), section: use.section ?? { kind: 'if', path: '*If', isRegex: false } };
@@ -87,13 +96,15 @@ export function openSection(use: Use): { scope: Scope; section: Enclosure } | un
   return { scope, section: { kind, path, isRegex } };
 }
 
-const indexOf = derived((sections: readonly Section[]) => new LiteralIndex(sections.map(({ literals }) => literals)));
+const sectionIndexOf = memoizePerObject(
+  (sections: readonly Section[]) => new LiteralIndex(sections.map(({ literals }) => literals)),
+);
 const NO_SCOPES: readonly Scope[] = [];
 
 function matchingScopes(sections: readonly Section[], text: string): readonly Scope[] {
   if (sections.length === 0) return NO_SCOPES;
   const scopes: Scope[] = [];
-  for (const position of indexOf(sections).candidates(text)) {
+  for (const position of sectionIndexOf(sections).candidates(text)) {
     const section = sections[position];
     if (section?.matches(text)) scopes.push(section.scope);
   }
@@ -106,7 +117,10 @@ function overlay(base: Scope, scopes: readonly Scope[]): Scope {
   return scope;
 }
 
-/** They are needed twice, and most paths are not rewritten in between. */
+/**
+ * The `<Location>` sections that match. They are looked up before and after rewriting, so the result is kept while the
+ * path stays the same.
+ */
 function locationsOf(exchange: Exchange): readonly Scope[] {
   const { server, uri } = exchange;
   if (exchange.locations?.uri !== uri)
@@ -122,7 +136,9 @@ function overlayConditionals(base: Scope, chains: readonly Branch[][], exchange:
   return taken.reduce((scope, inner) => overlayConditionals(scope, inner.get(CHAINS), exchange), level);
 }
 
-const directoriesOf = derived((server: Scope) => server.get(LISTS.directory).toSorted((a, b) => a.rank - b.rank));
+const directoriesOf = memoizePerObject((server: Scope) =>
+  server.get(LISTS.directory).toSorted((a, b) => a.rank - b.rank),
+);
 
 /** Folders that have a dot in their names: AEM's client libraries, `.well-known`, and sites that are named after a domain. */
 const DOTTED_FOLDER = /^\.|\.(?:clientlibs|com|org|net|(?!js)[a-z]{2})$/i;

@@ -1,7 +1,9 @@
+// The entry point to the Apache layer. It routes a request, fetches its answer, and applies error pages and filters.
+
 import type { Clock } from '../base/clock.ts';
 import { whenReady } from '../base/promises.ts';
 import type { DispatcherConfig } from '../config/any/model.ts';
-import { chooseCoding, withPlainTags } from '../http/compress.ts';
+import { chooseCoding, withPlainTags } from '../http/compression/compress.ts';
 import { applyConditions, CONDITIONS, isConditional } from '../http/conditional.ts';
 import { bytesToText } from '../http/escape.ts';
 import { HeaderList } from '../http/headers.ts';
@@ -30,7 +32,7 @@ import { applySubstitutions, hasSubstitutions, isMarkedForSubstitution } from '.
 import { OVERRIDES_ERROR, proxiedHeaders, reversedHeaders } from './modules/proxy-headers.ts';
 import { serveFile } from './modules/static-files.ts';
 import { OUTPUT_FILTERS } from './phases.ts';
-import { begin, innerRequest, MAX_DEPTH, type Routed, route } from './route.ts';
+import { begin, innerRequest, MAX_INTERNAL_RECURSION, type Routed, route } from './route.ts';
 import type { Include } from './ssi/assemble.ts';
 
 /** Includes and error pages for one visitor's request, however they nest. */
@@ -38,7 +40,7 @@ const MOST_INNER_REQUESTS = 1000;
 
 const FROM_VISITOR: Cause = { kind: 'visitor' };
 
-/** What the Apache layer is handed, since it knows neither farms nor connections. */
+/** What the Apache layer calls to reach the farms, other servers and the logs, none of which it imports. */
 export interface Backends {
   readonly clock: Clock;
   /** `--compress`. */
@@ -53,7 +55,7 @@ export interface Backends {
 }
 
 /** The virtual host for a visitor's request, and its record there. */
-export function admitToSite(
+export function beginAtVirtualHost(
   { hosts }: SiteConfig,
   asked: Request,
   extraPorts: readonly number[],
@@ -78,7 +80,7 @@ function ownReply({ status, location, headers = HeaderList.EMPTY }: Stop): Reply
   return withHeaders(page, page.headers.concat(location === undefined ? headers : headers.add('Location', location)));
 }
 
-/** Turns an error from behind into one of the server's own, for which there may be an error page. */
+/** Replaces an error from the farm or another server with our own, so that `ErrorDocument` applies. */
 function takeOver({ status, headers, body }: Reply): Stop {
   discard(body);
   return {
@@ -106,7 +108,7 @@ export class Site {
 
   handle(request: Request): Answer {
     const { clock, extraPorts } = this.backends;
-    const { exchange } = admitToSite(this.config, request, extraPorts, clock.now());
+    const { exchange } = beginAtVirtualHost(this.config, request, extraPorts, clock.now());
     try {
       const answer = this.answer(exchange);
       return answer instanceof Promise ? answer.catch((error) => releaseAndThrow(exchange, error)) : answer;
@@ -116,10 +118,10 @@ export class Site {
   }
 
   private answer(first: Exchange): Answer {
-    const { journal } = first.request;
+    const { notes } = first.request;
     let exchange = first;
     if (hasAccessLogs(first.server, this.backends.accessLogs)) {
-      journal.onFinish = (finished) => writeAccessLogs(exchange, finished, this.backends.accessLogs);
+      notes.onFinish = (finished) => writeAccessLogs(exchange, finished, this.backends.accessLogs);
     }
     const { onRouted } = this.backends;
     if (onRouted) first.steps = [];
@@ -152,7 +154,7 @@ export class Site {
       this.fetch(exchange, destination, (key) => key === 'accept-encoding'),
       (first) => {
         const mayRepeat = isConditional(asked.headers) && !exchange.request.body && /^(?:GET|HEAD)$/.test(asked.method);
-        // A refused condition does not tell the page's type.
+        // A 412 or 416 has no `Content-Type`, so the page may be one that the filters change.
         const isPartial =
           first.status === 412 ||
           first.status === 416 ||
@@ -216,11 +218,11 @@ export class Site {
     return whenReady(answer, (reply) => {
       trackBody(exchange, reply);
       if (isTooLarge) return { ...takeOver(reply), status: 413 };
-      const { outcome } = request.journal;
+      const { outcome } = request.notes;
       // A 412 or 416 from the cache is about the visitor's conditions, not the page.
       const isPassed =
         destination.kind === 'farm'
-          ? (outcome === 'none' || request.journal.isKeptStatus) && scope.get(PASSES_ERROR)(reply.status)
+          ? (outcome === 'none' || request.notes.isKeptStatus) && scope.get(PASSES_ERROR)(reply.status)
           : scope.get(OVERRIDES_ERROR)(reply.status);
       if (isPassed || (reply.generated && scope.get(ERROR_DOCUMENTS).get(reply.status))) return takeOver(reply);
       if (destination.kind === 'proxy') return withHeaders(reply, reversedHeaders(exchange, reply.headers));
@@ -236,9 +238,9 @@ export class Site {
     target: string,
     cause: Cause,
   ): { exchange: Exchange; result: Reply | Stop } | Promise<{ exchange: Exchange; result: Reply | Stop }> | undefined {
-    outer.first.request.journal.isComposed = true;
+    outer.first.request.notes.isComposed = true;
     const url = canonicalize(target, longestUrl(outer));
-    if ('problem' in url || outer.depth >= MAX_DEPTH || ++outer.first.innerRequests > MOST_INNER_REQUESTS)
+    if ('problem' in url || outer.depth >= MAX_INTERNAL_RECURSION || ++outer.first.innerRequests > MOST_INNER_REQUESTS)
       return undefined;
     return whenReady(route(begin(innerRequest(outer, url), outer.server, cause, outer.now)), (routed) =>
       whenReady(this.produce(routed), (result) => ({ exchange: routed.exchange, result })),

@@ -1,3 +1,5 @@
+// The server's own name and port, and URL escaping as httpd does it.
+
 import { percent } from '../http/escape.ts';
 import { setting } from './directives/scope.ts';
 import type { Exchange } from './exchange.ts';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { explain } from '../../src/inspect/explain/explain.ts';
+import { explainRequest } from '../../src/inspect/explain/explain.ts';
 import { load } from '../../src/load/load.ts';
 import { folderWith } from '../support/files.ts';
 import { anyText } from '../support/scene.ts';
@@ -27,12 +27,12 @@ test.each([
   const folder = projectIncluding(path);
   const { configuration, diagnostics } = load(folder + entry, { environment: {} });
   expect(diagnostics.filter(({ severity }) => severity !== 'note')).toEqual([]);
-  expect((await explain(configuration, { url: '/private/a.html' })).allowed).toBe(false);
+  expect((await explainRequest(configuration, { url: '/private/a.html' })).allowed).toBe(false);
   expect(configuration.dispatchers[0].farms[0].cache.invalidateHandler).toBe(`${folder}/bin/purge`);
 });
 
 test("a ServerRoot of another machine means the project in a $include, as it does in Apache's files", async () => {
   const folder = projectIncluding('/opt/web/conf.dispatcher.d/filters/*.any', '/opt/web');
   const { configuration } = load(folder, { environment: {} });
-  expect((await explain(configuration, { url: '/private/a.html' })).allowed).toBe(false);
+  expect((await explainRequest(configuration, { url: '/private/a.html' })).allowed).toBe(false);
 });

@@ -2,7 +2,7 @@ import { resolve } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { parseOrder, planFlush } from '../../src/cache/flush/plan.ts';
-import { cacheName, slotFor } from '../../src/cache/store/slot.ts';
+import { cacheName, slotFor } from '../../src/cache/layout/slot.ts';
 import { canonicalize, decompose } from '../../src/http/url.ts';
 import { fuzzRuns } from '../support/fuzz.ts';
 import { anyText, loadText } from '../support/scene.ts';

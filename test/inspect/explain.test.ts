@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { explain as explainByApi, loadConfiguration, startServer } from '../../src/index.ts';
+import { explainRequest as explainByApi, loadConfiguration, startServer } from '../../src/index.ts';
 import { audit } from '../../src/inspect/audit.ts';
-import { explain } from '../../src/inspect/explain/explain.ts';
+import { explainRequest } from '../../src/inspect/explain/explain.ts';
 import { run } from '../support/cli.ts';
 import { filesIn, folderWith } from '../support/files.ts';
 import { ask, startRender } from '../support/http.ts';
@@ -98,7 +98,7 @@ test('explain agrees with what the running server does', { timeout: 120_000 }, a
       settings: { logFormat: 'json' },
     });
     for (const asked of [...questions, ...questions]) {
-      const told = await explain(it.server.configuration, asked, it.clock);
+      const told = await explainRequest(it.server.configuration, asked, it.clock);
       render.seen.length = 0;
       const { status, headers } = await it.send(asked.url, {
         method: asked.method,

@@ -1,6 +1,6 @@
+import { CacheClock } from '../../src/cache/cache-clock.ts';
+import { CacheCoordinator } from '../../src/cache/coordinator.ts';
 import { Trash } from '../../src/cache/flush/trash.ts';
-import { Hub } from '../../src/cache/hub.ts';
-import { Timeline } from '../../src/cache/timeline.ts';
 import { PermitPool } from '../../src/render/admission/permit-pool.ts';
 import { loadCertificates } from '../../src/server/certificates.ts';
 import { Docroots } from '../../src/server/docroots.ts';
@@ -19,9 +19,12 @@ export async function cluster(configuration, clock) {
   const settings = { ...DEFAULT_SETTINGS, workers: 2, listen, timeouts: { ...DEFAULT_SETTINGS.timeouts, stopMs: 200 } };
   const hooks = { clock, sink: { write() {}, reopen() {}, close: async () => {} } };
   const logger = openLog(configuration, settings, hooks);
-  const [timeline, trash] = [new Timeline(clock), new Trash(logger.notify)];
-  const docroots = new Docroots(clock, timeline, trash, false);
-  const hub = new Hub(clock, timeline, trash, { stored: (file) => docroots.stored(file), share: async () => true });
+  const [cacheClock, trash] = [new CacheClock(clock), new Trash(logger.notify)];
+  const docroots = new Docroots(clock, cacheClock, trash, false);
+  const coordinator = new CacheCoordinator(clock, cacheClock, trash, {
+    stored: (file) => docroots.stored(file),
+    share: async () => true,
+  });
   const permits = new PermitPool(settings.renderLimit, settings.workers);
   const { farms } = configuration.dispatchers[0];
   docroots.prepare(farms, logger.notify);
@@ -32,13 +35,13 @@ export async function cluster(configuration, clock) {
     const member = {
       send: channel((message) => worker.cache.receive(message)),
       sendPermits: channel((message) => worker.admission.receive(message)),
-      expel() {},
+      kill() {},
     };
     const worker = new Worker({ configuration, certificates }, settings, hooks, logger, {
-      toHub: channel((message) => hub.receive(member, message)),
+      toCoordinator: channel((message) => coordinator.receive(member, message)),
       toPermitPool: channel((message) => permits.receive(member, message)),
     });
-    hub.join(member);
+    coordinator.join(member);
     const [port] = await bindPorts(settings);
     await worker.acceptOn(port);
     return { ...clientOf(() => port.listening.port), stop: () => worker.stop() };

@@ -1,12 +1,12 @@
 import { opendirSync, rmdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
+import { examine, isPlainFolder, unlinkIfPresent } from '../layout/disk.ts';
+import { bodyOf, COMPRESSED_ENDINGS, isStatfileName, PRIVATE } from '../layout/slot.ts';
 import { type Committed, removeCached } from '../store/commit.ts';
-import { examine, isPlainFolder, unlinkIfPresent } from '../store/disk.ts';
 import { readSidecar } from '../store/entry-file.ts';
-import { bodyOf, COMPRESSED_ENDINGS, isStatfileName, PRIVATE } from '../store/slot.ts';
 import { VARY_FILE } from '../store/variants.ts';
-import { diskBytes, walkCache } from './census.ts';
+import { diskBytes, walkCache } from './walk.ts';
 
 /** Evicting down to this share of the limit keeps a full cache from being searched after every fill. */
 const LOW_WATER = 0.9;
@@ -18,15 +18,15 @@ export interface Usage {
   readonly bytes: number;
 }
 
-interface Census extends Usage {
+interface Measurement extends Usage {
   readonly sample: { readonly usedAt: number; readonly bytes: number }[];
 }
 
 /** A small docroot is cheap to count, and is counted often. */
 const pauseMs = ({ files }: Usage): number => Math.min(5000 + 20 * files, 5 * 60 * 1000);
 
-/** The last use of the newest file that must go, for this share of all files' bytes to be freed. */
-function cutOff({ sample }: Census, share: number): number {
+/** Estimates a time such that evicting all files last used before it frees this share of the bytes. */
+function cutOff({ sample }: Measurement, share: number): number {
   let left = share * sample.reduce((sum, { bytes }) => sum + bytes, 0);
   for (const { usedAt, bytes } of sample.sort((a, b) => a.usedAt - b.usedAt)) {
     left -= bytes;
@@ -48,7 +48,8 @@ function pruneFolder(folder: string): boolean {
   } finally {
     entries.closeSync();
   }
-  // A file that lands here meanwhile goes by the statfile above, which every flush of this one touches too.
+  // A file that is stored here meanwhile falls under the parent's statfile. Every flush touches that too, so none is
+  // lost.
   for (const name of names) unlinkIfPresent(`${folder}/${name}`);
   rmdirSync(folder);
   return true;
@@ -74,7 +75,9 @@ export class Evictor {
     void this.work();
   }
 
-  /** Files that are flushed are not subtracted, so between counts the figure errs on the high side. */
+  /**
+   * Adds a stored file to the estimate. Flushed files are not subtracted, so between counts the estimate is too high.
+   */
   stored({ addedBytes, isNew }: Committed): void {
     const add = ({ files, bytes }: Usage): Usage => ({ files: files + Number(isNew), bytes: bytes + addedBytes });
     this.usage = add(this.usage);
@@ -100,19 +103,22 @@ export class Evictor {
     this.state = 'working';
     this.cancelTimer?.();
     this.addedMeanwhile = { files: 0, bytes: 0 };
-    const census = await this.count();
+    const measurement = await this.count();
     // Only what was counted decides: the estimate may hold a file twice.
-    const freed = this.isOver(census) ? await this.evict(census) : { files: 0, bytes: 0 };
+    const freed = this.isOver(measurement) ? await this.evict(measurement) : { files: 0, bytes: 0 };
     if (this.isStopped()) return;
     const added = this.addedMeanwhile;
-    this.usage = { files: census.files - freed.files + added.files, bytes: census.bytes - freed.bytes + added.bytes };
+    this.usage = {
+      files: measurement.files - freed.files + added.files,
+      bytes: measurement.bytes - freed.bytes + added.bytes,
+    };
     this.state = 'idle';
     this.cancelTimer = this.clock.after(pauseMs(this.usage), () => void this.work());
     if (this.isOver(this.usage) && (freed.bytes > 0 || added.bytes > 0)) void this.work();
   }
 
-  private async count(): Promise<Census> {
-    const sample: Census['sample'] = [];
+  private async count(): Promise<Measurement> {
+    const sample: Measurement['sample'] = [];
     let [files, bytes] = [0, 0];
     for await (const found of walkCache(this.docroot, this.nested)) {
       if (this.isStopped()) break;
@@ -126,9 +132,9 @@ export class Evictor {
     return { files, bytes, sample };
   }
 
-  private async evict(census: Census): Promise<Usage> {
-    const excess = census.bytes - LOW_WATER * (this.maxBytes ?? 0);
-    const newestToGo = cutOff(census, excess / census.bytes);
+  private async evict(measurement: Measurement): Promise<Usage> {
+    const excess = measurement.bytes - LOW_WATER * (this.maxBytes ?? 0);
+    const newestToGo = cutOff(measurement, excess / measurement.bytes);
     let [files, bytes] = [0, 0];
     for await (const found of walkCache(this.docroot, this.nested)) {
       if (this.isStopped()) break;
@@ -144,7 +150,7 @@ export class Evictor {
           bytes += forms.reduce((sum, stats) => sum + diskBytes(stats), found.bytes);
         }
       } catch {
-        // It has been flushed or stored into meanwhile. The next in line makes room instead.
+        // A flush or a fill has changed it meanwhile. Another file is evicted instead.
       }
     }
     return { files, bytes };

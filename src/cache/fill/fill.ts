@@ -1,3 +1,6 @@
+// A fill is one request to a render for a file that is not cached, shared by all the visitors who want it.
+// docs/architecture.md has its state diagram.
+
 import { dirname } from 'node:path';
 import { Cancellation } from '../../base/cancellation.ts';
 import type { Clock } from '../../base/clock.ts';
@@ -6,18 +9,18 @@ import type { Notify } from '../../base/notify.ts';
 import { deferred } from '../../base/promises.ts';
 import { secondOf } from '../../http/date.ts';
 import { HeaderList } from '../../http/headers.ts';
-import type { Reason } from '../../http/journal.ts';
 import { bodyLength, bodyStream, discard, type Reply } from '../../http/message.ts';
+import type { Reason } from '../../http/request-notes.ts';
 import type { FillDependencies } from '../flush/scope.ts';
 import { packTags } from '../flush/tags.ts';
-import type { Assignment, Ending, Growing, Relay, ToLocks } from '../messages.ts';
+import { openTemporary } from '../layout/disk.ts';
+import { foldersFor } from '../layout/placement.ts';
+import { digestOf, finishDigest, newDigest } from '../layout/sidecar.ts';
+import type { Slot } from '../layout/slot.ts';
+import type { Assignment, FillEnding, GrowingFile, Relay, ToLocks } from '../messages.ts';
 import type { Fetched } from '../store/commit.ts';
-import { openTemporary } from '../store/disk.ts';
 import { withContentType } from '../store/entry.ts';
 import type { KeptStatus } from '../store/kept-statuses.ts';
-import { foldersFor } from '../store/placement.ts';
-import { digestOf, finishDigest, newDigest } from '../store/sidecar.ts';
-import type { Slot } from '../store/slot.ts';
 import type { Store } from '../store/store.ts';
 import { headerKey } from '../store/variants.ts';
 import { judgeStatus } from './keep-status.ts';
@@ -52,7 +55,7 @@ export interface Rendered {
   readonly failure?: 'failed' | 'abandoned';
 }
 
-/** What a waiter learns, once. */
+/** The result that each waiting request gets, exactly once. */
 export type FillResult =
   | Download
   /** An answer that cannot be stored, for the visitor whose request it answered. */
@@ -61,12 +64,12 @@ export type FillResult =
   | { readonly kind: 'kept'; readonly reply: Reply }
   /** The waiter's visitor has left. */
   | { readonly kind: 'left' }
-  | Ending;
+  | FillEnding;
 
 /** A request that needs the file, and that may be sent to the render for it. */
 export interface Waiter {
   readonly headers: HeaderList;
-  readonly departure: Cancellation;
+  readonly disconnect: Cancellation;
   /** Set if `/statusTTL` may keep the answer. */
   readonly keepAs: Pick<KeptStatus, 'key' | 'query'> | undefined;
   fetch(demand: { isWanted(): boolean; readonly abort: Cancellation }): Promise<Rendered>;
@@ -89,18 +92,18 @@ export interface FillContext {
   /** Nobody else can join it, and other workers must get the body by themselves. */
   unshare(fill: Fill): void;
   onDiskError(slot: Slot, error: unknown): void;
-  onEnd(fill: Fill, ending: Ending): void;
+  onEnd(fill: Fill, ending: FillEnding): void;
 }
 
 export function isRenderFault(status: number): boolean {
   return status >= 500 || status === 429;
 }
 
-export function dependenciesOf(slot: Slot, { freshness, timeline }: Store): FillDependencies {
+export function dependenciesOf(slot: Slot, { freshness, cacheClock }: Store): FillDependencies {
   const { docroot, file, config } = slot;
-  const { statfiles } = freshness.governanceOf(slot);
+  const { statfiles } = freshness.governingStatfilesOf(slot);
   const [nearest] = statfiles;
-  const governing = freshness.statfiles.nearest(statfiles, timeline.now());
+  const governing = freshness.statfiles.nearest(statfiles, cacheClock.now());
   // The nearest statfile counts even if it does not exist yet, because storing the file creates it with its folder.
   const staysAbsent =
     nearest && governing && governing !== nearest && foldersFor(docroot, dirname(nearest.path)).length > 0;
@@ -122,7 +125,7 @@ export function fillKey(slot: Slot, asked: HeaderList): string {
 export class Fill {
   readonly spool = new Spool();
   readonly dependencies: FillDependencies;
-  readonly ended = deferred<Ending>();
+  readonly ended = deferred<FillEnding>();
   /** Set once a flush has deleted its file. The answer then serves only those who were waiting before. */
   isDeleted = false;
   /** When a flush last touched its statfile. The answer is then stored as stale. */
@@ -147,7 +150,7 @@ export class Fill {
     readonly id: number,
     readonly key: string,
     readonly slot: Slot,
-    /** Sent even if its visitor leaves before the fill has been assigned. */
+    /** The request that started the fill. It is sent to the render even if its visitor leaves first. */
     private readonly first: Waiter,
     private readonly context: FillContext,
   ) {
@@ -165,7 +168,7 @@ export class Fill {
       resolve(result);
     };
     this.waiters.set(waiter, { lease, tell });
-    unsubscribe = waiter.departure.onCancel(() => tell({ kind: 'left' }));
+    unsubscribe = waiter.disconnect.onCancel(() => tell({ kind: 'left' }));
     if (this.announced) this.announce(this.announced);
     else if (this.isStalled) this.reportStall();
     return promise;
@@ -184,8 +187,10 @@ export class Fill {
     this.cancelTimer = this.context.clock.after(delayMs, () => this.reportStall());
   }
 
-  /** Reads along with the worker that has the answer. */
-  follow({ path, headers, length, startedAt, tags }: Growing, outdatedAt: number | undefined): void {
+  /**
+   * Another worker is writing the answer to a temporary file. This reads that file as it grows, for the visitors here.
+   */
+  follow({ path, headers, length, startedAt, tags }: GrowingFile, outdatedAt: number | undefined): void {
     if (this.state !== 'waiting') return;
     try {
       this.spool.attach(path);
@@ -218,7 +223,7 @@ export class Fill {
   }
 
   /** The worker that had the answer is done with it. If it could not pass all of it on, the rest is fetched here. */
-  endElsewhere(ending: Ending): void {
+  endElsewhere(ending: FillEnding): void {
     // Two workers' requests may have been answered at the same moment; each then finishes its own.
     if (this.isDownloading) return;
     if (this.state !== 'responding' || ending.kind !== 'withdrawn' || !this.spool.hasReaders) this.end(ending);
@@ -226,7 +231,7 @@ export class Fill {
       this.isDownloading = true;
       this.cancelTimer?.();
       this.context.unshare(this);
-      resumeDownload(this.spool, this.first, this.slot, this.context.store.timeline).then(
+      resumeDownload(this.spool, this.first, this.slot, this.context.store.cacheClock).then(
         (size) => this.end({ kind: 'complete', size, stored: false, startedAt: this.startedAt }),
         (error) => this.fail(error),
       );
@@ -235,16 +240,16 @@ export class Fill {
 
   /** Whether the answer is still good for a request that arrives after flushes which came during the fill. */
   isFreshAfterFlushes({ tags }: Head): boolean {
-    const { freshness, timeline } = this.context.store;
+    const { freshness, cacheClock } = this.context.store;
     const dated = { fetchedAt: this.startedAt, tags, outdatedAt: this.outdatedSinceStart(), expiresAt: undefined };
-    const along = freshness.governanceOf(this.slot);
+    const along = freshness.governingStatfilesOf(this.slot);
     const statfiles = along.statfiles.filter(({ path }) => this.dependencies.statfiles.includes(path));
-    const version = { ...dated, governance: { ...along, statfiles }, tagCheck: undefined, treeCount: -1 };
-    const verdict = freshness.judge(this.slot, version, timeline.now());
+    const version = { ...dated, governing: { ...along, statfiles }, tagCheck: undefined, treeCount: -1 };
+    const verdict = freshness.judge(this.slot, version, cacheClock.now());
     return verdict === 'cached' || verdict === 'grace';
   }
 
-  end(ending: Ending): void {
+  end(ending: FillEnding): void {
     if (this.state === 'ended') return;
     const isFollowing = this.state === 'responding' && !this.isDownloading;
     this.stopWaiting('ended');
@@ -262,12 +267,16 @@ export class Fill {
     this.end({ kind: 'failed', status: 502 });
   }
 
-  /** A retry may have started after the flush. */
+  /**
+   * The time of the flush that overtook the fill. Undefined if the answer is from a retry that began after that flush.
+   */
   private outdatedSinceStart(): number | undefined {
     return (this.outdatedAt ?? 0) >= this.startedAt ? this.outdatedAt : undefined;
   }
 
-  /** Resolves with the number of other workers that still read along, once they have room for more. */
+  /**
+   * Sends a part of the body to the other workers. Resolves once they have taken it, with the number that want more.
+   */
   private relay(position: number, bytes: Buffer): Promise<number> {
     return new Promise((resolve) => {
       this.onRelayed = resolve;
@@ -296,8 +305,8 @@ export class Fill {
 
   private async attempt(waiter: Waiter, { startedAt, sharesDate, isRetry }: Assignment): Promise<void> {
     const { slot, context } = this;
-    const { timeline } = context.store;
-    timeline.catchUp({ latest: startedAt });
+    const { cacheClock } = context.store;
+    cacheClock.catchUp({ latest: startedAt });
     const abort = new Cancellation();
     this.attempts.add(abort);
     const { reply, failure } = await waiter.fetch({ isWanted: () => this.waiters.size > 0, abort });
@@ -315,7 +324,7 @@ export class Fill {
     this.isDownloading = true;
     this.stopWaiting('responding');
     if (isRetry || reply.body.kind === 'stream') context.tellLocks(this, { type: 'responding', id: this.id });
-    const verdict = failure ? undefined : judgeResponse(slot.config, reply, startedAt, timeline);
+    const verdict = failure ? undefined : judgeResponse(slot.config, reply, startedAt, cacheClock);
     if (typeof verdict === 'object') {
       this.end(await this.download(waiter, reply, verdict));
       return;
@@ -323,9 +332,9 @@ export class Fill {
     if (verdict) context.removeIfGone(slot, waiter.headers, reply.status, startedAt);
     const { keepAs } = waiter;
     const judged =
-      verdict === 'response-status' && keepAs ? await judgeStatus(reply, this, keepAs, timeline) : { reply };
+      verdict === 'response-status' && keepAs ? await judgeStatus(reply, this, keepAs, cacheClock) : { reply };
     if (judged.kept?.tags)
-      context.store.freshness.tagsOf(slot.docroot).ensureStarted(startedAt, slot.config.mode, timeline.now());
+      context.store.freshness.tagsOf(slot.docroot).ensureStarted(startedAt, slot.config.mode, cacheClock.now());
     if (judged.kept) context.keepStatus(judged.kept);
     const asker = this.waiters.get(waiter);
     if (asker)
@@ -337,9 +346,9 @@ export class Fill {
     this.end(judged.kept ? { kind: 'withdrawn' } : { kind: failure ? 'failed' : 'uncacheable', status: reply.status });
   }
 
-  private async download(asker: Waiter, { body, headers: given }: Reply, storable: Storable): Promise<Ending> {
+  private async download(asker: Waiter, { body, headers: given }: Reply, storable: Storable): Promise<FillEnding> {
     const { slot, spool, context, startedAt, sharesDate } = this;
-    const { freshness, variants, timeline } = context.store;
+    const { freshness, variants, cacheClock } = context.store;
     const length = bodyLength(body);
     const vary = variants.namesFor(slot, given);
     const typed = withContentType(storable.headers, slot);
@@ -347,7 +356,7 @@ export class Fill {
     const headers = vary.length > 0 ? typed.set('Vary', given.get('vary') ?? vary.join(', ')) : typed;
     const tags = packTags(storable.tags);
     const announce = (): void => this.announce({ headers, length, tags }, asker, given);
-    if (tags !== '') freshness.tagsOf(slot.docroot).ensureStarted(startedAt, slot.config.mode, timeline.now());
+    if (tags !== '') freshness.tagsOf(slot.docroot).ensureStarted(startedAt, slot.config.mode, cacheClock.now());
     // A body that came with its head is stored first, so that even its first visitor gets its validators.
     if (body.kind === 'stream') announce();
 
@@ -381,14 +390,14 @@ export class Fill {
     }
     const digest = finishDigest(hash);
     this.digest = digest;
-    // Files that are written one after another cost less than with other work in between, which they would slow too.
+    // The fills of one pass of the event loop are stored together, which takes less processor time than one by one.
     await context.endOfPass();
     spool.end('complete');
     const content = spool.diskError === undefined ? (spool.bytes ?? spool.path) : undefined;
     const dates = {
       startedAt,
       outdatedAt: this.outdatedSinceStart(),
-      lastModified: sharesDate ? (secondOf(timeline.now()) + 1) * 1000 : undefined,
+      lastModified: sharesDate ? (secondOf(cacheClock.now()) + 1) * 1000 : undefined,
     };
     const stored =
       size > 0 &&

@@ -1,11 +1,11 @@
 // Decides whether a render's redirect or "not found" is kept under `/statusTTL`.
 
 import { type Body, discard, type Reply, streamFrom } from '../../http/message.ts';
+import type { CacheClock } from '../cache-clock.ts';
 import type { FillDependencies } from '../flush/scope.ts';
 import { packTags } from '../flush/tags.ts';
+import type { Slot } from '../layout/slot.ts';
 import { type KeptStatus, LARGEST_KEPT_BYTES } from '../store/kept-statuses.ts';
-import type { Slot } from '../store/slot.ts';
-import type { Timeline } from '../timeline.ts';
 import { judgeResponseHead } from './storable.ts';
 
 /** The whole body if it is small enough, and otherwise the same body as a stream. */
@@ -35,12 +35,14 @@ export async function judgeStatus(
     dependencies,
   }: { readonly slot: Slot; readonly startedAt: number; readonly dependencies: FillDependencies },
   { key, query }: Pick<KeptStatus, 'key' | 'query'>,
-  timeline: Timeline,
+  cacheClock: CacheClock,
 ): Promise<{ reply: Reply; kept?: KeptStatus }> {
   const { status, headers } = given;
   const ttlSeconds = slot.config.statusTtl.get(status);
   const storable =
-    ttlSeconds && !headers.has('set-cookie') ? judgeResponseHead(slot.config, headers, startedAt, timeline) : undefined;
+    ttlSeconds && !headers.has('set-cookie')
+      ? judgeResponseHead(slot.config, headers, startedAt, cacheClock)
+      : undefined;
   if (!ttlSeconds || typeof storable !== 'object') return { reply: given };
   const body = await readIfSmall(given.body);
   const reply = { ...given, body };

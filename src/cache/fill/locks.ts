@@ -1,9 +1,11 @@
+// The cache lock, as nginx calls it: only one worker at a time asks the render for a file.
+
 import type { Clock } from '../../base/clock.ts';
 import { TransientMap } from '../../base/transient-map.ts';
 import { secondOf } from '../../http/date.ts';
+import type { CacheClock } from '../cache-clock.ts';
 import { type FillDependencies, type FlushScope, isJoinable, overtaking } from '../flush/scope.ts';
-import type { Assignment, Ending, FromLocks, Growing, ToLocks } from '../messages.ts';
-import type { Timeline } from '../timeline.ts';
+import type { Assignment, FillEnding, FromLocks, GrowingFile, ToLocks } from '../messages.ts';
 import { DateRegister } from './dates.ts';
 
 /** A fill with no head after this long is asked for again, and then after twice as long each time. */
@@ -24,10 +26,10 @@ interface Claim {
 
 class Lock {
   readonly claims = new Set<Claim>();
-  /** The claim whose ending is everyone's: the first, or the one whose retry was answered first. */
+  /** The claim that fetches the file for all: the first, or the one whose retry was answered first. */
   owner: Claim | undefined = undefined;
   isResponding = false;
-  growing: Growing | undefined = undefined;
+  growing: GrowingFile | undefined = undefined;
   /** When the render was first asked; 0 before that. */
   startedAt = 0;
   sharesDate = false;
@@ -53,7 +55,7 @@ export class FillLocks {
 
   constructor(
     private readonly clock: Clock,
-    private readonly timeline: Timeline,
+    private readonly cacheClock: CacheClock,
   ) {}
 
   receive(holder: LockHolder, message: ToLocks): void {
@@ -62,7 +64,7 @@ export class FillLocks {
       return;
     }
     if (message.type === 'stored-unshared') {
-      const second = secondOf(this.timeline.now());
+      const second = secondOf(this.cacheClock.now());
       this.dates.begin(message.file, second);
       this.dates.end(message.file, second + 1);
       return;
@@ -88,7 +90,7 @@ export class FillLocks {
     for (const lock of this.joinable.values()) {
       const how = overtaking(scopes, lock.dependencies);
       if (how === 'deleted') this.joinable.delete(lock.key);
-      else if (how) lock.outdatedAt = this.timeline.stamp();
+      else if (how) lock.outdatedAt = this.cacheClock.stamp();
     }
   }
 
@@ -100,7 +102,7 @@ export class FillLocks {
   private claim(holder: LockHolder, { id, key, dependencies, startedAfter }: ToLocks & { type: 'claim' }): void {
     const held = this.joinable.get(key);
     const fits =
-      held && held.startedAt > startedAfter && isJoinable(held.dependencies, held.outdatedAt, this.timeline.now());
+      held && held.startedAt > startedAfter && isJoinable(held.dependencies, held.outdatedAt, this.cacheClock.now());
     const lock = fits ? held : new Lock(key, dependencies);
     const claim = { holder, id, lock };
     this.joinable.set(key, lock);
@@ -114,7 +116,7 @@ export class FillLocks {
 
   private relay(claim: Claim, { position, bytes }: ToLocks & { type: 'relay' }): void {
     const { lock } = claim;
-    // Whoever came now would have missed a part.
+    // A worker that joined now would have missed a part of the body.
     if (this.joinable.get(lock.key) === lock) this.joinable.delete(lock.key);
     const others = lock.owner === claim ? [...lock.claims].filter((other) => other !== claim) : [];
     for (const other of others) lock.awaitedRelays.add(other);
@@ -137,7 +139,7 @@ export class FillLocks {
     const now = this.clock.monotonic();
     let assignment: Assignment | undefined;
     if (now >= lock.retryAt) {
-      const startedAt = this.timeline.stamp();
+      const startedAt = this.cacheClock.stamp();
       const isRetry = lock.startedAt > 0;
       lock.sharesDate ||= isRetry || this.dates.begin(lock.dependencies.file, secondOf(startedAt));
       assignment = { startedAt, sharesDate: lock.sharesDate, isRetry };
@@ -148,7 +150,7 @@ export class FillLocks {
     holder.send({ type: 'assigned', id, assignment, stallsInMs: Math.ceil(lock.retryAt - now) });
   }
 
-  private end(claim: Claim, ending: Ending): void {
+  private end(claim: Claim, ending: FillEnding): void {
     const { lock } = claim;
     this.remove(claim);
     if (lock.owner !== claim) {
@@ -156,7 +158,7 @@ export class FillLocks {
       return;
     }
     const isDatedLate = lock.sharesDate && ending.kind === 'complete';
-    this.dates.end(lock.dependencies.file, isDatedLate ? secondOf(this.timeline.now()) + 1 : undefined);
+    this.dates.end(lock.dependencies.file, isDatedLate ? secondOf(this.cacheClock.now()) + 1 : undefined);
     if (this.joinable.get(lock.key) === lock) this.joinable.delete(lock.key);
     for (const other of lock.claims) {
       this.remove(other);

@@ -1,7 +1,9 @@
+// Finishes a download after the worker that was fetching it has died.
+
 import { Cancellation } from '../../base/cancellation.ts';
 import { bodyStream, discard } from '../../http/message.ts';
-import type { Slot } from '../store/slot.ts';
-import type { Timeline } from '../timeline.ts';
+import type { CacheClock } from '../cache-clock.ts';
+import type { Slot } from '../layout/slot.ts';
 import type { Waiter } from './fill.ts';
 import type { Spool } from './spool.ts';
 import { judgeResponse } from './storable.ts';
@@ -15,11 +17,11 @@ export async function resumeDownload(
   spool: Spool,
   waiter: Waiter,
   { config }: Slot,
-  timeline: Timeline,
+  cacheClock: CacheClock,
 ): Promise<number> {
   const { reply } = await waiter.fetch({ isWanted: () => spool.hasReaders, abort: new Cancellation() });
   try {
-    if (typeof judgeResponse(config, reply, timeline.now(), timeline) !== 'object')
+    if (typeof judgeResponse(config, reply, cacheClock.now(), cacheClock) !== 'object')
       throw new Error('the render did not send it again');
     const known = spool.continueInMemory();
     let position = 0;

@@ -1,8 +1,10 @@
+// Buffers a response body while it arrives, so that several visitors can read it at their own pace.
+
 import { close, fstatSync, openSync, read, write } from 'node:fs';
 import { Readable } from 'node:stream';
 import { promisify } from 'node:util';
 import { type Deferred, deferred } from '../../base/promises.ts';
-import { unlinkIfPresent } from '../store/disk.ts';
+import { unlinkIfPresent } from '../layout/disk.ts';
 
 /** A body stays in memory up to this size; after that, this much at most waits there to be written or read. */
 export const SPOOL_MEMORY_BYTES = 1024 * 1024;
@@ -18,7 +20,7 @@ export interface SpoolFile {
   onError(error: unknown, position: number, unwritten: Buffer): Promise<void>;
 }
 
-/** One visitor's claim on a spool, which keeps it open. It ends with `release`, or with the stream made from it. */
+/** Keeps a spool open for one visitor. It ends with `release`, or when the stream made from it is destroyed. */
 export interface Lease {
   stream(start?: number, length?: number): Readable;
   release(): void;
@@ -63,7 +65,10 @@ export class Spool {
     return bytes.length;
   }
 
-  /** With `withhold`, readers see the chunk only after `end`: whoever has had a whole body must find it cached. */
+  /**
+   * With `withhold`, readers see the chunk only after `end`. A visitor who has the whole body must get a hit when they
+   * ask again.
+   */
   async append(chunk: Buffer, withhold: boolean, file?: SpoolFile): Promise<void> {
     this.chunks.push(chunk);
     this.received += chunk.length;
@@ -101,7 +106,7 @@ export class Spool {
     }
   }
 
-  /** For a file that its writer has given up. Returns how much of the body it holds. */
+  /** Stops following the temporary file, because its writer has given up. Returns how many bytes the file holds. */
   continueInMemory(): number {
     this.catchUp();
     this.diskError ??= new Error('the temporary file is no longer written');

@@ -1,11 +1,13 @@
+// Decides whether a render's answer may be stored, and for how long.
+
 import type { CacheConfig } from '../../config/any/model.ts';
 import { keyHeaderOf } from '../../config/any/model.ts';
 import { parseHttpDate } from '../../http/date.ts';
 import { type HeaderList, isEventStream, listMembers } from '../../http/headers.ts';
-import type { Reason } from '../../http/journal.ts';
 import { bodyLength, type Reply } from '../../http/message.ts';
+import type { Reason } from '../../http/request-notes.ts';
+import type { CacheClock } from '../cache-clock.ts';
 import { parseTags } from '../flush/tags.ts';
-import type { Timeline } from '../timeline.ts';
 
 const FORBIDDING = new Set(['no-cache', 'no-store', 'must-revalidate', 'private']);
 const NEVER_STORED = new Set(['set-cookie', 'set-cookie2', 'date', 'dispatcher', 'content-range', 'content-encoding']);
@@ -43,10 +45,10 @@ export function judgeResponse(
   config: CacheConfig,
   reply: Reply,
   startedAt: number,
-  timeline: Timeline,
+  cacheClock: CacheClock,
 ): Storable | Reason {
   if (reply.status !== 200) return 'response-status';
-  const verdict = judgeResponseHead(config, reply.headers, startedAt, timeline);
+  const verdict = judgeResponseHead(config, reply.headers, startedAt, cacheClock);
   return verdict !== 'response-no-cache' && bodyLength(reply.body) === 0 ? 'response-empty' : verdict;
 }
 
@@ -54,16 +56,16 @@ export function judgeResponseHead(
   config: CacheConfig,
   headers: HeaderList,
   startedAt: number,
-  timeline: Timeline,
+  cacheClock: CacheClock,
 ): Storable | Reason {
   const directives = listMembers(headers.get('cache-control'));
   if (forbidsStoring(headers)) return 'response-no-cache';
   const encoded = listMembers(headers.get('content-encoding')).some((coding) => coding !== 'identity');
   if (encoded || isEventStream(headers)) return 'response-encoded';
 
-  const lifetime = config.enableTtl ? lifetimeMs(headers, directives, startedAt - timeline.aheadMs) : undefined;
+  const lifetime = config.enableTtl ? lifetimeMs(headers, directives, startedAt - cacheClock.aheadMs) : undefined;
   const expiresAt = lifetime === undefined ? undefined : startedAt + lifetime;
-  if (expiresAt !== undefined && (lifetime === 0 || expiresAt <= timeline.now())) return 'response-expired';
+  if (expiresAt !== undefined && (lifetime === 0 || expiresAt <= cacheClock.now())) return 'response-expired';
   const kept = headers.filter(
     (key) =>
       key === 'content-type' ||

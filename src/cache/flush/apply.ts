@@ -1,15 +1,17 @@
+// Carries out flush plans on disk: it touches statfiles and deletes files.
+
 import { mkdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
 import { describeError } from '../../base/errors.ts';
 import { TimeSlice } from '../../base/time-slice.ts';
+import type { CacheClock } from '../cache-clock.ts';
+import { ClockMarks } from '../clock-mark.ts';
+import { examine, folderMode, LONG_AGO_MS, touch } from '../layout/disk.ts';
+import { pathsFor } from '../layout/placement.ts';
+import { bodyOf } from '../layout/slot.ts';
 import type { FlushResult } from '../messages.ts';
-import { ClockMarks } from '../store/clock-mark.ts';
 import { removeCached } from '../store/commit.ts';
-import { examine, folderMode, LONG_AGO_MS, touch } from '../store/disk.ts';
-import { pathsFor } from '../store/placement.ts';
-import { bodyOf } from '../store/slot.ts';
-import type { Timeline } from '../timeline.ts';
 import { type Deletion, findDeletions, findStatfiles } from './deletions.ts';
 import { touchStatfile } from './history.ts';
 import { Listings } from './listings.ts';
@@ -24,11 +26,11 @@ export class FlushApplier {
   private readonly slice = new TimeSlice();
 
   constructor(
-    timeline: Timeline,
+    cacheClock: CacheClock,
     clock: Clock,
     private readonly trash: Trash,
   ) {
-    this.marks = new ClockMarks(timeline);
+    this.marks = new ClockMarks(cacheClock);
     this.listings = new Listings(clock, (path, docroot) =>
       this.remove(docroot, { path: bodyOf(path), kind: examine(path)?.isDirectory() ? 'folder' : 'file' }),
     );

@@ -2,10 +2,10 @@
 
 import { opendir } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
-import { examine, isAbsence } from '../store/disk.ts';
-import { foldersFor, pathsFor } from '../store/placement.ts';
-import { prefixesOf, reservedName } from '../store/reserved-names.ts';
-import { bodyOf, isSidecar, isStatfileName, isWithin, PRIVATE, STATFILE } from '../store/slot.ts';
+import { examine, isAbsence } from '../layout/disk.ts';
+import { foldersFor, pathsFor } from '../layout/placement.ts';
+import { prefixesOf, reservedName } from '../layout/reserved-names.ts';
+import { bodyOf, isSidecar, isStatfileName, isWithin, PRIVATE, STATFILE } from '../layout/slot.ts';
 import type { Listings } from './listings.ts';
 import type { FlushPlan } from './plan.ts';
 

@@ -1,10 +1,10 @@
-import { readFileSync, writeFileSync } from 'node:fs';
-import { isRecord, parseJson } from '../../base/json.ts';
-import { touch } from '../store/disk.ts';
-import { PRIVATE } from '../store/slot.ts';
-
 // A statfile tells only of its last touch, and `/staleWhileRevalidate` counts from the first after a file was fetched.
 // Otherwise each flush would bring back pages that went stale long ago.
+
+import { readFileSync, writeFileSync } from 'node:fs';
+import { isRecord, parseJson } from '../../base/json.ts';
+import { touch } from '../layout/disk.ts';
+import { PRIVATE } from '../layout/slot.ts';
 
 const REMEMBERED_TOUCHES = 256;
 

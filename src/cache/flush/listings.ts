@@ -5,8 +5,8 @@ import { readdirSync } from 'node:fs';
 import { opendir } from 'node:fs/promises';
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../../base/clock.ts';
-import { examine, isAbsence } from '../store/disk.ts';
-import { bodyOf } from '../store/slot.ts';
+import { examine, isAbsence } from '../layout/disk.ts';
+import { bodyOf } from '../layout/slot.ts';
 
 /** A folder that takes up to this much on disk is quick to list, on every common file system. */
 const SMALL_FOLDER_BYTES = 8 * 1024;
@@ -14,9 +14,12 @@ const SMALL_FOLDER_NAMES = 256;
 const MOST_ENDINGS = 24;
 const MOST_UNVERIFIED = 10_000;
 const MOST_KEPT_NAMES = 200_000;
-/** A change by hand can hide behind those that workers make. So a folder that they write to is listed again, this late. */
+/**
+ * A worker's writes change a folder's mtime, which hides a change made by hand. So such a folder is listed again after
+ * this time.
+ */
 const RESCAN_AFTER_MS = 30_000;
-/** For this long after a worker stored a file in a folder, a further change to it is taken to be a worker's too. */
+/** For this long after a worker stored a file in a folder, a change of its mtime is put down to the workers. */
 const BUSY_MS = 2000;
 
 /** A sidecar goes with its body, and counts as that. */

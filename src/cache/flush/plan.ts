@@ -1,9 +1,11 @@
+// Checks the headers of a flush, and works out which paths it deletes and which statfiles it touches.
+
 import { join } from 'node:path';
 import type { CacheConfig } from '../../config/any/model.ts';
 import { bytesToText, percent } from '../../http/escape.ts';
-import { MAX_URL_BYTES, type Refusal } from '../../http/url.ts';
+import { MAX_URL_BYTES, malformed, type Refusal } from '../../http/url.ts';
 import { groupsOf } from '../../pattern/posix.ts';
-import { cacheName, horizonOf, isWithin, PRIVATE, statfilesAlong } from '../store/slot.ts';
+import { cacheName, isWithin, PRIVATE, staleBeforeFile, statfilesAlong } from '../layout/slot.ts';
 import { DEEPEST_FOLDER, markBelow, normalizeTag, type TagFlush, type TagMark } from './tags.ts';
 import { latestTreeStatfile, type OutdatedTree, treeStatfile } from './trees.ts';
 
@@ -11,28 +13,31 @@ const ACTIONS = ['Activate', 'Deactivate', 'Delete', 'Test'] as const;
 const CONTENT_FOLDERS = ['_jcr_content', 'jcr:content'];
 export type Action = (typeof ACTIONS)[number];
 
-/** What AEM asked for. */
+/** The `CQ-Action`, `CQ-Handle` and `CQ-Action-Scope` of a flush. */
 export interface FlushOrder {
   readonly action: Action;
   readonly handle: string;
   readonly resourceOnly: boolean;
 }
 
-/** What that means on disk, in absolute paths, so that it applies whichever farm cached a file. */
+/** What a flush does on disk. Its paths are absolute, so that it applies whichever farm cached a file. */
 export interface FlushPlan {
   readonly docroot: string;
   readonly mode: number;
-  /** Each goes, and so does every `<stem>.*` beside it. A folder of the stem's own name stays unless it is a tree. */
+  /**
+   * Each of these paths is deleted, with every `<stem>.*` beside it. A folder of that very name is deleted only if it
+   * is in `trees`.
+   */
   readonly stems: readonly string[];
-  /** Each goes, with all below it. */
+  /** Each of these is deleted with all that is below it. */
   readonly trees: readonly string[];
-  /** Each goes, and no folder of the same name. */
+  /** Each of these is deleted if it is a file. */
   readonly files: readonly string[];
   /** Touched where their folder exists. */
   readonly statfiles: readonly string[];
   /** Those that any farm's `/statfile` names. They are never deleted. */
   readonly namedStatfiles: readonly string[];
-  /** Served on until they have been fetched again. */
+  /** The files of the re-fetch list. Their old copies are served until the new ones are stored. */
   readonly spared: readonly string[];
   readonly tags: readonly TagFlush[];
   /** By `/flushRules`. Their statfiles are among the others. */
@@ -43,14 +48,14 @@ export interface FlushPlan {
 
 /** Checks an order. Its parts hold one byte a character, as header values do. */
 export function parseOrder(actionText: string, handleBytes: string, scope: string | undefined): FlushOrder | Refusal {
-  const refuse = (problem: string): Refusal => ({ status: 400, problem });
   const action = ACTIONS.find((known) => known.toLowerCase() === actionText.toLowerCase());
-  if (!action) return refuse(`CQ-Action must be one of ${ACTIONS.join(', ')}`);
+  if (!action) return malformed(`CQ-Action must be one of ${ACTIONS.join(', ')}`);
   const handle = bytesToText(handleBytes);
-  if (!handle.startsWith('/')) return refuse('CQ-Handle must start with a slash');
-  if (handleBytes.length > MAX_URL_BYTES) return refuse('CQ-Handle is over the limit of 8 KiB');
-  if (/(?:[/\\]|%2f|%5c)(?:\.|%2e){2}(?:[/\\]|%2f|%5c|$)/i.test(handle)) return refuse('CQ-Handle has a ".." segment');
-  if (/[\x00-\x1f\x7f]|%00/.test(handle)) return refuse('CQ-Handle has a control character');
+  if (!handle.startsWith('/')) return malformed('CQ-Handle must start with a slash');
+  if (handleBytes.length > MAX_URL_BYTES) return malformed('CQ-Handle is over the limit of 8 KiB');
+  if (/(?:[/\\]|%2f|%5c)(?:\.|%2e){2}(?:[/\\]|%2f|%5c|$)/i.test(handle))
+    return malformed('CQ-Handle has a ".." segment');
+  if (/[\x00-\x1f\x7f]|%00/.test(handle)) return malformed('CQ-Handle has a control character');
   return { action, handle, resourceOnly: scope?.toLowerCase() === 'resourceonly' };
 }
 
@@ -79,7 +84,7 @@ function relatedTo(docroot: string, caches: readonly CacheConfig[]): (CacheConfi
   );
 }
 
-/** The statfiles that each of those farms goes by, on the way from its docroot to the paths. */
+/** The statfiles to touch for each related farm, from its docroot down to the flushed paths. */
 function planStatfiles(docroot: string, paths: readonly string[], caches: readonly CacheConfig[]): string[] {
   const statfiles = relatedTo(docroot, caches).flatMap((cache) =>
     paths.flatMap((path) =>
@@ -102,7 +107,10 @@ function marksOf(tag: string, action: Action): TagMark[] {
   return [{ tag, below: false }, ...CONTENT_FOLDERS.map((name) => markBelow(join(tag, name))), ...lists];
 }
 
-/** A flush farm's docroot may hold the sites' docroots, and its handles then start with the way to theirs. */
+/**
+ * A flush farm's docroot may hold the sites' docroots. Its handles then start with the path to a site's docroot, which
+ * that site's tags lack.
+ */
 function planTags(docroot: string, { handle, action }: FlushOrder, caches: readonly CacheConfig[]): TagFlush[] {
   const spellings = [...new Set([handle, handle.replaceAll('%', '%25')].map(normalizeTag))];
   return [...new Set(relatedTo(docroot, caches).map((cache) => cache.docroot))].map((root) => {
@@ -159,7 +167,7 @@ export function planRemoval(
 
 /** Makes everything in a docroot stale, with no grace. */
 export function planOutdateAll(docroot: string): FlushPlan {
-  return { ...planRemoval({ docroot, mode: 0o644 }, []), statfiles: [horizonOf(docroot)] };
+  return { ...planRemoval({ docroot, mode: 0o644 }, []), statfiles: [staleBeforeFile(docroot)] };
 }
 
 /** `caches` are those of all farms. Undefined when there is nothing to do on disk. */

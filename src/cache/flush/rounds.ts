@@ -1,30 +1,32 @@
+// Batches flushes, and keeps all workers in step with each batch. docs/architecture.md has the state diagram.
+
 import type { Clock } from '../../base/clock.ts';
 import { deferred } from '../../base/promises.ts';
-import type { FlushResult, FromHub } from '../messages.ts';
-import type { Timeline } from '../timeline.ts';
+import type { CacheClock } from '../cache-clock.ts';
+import type { FlushResult, FromCoordinator } from '../messages.ts';
 import type { FlushApplier } from './apply.ts';
 import type { FlushPlan } from './plan.ts';
 
 /** A worker that takes longer than this to acknowledge a flush is ended: it could be serving what was flushed. */
 const ACKNOWLEDGE_WITHIN_MS = 5000;
-/** That time is counted in steps, so that however long the primary itself is held up, it costs a worker only one. */
+/** That time is counted in short timers, so that a stall of the primary itself uses up only one of them. */
 const STEP_MS = 500;
 /** Flushes that arrive during a round share the next, up to this many. */
 const MOST_PLANS_PER_ROUND = 128;
 
-export interface Member {
-  send(message: FromHub): void;
-  /** Ends the member at once. */
-  expel(): void;
+export interface CacheWorker {
+  send(message: FromCoordinator): void;
+  /** Kills the worker's process. */
+  kill(): void;
 }
 
 export interface RoundHost {
-  readonly members: ReadonlySet<Member>;
-  readonly timeline: Timeline;
+  readonly workers: ReadonlySet<CacheWorker>;
+  readonly cacheClock: CacheClock;
   readonly clock: Clock;
   readonly applier: FlushApplier;
   onBegin(plans: readonly FlushPlan[]): void;
-  leave(member: Member): void;
+  leave(worker: CacheWorker): void;
 }
 
 /**
@@ -37,7 +39,7 @@ export class FlushRounds {
   private readonly queue: { readonly plan: FlushPlan; resolve(result: FlushResult): void }[] = [];
   private isRunning = false;
   private step = 0;
-  private awaited = new Set<Member>();
+  private awaited = new Set<CacheWorker>();
   private onAcknowledged: (() => void) | undefined;
 
   constructor(private readonly host: RoundHost) {}
@@ -49,8 +51,8 @@ export class FlushRounds {
     return promise;
   }
 
-  acknowledge(member: Member, step = this.step): void {
-    if (step === this.step && this.awaited.delete(member) && this.awaited.size === 0) this.onAcknowledged?.();
+  acknowledge(worker: CacheWorker, step = this.step): void {
+    if (step === this.step && this.awaited.delete(worker) && this.awaited.size === 0) this.onAcknowledged?.();
   }
 
   private async run(): Promise<void> {
@@ -63,38 +65,38 @@ export class FlushRounds {
       host.onBegin(plans);
       await this.tellAll((step) => ({ type: 'flush-begins', step, plans }));
       // The acknowledgements have brought each worker's latest stamp, so this is after every fill so far.
-      const time = host.timeline.stampFlush();
+      const time = host.cacheClock.stampFlush();
       const results = await host.applier.apply(plans, time);
       this.underWay = [];
-      await this.tellAll((step) => ({ type: 'flush-ends', step, time, timeline: host.timeline.state }));
+      await this.tellAll((step) => ({ type: 'flush-ends', step, time, cacheClock: host.cacheClock.state }));
       for (const [index, result] of results.entries()) batch[index]?.resolve(result);
     }
     this.isRunning = false;
   }
 
-  private tellAll(message: (step: number) => FromHub): Promise<void> {
-    const { members, clock } = this.host;
-    if (members.size === 0) return Promise.resolve();
+  private tellAll(message: (step: number) => FromCoordinator): Promise<void> {
+    const { workers, clock } = this.host;
+    if (workers.size === 0) return Promise.resolve();
     const { promise, resolve } = deferred<void>();
     const step = ++this.step;
     let cancel: () => void;
     const wait = (leftMs: number): void => {
-      cancel = clock.after(STEP_MS, () => (leftMs > 0 ? wait(leftMs - STEP_MS) : this.expelSilent()));
+      cancel = clock.after(STEP_MS, () => (leftMs > 0 ? wait(leftMs - STEP_MS) : this.killSilent()));
     };
     wait(ACKNOWLEDGE_WITHIN_MS - STEP_MS);
-    this.awaited = new Set(members);
+    this.awaited = new Set(workers);
     this.onAcknowledged = () => {
       cancel();
       resolve();
     };
-    for (const member of [...members]) member.send(message(step));
+    for (const worker of [...workers]) worker.send(message(step));
     return promise;
   }
 
-  private expelSilent(): void {
-    for (const member of [...this.awaited]) {
-      member.expel();
-      this.host.leave(member);
+  private killSilent(): void {
+    for (const worker of [...this.awaited]) {
+      worker.kill();
+      this.host.leave(worker);
     }
   }
 }

@@ -1,13 +1,15 @@
-import { horizonOf, isWithin } from '../store/slot.ts';
+// Tells which cached files, and which fills under way, a flush concerns.
+
+import { isWithin, staleBeforeFile } from '../layout/slot.ts';
 import type { FlushPlan } from './plan.ts';
 
-/** What a fill under way depends on. Plain data, which the hub sees too. */
+/** What a fill under way depends on. Plain data, which the coordinator sees too. */
 export interface FillDependencies {
   readonly docroot: string;
   readonly file: string;
   /** Those that could govern the file once it is stored. */
   readonly statfiles: readonly string[];
-  /** For how long after its statfile was touched later requests may still join it. */
+  /** After a flush has touched its statfile, new requests may still join the fill for this long. */
   readonly joinableForMs: number;
 }
 
@@ -42,7 +44,7 @@ export class FlushScope {
    */
   overtakes({ docroot, file, statfiles }: FillDependencies): 'deleted' | 'statfile' | undefined {
     const touched = this.plan.statfiles;
-    if (this.changes(file) || touched.includes(horizonOf(docroot))) return 'deleted';
+    if (this.changes(file) || touched.includes(staleBeforeFile(docroot))) return 'deleted';
     return statfiles.some((path) => touched.includes(path)) ? 'statfile' : undefined;
   }
 }

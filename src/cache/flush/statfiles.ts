@@ -1,9 +1,9 @@
 import { basename, dirname } from 'node:path';
 import { detach } from '../../base/memo.ts';
-import { LONG_AGO_MS, modifiedAt, RECHECK_MS, touch } from '../store/disk.ts';
-import { foldersFor } from '../store/placement.ts';
-import { isWithin } from '../store/slot.ts';
-import type { Timeline } from '../timeline.ts';
+import type { CacheClock } from '../cache-clock.ts';
+import { LONG_AGO_MS, modifiedAt, RECHECK_MS, touch } from '../layout/disk.ts';
+import { foldersFor } from '../layout/placement.ts';
+import { isWithin } from '../layout/slot.ts';
 
 /** What was last read of one statfile. Every file that it governs shares this object. */
 export interface Statfile {
@@ -28,13 +28,16 @@ function readTime({ path, docroot }: Statfile): number | undefined {
 
 /** A worker's view of the statfiles. Each is read again after a flush that touches it, and each second for touches by hand. */
 export class Statfiles {
-  /** Changes when the table is emptied. The objects that were handed out before no longer hear of flushes. */
+  /**
+   * Goes up when the table is emptied. `Statfile` objects from before are then no longer updated, and must be fetched
+   * anew.
+   */
   generation = 0;
   private readonly byPath = new Map<string, Statfile>();
 
   /** `mayWrite` is false for one that only looks, and must leave no trace. */
   constructor(
-    private readonly timeline: Timeline,
+    private readonly cacheClock: CacheClock,
     private readonly mayWrite: boolean,
   ) {}
 
@@ -68,7 +71,7 @@ export class Statfiles {
       statfile.readAt = now;
       return statfile.time;
     } catch {
-      statfile.time = this.timeline.stamp();
+      statfile.time = this.cacheClock.stamp();
       return statfile.time;
     }
   }
@@ -87,8 +90,8 @@ export class Statfiles {
   /** While the clock is set back, `touch .stat` gives a time before the files that it is meant to outdate. */
   private correctForClock({ path, time: before, readAt }: Statfile, time: number | undefined): number | undefined {
     const isBackdated = time !== undefined && time !== before && time !== LONG_AGO_MS && time < readAt - RECHECK_MS;
-    if (!isBackdated || !this.mayWrite || this.timeline.aheadMs === 0) return time;
-    touch(path, this.timeline.stampFlush(), 0o644);
+    if (!isBackdated || !this.mayWrite || this.cacheClock.aheadMs === 0) return time;
+    touch(path, this.cacheClock.stampFlush(), 0o644);
     return modifiedAt(path);
   }
 }

@@ -5,7 +5,7 @@
 import { basename } from 'node:path';
 import { detach, Memo } from '../../base/memo.ts';
 import type { CacheConfig } from '../../config/any/model.ts';
-import { isWithin, STATFILE } from '../store/slot.ts';
+import { isWithin, STATFILE } from '../layout/slot.ts';
 import type { FlushPlan } from './plan.ts';
 
 /** A deeper flush purges the whole folder at this depth. */

@@ -1,7 +1,9 @@
+// Decides whether a flush has outdated a tagged page, mostly without reading the disk.
+
 import { detach, Memo } from '../../base/memo.ts';
-import { modifiedAt } from '../store/disk.ts';
-import type { Dated } from '../store/freshness.ts';
-import { TICK_MS } from '../timeline.ts';
+import { TICK_MS } from '../cache-clock.ts';
+import { modifiedAt } from '../layout/disk.ts';
+import type { DatedVersion } from '../store/freshness.ts';
 import { firstTouchSince } from './history.ts';
 import type { Statfiles } from './statfiles.ts';
 import {
@@ -35,7 +37,7 @@ function marksFor(tags: readonly string[]): TagMark[] {
   return [...tags.map((tag) => ({ tag, below: false })), ...[...above].map((tag) => ({ tag, below: true }))];
 }
 
-const keyOf = ({ tag, below }: TagMark): string => (below ? `+${tag}` : tag);
+const markKey = ({ tag, below }: TagMark): string => (below ? `+${tag}` : tag);
 
 /** A worker's view of the tags that have been flushed in one docroot. */
 export class TagRecord {
@@ -57,7 +59,7 @@ export class TagRecord {
   flushed(marks: readonly TagMark[], time: number): void {
     this.markCount += marks.length;
     this.recent = [...this.recent, ...marks.map((mark) => ({ ...mark, time }))].slice(-RECENT_MARKS);
-    for (const mark of marks) this.times.set(keyOf(mark), time);
+    for (const mark of marks) this.times.set(markKey(mark), time);
     this.statfiles.readAgain(this.latestPath);
   }
 
@@ -73,7 +75,7 @@ export class TagRecord {
   }
 
   /** When a flush first outdated the page by a tag. 0 if that cannot be known; undefined if none has. */
-  flushedAt(page: Dated, needsFirst: boolean, now: number): number | undefined {
+  flushedAt(page: DatedVersion, needsFirst: boolean, now: number): number | undefined {
     const since = this.statfiles.timeOf(this.statfiles.at(this.sincePath), now);
     if (since === undefined || since >= page.fetchedAt) return 0;
     const check = page.tagCheck ?? { markCount: Number.NEGATIVE_INFINITY, flushedAt: undefined };
@@ -89,11 +91,11 @@ export class TagRecord {
     return check.flushedAt;
   }
 
-  private searchStatfiles({ tags, fetchedAt }: Dated, needsFirst: boolean, now: number): number | undefined {
+  private searchStatfiles({ tags, fetchedAt }: DatedVersion, needsFirst: boolean, now: number): number | undefined {
     if ((this.statfiles.timeOf(this.statfiles.at(this.latestPath), now) ?? 0) < fetchedAt) return undefined;
     let first: number | undefined;
     for (const mark of marksFor(unpackTags(tags))) {
-      const key = keyOf(mark);
+      const key = markKey(mark);
       const time = this.times.get(key) ?? this.times.set(detach(key), modifiedAt(tagStatfile(this.docroot, mark)) ?? 0);
       if (time < fetchedAt) continue;
       const since = needsFirst ? firstTouchSince(tagStatfile(this.docroot, mark), fetchedAt, time) : time;

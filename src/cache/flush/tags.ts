@@ -1,21 +1,24 @@
+// Each tag that has been flushed has a statfile of its own, and a page is compared with those of its tags. So there is
+// no index to build at start or to share between workers, and a flush during a fill needs no special care.
+
 import { constants, existsSync, mkdirSync } from 'node:fs';
 import { opendir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Clock, sleep } from '../../base/clock.ts';
 import { bytesToText, decodeEscapes } from '../../http/escape.ts';
-import { folderMode, modifiedAt, RECHECK_MS, touch, unlinkIfPresent } from '../store/disk.ts';
-import { digestOf } from '../store/sidecar.ts';
-import { PRIVATE } from '../store/slot.ts';
+import { folderMode, modifiedAt, RECHECK_MS, touch, unlinkIfPresent } from '../layout/disk.ts';
+import { digestOf } from '../layout/sidecar.ts';
+import { PRIVATE } from '../layout/slot.ts';
 import { touchStatfile } from './history.ts';
 
-// Each tag that has been flushed has a statfile of its own, and a page is compared with those of its tags. So there is
-// no index to build at start or to share between workers, and a flush during a fill needs no special care.
-
-/** A page from before this file's time, or any page if it is missing, may have missed a flush. */
+/**
+ * The statfile whose time is the start of the record. A tagged page that is older, or any if it is missing, counts as
+ * stale.
+ */
 export const SINCE = 'since';
-/** Touched by every flush of a tag, so that a page that is newer needs no other look. */
+/** The statfile that every flush of a tag touches. A page that is newer than it needs no check of its tags. */
 export const LATEST = 'latest';
-const MOST_STATFILES = 200_000;
+const MOST_TAG_STATFILES = 200_000;
 
 export interface TagMark {
   readonly tag: string;
@@ -34,7 +37,10 @@ export function markBelow(tag: string): TagMark {
 export interface TagFlush {
   readonly docroot: string;
   readonly marks: readonly TagMark[];
-  /** Whether a farm uses tags there now. If none does, they are still kept up where some once did. */
+  /**
+   * Whether a farm has `/tagHeader` there. If none has, an existing record is still updated, in case tags are turned on
+   * again.
+   */
   readonly inUse: boolean;
 }
 
@@ -101,7 +107,7 @@ export function flushTags(flush: TagFlush, time: number, mode: number, keepsHist
 }
 
 /** Bounds the record by forgetting its older half. Tagged pages from before that are then stale. */
-export async function pruneTags(docroot: string, clock: Clock, most = MOST_STATFILES): Promise<void> {
+export async function pruneTags(docroot: string, clock: Clock, most = MOST_TAG_STATFILES): Promise<void> {
   const folder = tagFolder(docroot);
   const sample: string[] = [];
   let count = 0;

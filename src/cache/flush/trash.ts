@@ -1,12 +1,14 @@
+// Deletes large folders in the background.
+
 import { randomUUID } from 'node:crypto';
 import { mkdirSync, renameSync, rmdirSync } from 'node:fs';
 import { opendir, rm } from 'node:fs/promises';
 import { describeError } from '../../base/errors.ts';
 import type { Notify } from '../../base/notify.ts';
 import { TimeSlice } from '../../base/time-slice.ts';
+import { examine, isAbsence, unlinkIfPresent } from '../layout/disk.ts';
+import { bodyOf, PRIVATE } from '../layout/slot.ts';
 import { removeCached } from '../store/commit.ts';
-import { examine, isAbsence, unlinkIfPresent } from '../store/disk.ts';
-import { bodyOf, PRIVATE } from '../store/slot.ts';
 
 const trashOf = (docroot: string): string => `${docroot}/${PRIVATE}/trash`;
 

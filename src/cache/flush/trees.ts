@@ -2,9 +2,9 @@
 // below that path. So a flush touches two files, however large the tree is.
 
 import { detach, Memo } from '../../base/memo.ts';
-import { modifiedAt } from '../store/disk.ts';
-import { digestOf } from '../store/sidecar.ts';
-import { PRIVATE, type Slot } from '../store/slot.ts';
+import { modifiedAt } from '../layout/disk.ts';
+import { digestOf } from '../layout/sidecar.ts';
+import { PRIVATE, type Slot } from '../layout/slot.ts';
 import { firstTouchSince } from './history.ts';
 
 /** A file with more enclosing paths than this counts as being in every tree. */

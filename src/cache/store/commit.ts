@@ -1,3 +1,5 @@
+// Writes a fetched body and its sidecars into the docroot, in an order that is safe against crashes and flushes.
+
 import {
   closeSync,
   constants,
@@ -22,10 +24,10 @@ import {
   touch,
   unlinkIfPresent,
   writeAll,
-} from './disk.ts';
-import type { Location, Placement } from './placement.ts';
-import { formatSidecar, type Sidecar } from './sidecar.ts';
-import { SIDECAR_ENDINGS, type Slot, STATFILE } from './slot.ts';
+} from '../layout/disk.ts';
+import type { Location, Placement } from '../layout/placement.ts';
+import { formatSidecar, type Sidecar } from '../layout/sidecar.ts';
+import { SIDECAR_ENDINGS, type Slot, STATFILE } from '../layout/slot.ts';
 
 /** What another worker, a flush or the evictor may cause by changing the folders under a commit. */
 const FOLDER_RACES = new Set(['ENOENT', 'ENOTDIR', 'EISDIR', 'ENOTEMPTY']);
@@ -46,7 +48,9 @@ export interface Committed {
 
 const IN_VARIANTS = /(?<!\.dir)\.dispatchd$/;
 
-/** Runs a step that another worker may just have done. False if it had. */
+/**
+ * Runs a step that creates a file or folder. Returns false if that exists already, as when another worker was quicker.
+ */
 function unlessDone(step: () => void): boolean {
   try {
     step();

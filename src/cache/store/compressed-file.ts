@@ -2,19 +2,20 @@
 
 import { readFileSync, type Stats } from 'node:fs';
 import type { Coding } from '../../http/message.ts';
-import { examine, replaceFile, unlinkIfPresent } from './disk.ts';
+import { examine, replaceFile, unlinkIfPresent } from '../layout/disk.ts';
+import { digestOf } from '../layout/sidecar.ts';
+import { compressedPath } from '../layout/slot.ts';
 import type { Entry } from './entry.ts';
 import { openIfSame } from './entry-file.ts';
-import { digestOf } from './sidecar.ts';
-import { compressedPath } from './slot.ts';
 
-const FORMAT = 'dispatchd-compressed 1';
+const FORMAT_AND_VERSION = 'dispatchd-compressed 1';
 const DIGEST_LENGTH = 27;
 /** A larger one is not written: checking it would hold other visitors up. */
 export const LARGEST_COMPRESSED_BYTES = 2 * 1024 * 1024;
 
 /** The first line names the body that it was made from, and holds a digest of the rest. */
-const firstLineOf = (bodyDigest: string, bytes: Buffer): string => `${FORMAT} ${bodyDigest} ${digestOf(bytes)}\n`;
+const firstLineOf = (bodyDigest: string, bytes: Buffer): string =>
+  `${FORMAT_AND_VERSION} ${bodyDigest} ${digestOf(bytes)}\n`;
 
 /** What a worker knows of one such file, once it has seen that it fits its entry. */
 export class CompressedFile {
@@ -31,7 +32,7 @@ export class CompressedFile {
   ) {
     this.inode = stats.ino;
     this.changedAt = stats.ctimeMs;
-    this.start = FORMAT.length + entry.digest.length + DIGEST_LENGTH + 3;
+    this.start = FORMAT_AND_VERSION.length + entry.digest.length + DIGEST_LENGTH + 3;
     this.length = stats.size - this.start;
   }
 

@@ -1,8 +1,8 @@
 import type { Body, Coding, DerivedKey } from '../../http/message.ts';
 import { OpenFile } from '../../http/open-file.ts';
+import { inWholeBlocks } from '../layout/disk.ts';
 import type { Committed } from './commit.ts';
 import { CompressedFile, LARGEST_COMPRESSED_BYTES } from './compressed-file.ts';
-import { inWholeBlocks } from './disk.ts';
 import type { Entry } from './entry.ts';
 import type { EntryIndex } from './entry-index.ts';
 import type { MemoryTier } from './memory-tier.ts';

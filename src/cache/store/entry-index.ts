@@ -10,7 +10,7 @@ const ENTRY_OVERHEAD_BYTES = 480;
 
 interface Table {
   readonly entries: Map<string, Entry>;
-  /** Goes round the entries, to find those that can go. */
+  /** Cycles through the entries, to find candidates for eviction. */
   readonly hand: Rotation<Entry>;
 }
 

@@ -7,14 +7,14 @@ import { HeaderList } from '../../http/headers.ts';
 import type { Body, Coding, DerivedKey, Version } from '../../http/message.ts';
 import type { TagCheck } from '../flush/tag-record.ts';
 import { packTags } from '../flush/tags.ts';
+import { examine } from '../layout/disk.ts';
+import type { Sidecar } from '../layout/sidecar.ts';
+import type { Slot } from '../layout/slot.ts';
 import type { CompressedFile } from './compressed-file.ts';
 import type { CompressedForms } from './compressed-forms.ts';
-import { examine } from './disk.ts';
 import { openIfSame } from './entry-file.ts';
-import type { Dated, GoverningStatfiles } from './freshness.ts';
+import type { DatedVersion, GoverningStatfiles } from './freshness.ts';
 import type { MemoryTier, Resident } from './memory-tier.ts';
-import type { Sidecar } from './sidecar.ts';
-import type { Slot } from './slot.ts';
 
 const lastModifiedField = fieldMaker('Last-Modified');
 const etagField = fieldMaker('ETag');
@@ -43,7 +43,7 @@ export function withValidators(stored: HeaderList, digest: string, modifiedAt: n
  * What a worker knows of one version of one cached file. There is one for each file in the index, so it is kept
  * small; the body stays on disk unless the memory tier takes it.
  */
-export class Entry implements Version, Dated {
+export class Entry implements Version, DatedVersion {
   readonly size: number;
   readonly fetchedAt: number;
   private readonly inode: number;
@@ -53,7 +53,7 @@ export class Entry implements Version, Dated {
   readonly tags: string;
   readonly outdatedAt: number | undefined;
   expiresAt: number | undefined;
-  governance: GoverningStatfiles | undefined = undefined;
+  governing: GoverningStatfiles | undefined = undefined;
   tagCheck: TagCheck | undefined = undefined;
   treeCount = -1;
   /** When it was last compared with the disk, and how many flushes the worker had seen when it was last used. */

@@ -1,42 +1,44 @@
+// Decides whether a cached file is fresh, by its statfiles, its tags, flush rules and its expiry.
+
 import { detach, Memo } from '../../base/memo.ts';
 import type { CacheConfig } from '../../config/any/model.ts';
 import { allows } from '../../pattern/rules.ts';
+import type { CacheClock } from '../cache-clock.ts';
 import { firstTouchSince } from '../flush/history.ts';
 import type { FlushPlan } from '../flush/plan.ts';
 import { type Statfile, Statfiles } from '../flush/statfiles.ts';
 import { type TagCheck, TagRecord } from '../flush/tag-record.ts';
 import { latestTreeStatfile, TreeRecord } from '../flush/trees.ts';
-import type { Timeline } from '../timeline.ts';
-import { LONG_AGO_MS } from './disk.ts';
-import { horizonOf, type Slot } from './slot.ts';
+import { LONG_AGO_MS } from '../layout/disk.ts';
+import { type Slot, staleBeforeFile } from '../layout/slot.ts';
 
 export type FreshnessVerdict = 'cached' | 'grace' | 'statfile' | 'expired' | 'tag' | 'flush-rule' | 'missed-flushes';
 
-/** The statfiles that a file goes by under one farm's configuration. Files of one folder share it. */
+/** The statfiles that can outdate a file under one farm's configuration. All files of a folder share this object. */
 export interface GoverningStatfiles {
   readonly config: CacheConfig;
   readonly generation: number;
-  readonly horizon: Statfile;
+  readonly staleBefore: Statfile;
   readonly latestTree: Statfile;
   /** Nearest first. */
   readonly statfiles: readonly Statfile[];
 }
 
 /** A version of a file, stored or still arriving. Its last three fields keep what `Freshness` has worked out for it. */
-export interface Dated {
+export interface DatedVersion {
   readonly fetchedAt: number;
   /** As `packTags` makes them. */
   readonly tags: string;
   /** When a flush touched its statfile while it was being fetched. */
   readonly outdatedAt: number | undefined;
   readonly expiresAt: number | undefined;
-  governance: GoverningStatfiles | undefined;
+  governing: GoverningStatfiles | undefined;
   tagCheck: TagCheck | undefined;
   /** How many trees had been outdated when it was last found to be in none. At first -1. */
   treeCount: number;
 }
 
-export function isTagged({ config }: Slot, { tags }: Pick<Dated, 'tags'>): boolean {
+export function isTagged({ config }: Slot, { tags }: Pick<DatedVersion, 'tags'>): boolean {
   return config.tagHeader !== undefined && tags !== '';
 }
 
@@ -45,10 +47,10 @@ export class Freshness {
   readonly statfiles: Statfiles;
   private readonly tagRecords = new Map<string, TagRecord>();
   private readonly trees = new TreeRecord();
-  private readonly governances = new Memo<GoverningStatfiles>(4096);
+  private readonly governingByFolder = new Memo<GoverningStatfiles>(4096);
 
-  constructor(timeline: Timeline, mayWrite: boolean) {
-    this.statfiles = new Statfiles(timeline, mayWrite);
+  constructor(cacheClock: CacheClock, mayWrite: boolean) {
+    this.statfiles = new Statfiles(cacheClock, mayWrite);
   }
 
   tagsOf(docroot: string): TagRecord {
@@ -65,15 +67,16 @@ export class Freshness {
     for (const { docroot, marks } of plan.tags) this.tagsOf(docroot).flushed(marks, time);
   }
 
-  judge(slot: Slot, version: Dated, now: number): FreshnessVerdict {
-    const isFirstLook = version.governance === undefined;
-    const { horizon, statfiles } = this.governanceFor(slot, version);
-    // The fill that stored it may just have made its folder, with a statfile that shields it from the parent's.
+  judge(slot: Slot, version: DatedVersion, now: number): FreshnessVerdict {
+    const isFirstLook = version.governing === undefined;
+    const { staleBefore, statfiles } = this.governingStatfilesFor(slot, version);
+    // The fill may just have created the file's folder and its statfile. If that went unnoticed, the parent's statfile
+    // would outdate the file.
     const [nearest] = statfiles;
     if (isFirstLook && statfiles.length > 1 && nearest?.time === undefined) {
       for (const { path, time } of statfiles) if (time === undefined) this.statfiles.readAgain(path);
     }
-    if ((this.statfiles.timeOf(horizon, now) ?? -1) >= version.fetchedAt) return 'missed-flushes';
+    if ((this.statfiles.timeOf(staleBefore, now) ?? -1) >= version.fetchedAt) return 'missed-flushes';
     if (now >= expiryOf(slot, version)) return 'expired';
     const hasTags = isTagged(slot, version);
     if (hasTags && this.tagFlushedAt(slot, version, now) !== undefined) return 'tag';
@@ -87,7 +90,7 @@ export class Freshness {
   }
 
   /** `/staleWhileRevalidate`, counted from the first cause. */
-  mayRevalidate(slot: Slot, version: Dated, now: number): boolean {
+  mayRevalidate(slot: Slot, version: DatedVersion, now: number): boolean {
     const windowMs = slot.config.staleWhileRevalidateSeconds * 1000;
     if (windowMs === 0) return false;
     const flushedAt = isTagged(slot, version)
@@ -97,60 +100,60 @@ export class Freshness {
     return now < Math.min(...causes, expiryOf(slot, version)) + windowMs;
   }
 
-  governanceOf(slot: Slot): GoverningStatfiles {
+  governingStatfilesOf(slot: Slot): GoverningStatfiles {
     const { statfiles } = this;
     statfiles.trim();
     const paths = slot.statfiles;
     const key = paths[0] ?? slot.docroot;
-    const known = this.governances.get(key);
+    const known = this.governingByFolder.get(key);
     if (known?.config === slot.config && known.generation === statfiles.generation) return known;
-    return this.governances.set(detach(key), {
+    return this.governingByFolder.set(detach(key), {
       config: slot.config,
       generation: statfiles.generation,
-      horizon: statfiles.at(horizonOf(slot.docroot)),
+      staleBefore: statfiles.at(staleBeforeFile(slot.docroot)),
       latestTree: statfiles.at(latestTreeStatfile(slot.docroot)),
       statfiles: paths.map((path) => statfiles.at(path, slot.docroot)),
     });
   }
 
-  private governanceFor(slot: Slot, version: Dated): GoverningStatfiles {
-    const known = version.governance;
+  private governingStatfilesFor(slot: Slot, version: DatedVersion): GoverningStatfiles {
+    const known = version.governing;
     if (known?.config === slot.config && known.generation === this.statfiles.generation) return known;
-    version.governance = this.governanceOf(slot);
+    version.governing = this.governingStatfilesOf(slot);
     version.treeCount = -1;
-    return version.governance;
+    return version.governing;
   }
 
-  private treeOutdatedAt(slot: Slot, version: Dated, now: number, which: 'first' | 'last'): number | undefined {
+  private treeOutdatedAt(slot: Slot, version: DatedVersion, now: number, which: 'first' | 'last'): number | undefined {
     const { trees } = this;
     if (version.treeCount === trees.count) return undefined;
-    const latest = this.statfiles.timeOf(this.governanceFor(slot, version).latestTree, now) ?? -1;
+    const latest = this.statfiles.timeOf(this.governingStatfilesFor(slot, version).latestTree, now) ?? -1;
     const mayBe = latest >= version.fetchedAt && allows(slot.config.invalidate, slot.urlPath);
     const time = mayBe ? trees.outdatedAt(slot, version.fetchedAt, which) : undefined;
     if (time === undefined) version.treeCount = trees.count;
     return time;
   }
 
-  private tagFlushedAt(slot: Slot, version: Dated, now: number): number | undefined {
+  private tagFlushedAt(slot: Slot, version: DatedVersion, now: number): number | undefined {
     return this.tagsOf(slot.docroot).flushedAt(version, slot.config.staleWhileRevalidateSeconds > 0, now);
   }
 
   /** When its statfile was last touched, if that was after it was fetched. */
-  private touchedAt(slot: Slot, version: Dated, now: number): number | undefined {
-    const time = this.statfiles.nearest(this.governanceFor(slot, version).statfiles, now)?.time;
+  private touchedAt(slot: Slot, version: DatedVersion, now: number): number | undefined {
+    const time = this.statfiles.nearest(this.governingStatfilesFor(slot, version).statfiles, now)?.time;
     return time !== undefined && time >= version.fetchedAt ? time : version.outdatedAt;
   }
 
-  private firstTouchedAt(slot: Slot, version: Dated, now: number): number | undefined {
+  private firstTouchedAt(slot: Slot, version: DatedVersion, now: number): number | undefined {
     if (version.outdatedAt !== undefined) return version.outdatedAt;
-    const { path, time } = this.statfiles.nearest(this.governanceFor(slot, version).statfiles, now) ?? {};
+    const { path, time } = this.statfiles.nearest(this.governingStatfilesFor(slot, version).statfiles, now) ?? {};
     return path && time !== undefined && time >= version.fetchedAt
       ? firstTouchSince(path, version.fetchedAt, time)
       : undefined;
   }
 }
 
-function expiryOf({ config }: Slot, { expiresAt }: Dated): number {
+function expiryOf({ config }: Slot, { expiresAt }: DatedVersion): number {
   // A flush marks the files that it spares for a re-fetch as long expired, with or without /enableTTL.
   return expiresAt !== undefined && (config.enableTtl || expiresAt === LONG_AGO_MS)
     ? expiresAt

@@ -6,14 +6,14 @@ import { detach } from '../../base/memo.ts';
 import { HeaderList } from '../../http/headers.ts';
 import type { Reply } from '../../http/message.ts';
 import { type FillDependencies, type FlushScope, overtaking } from '../flush/scope.ts';
-import { type Dated, type Freshness, isTagged } from './freshness.ts';
-import type { Slot } from './slot.ts';
+import type { Slot } from '../layout/slot.ts';
+import { type DatedVersion, type Freshness, isTagged } from './freshness.ts';
 
 export const LARGEST_KEPT_BYTES = 256 * 1024;
 const MOST_BYTES = 32 * 1024 * 1024;
-const RECORD_BYTES = 1024;
-/** An answer that has missed more flushes than this is fetched again. */
-const RECENT_FLUSHES = 256;
+const ANSWER_OVERHEAD_BYTES = 1024;
+/** A kept answer that has not been used for this many flushes is fetched again, rather than compared with each. */
+const MOST_MISSED_FLUSHES = 256;
 
 /** Plain data, which all workers get. */
 export interface KeptStatus {
@@ -29,7 +29,7 @@ export interface KeptStatus {
   readonly dependencies: FillDependencies;
 }
 
-interface Held extends Dated, Pick<KeptStatus, 'query' | 'dependencies'> {
+interface KeptAnswer extends DatedVersion, Pick<KeptStatus, 'query' | 'dependencies'> {
   readonly reply: Reply;
   readonly expiresAt: number;
   /** It has been compared with all flushes before this time. */
@@ -37,7 +37,7 @@ interface Held extends Dated, Pick<KeptStatus, 'query' | 'dependencies'> {
 }
 
 export class KeptStatuses {
-  private readonly held = new LRUCache<string, Held>({ maxSize: MOST_BYTES });
+  private readonly held = new LRUCache<string, KeptAnswer>({ maxSize: MOST_BYTES });
   private flushes: { readonly scope: FlushScope; readonly time: number }[] = [];
   /** The time of the last flush that is no longer among those. */
   private forgottenUntil = 0;
@@ -54,19 +54,19 @@ export class KeptStatuses {
       expiresAt,
       checkedUntil: fetchedAt,
       outdatedAt: undefined,
-      governance: undefined,
+      governing: undefined,
       tagCheck: undefined,
       treeCount: -1,
     };
     const size =
-      RECORD_BYTES + body.length + 3 * key.length + headers.join().length + tags.length + (query?.length ?? 0);
+      ANSWER_OVERHEAD_BYTES + body.length + 3 * key.length + headers.join().length + tags.length + (query?.length ?? 0);
     this.held.set(detach(key), { reply, query: query && detach(query), tags, dependencies, ...dates }, { size });
   }
 
   flushed(scopes: readonly FlushScope[], time: number): void {
     const all = [...this.flushes, ...scopes.map((scope) => ({ scope, time }))];
-    this.forgottenUntil = all.at(-RECENT_FLUSHES - 1)?.time ?? this.forgottenUntil;
-    this.flushes = all.slice(-RECENT_FLUSHES);
+    this.forgottenUntil = all.at(-MOST_MISSED_FLUSHES - 1)?.time ?? this.forgottenUntil;
+    this.flushes = all.slice(-MOST_MISSED_FLUSHES);
   }
 
   find(
@@ -74,7 +74,7 @@ export class KeptStatuses {
     slot: Slot,
     query: string | undefined,
     now: number,
-  ): Pick<Held, 'reply' | 'tags' | 'dependencies'> | undefined {
+  ): Pick<KeptAnswer, 'reply' | 'tags' | 'dependencies'> | undefined {
     const held = this.held.get(key);
     if (!held) return undefined;
     const ttlMs = (slot.config.statusTtl.get(held.reply.status) ?? 0) * 1000;
@@ -86,7 +86,7 @@ export class KeptStatuses {
     return isFresh && (held.reply.status >= 400 || held.query === query) ? held : undefined;
   }
 
-  private isOvertaken(held: Held, slot: Slot): boolean {
+  private isOvertaken(held: KeptAnswer, slot: Slot): boolean {
     const { checkedUntil, dependencies } = held;
     const latest = this.flushes.at(-1)?.time ?? 0;
     if (latest <= checkedUntil) return false;

@@ -5,7 +5,9 @@ import type { Entry } from './entry.ts';
 const LARGEST_BODY_BYTES = 2 * 1024 * 1024;
 /** The objects around a body in memory. */
 const RESIDENT_OVERHEAD_BYTES = 600;
-/** A body is read into memory only if it has been asked for this often lately: if all would fit, and otherwise. */
+/**
+ * How many recent hits a body needs before it is read into memory: while all bodies would fit, and once they would not.
+ */
 const ADMITTED_WITH_ROOM = 2;
 const ADMITTED_FREQUENCY = 10;
 const MAX_FREQUENCY = 255;
@@ -30,7 +32,7 @@ export class MemoryTier {
   /** The size of all the bodies in the index that are small enough to be held. */
   private candidateBytes = 0;
   private readonly residents = new Set<Entry>();
-  /** Goes round the residents, to find those that can go. */
+  /** Cycles through the entries that are in memory, to find candidates for eviction. */
   private readonly hand = new Rotation(this.residents);
   private period = 0;
   private hitsInPeriod = 0;
@@ -99,7 +101,7 @@ export class MemoryTier {
     }
   }
 
-  /** Of the hand's next two entries, the one that has been asked for less. */
+  /** Takes the next two candidates, and returns the one that has been asked for less often. */
   lessUsed(hand: Rotation<Entry>): Entry | undefined {
     const [one, other] = [hand.next(), hand.next()];
     return one && other && this.frequencyOf(other) < this.frequencyOf(one) ? other : one;

@@ -2,31 +2,31 @@ import type { Stats } from 'node:fs';
 import { LRUCache } from 'lru-cache';
 import { detach } from '../../base/memo.ts';
 import type { HeaderList } from '../../http/headers.ts';
-import type { Reason } from '../../http/journal.ts';
 import type { Body } from '../../http/message.ts';
 import { OpenFile } from '../../http/open-file.ts';
+import type { Reason } from '../../http/request-notes.ts';
+import { type CacheClock, TICK_MS } from '../cache-clock.ts';
+import { ClockMarks } from '../clock-mark.ts';
 import type { FlushScope } from '../flush/scope.ts';
-import { TICK_MS, type Timeline } from '../timeline.ts';
-import { ClockMarks } from './clock-mark.ts';
+import { examine, LONG_AGO_MS, modifiedAt, RECHECK_MS } from '../layout/disk.ts';
+import { Placement } from '../layout/placement.ts';
+import type { Sidecar } from '../layout/sidecar.ts';
+import type { Slot } from '../layout/slot.ts';
 import { type Committed, commit, type Fetched, markUsed, mayBeEvicted, removeCached } from './commit.ts';
 import { CompressedForms } from './compressed-forms.ts';
-import { examine, LONG_AGO_MS, modifiedAt, RECHECK_MS } from './disk.ts';
 import { Entry, withContentType } from './entry.ts';
 import { describeBody } from './entry-file.ts';
 import { EntryIndex } from './entry-index.ts';
 import { Freshness } from './freshness.ts';
 import { KeptStatuses } from './kept-statuses.ts';
 import { MemoryTier } from './memory-tier.ts';
-import { Placement } from './placement.ts';
-import type { Sidecar } from './sidecar.ts';
-import type { Slot } from './slot.ts';
 import { Variants, variantFor } from './variants.ts';
 
-/** How long an old copy may stand in for a re-fetch that never reports back. */
+/** An old copy is served for at most this long while it is fetched again, in case the re-fetch never ends. */
 const LONGEST_HOLD_MS = 10 * 60 * 1000;
 /** How often a file's use is recorded on disk, where eviction looks for it. */
 const MARK_USED_EVERY_MS = 10_000;
-/** An entry that has missed more flushes than this is compared with the disk instead of with them. */
+/** An entry that has not been used for this many flushes is compared with the disk, rather than with each flush. */
 const RECENT_FLUSHES = 16;
 /** The index may take this share of the memory, and the memory tier has what the index leaves. */
 const INDEX_SHARE = 0.5;
@@ -56,16 +56,16 @@ export class Store {
   private recentFlushes: readonly FlushScope[] = [];
 
   constructor(
-    readonly timeline: Timeline,
+    readonly cacheClock: CacheClock,
     memoryBytes: number,
     /** Told of each file that it writes. Without this it only looks, and changes nothing on disk. */
     private readonly onStored?: (file: Committed) => void,
   ) {
-    this.freshness = new Freshness(timeline, onStored !== undefined);
+    this.freshness = new Freshness(cacheClock, onStored !== undefined);
     this.statuses = new KeptStatuses(this.freshness);
-    this.placement = new Placement(timeline);
-    this.variants = new Variants(this.placement, timeline);
-    this.marks = new ClockMarks(timeline);
+    this.placement = new Placement(cacheClock);
+    this.variants = new Variants(this.placement, cacheClock);
+    this.marks = new ClockMarks(cacheClock);
     this.tier = new MemoryTier(() => memoryBytes - this.index.bytes);
     this.index = new EntryIndex(memoryBytes * INDEX_SHARE, this.tier);
     this.compressed = new CompressedForms(this.tier, this.index, (file) => onStored?.(file));
@@ -95,7 +95,7 @@ export class Store {
     const { size, resident } = entry;
     tier.countHit(entry);
     if (resident?.body) return resident.body;
-    // Of a page that goes out compressed, only that form is worth its memory.
+    // A page that goes out compressed needs only its compressed form in memory.
     const staysOnDisk = (!wantsPlain && (resident || entry.compressedFiles)) || !tier.admits(entry, size);
     const source = staysOnDisk && mayDefer ? entry : entry.openDescriptor();
     if (source !== undefined) {
@@ -115,13 +115,13 @@ export class Store {
     const target = variantFor(slot, vary, asked);
     this.marks.cover(docroot, config.mode);
     this.forget(target);
-    const committed = commit(target, fetched, this.placement, this.timeline.stamp());
+    const committed = commit(target, fetched, this.placement, this.cacheClock.stamp());
     if (!committed) return false;
     const { inode, ...file } = committed;
-    if (target.variantKey !== '') this.variants.tend(target, file.path, vary);
+    if (target.variantKey !== '') this.variants.afterStore(target, file.path, vary);
     // What has just been written need not be read and hashed again for its first hit.
     const stats = examine(file.path);
-    if (stats?.ino === inode) this.enter(target, file.path, stats, fetched, this.timeline.now());
+    if (stats?.ino === inode) this.enter(target, file.path, stats, fetched, this.cacheClock.now());
     this.onStored?.(file);
     return true;
   }
@@ -138,7 +138,7 @@ export class Store {
 
   /** The disk has been changed by these flushes. Whatever they do not concern stays as it is. */
   flushed(scopes: readonly FlushScope[], time: number): void {
-    this.timeline.flushed(time);
+    this.cacheClock.flushed(time);
     this.statuses.flushed(scopes, time);
     this.flushCount += scopes.length;
     this.recentFlushes = [...this.recentFlushes, ...scopes].slice(-RECENT_FLUSHES);
@@ -146,7 +146,7 @@ export class Store {
   }
 
   hold(files: readonly string[]): void {
-    for (const file of files) this.held.set(file, this.timeline.stamp());
+    for (const file of files) this.held.set(file, this.cacheClock.stamp());
   }
 
   heldSince(file: string): number | undefined {
@@ -158,7 +158,7 @@ export class Store {
   }
 
   private lookUpFile(slot: Slot, willOpen: boolean): Lookup {
-    const now = this.timeline.now();
+    const now = this.cacheClock.now();
     const known = this.index.get(slot.docroot, slot.key);
     if (known && this.isCurrent(known, slot, now, willOpen)) {
       const lookup = this.judge(slot, known, now);
@@ -169,7 +169,7 @@ export class Store {
     return found instanceof Entry ? this.judge(slot, found, now) : found;
   }
 
-  /** Whether the entry can be believed without more work than one look at its file. */
+  /** Whether the entry still describes the file on disk. That takes one `lstat` at most. */
   private isCurrent(entry: Entry, slot: Slot, now: number, willOpen: boolean): boolean {
     const missed = this.flushCount - entry.flushCount;
     if (missed > 0) {

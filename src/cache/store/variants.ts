@@ -5,12 +5,12 @@ import { dirname, extname } from 'node:path';
 import { isRecord, isStringList, parseJson } from '../../base/json.ts';
 import { detach, Memo } from '../../base/memo.ts';
 import { type HeaderList, listMembers } from '../../http/headers.ts';
-import type { Timeline } from '../timeline.ts';
+import type { CacheClock } from '../cache-clock.ts';
+import { modifiedAt, RECHECK_MS, replaceFile } from '../layout/disk.ts';
+import type { Placement } from '../layout/placement.ts';
+import { digestOf } from '../layout/sidecar.ts';
+import { PRIVATE, Slot } from '../layout/slot.ts';
 import { removeCached } from './commit.ts';
-import { modifiedAt, RECHECK_MS, replaceFile } from './disk.ts';
-import type { Placement } from './placement.ts';
-import { digestOf } from './sidecar.ts';
-import { PRIVATE, Slot } from './slot.ts';
 
 export const VARY_FILE = 'vary';
 
@@ -22,7 +22,7 @@ export function variantOf({ config, docroot, urlPath, plainKey, variantKey }: Sl
   return new Slot(config, docroot, urlPath, plainKey, `${plainKey}${PRIVATE}/${name}`, combined);
 }
 
-/** The names are part of it, so that a file is never taken for the answer to another question. */
+/** The key holds the headers' names too, so that equal values of different headers give different variants. */
 export function headerKey(names: readonly string[], headers: HeaderList): string {
   return JSON.stringify(names.map((name) => [name, headers.get(name) ?? null]));
 }
@@ -37,13 +37,16 @@ export class Variants {
 
   constructor(
     private readonly placement: Placement,
-    private readonly timeline: Timeline,
+    private readonly cacheClock: CacheClock,
   ) {}
 
-  /** The request's variant, if what the file varies on was read a moment ago. A variant that is found so is a right one. */
+  /**
+   * Guesses the request's variant from the headers that the file recently varied on. If a file is found there, the
+   * guess was right.
+   */
   rememberedFor(slot: Slot, headers: HeaderList): Slot | undefined {
     const known = this.remembered.get(slot.docroot + slot.plainKey);
-    return known && this.timeline.now() - known.readAt < RECHECK_MS
+    return known && this.cacheClock.now() - known.readAt < RECHECK_MS
       ? variantFor(slot, known.names, headers)
       : undefined;
   }
@@ -63,7 +66,7 @@ export class Variants {
   }
 
   /** After a variant has been stored at `path`: records what varies, and removes the least recently used of too many. */
-  tend(slot: Slot, path: string, vary: readonly string[]): void {
+  afterStore(slot: Slot, path: string, vary: readonly string[]): void {
     const { docroot, config } = slot;
     const folder = dirname(path);
     if (vary.length > 0 && vary.length > this.readNames(slot).length) {
@@ -80,7 +83,7 @@ export class Variants {
   }
 
   private remember(slot: Slot, names: readonly string[]): readonly string[] {
-    return this.remembered.set(detach(slot.docroot + slot.plainKey), { names, readAt: this.timeline.now() }).names;
+    return this.remembered.set(detach(slot.docroot + slot.plainKey), { names, readAt: this.cacheClock.now() }).names;
   }
 
   private readNames({ config, docroot, plainKey }: Slot): string[] {

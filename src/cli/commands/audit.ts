@@ -4,13 +4,13 @@ import { parseHost } from '../../http/url.ts';
 import { type Audit, audit, type Finding } from '../../inspect/audit.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
 import { annotation, FORMAT_FLAG, parseFormat, SEVERITIES } from '../findings.ts';
-import { text, toggle, withFlags } from '../flags.ts';
+import { toggle, valueFlag, withFlags } from '../flags.ts';
 import { COLOURS, count, type Paint, painterFor, printJson, shortPath } from '../terminal.ts';
 import { UsageError } from '../values.ts';
 
-const FLAGS = {
-  host: text('The host to ask for (default: one of the fallback farm, or localhost)'),
-  page: text('The content path of a real page (default /content/site/en)'),
+const AUDIT_FLAGS = {
+  host: valueFlag('The host to ask for (default: one of the fallback farm, or localhost)'),
+  page: valueFlag('The content path of a real page (default /content/site/en)'),
   json: toggle('Print the findings as JSON'),
   strict: toggle('Fail on warnings too'),
   ...FORMAT_FLAG,
@@ -29,7 +29,7 @@ const SHOWN_URLS = 10;
 const SHOWN_FIXES = 3;
 
 /** The findings of one severity and cause, errors first. */
-function groupsOf(findings: readonly Finding[]): { readonly first: Finding; readonly all: readonly Finding[] }[] {
+function groupFindings(findings: readonly Finding[]): { readonly first: Finding; readonly all: readonly Finding[] }[] {
   return SEVERITIES.flatMap((severity) => {
     const own = findings.filter((finding) => finding.severity === severity);
     return [...new Set(own.map(causeOf))].flatMap((cause) => {
@@ -41,7 +41,7 @@ function groupsOf(findings: readonly Finding[]): { readonly first: Finding; read
 
 function formatAudit(result: Audit, isForGithub: boolean, paint: Paint): string {
   const { host, page, pageIsServed, requests, findings, accepted, unusedEntries } = result;
-  const groups = groupsOf(findings).map(({ first, all }) => {
+  const groups = groupFindings(findings).map(({ first, all }) => {
     const plainFirst = all.toSorted((a, b) => Number(b.url === b.probe) - Number(a.url === a.probe));
     const urls = plainFirst.slice(0, SHOWN_URLS).map(({ method, url }) => `${method} ${url}`);
     if (all.length > SHOWN_URLS) urls.push(`and ${all.length - SHOWN_URLS} more; --json lists them`);
@@ -78,7 +78,7 @@ export function addAudit(cli: Argv): void {
     'audit <config>',
     'Try known attacks against a configuration, offline',
     (parser) =>
-      withFlags(parser.positional('config', CONFIG_ARGUMENT), FLAGS).example(
+      withFlags(parser.positional('config', CONFIG_ARGUMENT), AUDIT_FLAGS).example(
         '$0 audit dispatcher/src --host www.example.com --page /content/example/en',
         'Audit one site',
       ),

@@ -1,20 +1,20 @@
 import type { Argv } from 'yargs';
 import { printable } from '../../http/escape.ts';
-import { REASONS } from '../../http/journal.ts';
+import { REASONS } from '../../http/request-notes.ts';
 import { type CachedFile, listCache } from '../../inspect/cache/list-cache.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
 import { toggle, type Values, withFlags } from '../flags.ts';
 import { count, painterFor, printJson, shortPath } from '../terminal.ts';
 
-const FLAGS = { json: toggle('Print the files as JSON'), ...CONFIG_FLAGS } as const;
-const STYLES = { fresh: 'green', stale: 'yellow', unusable: 'red' } as const;
+const CACHE_FLAGS = { json: toggle('Print the files as JSON'), ...CONFIG_FLAGS } as const;
+const STATE_STYLES = { fresh: 'green', stale: 'yellow', unusable: 'red' } as const;
 
 function whyNotFresh({ state, reason }: CachedFile): string {
   if (state === 'fresh') return '';
   return state === 'unusable' ? '  (it does not fit its .h file)' : `  (${REASONS[reason].replace(/^[^:]*: /, '')})`;
 }
 
-async function list(flags: Values<typeof FLAGS> & { config: string; glob: string | undefined }): Promise<void> {
+async function list(flags: Values<typeof CACHE_FLAGS> & { config: string; glob: string | undefined }): Promise<void> {
   const configuration = await loadOffline(flags.config, flags);
   if (!configuration) return;
   const files = listCache(configuration, flags.glob ?? '*');
@@ -28,7 +28,7 @@ async function list(flags: Values<typeof FLAGS> & { config: string; glob: string
     totals[file.state]++;
     totals.bytes += file.size;
     process.stdout.write(
-      `  ${paint(STYLES[file.state], file.state.padEnd(8))}${`${file.size}`.padStart(11)}  ${printable(file.path)}${paint('dim', whyNotFresh(file))}\n`,
+      `  ${paint(STATE_STYLES[file.state], file.state.padEnd(8))}${`${file.size}`.padStart(11)}  ${printable(file.path)}${paint('dim', whyNotFresh(file))}\n`,
     );
   }
   const { fresh, stale, unusable, bytes } = totals;
@@ -51,7 +51,7 @@ export function addCache(cli: Argv): void {
         parser
           .positional('config', CONFIG_ARGUMENT)
           .positional('glob', { type: 'string', describe: 'For the path, such as "/content/site/*.html"' }),
-        FLAGS,
+        CACHE_FLAGS,
       ).example("$0 cache dispatcher/src '/content/site/en/*' --cache-root cache", 'What is cached of one language?'),
     (flags) => list(flags),
   );

@@ -7,7 +7,7 @@ import { annotation, FORMAT_FLAG, formatFindings, parseFormat } from '../finding
 import { toggle, withFlags } from '../flags.ts';
 import { count, painterFor, printJson } from '../terminal.ts';
 
-const FLAGS = {
+const CHECK_FLAGS = {
   json: toggle('Print the findings as JSON'),
   strict: toggle('Fail on warnings too'),
   all: toggle('Show every finding, and not just the first few of each kind'),
@@ -20,7 +20,7 @@ export function addCheck(cli: Argv): void {
     'check <config>',
     'Find errors and risks in a configuration',
     (parser) =>
-      withFlags(parser.positional('config', CONFIG_ARGUMENT), FLAGS).example(
+      withFlags(parser.positional('config', CONFIG_ARGUMENT), CHECK_FLAGS).example(
         '$0 check dispatcher.any --strict',
         'Fail a build on any warning',
       ),

@@ -1,21 +1,21 @@
 import type { Argv } from 'yargs';
 import { startDemo } from '../../demo/demo.ts';
-import { text, withFlags } from '../flags.ts';
+import { valueFlag, withFlags } from '../flags.ts';
 import { starterConfiguration } from '../package-files.ts';
 import { stopOnSignals } from '../signals.ts';
 import { painterFor } from '../terminal.ts';
 import { parseAddress } from '../values.ts';
 
-const FLAGS = {
-  listen: text('HOST:PORT to serve on (default 127.0.0.1:8080)'),
-  admin: text('HOST:PORT of the status page (default 127.0.0.1:8081, or any port with --listen)'),
+const DEMO_FLAGS = {
+  listen: valueFlag('HOST:PORT to serve on (default 127.0.0.1:8080)'),
+  admin: valueFlag('HOST:PORT of the status page (default 127.0.0.1:8081, or any port with --listen)'),
 } as const;
 
 export function addDemo(cli: Argv): void {
   cli.command(
     'demo',
     'Run a small site on two built-in renders, behind the starter configuration',
-    (parser) => withFlags(parser, FLAGS).example('$0 demo --listen 127.0.0.1:9000', 'Use another port'),
+    (parser) => withFlags(parser, DEMO_FLAGS).example('$0 demo --listen 127.0.0.1:9000', 'Use another port'),
     async (flags) => {
       const admin = parseAddress('admin', flags.admin ?? (flags.listen === undefined ? '8081' : '0'));
       const demo = await startDemo(starterConfiguration, {

@@ -15,7 +15,7 @@ import { HOST_FLAG, parseSite, splitList } from '../values.ts';
 const SHOWN_CAUSES = 50;
 const SHOWN_CHANGES = 5;
 
-const FLAGS = {
+const DIFF_FLAGS = {
   ...HOST_FLAG,
   'ignore-header': repeatable('A response header that is not compared'),
   json: toggle('Print the changes as JSON'),
@@ -44,7 +44,7 @@ function describeSide(side: Expectation, other: Expectation): string {
     .join(', ');
 }
 
-function formatReport(report: DiffReport, firstUnreadable: string | undefined, paint: Paint): string {
+function formatDiffReport(report: DiffReport, firstUnreadable: string | undefined, paint: Paint): string {
   const { requests, changed, unreadable, unsent, sentToHttps, causes, changes } = report;
   const groups = causes.slice(0, SHOWN_CAUSES).map(({ rule, summary, count: total }, index) => {
     const own = changes.filter(({ cause }) => cause === index);
@@ -79,7 +79,7 @@ function formatReport(report: DiffReport, firstUnreadable: string | undefined, p
   return `${[...groups, ...notes.filter(Boolean)].join('\n')}\n`;
 }
 
-async function diff(flags: Values<typeof FLAGS> & { old: string; new: string; log: string[] }): Promise<void> {
+async function diff(flags: Values<typeof DIFF_FLAGS> & { old: string; new: string; log: string[] }): Promise<void> {
   const { scheme = 'http', authority } = parseSite(flags.host);
   const [before, after] = [await openSide(flags.old, flags), await openSide(flags.new, flags)];
   if (!before || !after) return;
@@ -114,7 +114,7 @@ async function diff(flags: Values<typeof FLAGS> & { old: string; new: string; lo
   const report = replay.report(logs.unreadable);
   if (report.requests === 0) throw new Error(`there is no request to compare in ${flags.log.join(', ')}`);
   if (flags.json) printJson(report);
-  else process.stdout.write(formatReport(report, logs.firstUnreadable, painterFor(process.stdout)));
+  else process.stdout.write(formatDiffReport(report, logs.firstUnreadable, painterFor(process.stdout)));
   if (report.changed > 0) process.exitCode = 1;
 }
 
@@ -131,7 +131,7 @@ export function addDiff(cli: Argv): void {
           demandOption: true,
           describe: 'Access logs or lists of URLs, gzipped or not',
         }),
-        FLAGS,
+        DIFF_FLAGS,
       )
         .example(
           '$0 diff ../main/dispatcher/src dispatcher/src access.log.gz --host www.example.com',

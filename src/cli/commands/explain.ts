@@ -2,29 +2,29 @@ import { isIP } from 'node:net';
 import type { Argv } from 'yargs';
 import { printable } from '../../http/escape.ts';
 import { isToken } from '../../http/field.ts';
-import { explain } from '../../inspect/explain/explain.ts';
-import { type StoryLine, storyOf } from '../../inspect/explain/story.ts';
+import { explainRequest } from '../../inspect/explain/explain.ts';
+import { type ExplanationLine, explanationLines } from '../../inspect/explain/explanation-lines.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
-import { repeatable, text, toggle, withFlags } from '../flags.ts';
+import { repeatable, toggle, valueFlag, withFlags } from '../flags.ts';
 import { type Paint, painterFor, printJson, shortPath } from '../terminal.ts';
 import { parseHeader, UsageError } from '../values.ts';
 
-const FLAGS = {
-  method: { ...text('The method (default GET)'), alias: 'X' },
+const EXPLAIN_FLAGS = {
+  method: { ...valueFlag('The method (default GET)'), alias: 'X' },
   header: { ...repeatable("A request header: 'Name: value'"), alias: 'H' },
-  client: text("The visitor's address (default 127.0.0.1)"),
+  client: valueFlag("The visitor's address (default 127.0.0.1)"),
   json: toggle('Print the explanation as JSON'),
   ...CONFIG_FLAGS,
 } as const;
 
-const STYLES = { good: 'green', bad: 'red', faint: 'dim', plain: undefined } as const;
+const TONE_STYLES = { good: 'green', bad: 'red', faint: 'dim', plain: undefined } as const;
 
-function formatStory(story: readonly StoryLine[], paint: Paint): string {
-  return story
-    .map(({ topic, text: told, place, tone }, index) => {
-      const style = STYLES[tone];
-      const heading = paint('bold', (topic === story[index - 1]?.topic ? '' : topic).padEnd(14));
-      return `${heading}${style ? paint(style, printable(told)) : printable(told)}${place && `  ${paint('dim', `(${printable(place)})`)}`}\n`;
+function formatExplanation(lines: readonly ExplanationLine[], paint: Paint): string {
+  return lines
+    .map(({ topic, text: sentence, place, tone }, index) => {
+      const style = TONE_STYLES[tone];
+      const heading = paint('bold', (topic === lines[index - 1]?.topic ? '' : topic).padEnd(14));
+      return `${heading}${style ? paint(style, printable(sentence)) : printable(sentence)}${place && `  ${paint('dim', `(${printable(place)})`)}`}\n`;
     })
     .join('');
 }
@@ -38,7 +38,7 @@ export function addExplain(cli: Argv): void {
         parser
           .positional('config', CONFIG_ARGUMENT)
           .positional('url', { type: 'string', demandOption: true, describe: 'A path, or a whole URL' }),
-        FLAGS,
+        EXPLAIN_FLAGS,
       )
         .example('$0 explain dispatcher.any /content/site/en.html', 'Is it allowed, and is it cached?')
         .example(
@@ -55,9 +55,10 @@ export function addExplain(cli: Argv): void {
       const headers = (flags.header ?? []).map(parseHeader);
       const configuration = await loadOffline(flags.config, flags);
       if (!configuration) return;
-      const explanation = await explain(configuration, { url, method, headers, client });
+      const explanation = await explainRequest(configuration, { url, method, headers, client });
       if (flags.json) printJson(explanation);
-      else process.stdout.write(formatStory(storyOf(explanation, shortPath), painterFor(process.stdout)));
+      else
+        process.stdout.write(formatExplanation(explanationLines(explanation, shortPath), painterFor(process.stdout)));
     },
   );
 }

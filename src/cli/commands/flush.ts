@@ -8,28 +8,28 @@ import { readUpTo } from '../../http/message.ts';
 import { type DryRun, dryRun } from '../../inspect/cache/dry-run.ts';
 import { fileOfUrl, flushesFor } from '../../inspect/cache/file-flushes.ts';
 import { listCache } from '../../inspect/cache/list-cache.ts';
-import type { Configuration } from '../../load/load.ts';
+import type { CompiledConfiguration } from '../../load/load.ts';
 import { decodeEntities } from '../../site/ssi/text.ts';
 import { CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
-import { repeatable, text, toggle, type Values, withFlags } from '../flags.ts';
+import { repeatable, toggle, type Values, valueFlag, withFlags } from '../flags.ts';
 import { count } from '../terminal.ts';
 import { parseHeader, parseServerUrl, SERVER_ARGUMENT, UsageError } from '../values.ts';
 
-const ANSWER_WITHIN_MS = 120_000;
+const FLUSH_TIMEOUT_MS = 120_000;
 
-const FLAGS = {
-  action: text('Activate (default), Deactivate, Delete or Test'),
+const FLUSH_FLAGS = {
+  action: valueFlag('Activate (default), Deactivate, Delete or Test'),
   'resource-only': toggle('Delete the files, and touch no statfile'),
   refetch: repeatable('A URL to fetch again at once'),
   header: { ...repeatable("A request header, such as 'Host: flush'"), alias: 'H' },
   'dry-run': toggle('Send nothing; list what would happen. Needs --config'),
   match: repeatable('Delete the cached files whose path matches this glob. Needs --config'),
   url: repeatable("Delete the cached file of this visitor's URL. Needs --config"),
-  config: text("The server's configuration, for --dry-run, --match and --url"),
+  config: valueFlag("The server's configuration, for --dry-run, --match and --url"),
   ...CONFIG_FLAGS,
 } as const;
 
-type Flags = Values<typeof FLAGS> & { 'server-url': string; handle: string[] | undefined };
+type FlushFlags = Values<typeof FLUSH_FLAGS> & { 'server-url': string; handle: string[] | undefined };
 type Header = [name: string, value: string];
 
 function endpointOf(server: string): string {
@@ -37,7 +37,7 @@ function endpointOf(server: string): string {
   return url.origin + (url.pathname === '/' ? '/dispatcher/invalidate.cache' : url.pathname);
 }
 
-function headersFor(handle: string, flags: Pick<Flags, 'action' | 'resource-only' | 'header'>): Header[] {
+function headersFor(handle: string, flags: Pick<FlushFlags, 'action' | 'resource-only' | 'header'>): Header[] {
   const order = parseOrder(flags.action ?? 'Activate', textToBytes(handle), undefined);
   if ('problem' in order) throw new UsageError(`cannot flush "${handle}": ${order.problem}`);
   const scope: Header[] = flags['resource-only'] ? [['CQ-Action-Scope', 'ResourceOnly']] : [];
@@ -66,7 +66,7 @@ function formatDryRun(
   return `A flush of ${printable(handle)} in farm ${farm} would${lines.length > 0 ? ':' : ' change nothing.'}\n${lines.join('')}`;
 }
 
-async function send(
+async function sendFlush(
   url: string,
   handle: string,
   headers: readonly Header[],
@@ -77,7 +77,7 @@ async function send(
     method: 'POST',
     headers: [...headers, type].flat().map(textToBytes),
     body: refetch.join('\n'),
-    headersTimeout: ANSWER_WITHIN_MS,
+    headersTimeout: FLUSH_TIMEOUT_MS,
     reset: true,
   };
   const response = await request(url, options).catch((error) => {
@@ -111,7 +111,11 @@ interface Order {
   readonly headers: readonly Header[];
 }
 
-async function ordersForFiles(configuration: Configuration, endpoint: string, flags: Flags): Promise<Order[]> {
+async function ordersForFiles(
+  configuration: CompiledConfiguration,
+  endpoint: string,
+  flags: FlushFlags,
+): Promise<Order[]> {
   const files: string[] = [];
   for (const glob of flags.match ?? []) {
     const before = files.length;
@@ -133,7 +137,7 @@ async function ordersForFiles(configuration: Configuration, endpoint: string, fl
   }));
 }
 
-async function flush(flags: Flags): Promise<void> {
+async function flush(flags: FlushFlags): Promise<void> {
   const url = endpointOf(flags['server-url']);
   const { refetch = [], handle: handles = [], config } = flags;
   const orders: Order[] = handles.map((handle) => ({ handle, headers: headersFor(handle, flags) }));
@@ -146,7 +150,7 @@ async function flush(flags: Flags): Promise<void> {
   for (const { handle, headers } of configuration
     ? orders.concat(await ordersForFiles(configuration, url, flags))
     : orders) {
-    if (!configuration || !flags['dry-run']) await send(url, handle, headers, refetch);
+    if (!configuration || !flags['dry-run']) await sendFlush(url, handle, headers, refetch);
     else
       process.stdout.write(
         formatDryRun(handle, await dryRun(configuration, { url, method: 'POST', headers }, refetch)),
@@ -165,7 +169,7 @@ export function addFlush(cli: Argv): void {
           array: true,
           describe: 'Content paths, without extension',
         }),
-        FLAGS,
+        FLUSH_FLAGS,
       )
         .example(
           '$0 flush http://localhost:8080 /content/site/en --refetch /content/site/en.html',

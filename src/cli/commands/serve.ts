@@ -14,47 +14,47 @@ import { keepHeapSmall, keepYoungGenerationSmall } from '../../server/heap.ts';
 import { Server } from '../../server/server.ts';
 import { DEFAULT_SETTINGS, type Settings } from '../../server/settings.ts';
 import { TLS_VERSIONS } from '../../site/modules/access/ssl.ts';
-import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOptionsOf, orComplain } from '../config-flags.ts';
-import { repeatable, text, toggle, type Values, withFlags } from '../flags.ts';
+import { CONFIG_ARGUMENT, CONFIG_FLAGS, configurationOrErrors, loadOptionsOf } from '../config-flags.ts';
+import { repeatable, toggle, type Values, valueFlag, withFlags } from '../flags.ts';
 import { stopOnSignals } from '../signals.ts';
 import { adviseAfterStart } from '../start-advice.ts';
 import { parseAddress, parseCount, parseSeconds, splitList, UsageError } from '../values.ts';
 
-const FLAGS = {
+const SERVE_FLAGS = {
   listen: repeatable('HOST:PORT to serve on (default 127.0.0.1:8080)'),
-  workers: text('How many processes serve (default: one for each core)'),
-  memory: text('The size of the memory tier, for all workers together (default 256M)'),
-  'max-connections': text(
+  workers: valueFlag('How many processes serve (default: one for each core)'),
+  memory: valueFlag('The size of the memory tier, for all workers together (default 256M)'),
+  'max-connections': valueFlag(
     "The most visitors' connections, for all workers together (default: from the limit on open files)",
   ),
-  'render-limit': text('The most requests that await an answer from one render; 0 for no limit (default 400)'),
-  'render-wait': text('Seconds for which a request over that limit waits before it gets 503 (default 10)'),
-  'idle-timeout': text('Seconds after which an unused connection is closed (default 75)'),
-  drain: text('Seconds to go on serving after SIGTERM, with readiness failing (default 0)'),
+  'render-limit': valueFlag('The most requests that await an answer from one render; 0 for no limit (default 400)'),
+  'render-wait': valueFlag('Seconds for which a request over that limit waits before it gets 503 (default 10)'),
+  'idle-timeout': valueFlag('Seconds after which an unused connection is closed (default 75)'),
+  drain: valueFlag('Seconds to go on serving after SIGTERM, with readiness failing (default 0)'),
   compress: toggle('Compress text with gzip or brotli'),
   info: toggle('Answer X-Dispatcher-Info with X-Cache-Info, as if every farm had /info "1"'),
   'cache-status': toggle('Say in a Cache-Status header (RFC 9211) what the cache did'),
-  admin: text('HOST:PORT for health checks, metrics and the status page'),
+  admin: valueFlag('HOST:PORT for health checks, metrics and the status page'),
   watch: toggle('Reload when the configuration changes, as on SIGHUP'),
-  fleet: text('Share flushes with other nodes: redis[s]://[USER:PASSWORD@]HOST[:PORT][/DB][?stream=NAME]'),
-  'log-level': text('error, warn, info (default), debug or trace; or 0 to 4'),
-  log: text('Log to this file instead of standard output'),
-  'log-format': text('dispatcher (default) or json'),
-  'pid-file': text('Write the process id here'),
+  fleet: valueFlag('Share flushes with other nodes: redis[s]://[USER:PASSWORD@]HOST[:PORT][/DB][?stream=NAME]'),
+  'log-level': valueFlag('error, warn, info (default), debug or trace; or 0 to 4'),
+  log: valueFlag('Log to this file instead of standard output'),
+  'log-format': valueFlag('dispatcher (default) or json'),
+  'pid-file': valueFlag('Write the process id here'),
   'tls-listen': repeatable('HOST:PORT to serve TLS on'),
-  'tls-cert': text('Its certificate chain (PEM)'),
-  'tls-key': text('Its private key (PEM)'),
-  'tls-min-version': text('The oldest TLS version to accept: 1.0, 1.1, 1.2 (default) or 1.3'),
+  'tls-cert': valueFlag('Its certificate chain (PEM)'),
+  'tls-key': valueFlag('Its private key (PEM)'),
+  'tls-min-version': valueFlag('The oldest TLS version to accept: 1.0, 1.1, 1.2 (default) or 1.3'),
   'proxy-protocol': toggle('Expect a PROXY protocol header, version 1 or 2, from each --trusted-proxy'),
   'trusted-proxy': repeatable('Believe X-Forwarded-For and -Proto from this address or CIDR range'),
-  'render-ca': text('Verify renders against these authorities (PEM)'),
-  'render-cert': text('Show renders this client certificate (PEM)'),
-  'render-key': text('Its private key, unless that file holds it too'),
+  'render-ca': valueFlag('Verify renders against these authorities (PEM)'),
+  'render-cert': valueFlag('Show renders this client certificate (PEM)'),
+  'render-key': valueFlag('Its private key, unless that file holds it too'),
   'render-check-name': toggle("Require a render's certificate to name its host (default; --no-render-check-name)"),
   ...CONFIG_FLAGS,
 } as const;
 
-type Flags = Values<typeof FLAGS>;
+type ServeFlags = Values<typeof SERVE_FLAGS>;
 
 function parseLevel(value: string | undefined): Level | undefined {
   const level = LEVELS.find((name, rank) => value?.toLowerCase() === name || value === `${rank}`);
@@ -86,7 +86,7 @@ function parseFleet(value: string | undefined): string | undefined {
   );
 }
 
-function checked<T>(prefix: string, value: T, check: (value: T) => unknown): T {
+function orUsageError<T>(prefix: string, value: T, check: (value: T) => unknown): T {
   try {
     check(value);
     return value;
@@ -95,7 +95,9 @@ function checked<T>(prefix: string, value: T, check: (value: T) => unknown): T {
   }
 }
 
-function tlsOf(flags: Flags): Pick<Settings, 'tlsListen' | 'certificateFiles' | 'tlsMinVersion' | 'checksRenderName'> {
+function tlsOf(
+  flags: ServeFlags,
+): Pick<Settings, 'tlsListen' | 'certificateFiles' | 'tlsMinVersion' | 'checksRenderName'> {
   const files = {
     tlsCert: flags['tls-cert'],
     tlsKey: flags['tls-key'],
@@ -107,13 +109,15 @@ function tlsOf(flags: Flags): Pick<Settings, 'tlsListen' | 'certificateFiles' | 
     throw new UsageError('--tls-cert and --tls-key go together');
   return {
     tlsListen: splitList(flags['tls-listen']).map((value) => parseAddress('tls-listen', value)),
-    certificateFiles: checked('', files, checkCertificateFiles),
+    certificateFiles: orUsageError('', files, checkCertificateFiles),
     tlsMinVersion: parseTlsVersion(flags['tls-min-version']),
     checksRenderName: flags['render-check-name'],
   };
 }
 
-function limitsOf(flags: Flags): Pick<Settings, 'maxConnections' | 'renderLimit' | 'renderWaitMs' | 'timeouts'> {
+function limitSettingsOf(
+  flags: ServeFlags,
+): Pick<Settings, 'maxConnections' | 'renderLimit' | 'renderWaitMs' | 'timeouts'> {
   const { renderLimit, renderWaitMs, timeouts } = DEFAULT_SETTINGS;
   const idleMs = parseSeconds('idle-timeout', flags['idle-timeout']) ?? timeouts.idleMs;
   if (idleMs === 0) throw new UsageError('--idle-timeout must be more than 0 seconds');
@@ -125,7 +129,7 @@ function limitsOf(flags: Flags): Pick<Settings, 'maxConnections' | 'renderLimit'
   };
 }
 
-function settingsOf(flags: Flags): Partial<Settings> {
+function settingsOf(flags: ServeFlags): Partial<Settings> {
   const listen = splitList(flags.listen).map((value) => parseAddress('listen', value));
   const logFormat = flags['log-format'] ?? 'dispatcher';
   if (logFormat !== 'dispatcher' && logFormat !== 'json')
@@ -135,11 +139,11 @@ function settingsOf(flags: Flags): Partial<Settings> {
   }
   return {
     ...tlsOf(flags),
-    ...limitsOf(flags),
+    ...limitSettingsOf(flags),
     proxyProtocol: flags['proxy-protocol'] ?? false,
     alwaysForks: true,
     listen: listen.length > 0 ? listen : DEFAULT_SETTINGS.listen,
-    trustedProxies: checked('--trusted-proxy: ', splitList(flags['trusted-proxy']), addressRanges),
+    trustedProxies: orUsageError('--trusted-proxy: ', splitList(flags['trusted-proxy']), addressRanges),
     workers: parseCount('workers', flags.workers, 1, 999) ?? availableCores(),
     memoryBytes: parseMemory(flags.memory),
     compress: flags.compress ?? false,
@@ -154,9 +158,9 @@ function settingsOf(flags: Flags): Partial<Settings> {
   };
 }
 
-async function serve(flags: Flags & { config: string }): Promise<void> {
+async function serve(flags: ServeFlags & { config: string }): Promise<void> {
   const settings = settingsOf(flags);
-  const configuration = orComplain(load(flags.config, await loadOptionsOf(flags)), 'warnings');
+  const configuration = configurationOrErrors(load(flags.config, await loadOptionsOf(flags)), 'warnings');
   if (!configuration) return;
   keepHeapSmall();
   keepYoungGenerationSmall();
@@ -181,7 +185,7 @@ export function addServe(cli: Argv): void {
     'serve <config>',
     'Serve a site',
     (parser) =>
-      withFlags(parser.positional('config', CONFIG_ARGUMENT), FLAGS)
+      withFlags(parser.positional('config', CONFIG_ARGUMENT), SERVE_FLAGS)
         .example('$0 serve dispatcher.any --listen 0.0.0.0:80', 'Serve as configured')
         .example(
           '$0 serve dispatcher/src --render localhost:4503 --cache-root cache',

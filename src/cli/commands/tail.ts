@@ -5,11 +5,11 @@ import { describeError } from '../../base/errors.ts';
 import { isRecord, parseJson } from '../../base/json.ts';
 import { printable } from '../../http/escape.ts';
 import { parseTailFilter } from '../../observe/tail.ts';
-import { repeatable, text, toggle, type Values, withFlags } from '../flags.ts';
+import { repeatable, toggle, type Values, valueFlag, withFlags } from '../flags.ts';
 import { parseServerUrl, UsageError } from '../values.ts';
 
-const FLAGS = {
-  url: text('Only paths that match this glob'),
+const TAIL_FLAGS = {
+  url: valueFlag('Only paths that match this glob'),
   status: repeatable('Only this status or class, such as 404 or 5xx'),
   outcome: repeatable('Only this outcome: hit, miss, none, blocked or purge'),
   json: toggle('Print one JSON object a line'),
@@ -27,7 +27,7 @@ function formatLine(line: string): string {
   );
 }
 
-async function tail(flags: Values<typeof FLAGS> & { 'admin-url': string }): Promise<void> {
+async function tail(flags: Values<typeof TAIL_FLAGS> & { 'admin-url': string }): Promise<void> {
   const { origin } = parseServerUrl(flags['admin-url']);
   const query = new URLSearchParams();
   for (const name of ['url', 'status', 'outcome'] as const)
@@ -64,7 +64,7 @@ export function addTail(cli: Argv): void {
     (parser) =>
       withFlags(
         parser.positional('admin-url', { type: 'string', demandOption: true, describe: 'The address of --admin' }),
-        FLAGS,
+        TAIL_FLAGS,
       ).example("$0 tail http://localhost:8081 --outcome miss --url '/content/site/*'", 'Watch what misses'),
     (flags) => tail(flags),
   );

@@ -3,12 +3,12 @@ import { printable } from '../../http/escape.ts';
 import type { Difference, TestReport } from '../../inspect/test/run-tests.ts';
 import type { TestCase } from '../../inspect/test/test-case.ts';
 import { CONFIG_FLAGS } from '../config-flags.ts';
-import { text, toggle, type Values, withFlags } from '../flags.ts';
+import { toggle, type Values, valueFlag, withFlags } from '../flags.ts';
 import { describeRule, openSide, RATE_FLAG } from '../sides.ts';
 import { count, type Paint, painterFor, printJson, shortPath } from '../terminal.ts';
 
-const FLAGS = {
-  junit: text('Also write the results to this file, as JUnit XML'),
+const TEST_FLAGS = {
+  junit: valueFlag('Also write the results to this file, as JUnit XML'),
   json: toggle('Print the results as JSON'),
   ...RATE_FLAG,
   ...CONFIG_FLAGS,
@@ -22,7 +22,7 @@ function describeDifference({ field, expected, actual, rule }: Difference): stri
   );
 }
 
-function formatReport({ passed, failed, skipped, cases }: TestReport, paint: Paint): string {
+function formatTestReport({ passed, failed, skipped, cases }: TestReport, paint: Paint): string {
   const failures = cases
     .filter((each) => !each.passed)
     .map(({ name, file, line, differences }) => {
@@ -56,7 +56,7 @@ async function writeJunit(path: string, { cases }: TestReport): Promise<void> {
   builder.writeTo(path);
 }
 
-async function test(flags: Values<typeof FLAGS> & { target: string; file: string[] }): Promise<void> {
+async function test(flags: Values<typeof TEST_FLAGS> & { target: string; file: string[] }): Promise<void> {
   const { readTestCases, runTests } = await import('../../inspect/test/run-tests.ts');
   const cases: TestCase[][] = [];
   for (const file of flags.file) cases.push(await readTestCases(file));
@@ -64,7 +64,7 @@ async function test(flags: Values<typeof FLAGS> & { target: string; file: string
   if (!side) return;
   const report = await runTests(side, cases.flat()).finally(() => side.close());
   if (flags.json) printJson(report);
-  else process.stdout.write(formatReport(report, painterFor(process.stdout)));
+  else process.stdout.write(formatTestReport(report, painterFor(process.stdout)));
   if (flags.junit !== undefined) await writeJunit(flags.junit, report);
   if (report.failed > 0) process.exitCode = 1;
 }
@@ -83,7 +83,7 @@ export function addTest(cli: Argv): void {
             demandOption: true,
             describe: 'YAML cases, CSV redirect sheets, or folders of them',
           }),
-        FLAGS,
+        TEST_FLAGS,
       )
         .example('$0 test dispatcher/src tests.yaml redirects.csv --junit results.xml', 'Test the rules, offline')
         .example('$0 test http://localhost:8080 redirects.csv', 'Test a running dispatchd or Dispatcher'),

@@ -1,14 +1,17 @@
 import { existsSync } from 'node:fs';
 import type { Argv } from 'yargs';
 import { printable } from '../../http/escape.ts';
-import { text, type Values, withFlags } from '../flags.ts';
+import { type Values, valueFlag, withFlags } from '../flags.ts';
 import { startProgress } from '../progress.ts';
 import { count } from '../terminal.ts';
 import { HOST_FLAG, parseCount, parseServerUrl, parseSite, SERVER_ARGUMENT } from '../values.ts';
 
-const FLAGS = { concurrency: text('How many requests are under way at once (default 4)'), ...HOST_FLAG } as const;
+const WARM_FLAGS = {
+  concurrency: valueFlag('How many requests are under way at once (default 4)'),
+  ...HOST_FLAG,
+} as const;
 
-async function warm(flags: Values<typeof FLAGS> & { 'server-url': string; source: string[] }): Promise<void> {
+async function warm(flags: Values<typeof WARM_FLAGS> & { 'server-url': string; source: string[] }): Promise<void> {
   const concurrency = parseCount('concurrency', flags.concurrency, 1, 256) ?? 4;
   const { scheme = 'http', authority } = parseSite(flags.host);
   const [{ Warmer }, { ServerClient }] = await Promise.all([
@@ -54,7 +57,7 @@ export function addWarm(cli: Argv): void {
           demandOption: true,
           describe: "Files, or a sitemap's URL, which is fetched from the server",
         }),
-        FLAGS,
+        WARM_FLAGS,
       ).example('$0 warm http://localhost:8080 https://www.example.com/sitemap.xml', 'Warm a whole site'),
     (flags) => warm(flags),
   );

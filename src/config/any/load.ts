@@ -1,7 +1,9 @@
+// Reads a `dispatcher.any` into its model, with the overlay and the command line's options applied.
+
 import { dirname } from 'node:path';
 import { type Place, startOf } from '../diagnostics.ts';
 import { type AnyFile, type DispatcherConfig, type FarmConfig, nameOf } from './model.ts';
-import { type Item, type ParseContext, parseAny } from './parser.ts';
+import { type Item, isNamed, type ParseContext, parseAny } from './parser.ts';
 import { anyFile } from './schema.ts';
 import type { Property } from './shapes.ts';
 
@@ -27,8 +29,6 @@ function homesOf(name: string, properties: readonly Property<unknown>[], home: s
     return [...here, ...homesOf(name, property.shape.inner ?? [], inner)];
   });
 }
-
-const isNamed = (item: Item, name: string): boolean => item.name?.toLowerCase() === name;
 
 /** Done on the tree, so that the variables of the replaced addresses need not be set. The time-outs carry over. */
 function replaceRenders(farm: Item, addresses: readonly RenderAddress[]): Item {

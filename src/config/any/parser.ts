@@ -31,17 +31,17 @@ export interface ParseContext {
   readonly overlay?: { applyTo(farm: Item): Item } | undefined;
 }
 
-const isName = (token: Token): boolean => token.kind === 'bare' && token.text.startsWith('/');
+const isPropertyName = (token: Token): boolean => token.kind === 'bare' && token.text.startsWith('/');
 const isInclude = (token: Token): boolean => token.kind === 'bare' && token.text.toLowerCase() === '$include';
 const isValue = (token: Token): boolean =>
-  token.kind !== 'open' && token.kind !== 'close' && !isName(token) && !isInclude(token);
+  token.kind !== 'open' && token.kind !== 'close' && !isPropertyName(token) && !isInclude(token);
 const toValue = ({ text, kind, place }: Token): Value => ({ text, isRegex: kind === 'single', place });
 const indentOf = (token: Token): number => token.place.text.replaceAll('\t', '    ').search(/\S/);
 
 class FileParser {
   private readonly tokens: Token[];
   private position = 0;
-  /** The first brace whose partner is indented less than it is: where a missing `}` most likely belongs. */
+  /** The first `{` whose `}` is indented less than it is. A missing `}` most likely belongs there. */
   private suspect: Token | undefined;
   /** The first pair whose `}` is indented more than its `{`: most likely the one too many. */
   private closedEarly: string | undefined;
@@ -72,7 +72,7 @@ class FileParser {
       if (token.kind === 'open')
         items.push({ name: undefined, place: token.place, children: this.block(token, depth) });
       else if (isInclude(token)) for (const item of this.include(token, depth)) items.push(item);
-      else if (isName(token)) items.push(this.property(token, depth));
+      else if (isPropertyName(token)) items.push(this.property(token, depth));
       else items.push({ name: undefined, place: token.place, value: toValue(token) });
     }
     if (opener) {
@@ -111,13 +111,17 @@ class FileParser {
   /** In `/docroot /var/cache` the second word is a value; in `/type /url "x"` it is the next name. */
   private isBarePath(name: Token, next: Token): boolean {
     const after = this.tokens[this.position + 1];
-    return isName(next) && next.place.line === name.place.line && !(after && (after.kind === 'open' || isValue(after)));
+    return (
+      isPropertyName(next) &&
+      next.place.line === name.place.line &&
+      !(after && (after.kind === 'open' || isValue(after)))
+    );
   }
 
   private include(keyword: Token, depth: number): Item[] {
     const { diagnostics, sources, variables, serverRoot } = this.context;
     const next = this.tokens[this.position];
-    if (!next || !(isValue(next) || (isName(next) && next.place.line === keyword.place.line))) {
+    if (!next || !(isValue(next) || (isPropertyName(next) && next.place.line === keyword.place.line))) {
       diagnostics.error('value-missing', keyword.place, '$include needs a file name');
       return [];
     }
@@ -139,4 +143,9 @@ class FileParser {
 /** The items of a file, with its includes in their places. Undefined if the file cannot be read. */
 export function parseAny(path: string, from: Place | undefined, context: ParseContext, depth = 0): Item[] | undefined {
   return context.sources.enter(path, from, (source) => new FileParser(source, context).items(undefined, depth));
+}
+
+/** Property names ignore case. */
+export function isNamed(item: Item, name: string | undefined): boolean {
+  return item.name?.toLowerCase() === name?.toLowerCase();
 }

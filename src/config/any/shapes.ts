@@ -1,3 +1,5 @@
+// The building blocks of the schema. A shape reads one kind of item, and reports what is wrong with it.
+
 import { type Diagnostics, nearestName } from '../diagnostics.ts';
 import type { ConfigFiles } from '../files.ts';
 import type { ServerRoot } from '../server-root.ts';
@@ -55,7 +57,7 @@ export function section<T>(name: string, shape: Shape<T>, meaning: string): Prop
 export function describeItem(item: Item): string {
   if (item.name !== undefined) return `/${item.name}`;
   if (item.value) return `"${item.value.text}"`;
-  // Only the file as a whole has a place with no line behind it.
+  // A place with no text stands for the whole file.
   return item.place.text === '' ? 'this file' : 'this block';
 }
 
@@ -90,7 +92,9 @@ function reportStray(item: Item, parent: Item, names: readonly string[], context
   }
 }
 
-/** Blocks that are written twice are joined; of two values, the later one counts. In a rule that is too doubtful. */
+/**
+ * Blocks that are written twice are joined, and of two values the later one counts. In a rule, a repeat is an error.
+ */
 function mergeRepeat(earlier: Item, later: Item, context: ReadContext, isRule: boolean): Item {
   const message = `/${later.name} is already set on line ${earlier.place.line}`;
   if (isRule) context.diagnostics.error('rule-field-repeated', later.place, message, 'Write one rule for each.');

@@ -1,3 +1,5 @@
+// The shapes of single values, such as numbers, paths and patterns.
+
 import { join, parse, resolve } from 'node:path';
 import { compileGlob } from '../../pattern/glob.ts';
 import { type Pattern, PatternError } from '../../pattern/pattern.ts';

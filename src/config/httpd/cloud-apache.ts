@@ -1,7 +1,7 @@
 // The Apache files that Adobe's cloud puts around a project, for a project that leaves them out. They are our own
 // wording of that behaviour.
 
-const section = (name: string, argument: string, ...lines: string[]): string =>
+const apacheSection = (name: string, argument: string, ...lines: string[]): string =>
   [
     `<${name} ${argument}>`,
     ...lines
@@ -10,15 +10,15 @@ const section = (name: string, argument: string, ...lines: string[]): string =>
       .map((line) => `  ${line}`),
     `</${name}>`,
   ].join('\n');
-const ifDefined = (name: string, ...lines: string[]): string => section('IfDefine', name, ...lines);
+const ifDefined = (name: string, ...lines: string[]): string => apacheSection('IfDefine', name, ...lines);
 const variable = (name: string): string => `\${${name}}`;
 
 const RENDER = `http://${variable('AEM_HOST')}:${variable('AEM_PORT')}`;
 const NO_REWRITE = 'RewriteEngine Off';
 const pastTheFilter = (pattern: string): string =>
-  section('LocationMatch', pattern, NO_REWRITE, `ProxyPassMatch ${RENDER}`);
+  apacheSection('LocationMatch', pattern, NO_REWRITE, `ProxyPassMatch ${RENDER}`);
 const probe = (path: string, target: string): string =>
-  section(
+  apacheSection(
     'Location',
     path,
     NO_REWRITE,
@@ -35,7 +35,7 @@ function commerce(define: string, endpoint: string, pattern: string): string {
       'HTTP_EGRESS_PROXY',
       `ProxyRemote ${url} http://${variable('AEM_HTTP_PROXY_HOST')}:${variable('AEM_HTTP_PROXY_PORT')}`,
     ),
-    section(
+    apacheSection(
       'LocationMatch',
       pattern,
       NO_REWRITE,
@@ -54,7 +54,7 @@ const TO_THE_RENDER = [
   probe('/system/probes/ready', 'ready'),
   ifDefined(
     '!CACHE_GRAPHQL_PERSISTED_QUERIES',
-    section('LocationMatch', '^/graphql/execute\\.json/', `ProxyPassMatch ${RENDER} nocanon`),
+    apacheSection('LocationMatch', '^/graphql/execute\\.json/', `ProxyPassMatch ${RENDER} nocanon`),
   ),
   pastTheFilter('^/adobe/dynamicmedia/deliver/'),
   ifDefined('ENVIRONMENT_DEV', pastTheFilter('/crx/(de|server)/'), pastTheFilter('/content/test-site/')),
@@ -86,12 +86,12 @@ export function serverConfig(knowsRender: boolean): string {
     ),
     'Alias /system/probes/live probes/live-status.json',
     'Alias /system/probes/start probes/startup-status.json',
-    section('Location', '/system/probes', NO_REWRITE),
-    section('Directory', '/etc/httpd/probes', 'SetHandler default-handler', 'Require all granted'),
+    apacheSection('Location', '/system/probes', NO_REWRITE),
+    apacheSection('Directory', '/etc/httpd/probes', 'SetHandler default-handler', 'Require all granted'),
     ...(knowsRender ? TO_THE_RENDER : []),
     ifDefined(
       'FRONTEND_SUPPORT',
-      section(
+      apacheSection(
         'LocationMatch',
         '/libs/cq/frontend-static',
         'RewriteRule /libs/cq/frontend-static(/[^.].*)$ %{env:FRONTEND_URI_PREFIX}$1?%{env:FRONTEND_URI_SUFFIX} [P,L]',
@@ -101,7 +101,7 @@ export function serverConfig(knowsRender: boolean): string {
     ...[2, 3, 4, 5].map((n) =>
       commerce(`COMMERCE_ENDPOINT_${n}`, `AEM_COMMERCE_ENDPOINT_${n}`, `/api/graphql/endpoint-${n}$`),
     ),
-    section(
+    apacheSection(
       'VirtualHost',
       '*:80',
       'ServerName test.proxy',
@@ -111,7 +111,7 @@ export function serverConfig(knowsRender: boolean): string {
       ifDefined('ENVIRONMENT_PROD', 'RewriteEngine On', 'RewriteRule ^ - [F]'),
     ),
     'Include conf.d/enabled_vhosts/*.vhost',
-    section(
+    apacheSection(
       'VirtualHost',
       '*:80',
       'ServerName unmatched-host-catch-all',
@@ -126,7 +126,7 @@ export function serverConfig(knowsRender: boolean): string {
 
 const DEFAULT_VHOST = [
   'IncludeOptional conf.d/variables/custom.vars',
-  section(
+  apacheSection(
     'VirtualHost',
     '*:80',
     'ServerName publish',
@@ -134,7 +134,7 @@ const DEFAULT_VHOST = [
     `DocumentRoot "${variable('DOCROOT')}"`,
     'AllowEncodedSlashes NoDecode',
     'Header add X-Vhost publish',
-    section(
+    apacheSection(
       'Directory',
       '/',
       'SetHandler dispatcher-handler',
@@ -143,7 +143,7 @@ const DEFAULT_VHOST = [
       'SetEnvIfNoCase Request_URI \\.(?:gif|jpe?g|png)$ no-gzip',
       'Header always append X-Frame-Options SAMEORIGIN',
     ),
-    section('Directory', `"${variable('DOCROOT')}"`, 'Require all granted'),
+    apacheSection('Directory', `"${variable('DOCROOT')}"`, 'Require all granted'),
     'RewriteEngine On',
     'Include conf.d/rewrites/rewrite.rules',
     'RewriteRule ^/?$ /index.html [PT]',

@@ -1,7 +1,7 @@
 // The Dispatcher files that Adobe's cloud puts around a project, for a project that leaves them out. They are our own
 // wording of that behaviour.
 
-const variable = (name: string): string => `"\${${name}}"`;
+const quotedVariable = (name: string): string => `"\${${name}}"`;
 const rules = (type: string, entries: Readonly<Record<string, string>>): string =>
   Object.entries(entries)
     .map(([label, fields]) => `/${label} { /type "${type}" ${fields} }`)
@@ -10,7 +10,7 @@ const rules = (type: string, entries: Readonly<Record<string, string>>): string 
 const STATIC_TYPES = 'css|js|gif|ico|jpe?g|png|svg|swf|eot|ttf|woff2?';
 
 /** The order matters: the last rule that matches decides. */
-const FILTERS = [
+const DEFAULT_FILTERS = [
   rules('deny', { everything: '/url "*"' }),
   rules('allow', {
     content: `/path "/content/*" /extension '(${STATIC_TYPES}|html|pdf|mp4|m4v|mov)'`,
@@ -69,7 +69,7 @@ const DEFAULT_FARM = `/publishfarm {
   /renders { $include "../renders/default_renders.any" }
   /filter { $include "../filters/filters.any" }
   /cache {
-    /docroot ${variable('DOCROOT')}
+    /docroot ${quotedVariable('DOCROOT')}
     /statfileslevel "2" /gracePeriod "2" /serveStaleOnError "1" /enableTTL "1"
     /rules { $include "../cache/rules.any" }
     /invalidate { /pages { /type "allow" /glob "*.html" } /forms { /type "deny" /glob "/content/forms/*/*.html" } }
@@ -88,8 +88,8 @@ export const CLOUD_DISPATCHER_FILES: Readonly<Record<string, string>> = {
   'conf.dispatcher.d/available_farms/default.farm': DEFAULT_FARM,
   'conf.dispatcher.d/virtualhosts/default_virtualhosts.any': '"*"',
   'conf.dispatcher.d/clientheaders/default_clientheaders.any': CLIENT_HEADERS.replace(/[\w-]+/g, '"$&"'),
-  'conf.dispatcher.d/renders/default_renders.any': `/0 { /hostname ${variable('AEM_HOST')} /port ${variable('AEM_PORT')} /timeout "10000" }`,
-  'conf.dispatcher.d/filters/default_filters.any': FILTERS,
+  'conf.dispatcher.d/renders/default_renders.any': `/0 { /hostname ${quotedVariable('AEM_HOST')} /port ${quotedVariable('AEM_PORT')} /timeout "10000" }`,
+  'conf.dispatcher.d/filters/default_filters.any': DEFAULT_FILTERS,
   'conf.dispatcher.d/cache/default_rules.any': CACHE_RULES,
-  [FLUSH_CLIENTS_FILE]: rules('allow', { render: `/glob ${variable('AEM_IP')}` }),
+  [FLUSH_CLIENTS_FILE]: rules('allow', { render: `/glob ${quotedVariable('AEM_IP')}` }),
 };

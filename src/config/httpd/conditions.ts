@@ -1,5 +1,7 @@
+// What `<IfModule>` and `<IfVersion>` test against.
+
 /** The modules whose directives work here, and those of httpd's own machinery that configurations take for granted. */
-const MODULES = new Set(
+const PRESENT_MODULES = new Set(
   `core so unixd version access_compat alias allowmethods auth_basic authn_core authn_file authz_core authz_groupfile authz_host authz_user deflate dir
    dispatcher env expires filter headers include log_config macro mime proxy proxy_http proxy_wstunnel remoteip rewrite setenvif ssl substitute`.split(
     /\s+/,
@@ -7,12 +9,13 @@ const MODULES = new Set(
 );
 
 /** What `<IfVersion>` compares with. */
-const VERSION = [2, 4, 62];
+const HTTPD_VERSION = [2, 4, 62];
 
 /** Takes `mod_rewrite.c` and `rewrite_module` alike. */
 export function hasModule(name: string): boolean {
   return (
-    name === 'disp_apache2.c' || MODULES.has(name.replace(/^mod_(\w+)\.c$|^(\w+)_module$|^(core)\.c$|.*/s, '$1$2$3'))
+    name === 'disp_apache2.c' ||
+    PRESENT_MODULES.has(name.replace(/^mod_(\w+)\.c$|^(\w+)_module$|^(core)\.c$|.*/s, '$1$2$3'))
   );
 }
 
@@ -21,7 +24,8 @@ export function isVersion(words: readonly string[]): boolean | undefined {
   const [, not, operator = '=', wanted] = /^(!?)(==?|[<>]=?)? ?(\d+(?:\.\d+){0,2})$/.exec(words.join(' ')) ?? [];
   if (wanted === undefined) return undefined;
   const parts = wanted.split('.').map(Number);
-  const order = VERSION.map((part, index) => part - (parts[index] ?? 0)).find((difference) => difference !== 0) ?? 0;
+  const order =
+    HTTPD_VERSION.map((part, index) => part - (parts[index] ?? 0)).find((difference) => difference !== 0) ?? 0;
   return operator.includes(order === 0 ? '=' : order < 0 ? '<' : '>') !== (not === '!');
 }
 

@@ -1,3 +1,5 @@
+// Splits an Apache configuration file into logical lines, and a line into words.
+
 import type { Place } from '../diagnostics.ts';
 import type { Source } from '../sources.ts';
 

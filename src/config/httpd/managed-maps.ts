@@ -30,10 +30,10 @@ export interface ManagedMapSources {
   readonly maps: readonly StoredMap[];
 }
 
-type Entry = Readonly<Record<string, unknown>>;
+type MapEntry = Readonly<Record<string, unknown>>;
 
 /** Adobe's own examples are not valid YAML, so a file that is not is read line by line. */
-function readByLines(text: string): { top: Entry; maps: Entry[] } {
+function readByLines(text: string): { top: MapEntry; maps: MapEntry[] } {
   const top: Record<string, string> = {};
   const maps: Record<string, string>[] = [];
   for (const [, indent, dash, key = '', value = ''] of text.matchAll(/^([ \t]*)(- *)?(\w+):[ \t]*(.*)$/gm)) {
@@ -47,7 +47,7 @@ function readByLines(text: string): { top: Entry; maps: Entry[] } {
   return { top, maps };
 }
 
-function readEntries(text: string): { top: Entry; maps: readonly Entry[] } {
+function readEntries(text: string): { top: MapEntry; maps: readonly MapEntry[] } {
   try {
     const top: unknown = parse(text, { logLevel: 'error' });
     if (isRecord(top) && Array.isArray(top.maps) && top.maps.every(isRecord)) return { top, maps: top.maps };

@@ -1,3 +1,5 @@
+// Reads an AEM project's dispatcher folder, and supplies the variables and files that Adobe's hosts would.
+
 import { hostname } from 'node:os';
 import { basename, dirname, join } from 'node:path';
 import type { RenderAddress } from '../any/load.ts';

@@ -4,7 +4,7 @@ import { Pool, type Dispatcher as Undici } from 'undici';
 import { describeError, errorCode } from '../../base/errors.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
-import { type Question, splitUrl } from './locate.ts';
+import { type SimulatedRequest, splitUrl } from './locate.ts';
 import { withForwardedProto } from './offline.ts';
 
 const ANSWER_WITHIN_MS = 60_000;
@@ -46,7 +46,7 @@ export class ServerClient {
     });
   }
 
-  async send(asked: Question): Promise<ServerAnswer> {
+  async send(asked: SimulatedRequest): Promise<ServerAnswer> {
     const { url, method = 'GET', headers = [] } = this.origin.startsWith('https:') ? asked : withForwardedProto(asked);
     const { authority, target } = splitUrl(url);
     const host =

@@ -1,20 +1,22 @@
+// Builds a request without a connection, and finds the farm or rule that it would reach.
+
 import { Cancellation } from '../../base/cancellation.ts';
 import type { DispatcherConfig } from '../../config/any/model.ts';
-import { admit } from '../../http/admit.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
-import { Journal } from '../../http/journal.ts';
 import type { Request } from '../../http/message.ts';
+import { toRequest } from '../../http/raw-request.ts';
+import { RequestNotes } from '../../http/request-notes.ts';
 import type { Refusal } from '../../http/url.ts';
-import type { Configuration } from '../../load/load.ts';
+import type { CompiledConfiguration } from '../../load/load.ts';
 import { type Step, stop } from '../../site/exchange.ts';
 import type { Host } from '../../site/hosts.ts';
 import type { Destination } from '../../site/mapping.ts';
 import { route } from '../../site/route.ts';
-import { admitToSite } from '../../site/site.ts';
+import { beginAtVirtualHost } from '../../site/site.ts';
 
-/** A request that is only imagined. */
-export interface Question {
+/** A request for `explain`, `test` or `diff`, which comes from no connection. */
+export interface SimulatedRequest {
   /** A path, or a whole URL. */
   readonly url: string;
   readonly method?: string;
@@ -37,8 +39,8 @@ export function splitUrl(url: string): { scheme: string; authority: string | und
   return { scheme: scheme.toLowerCase(), authority, target: rest === '' || rest.startsWith('?') ? `/${rest}` : rest };
 }
 
-export function imagine(
-  { url, method = 'GET', headers = [], client = '127.0.0.1' }: Question,
+export function simulateRequest(
+  { url, method = 'GET', headers = [], client = '127.0.0.1' }: SimulatedRequest,
   mostUrlBytes: number | undefined,
 ): Request | Refusal {
   const { scheme, authority = 'localhost', target: written } = splitUrl(url);
@@ -50,14 +52,14 @@ export function imagine(
     localPort: 0,
     tls,
     trusted: false,
-    departure: new Cancellation(),
+    disconnect: new Cancellation(),
   };
   const target = textToBytes(written).replaceAll(' ', '%20');
   const withHost = given.has('host') ? given : given.add('Host', authority);
-  return admit(
+  return toRequest(
     { method, target, protocol: 'HTTP/1.1', headers: withHost, body: undefined, peer, purpose: 'visit' },
     () => false,
-    new Journal(),
+    new RequestNotes(),
     mostUrlBytes,
   );
 }
@@ -68,14 +70,14 @@ export function bareDestination(config: DispatcherConfig | undefined, request: R
 
 /** Takes a request as far as the farm, by the server's own code, and asks no render. */
 export async function locate(
-  { site, dispatchers }: Configuration,
-  question: Question,
+  { site, dispatchers }: CompiledConfiguration,
+  question: SimulatedRequest,
   now: number,
 ): Promise<Located | Refusal> {
-  const request = imagine(question, site?.mostUrlBytes);
+  const request = simulateRequest(question, site?.mostUrlBytes);
   if ('problem' in request) return request;
   if (!site) return { request, host: undefined, steps: [], destination: bareDestination(dispatchers[0], request) };
-  const { host, exchange } = admitToSite(site, request, [], now);
+  const { host, exchange } = beginAtVirtualHost(site, request, [], now);
   const steps: Step[] = [];
   exchange.steps = steps;
   return { request, host, steps, destination: (await route(exchange)).destination };

@@ -1,20 +1,19 @@
-// Answers requests with the server's own Apache layer and farm decisions, and an imagined render. It opens no socket.
+// Answers requests with the server's own Apache layer and farm decisions, and a simulated render. It opens no socket.
 
 import { lookup } from 'mime-types';
 import { type Clock, systemClock } from '../../base/clock.ts';
 import { whenReady } from '../../base/promises.ts';
+import { CacheClock } from '../../cache/cache-clock.ts';
 import { judgeResponse } from '../../cache/fill/storable.ts';
-import { Timeline } from '../../cache/timeline.ts';
 import { type DispatcherConfig, type FarmConfig, nameOf } from '../../config/any/model.ts';
+import { Sessions } from '../../farm/access/sessions.ts';
+import { isVanityUrl, savedVanityUrls } from '../../farm/access/vanity.ts';
 import { judgeHeaders } from '../../farm/cacheable.ts';
+import { decide } from '../../farm/decide.ts';
 import { internalHeaders } from '../../farm/dispatcher.ts';
 import { isFlush, mayFlush } from '../../farm/flush.ts';
-import { judge } from '../../farm/judge.ts';
-import { Sessions } from '../../farm/sessions.ts';
-import { isVanityUrl, savedVanityUrls } from '../../farm/vanity.ts';
 import { bytesToText, textToBytes } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
-import type { Journal, Reason, RuleName } from '../../http/journal.ts';
 import {
   type Body,
   discard,
@@ -25,12 +24,13 @@ import {
   textReply,
   withHeaders,
 } from '../../http/message.ts';
-import type { Configuration } from '../../load/load.ts';
+import type { Reason, RequestNotes, RuleName } from '../../http/request-notes.ts';
+import type { CompiledConfiguration } from '../../load/load.ts';
 import type { Step } from '../../site/exchange.ts';
 import type { Destination } from '../../site/mapping.ts';
 import type { AccessLogSink } from '../../site/modules/log-config.ts';
 import { Site } from '../../site/site.ts';
-import { bareDestination, imagine } from './locate.ts';
+import { bareDestination, simulateRequest } from './locate.ts';
 import type { DecidingRule, RenderAnswer, Responder, Result, TestRequest } from './result.ts';
 
 const NO_ACCESS_LOGS: AccessLogSink = { takes: () => false, write: () => {} };
@@ -55,8 +55,8 @@ function renderReply(target: string, { status = 200, headers = [] }: RenderAnswe
 }
 
 /** What is known of the request that is being answered. */
-interface Progress {
-  readonly journal: Journal;
+interface CurrentRequest {
+  readonly notes: RequestNotes;
   readonly render: RenderAnswer | undefined;
   steps: readonly Step[];
   destination: Destination | undefined;
@@ -67,15 +67,15 @@ interface Progress {
 export class OfflineResponder implements Responder {
   readonly isOffline = true;
   private readonly site: Site | undefined;
-  private readonly timeline: Timeline;
+  private readonly cacheClock: CacheClock;
   private readonly vanityUrls = new Map<FarmConfig, ReadonlySet<string>>();
-  private current: Progress | undefined;
+  private current: CurrentRequest | undefined;
 
   constructor(
-    private readonly configuration: Configuration,
+    private readonly configuration: CompiledConfiguration,
     private readonly clock: Clock = systemClock,
   ) {
-    this.timeline = new Timeline(clock);
+    this.cacheClock = new CacheClock(clock);
     this.site =
       configuration.site &&
       new Site(configuration.site, {
@@ -95,7 +95,7 @@ export class OfflineResponder implements Responder {
 
   /** With no header added. */
   answer(asked: TestRequest): Result | Promise<Result> {
-    const request = imagine(asked, this.configuration.site?.mostUrlBytes);
+    const request = simulateRequest(asked, this.configuration.site?.mostUrlBytes);
     if ('problem' in request) {
       return {
         status: request.status,
@@ -107,8 +107,8 @@ export class OfflineResponder implements Responder {
         headers: HeaderList.EMPTY,
       };
     }
-    const progress: Progress = {
-      journal: request.journal,
+    const progress: CurrentRequest = {
+      notes: request.notes,
       render: asked.render,
       steps: [],
       destination: undefined,
@@ -122,33 +122,33 @@ export class OfflineResponder implements Responder {
 
   async close(): Promise<void> {}
 
-  private answerBare(request: Request, progress: Progress): Reply {
+  private answerBare(request: Request, progress: CurrentRequest): Reply {
     const destination = bareDestination(this.configuration.dispatchers[0], request);
     progress.destination = destination;
     return destination.kind === 'farm' ? this.answerAsFarm(destination.config, request) : errorReply(404);
   }
 
   /** An error page or an included part gets the plain 200. */
-  private answerAsRender(target: string, { journal }: Request): Reply {
-    return renderReply(target, journal === this.current?.journal ? this.current.render : undefined);
+  private answerAsRender(target: string, { notes }: Request): Reply {
+    return renderReply(target, notes === this.current?.notes ? this.current.render : undefined);
   }
 
   private answerAsFarm(config: DispatcherConfig, request: Request): Reply {
-    const { journal, url } = request;
-    const { choice, filter, caching, isProtected } = judge(config, request);
+    const { notes, url } = request;
+    const { choice, filter, caching, isProtected } = decide(config, request);
     const { farm } = choice;
-    if (journal === this.current?.journal) this.current.farm = farm;
-    journal.target = url.target;
+    if (notes === this.current?.notes) this.current.farm = farm;
+    notes.target = url.target;
     if (isFlush(request)) {
-      journal.outcome = mayFlush(farm.cache, request.client) ? 'purge' : 'blocked';
-      return journal.outcome === 'purge' ? textReply(200, 'text/html', '') : errorReply(403);
+      notes.outcome = mayFlush(farm.cache, request.client) ? 'purge' : 'blocked';
+      return notes.outcome === 'purge' ? textReply(200, 'text/html', '') : errorReply(403);
     }
-    journal.filterRule = filter.rule;
+    notes.filterRule = filter.rule;
     if (!filter.allowed && (filter.by === 'statfile' || !isVanityUrl(this.vanityUrlsOf(farm), request))) {
-      journal.outcome = 'blocked';
+      notes.outcome = 'blocked';
       return errorReply(404);
     }
-    journal.cacheRule = caching.rule;
+    notes.cacheRule = caching.rule;
     const reply = this.answerAsRender(url.target, request);
     const objection = caching.cacheable
       ? (judgeHeaders(farm, request) ?? sessionObjection(farm, request, this.clock))
@@ -163,12 +163,12 @@ export class OfflineResponder implements Responder {
       judgeResponse(
         farm.cache,
         { ...reply, status: isKept ? 200 : reply.status, body: SOME_BODY },
-        this.timeline.now(),
-        this.timeline,
+        this.cacheClock.now(),
+        this.cacheClock,
       );
-    journal.isKeptStatus = isKept && typeof verdict !== 'string';
-    journal.outcome = typeof verdict === 'string' ? 'none' : 'miss';
-    journal.farm = nameOf(farm);
+    notes.isKeptStatus = isKept && typeof verdict !== 'string';
+    notes.outcome = typeof verdict === 'string' ? 'none' : 'miss';
+    notes.farm = nameOf(farm);
     return withHeaders(reply, reply.headers.without(...internalHeaders(farm.cache)));
   }
 
@@ -179,9 +179,9 @@ export class OfflineResponder implements Responder {
   }
 }
 
-function resultOf({ journal, steps, destination, farm }: Progress, { status, headers, body }: Reply): Result {
+function resultOf({ notes, steps, destination, farm }: CurrentRequest, { status, headers, body }: Reply): Result {
   discard(body);
-  const { filterRule, cacheRule } = journal;
+  const { filterRule, cacheRule } = notes;
   const step = steps.findLast(({ place, isPassedOver }) => place && !isPassedOver);
   const location = headers.get('location');
   const isRefused =
@@ -189,10 +189,10 @@ function resultOf({ journal, steps, destination, farm }: Progress, { status, hea
   return {
     status,
     location: location === undefined ? null : bytesToText(location),
-    blocked: isRefused || journal.outcome === 'blocked',
+    blocked: isRefused || notes.outcome === 'blocked',
     farm: farm ? nameOf(farm) : null,
-    target: destination?.kind === 'proxy' ? destination.origin + destination.target : (journal.target ?? null),
-    cacheable: journal.outcome === 'miss',
+    target: destination?.kind === 'proxy' ? destination.origin + destination.target : (notes.target ?? null),
+    cacheable: notes.outcome === 'miss',
     headers,
     rules: {
       route: ruleAt(`the ${step?.kind} rule`, step?.place),
@@ -208,7 +208,7 @@ function resultOf({ journal, steps, destination, farm }: Progress, { status, hea
 
 export function sessionObjection(farm: FarmConfig, request: Request, clock: Clock): Reason | undefined {
   const sessions =
-    farm.sessionManagement && new Sessions(farm.sessionManagement, nameOf(farm), new Timeline(clock), () => {});
+    farm.sessionManagement && new Sessions(farm.sessionManagement, nameOf(farm), new CacheClock(clock), () => {});
   const state = sessions?.stateOf(request);
   // What a guest may read depends on the render, which is not asked.
   return state === 'session' ? undefined : state === 'guest' ? 'no-session' : state;

@@ -2,15 +2,15 @@
 
 import type { HeaderList } from '../../http/headers.ts';
 import type { SourceLine } from '../explain/explanation.ts';
-import type { Question } from './locate.ts';
+import type { SimulatedRequest } from './locate.ts';
 
-/** What the imagined render answers. */
+/** What the simulated render answers. */
 export interface RenderAnswer {
   readonly status?: number;
   readonly headers?: readonly (readonly [name: string, value: string])[];
 }
 
-export interface TestRequest extends Question {
+export interface TestRequest extends SimulatedRequest {
   /** Only a configuration takes it: a server has a real render. */
   readonly render?: RenderAnswer;
 }

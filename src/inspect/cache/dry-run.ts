@@ -1,28 +1,28 @@
 import { systemClock } from '../../base/clock.ts';
-import { walkCache } from '../../cache/eviction/census.ts';
+import { walkCache } from '../../cache/eviction/walk.ts';
 import { findDeletions, findStatfiles } from '../../cache/flush/deletions.ts';
 import { Listings } from '../../cache/flush/listings.ts';
 import { type FlushPlan, parseOrder, planFlush } from '../../cache/flush/plan.ts';
 import { SurrogateKeys } from '../../cache/flush/surrogate-keys.ts';
 import type { TagFlush } from '../../cache/flush/tags.ts';
 import { coversAny, packTags } from '../../cache/flush/tags.ts';
+import { pathsFor } from '../../cache/layout/placement.ts';
+import { PRIVATE } from '../../cache/layout/slot.ts';
 import { readSidecar } from '../../cache/store/entry-file.ts';
-import { pathsFor } from '../../cache/store/placement.ts';
-import { PRIVATE } from '../../cache/store/slot.ts';
 import { nameOf } from '../../config/any/model.ts';
 import { judgeLine } from '../../farm/cacheable.ts';
 import { chooseFarm } from '../../farm/choose.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { canonicalize } from '../../http/url.ts';
-import type { Configuration } from '../../load/load.ts';
-import { locate, type Question } from '../ask/locate.ts';
+import type { CompiledConfiguration } from '../../load/load.ts';
+import { locate, type SimulatedRequest } from '../ask/locate.ts';
 
 export interface DryRun {
   readonly farm: string;
   /** A folder ends in a slash, and goes with all that is in it. Sidecars go with their files. */
   readonly deleted: readonly string[];
   readonly touched: readonly string[];
-  /** Served on until they have been fetched again. */
+  /** The files of the re-fetch list. Their old copies are served until the new ones are stored. */
   readonly kept: readonly string[];
   /** Files that go stale by a tag. */
   readonly outdated: readonly string[];
@@ -53,8 +53,8 @@ async function listDeletions(plan: FlushPlan): Promise<string[]> {
 
 /** What a flush request would do to the disk as it stands. It sends nothing and changes nothing. Throws if it would be refused. */
 export async function dryRun(
-  configuration: Configuration,
-  flush: Question,
+  configuration: CompiledConfiguration,
+  flush: SimulatedRequest,
   refetch: readonly string[],
 ): Promise<DryRun> {
   const located = await locate(configuration, flush, Date.now());

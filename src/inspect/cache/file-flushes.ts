@@ -1,10 +1,10 @@
 // Turns cached files into the flushes that delete just them.
-import { isWithin, slotFor } from '../../cache/store/slot.ts';
+import { isWithin, slotFor } from '../../cache/layout/slot.ts';
 import { chooseFarm } from '../../farm/choose.ts';
 import { mayFlush } from '../../farm/flush.ts';
 import { bytesToText } from '../../http/escape.ts';
-import { REASONS } from '../../http/journal.ts';
-import type { Configuration } from '../../load/load.ts';
+import { REASONS } from '../../http/request-notes.ts';
+import type { CompiledConfiguration } from '../../load/load.ts';
 import { locate } from '../ask/locate.ts';
 import { withForwardedProto } from '../ask/offline.ts';
 import { FLUSH_PROBE } from '../lint/routes.ts';
@@ -18,7 +18,7 @@ export interface FileFlush {
 }
 
 /** The file that a visitor's URL is cached in. Throws if there is none. */
-export async function fileOfUrl(configuration: Configuration, url: string): Promise<string> {
+export async function fileOfUrl(configuration: CompiledConfiguration, url: string): Promise<string> {
   const located = await locate(configuration, withForwardedProto({ url: url.replace(/#.*/s, '') }), Date.now());
   if ('problem' in located) throw new Error(`${url} is never cached: ${located.problem}`);
   const { destination } = located;
@@ -35,7 +35,7 @@ export async function fileOfUrl(configuration: Configuration, url: string): Prom
 
 /** `hosts` are tried before those that the configuration lists. Throws if no flush can reach one of the files. */
 export async function flushesFor(
-  configuration: Configuration,
+  configuration: CompiledConfiguration,
   files: readonly string[],
   endpoint: string,
   hosts: readonly string[],

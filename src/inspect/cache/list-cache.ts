@@ -3,16 +3,16 @@
 import { type Dirent, readdirSync } from 'node:fs';
 import { type Clock, systemClock } from '../../base/clock.ts';
 import { errorCode } from '../../base/errors.ts';
-import { resumeTimeline } from '../../cache/store/clock-mark.ts';
-import { examine } from '../../cache/store/disk.ts';
-import { isSidecar, isStatfileName, PRIVATE, Slot } from '../../cache/store/slot.ts';
+import { CacheClock } from '../../cache/cache-clock.ts';
+import { resumeCacheClock } from '../../cache/clock-mark.ts';
+import { examine } from '../../cache/layout/disk.ts';
+import { isSidecar, isStatfileName, PRIVATE, Slot } from '../../cache/layout/slot.ts';
 import { Store } from '../../cache/store/store.ts';
 import { VARY_FILE } from '../../cache/store/variants.ts';
-import { Timeline } from '../../cache/timeline.ts';
 import { nameOf } from '../../config/any/model.ts';
 import { HeaderList } from '../../http/headers.ts';
-import type { Reason } from '../../http/journal.ts';
-import type { Configuration } from '../../load/load.ts';
+import type { Reason } from '../../http/request-notes.ts';
+import type { CompiledConfiguration } from '../../load/load.ts';
 import { compileGlob } from '../../pattern/glob.ts';
 import { allows } from '../../pattern/rules.ts';
 
@@ -55,7 +55,7 @@ const plainKeyOf = (key: string): string =>
 
 /** `glob` is in Dispatcher's syntax, where `*` also matches slashes. */
 export function* listCache(
-  { dispatchers }: Configuration,
+  { dispatchers }: CompiledConfiguration,
   glob: string,
   clock: Clock = systemClock,
 ): Generator<CachedFile> {
@@ -66,9 +66,9 @@ export function* listCache(
     .map((farm) => ({ name: nameOf(farm), config: { ...farm.cache, vary: [] } }));
   const docroots = new Set(farms.flatMap(({ config }) => config.docroot ?? []));
   for (const docroot of docroots) {
-    const timeline = new Timeline(clock);
-    resumeTimeline(timeline, docroot);
-    const store = new Store(timeline, INDEX_MEMORY_BYTES);
+    const cacheClock = new CacheClock(clock);
+    resumeCacheClock(cacheClock, docroot);
+    const store = new Store(cacheClock, INDEX_MEMORY_BYTES);
     const sharing = farms.filter(({ config }) => config.docroot === docroot);
     for (const key of bodiesIn(docroot, '', docroots)) {
       const [path, file] = [plainKeyOf(key), docroot + key];

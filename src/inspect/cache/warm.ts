@@ -1,7 +1,7 @@
 // Asks a server for each URL of some sitemaps, lists and logs, so that visitors find them cached.
 
 import { finished } from 'node:stream/promises';
-import { forEachAtOnce } from '../../base/at-once.ts';
+import { forEachAtOnce } from '../../base/concurrency.ts';
 import { describeError } from '../../base/errors.ts';
 import { detach, Memo } from '../../base/memo.ts';
 import { type ServerAnswer, type ServerClient, UnreachableError } from '../ask/client.ts';
@@ -12,7 +12,7 @@ import { looksLikeXml, readSitemap } from '../input/sitemap.ts';
 
 const MOST_SITEMAPS = 50_000;
 /** Beyond this many URLs, one may be asked for twice. */
-const MOST_REMEMBERED = 1_000_000;
+const MOST_REMEMBERED_URLS = 1_000_000;
 const MOST_LISTED_FAILURES = 20;
 
 export interface WarmReport {
@@ -30,7 +30,7 @@ export class Warmer {
   readonly logs = new LogReader();
   /** How many URLs have been found so far. */
   found = 0;
-  private readonly seen = new Memo<true>(MOST_REMEMBERED);
+  private readonly seen = new Memo<true>(MOST_REMEMBERED_URLS);
   private readonly sitemaps = new Set<string>();
 
   constructor(

@@ -60,7 +60,7 @@ function changedHeaders(before: Result, after: Result, ignored: ReadonlySet<stri
     .sort();
 }
 
-function describeSide(result: Result, headers: readonly string[]): Expectation {
+function expectationOf(result: Result, headers: readonly string[]): Expectation {
   const known = RESULT_FIELDS.flatMap((field) =>
     result[field] === undefined || result[field] === null ? [] : [[field, result[field]]],
   );
@@ -98,8 +98,8 @@ export function compareResults(
   if (field === undefined) return undefined;
   return {
     field,
-    old: describeSide(before, headers),
-    new: describeSide(after, headers),
+    old: expectationOf(before, headers),
+    new: expectationOf(after, headers),
     rule: responsibleRule(field, before, after),
   };
 }

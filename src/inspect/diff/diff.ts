@@ -1,6 +1,6 @@
 // Replays logged requests through two sides, and sums up what changes.
 
-import { forEachAtOnce } from '../../base/at-once.ts';
+import { forEachAtOnce } from '../../base/concurrency.ts';
 import { detach, Memo } from '../../base/memo.ts';
 import { whenReady } from '../../base/promises.ts';
 import { REQUESTS_AT_ONCE, RemoteResponder } from '../ask/remote.ts';
@@ -13,7 +13,7 @@ import { type Comparison, compareResults } from './compare.ts';
 const MOST_CHANGES = 50_000;
 const MOST_CAUSES = 10_000;
 /** How many answered requests are remembered, so that a server is not asked the same again. */
-const MOST_REMEMBERED = 100_000;
+const MOST_REMEMBERED_ANSWERS = 100_000;
 
 export interface ChangeCause {
   /** The first field that differs. */
@@ -73,7 +73,7 @@ export class Diff {
   private readonly counts = { requests: 0, unsent: 0, changed: 0, sentToHttps: 0 };
   private readonly causes = new Map<string, ChangeCause>();
   private readonly changes = new Map<string, Omit<Change, 'cause'> & { readonly cause: ChangeCause }>();
-  private readonly remembered = new Memo<Promise<Comparison | undefined>>(MOST_REMEMBERED);
+  private readonly remembered = new Memo<Promise<Comparison | undefined>>(MOST_REMEMBERED_ANSWERS);
   private readonly isOffline: boolean;
   private readonly ignored: ReadonlySet<string> | undefined;
 
@@ -83,7 +83,7 @@ export class Diff {
     private readonly options: DiffOptions,
   ) {
     this.isOffline = before.isOffline && after.isOffline;
-    // An imagined render's headers cannot be compared with a real one's.
+    // A simulated render's headers cannot be compared with a real one's.
     this.ignored =
       before.isOffline === after.isOffline
         ? new Set(options.ignoredHeaders.map((name) => name.toLowerCase()))

@@ -1,28 +1,28 @@
 import { type Clock, systemClock } from '../../base/clock.ts';
+import { CacheClock } from '../../cache/cache-clock.ts';
+import { resumeCacheClock } from '../../cache/clock-mark.ts';
 import { packTags, unpackTags } from '../../cache/flush/tags.ts';
-import { resumeTimeline } from '../../cache/store/clock-mark.ts';
+import type { Slot } from '../../cache/layout/slot.ts';
+import { cacheName } from '../../cache/layout/slot.ts';
 import { isTagged } from '../../cache/store/freshness.ts';
-import type { Slot } from '../../cache/store/slot.ts';
-import { cacheName } from '../../cache/store/slot.ts';
 import { Store } from '../../cache/store/store.ts';
-import { Timeline } from '../../cache/timeline.ts';
 import { type Block, type DispatcherConfig, type FarmConfig, FILTER_FIELDS, nameOf } from '../../config/any/model.ts';
 import type { Place } from '../../config/diagnostics.ts';
+import { FilterSubject } from '../../farm/access/filter.ts';
+import { isVanityUrl, savedVanityUrls } from '../../farm/access/vanity.ts';
 import { defeatingParameter, judgeHeaders, withoutIgnoredParameters } from '../../farm/cacheable.ts';
 import { CdnHeaders } from '../../farm/cdn-headers.ts';
 import type { FarmChoice } from '../../farm/choose.ts';
-import { FilterSubject } from '../../farm/filter.ts';
+import { decide } from '../../farm/decide.ts';
 import { isFlush, mayFlush } from '../../farm/flush.ts';
-import { judge } from '../../farm/judge.ts';
-import { isVanityUrl, savedVanityUrls } from '../../farm/vanity.ts';
 import { bytesToText } from '../../http/escape.ts';
-import { REASONS, type Reason } from '../../http/journal.ts';
 import type { Request } from '../../http/message.ts';
+import { REASONS, type Reason } from '../../http/request-notes.ts';
 import { decompose } from '../../http/url.ts';
-import type { Configuration } from '../../load/load.ts';
+import type { CompiledConfiguration } from '../../load/load.ts';
 import type { Destination } from '../../site/mapping.ts';
 import { SERVER_NAME } from '../../site/urls.ts';
-import { locate, type Question } from '../ask/locate.ts';
+import { locate, type SimulatedRequest } from '../ask/locate.ts';
 import { OfflineResponder, sessionObjection } from '../ask/offline.ts';
 import type { ExplainedCache, ExplainedRule, Explanation, SourceLine } from './explanation.ts';
 
@@ -73,15 +73,15 @@ function plannedPath({ placement }: Store, docroot: string, key: string): string
 }
 
 function lookOnDisk(slot: Slot, { headers }: Request, clock: Clock): { cache: ExplainedCache; reason: Reason } {
-  const timeline = new Timeline(clock);
-  resumeTimeline(timeline, slot.docroot);
-  const store = new Store(timeline, LOOKUP_MEMORY_BYTES);
+  const cacheClock = new CacheClock(clock);
+  resumeCacheClock(cacheClock, slot.docroot);
+  const store = new Store(cacheClock, LOOKUP_MEMORY_BYTES);
   const found = store.lookUp(slot, headers);
   const entry = 'entry' in found ? found.entry : undefined;
   const tags = entry && isTagged(slot, entry) ? unpackTags(entry.tags) : [];
   const { docroot, key, file, variantKey } = store.variants.currentFor(slot, headers);
-  const { statfiles } = store.freshness.governanceOf(slot);
-  const statfile = store.freshness.statfiles.nearest(statfiles, timeline.now()) ?? statfiles[0];
+  const { statfiles } = store.freshness.governingStatfilesOf(slot);
+  const statfile = store.freshness.statfiles.nearest(statfiles, cacheClock.now()) ?? statfiles[0];
   const cache: ExplainedCache = {
     file: entry?.path ?? plannedPath(store, docroot, key) ?? file,
     variant: variantKey.trim().replaceAll('\n', ' ') || null,
@@ -121,10 +121,10 @@ function describeCaching(reason: Reason): string {
   return `A render answers it (${why}). The answer is then cached, unless its status is not 200 or its headers forbid that.`;
 }
 
-type Verdict = Omit<Explanation, 'url' | 'method' | 'virtualHost' | 'steps'>;
+type DestinationDetails = Omit<Explanation, 'url' | 'method' | 'virtualHost' | 'steps'>;
 
-function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): Verdict {
-  const { choice, filter, caching, isProtected } = judge(config, request);
+function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): DestinationDetails {
+  const { choice, filter, caching, isProtected } = decide(config, request);
   const { farm } = choice;
   const chosen = { ...NOTHING_YET, farm: nameOf(farm), farmReason: whyFarm(choice), target: request.url.target };
   if (isFlush(request)) {
@@ -194,7 +194,7 @@ function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): 
     fillTarget: !objection && fillTarget !== request.url.target ? fillTarget : null,
     surrogateKeys:
       farm.cache.cdn.length > 0
-        ? new CdnHeaders(farm, new Timeline(clock)).keysFor(cacheName(request.url.path), sources).split(' ')
+        ? new CdnHeaders(farm, new CacheClock(clock)).keysFor(cacheName(request.url.path), sources).split(' ')
         : [],
     destination: isHit ? 'cache' : 'render',
     reason,
@@ -203,7 +203,7 @@ function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): 
   };
 }
 
-function explainElsewhere(destination: Exclude<Destination, { kind: 'farm' }>): Verdict {
+function explainElsewhere(destination: Exclude<Destination, { kind: 'farm' }>): DestinationDetails {
   const base = { ...NOTHING_YET, reason: 'no-farm' } as const;
   if (destination.kind === 'proxy') {
     const target = destination.origin + destination.target;
@@ -240,9 +240,9 @@ function explainElsewhere(destination: Exclude<Destination, { kind: 'farm' }>): 
 }
 
 /** What the server would do with a request now, and why. It reads the docroot, changes nothing, and asks no render. */
-export async function explain(
-  configuration: Configuration,
-  question: Question,
+export async function explainRequest(
+  configuration: CompiledConfiguration,
+  question: SimulatedRequest,
   clock: Clock = systemClock,
 ): Promise<Explanation> {
   const asked = { url: question.url, method: question.method ?? 'GET' };

@@ -17,7 +17,7 @@ export interface LoggedRequest {
 }
 
 /** Older formats have the protocol, and Dispatcher's own does not. */
-const REQUEST_LINE = /"([A-Z][A-Z-]{2,19}) ((?:\/|https?:\/\/)(?:[^"\\ ]|\\.)*)(?: HTTP\/[\d.]+)?"/;
+const LOGGED_REQUEST = /"([A-Z][A-Z-]{2,19}) ((?:\/|https?:\/\/)(?:[^"\\ ]|\\.)*)(?: HTTP\/[\d.]+)?"/;
 const LISTED = /^"?(?:([A-Z]{3,20})\s+)?((?:\/|https?:\/\/)[^\0-\x1f]*?)(?: HTTP\/[\d.]+)?"?$/;
 /** Managed Services has the host as the second field, and httpd's `vhost_combined` as the first. */
 const HOST_BEFORE = /^\S+ "([^" ]+)" |^([a-z][\w.-]*):\d+ [\da-f]+[.:]/i;
@@ -66,7 +66,7 @@ export function parseLogLine(written: string): LoggedRequest | 'other' | undefin
   const line = written.trim();
   if (line === '' || line.startsWith('#')) return 'other';
   if (line.startsWith('{')) return fromJson(line);
-  const found = REQUEST_LINE.exec(line);
+  const found = LOGGED_REQUEST.exec(line);
   if (!found) {
     const [, method = 'GET', url] = LISTED.exec(line) ?? [];
     if (url !== undefined) return requestFor(method, url.replace(/#.*/, ''), undefined, {});

@@ -6,7 +6,7 @@ import { createGunzip } from 'node:zlib';
 import { describeError, errorCode } from '../../base/errors.ts';
 import { decodeText } from '../../config/sources.ts';
 
-const LONGEST_LINE = 256 * 1024;
+const LONGEST_INPUT_LINE = 256 * 1024;
 const SNIFFED_BYTES = 8;
 
 const OTHER_FORMATS: readonly (readonly [RegExp, string])[] = [
@@ -63,7 +63,10 @@ function utf16Of(start: Buffer): string | undefined {
 }
 
 /** The lines of a text, some at a time. One that is too long to hold is cut short. */
-export async function* linesOf(source: AsyncIterable<Buffer>, longestLine = LONGEST_LINE): AsyncGenerator<string[]> {
+export async function* linesOf(
+  source: AsyncIterable<Buffer>,
+  longestLine = LONGEST_INPUT_LINE,
+): AsyncGenerator<string[]> {
   const { start, chunks } = await sniff(source);
   const encoding = utf16Of(start);
   const decoder = encoding && new TextDecoder(encoding);

@@ -6,7 +6,7 @@ import { ConfigFiles } from '../../config/files.ts';
 import type { HttpdConfig } from '../../config/httpd/project.ts';
 import { accepts } from '../../config/overlay.ts';
 import { decodeText } from '../../config/sources.ts';
-import { type Configuration, type Loaded, unaccepted } from '../../load/load.ts';
+import { type CompiledConfiguration, type Loaded, unaccepted } from '../../load/load.ts';
 import { MISSPELT } from '../../site/directives/unsupported.ts';
 import { MAP_FILES } from '../../site/rewrite/maps.ts';
 import { isAdobeFile } from './adobe-files.ts';
@@ -16,12 +16,16 @@ import { lintAsOptimizer } from './optimizer.ts';
 import { lintFlushRoute, lintRedirects } from './routes.ts';
 import { allDirectives, lintAsValidator } from './validator.ts';
 
-/** They are as serious in one of Adobe's files, where they mean that it has been edited. */
+/** These findings stay warnings in one of Adobe's files, where they mean that the file has been edited. */
 const NEVER_A_NOTE =
   /^(?:access-unsupported|directive-|flush-open|no-deny-first|redirect-loop|flush-swallowed|validator-console)/;
 
 /** Sling Dynamic Include renders a personal part into the page when the request has a parameter that it does not know. */
-function lintIncludes({ dispatchers }: Configuration, { directives }: HttpdConfig, diagnostics: Diagnostics): void {
+function lintIncludes(
+  { dispatchers }: CompiledConfiguration,
+  { directives }: HttpdConfig,
+  diagnostics: Diagnostics,
+): void {
   const all = allDirectives(directives);
   const allowsIncludes = all.some(
     ({ name, text, place }) =>
@@ -46,7 +50,7 @@ function lintIncludes({ dispatchers }: Configuration, { directives }: HttpdConfi
   }
 }
 
-function lintApache(configuration: Configuration, httpd: HttpdConfig, diagnostics: Diagnostics): void {
+function lintApache(configuration: CompiledConfiguration, httpd: HttpdConfig, diagnostics: Diagnostics): void {
   const { site, origin } = configuration;
   const bytesOf = (file: string): Buffer => new ConfigFiles(origin.snapshot).read(file);
   const hosts = site ? [site.hosts.main, ...site.hosts.virtual] : [];

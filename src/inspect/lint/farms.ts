@@ -1,3 +1,5 @@
+// The checks of a farm's flushing, caching and reachability.
+
 import { type DispatcherConfig, type FarmConfig, nameOf, type VirtualHost } from '../../config/any/model.ts';
 import type { Diagnostics } from '../../config/diagnostics.ts';
 import { chooseFarm } from '../../farm/choose.ts';
@@ -6,11 +8,11 @@ import { canonicalize } from '../../http/url.ts';
 import { examplesOf, lintFilter, lintGlobRules } from './rules.ts';
 
 /** Addresses reserved for documentation, which nobody would allow on purpose. */
-export const STRANGERS = ['203.0.113.99', '2001:db8::99'] as const;
+export const OUTSIDE_ADDRESSES = ['203.0.113.99', '2001:db8::99'] as const;
 
 function lintFlushing({ cache }: FarmConfig, diagnostics: Diagnostics): void {
   const place = cache.places.allowedClients ?? cache.place;
-  const stranger = STRANGERS.find((address) => mayFlush(cache, address));
+  const stranger = OUTSIDE_ADDRESSES.find((address) => mayFlush(cache, address));
   const allowed = cache.allowedClients.filter(({ allow }) => allow);
   if (stranger) {
     const fix = 'In /allowedClients, deny "*" and then allow the addresses of the AEM instances.';

@@ -2,7 +2,7 @@
 import type { FarmConfig } from '../../config/any/model.ts';
 import type { Diagnostics } from '../../config/diagnostics.ts';
 import type { HttpdConfig } from '../../config/httpd/project.ts';
-import type { Configuration } from '../../load/load.ts';
+import type { CompiledConfiguration } from '../../load/load.ts';
 import { filterGet } from './rules.ts';
 
 /** One URL for each deny that the archetype's filter has. */
@@ -53,7 +53,7 @@ function lintFarm(farm: FarmConfig, isCloud: boolean, diagnostics: Diagnostics):
 }
 
 export function lintAsOptimizer(
-  { dispatchers }: Configuration,
+  { dispatchers }: CompiledConfiguration,
   { directives, isCloud }: HttpdConfig,
   diagnostics: Diagnostics,
 ): void {

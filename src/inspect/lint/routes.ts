@@ -4,7 +4,7 @@ import { type Diagnostics, type Place, startOf } from '../../config/diagnostics.
 import { splitWords } from '../../config/httpd/lines.ts';
 import type { Directive } from '../../config/httpd/parser.ts';
 import type { HttpdConfig } from '../../config/httpd/project.ts';
-import type { Configuration } from '../../load/load.ts';
+import type { CompiledConfiguration } from '../../load/load.ts';
 import { splitUrl } from '../ask/locate.ts';
 import { OfflineResponder } from '../ask/offline.ts';
 import type { DecidingRule, Result, TestRequest } from '../ask/result.ts';
@@ -73,7 +73,7 @@ function findLoop(
 }
 
 export function lintRedirects(
-  configuration: Configuration,
+  configuration: CompiledConfiguration,
   { directives }: HttpdConfig,
   mapTexts: readonly string[],
   diagnostics: Diagnostics,
@@ -107,7 +107,7 @@ export function lintRedirects(
 }
 
 /** In the cloud a flush comes to localhost. Elsewhere it is enough that one host lets it through. */
-export function lintFlushRoute(configuration: Configuration, isCloud: boolean, diagnostics: Diagnostics): void {
+export function lintFlushRoute(configuration: CompiledConfiguration, isCloud: boolean, diagnostics: Diagnostics): void {
   if (!configuration.dispatchers.some(({ farms }) => farms.some(({ cache }) => cache.docroot !== undefined))) return;
   const responder = new OfflineResponder(configuration);
   const hosts = isCloud ? ['localhost'] : ['localhost', ...listedHosts(configuration)];

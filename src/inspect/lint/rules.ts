@@ -1,3 +1,5 @@
+// The checks of filters and other lists of rules.
+
 import {
   type Block,
   type FarmConfig,
@@ -7,7 +9,7 @@ import {
   type GlobRule,
 } from '../../config/any/model.ts';
 import type { Diagnostics } from '../../config/diagnostics.ts';
-import { applyFilter, type FilterVerdict } from '../../farm/filter.ts';
+import { applyFilter, type FilterVerdict } from '../../farm/access/filter.ts';
 import { canonicalize } from '../../http/url.ts';
 import type { Pattern } from '../../pattern/pattern.ts';
 

@@ -4,7 +4,7 @@ import { lstatSync } from 'node:fs';
 import { basename, dirname, join, relative } from 'node:path';
 import { type Diagnostics, type Place, startOf } from '../../config/diagnostics.ts';
 import type { Directive } from '../../config/httpd/parser.ts';
-import type { Configuration } from '../../load/load.ts';
+import type { CompiledConfiguration } from '../../load/load.ts';
 import { SERVER_NAME } from '../../site/urls.ts';
 import { isAdobeFile } from './adobe-files.ts';
 import { filterGet } from './rules.ts';
@@ -106,7 +106,7 @@ function lintFiles(folder: string, { files, directives }: Project, diagnostics: 
   }
 }
 
-function lintHosts({ site }: Configuration, diagnostics: Diagnostics): void {
+function lintHosts({ site }: CompiledConfiguration, diagnostics: Diagnostics): void {
   const own = site?.hosts.virtual.filter(({ place }) => basename(place?.file ?? '') !== 'dispatcher_vhost.conf') ?? [];
   const serves = (name: string): boolean =>
     own.some(
@@ -132,7 +132,7 @@ export interface Project {
 }
 
 export function lintAsValidator(
-  configuration: Configuration,
+  configuration: CompiledConfiguration,
   folder: string,
   project: Project,
   diagnostics: Diagnostics,

@@ -1,6 +1,6 @@
 import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { forEachAtOnce } from '../../base/at-once.ts';
+import { forEachAtOnce } from '../../base/concurrency.ts';
 import { bytesToText } from '../../http/escape.ts';
 import { escapeTarget } from '../ask/client.ts';
 import { splitUrl } from '../ask/locate.ts';
@@ -12,12 +12,12 @@ import { parseSheetCases } from './sheet-cases.ts';
 import type { TestCase } from './test-case.ts';
 import { parseYamlCases } from './yaml-cases.ts';
 
-type Value = string | number | boolean | null;
+type FieldValue = string | number | boolean | null;
 
 export interface Difference {
   readonly field: string;
-  readonly expected: Value;
-  readonly actual: Value;
+  readonly expected: FieldValue;
+  readonly actual: FieldValue;
   /** The rule that decided, where that is known. */
   readonly rule?: DecidingRule | undefined;
 }
@@ -67,7 +67,7 @@ function isSameUrl(expected: string, actual: string): boolean {
   return spell(expected) === spell(/^\/(?!\/)/.test(expected) ? splitUrl(actual).target : actual);
 }
 
-function matches(field: string, expected: Value, actual: Value): boolean {
+function matches(field: string, expected: FieldValue, actual: FieldValue): boolean {
   if (typeof expected !== 'string' || typeof actual !== 'string') return expected === actual;
   return field === 'location' || field === 'target' ? isSameUrl(expected, actual) : expected === actual;
 }

@@ -6,7 +6,7 @@ import { isToken } from '../../http/field.ts';
 import type { SourceLine } from '../explain/explanation.ts';
 import { type Expectation, readTestUrl, type TestCase, TestFileError } from './test-case.ts';
 
-type Mapping = Readonly<Record<string, unknown>>;
+type YamlMapping = Readonly<Record<string, unknown>>;
 
 /** Reads the values of one case, and names its line in each complaint. */
 class CaseReader {
@@ -62,7 +62,7 @@ class CaseReader {
     throw new TestFileError(this.at, problem);
   }
 
-  private mapping(name: string, value: unknown, keys?: readonly string[]): Mapping {
+  private mapping(name: string, value: unknown, keys?: readonly string[]): YamlMapping {
     if (!isRecord(value) || Array.isArray(value)) return this.fail(`${name} must be written as "key: value" pairs`);
     const unknown = keys && Object.keys(value).find((key) => !keys.includes(key));
     if (!keys || unknown === undefined) return value;

@@ -17,13 +17,13 @@ export interface ProxyHeader {
   readonly source: string | undefined;
 }
 
-type Result = ProxyHeader | 'incomplete' | 'invalid';
+type ProxyParseResult = ProxyHeader | 'incomplete' | 'invalid';
 
 function normalized(address: string): string {
   return isIP(address) === 4 ? address : plainAddress(new SocketAddress({ address, family: 'ipv6' }).address);
 }
 
-function parseVersion1(text: string): Result {
+function parseVersion1(text: string): ProxyParseResult {
   const size = text.slice(0, V1_MAX_BYTES).indexOf('\n') + 1;
   if (size === 0) return text.length < V1_MAX_BYTES ? 'incomplete' : 'invalid';
   const line = text.slice(0, size);
@@ -34,7 +34,7 @@ function parseVersion1(text: string): Result {
   return fits && ports.every((port) => Number(port) <= 65535) ? { size, source: normalized(source) } : 'invalid';
 }
 
-function parseVersion2(text: string): Result {
+function parseVersion2(text: string): ProxyParseResult {
   if (text.length < V2_FIXED_BYTES) return 'incomplete';
   const command = text.charCodeAt(12);
   const transport = text.charCodeAt(13);
@@ -52,7 +52,7 @@ function parseVersion2(text: string): Result {
 }
 
 /** `text` is all that the connection has sent so far, one byte a character. */
-export function parseProxyHeader(text: string): Result {
+export function parseProxyHeader(text: string): ProxyParseResult {
   if (text.startsWith(V1_START)) return parseVersion1(text);
   if (text.startsWith(V2_START)) return parseVersion2(text);
   return V1_START.startsWith(text) || V2_START.startsWith(text) ? 'incomplete' : 'invalid';

@@ -57,7 +57,7 @@ export class Transport {
       localPort: this.socket.localPort ?? 0,
       tls: undefined,
       trusted: policy.isTrustedProxy(address),
-      departure: new Cancellation(),
+      disconnect: new Cancellation(),
     };
     const afterHeader = isSecure ? 'client-hello' : 'http';
     this.stage = policy.expectsProxyHeader(this.peer, isSecure) ? 'proxy-header' : afterHeader;

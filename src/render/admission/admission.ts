@@ -1,3 +1,5 @@
+// `--render-limit`: requests wait here until a render has room for them.
+
 import type { Clock } from '../../base/clock.ts';
 import type { FromPermitPool, ToPermitPool } from './permit-messages.ts';
 import { type QueueHost, type QueueRefusal, type RenderLimits, RenderQueue } from './render-queue.ts';

@@ -4,11 +4,11 @@ export interface PermitHolder {
   sendPermits(message: FromPermitPool): void;
 }
 
-interface Ledger {
+interface RenderPermits {
   free: number;
   readonly held: Map<PermitHolder, number>;
   /** In the order in which they asked. */
-  readonly needy: Set<PermitHolder>;
+  readonly waiting: Set<PermitHolder>;
 }
 
 /**
@@ -16,7 +16,7 @@ interface Ledger {
  * request to the next, so messages pass only while the workers' needs change or exceed the limit.
  */
 export class PermitPool {
-  private readonly ledgers = new Map<string, Ledger>();
+  private readonly byAddress = new Map<string, RenderPermits>();
 
   constructor(
     private readonly limit: number,
@@ -25,38 +25,38 @@ export class PermitPool {
 
   receive(holder: PermitHolder, message: ToPermitPool): void {
     const { address } = message;
-    const ledger = this.ledgers.get(address) ?? { free: this.limit, held: new Map(), needy: new Set() };
-    this.ledgers.set(address, ledger);
-    if (message.type === 'need') ledger.needy.add(holder);
+    const permits = this.byAddress.get(address) ?? { free: this.limit, held: new Map(), waiting: new Set() };
+    this.byAddress.set(address, permits);
+    if (message.type === 'need') permits.waiting.add(holder);
     else {
-      ledger.held.set(holder, (ledger.held.get(holder) ?? 0) - message.count);
-      ledger.free += message.count;
+      permits.held.set(holder, (permits.held.get(holder) ?? 0) - message.count);
+      permits.free += message.count;
     }
-    this.distribute(address, ledger);
+    this.distribute(address, permits);
   }
 
   /** Takes back the permits of a worker that has ended. */
   leave(holder: PermitHolder): void {
-    for (const [address, ledger] of this.ledgers) {
-      ledger.free += ledger.held.get(holder) ?? 0;
-      ledger.held.delete(holder);
-      ledger.needy.delete(holder);
-      this.distribute(address, ledger);
+    for (const [address, permits] of this.byAddress) {
+      permits.free += permits.held.get(holder) ?? 0;
+      permits.held.delete(holder);
+      permits.waiting.delete(holder);
+      this.distribute(address, permits);
     }
   }
 
-  private distribute(address: string, ledger: Ledger): void {
-    const { held, needy } = ledger;
-    for (const holder of needy) {
-      if (ledger.free === 0) break;
-      const count = Math.min(ledger.free, Math.ceil(this.limit / this.workers));
-      ledger.free -= count;
+  private distribute(address: string, permits: RenderPermits): void {
+    const { held, waiting } = permits;
+    for (const holder of waiting) {
+      if (permits.free === 0) break;
+      const count = Math.min(permits.free, Math.ceil(this.limit / this.workers));
+      permits.free -= count;
       held.set(holder, (held.get(holder) ?? 0) + count);
-      needy.delete(holder);
+      waiting.delete(holder);
       holder.sendPermits({ type: 'grant', address, count });
     }
     for (const [holder, count] of held) {
-      if (count > 0 && needy.size > Number(needy.has(holder))) holder.sendPermits({ type: 'reclaim', address });
+      if (count > 0 && waiting.size > Number(waiting.has(holder))) holder.sendPermits({ type: 'reclaim', address });
     }
   }
 }

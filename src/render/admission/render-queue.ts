@@ -21,7 +21,7 @@ export interface RenderLimits {
 }
 
 /** What the queue needs to know of a request. */
-export interface Demand {
+export interface QueuedRequest {
   readonly body: { readonly isArriving: boolean } | undefined;
   /** False once nobody waits for the answer. */
   readonly isWanted: (() => boolean) | undefined;
@@ -58,14 +58,14 @@ export interface QueueHost {
 }
 
 interface Waiting {
-  readonly demand: Demand;
+  readonly demand: QueuedRequest;
   admit(): void;
 }
 
 /** Holds the requests to one render within `--render-limit`. Those over it wait in order, for `--render-wait`. */
 export class RenderQueue {
   private permits: number;
-  private readonly active = new TransientMap<number, { readonly demand: Demand; readonly since: number }>();
+  private readonly active = new TransientMap<number, { readonly demand: QueuedRequest; readonly since: number }>();
   private serial = 0;
   private readonly waiting = new Set<Waiting>();
   /** Visitors set the pace of uploads, so these may hold only half the permits: slow ones must not shut out the rest. */
@@ -94,8 +94,8 @@ export class RenderQueue {
   }
 
   /** Rejects with `RenderBusy` or `Abandoned`. */
-  acquire(demand: Demand): Permit | Promise<Permit> {
-    // Whoever could use a free permit has been given one, so this takes nobody's turn.
+  acquire(demand: QueuedRequest): Permit | Promise<Permit> {
+    // A free permit means that no waiting request can use it, so this overtakes none.
     if (this.hasRoom() && this.admitsKindOf(demand)) return this.start(demand);
     return new Promise((resolve, reject) => this.enqueue(demand, resolve, reject));
   }
@@ -138,11 +138,11 @@ export class RenderQueue {
     );
   }
 
-  private admitsKindOf({ body }: Demand): boolean {
+  private admitsKindOf({ body }: QueuedRequest): boolean {
     return !body?.isArriving || this.uploads < this.mostUploads;
   }
 
-  private enqueue(demand: Demand, resolve: (permit: Permit) => void, reject: (error: Error) => void): void {
+  private enqueue(demand: QueuedRequest, resolve: (permit: Permit) => void, reject: (error: Error) => void): void {
     const { clock, limits } = this.host;
     const refuse = (reason: QueueRefusal): void => {
       this.host.onRefusal(this.address, reason);
@@ -171,7 +171,7 @@ export class RenderQueue {
     }
   }
 
-  private start(demand: Demand): Permit {
+  private start(demand: QueuedRequest): Permit {
     const { host } = this;
     const entry = { demand, since: host.clock.monotonic() };
     let isUploading = demand.body?.isArriving ?? false;

@@ -11,7 +11,7 @@ import type { Call, CallResult, DeploymentData } from './protocol.ts';
 import { RoundRobin } from './round-robin.ts';
 import type { Deployment } from './runtime.ts';
 import { UNDELIVERED, WorkerHandle } from './worker-handle.ts';
-import type { Coordinators, WorkerPool } from './worker-pool.ts';
+import type { SharedState, WorkerPool } from './worker-pool.ts';
 
 const PING_EVERY_MS = 1000;
 /** A worker that misses this many is stuck, and the visitors who wait for its fills would be stuck with it. */
@@ -21,11 +21,14 @@ const RESPAWN_PAUSE_MS = 1000;
 const EXIT_MARGIN_MS = 2000;
 
 interface WorkerState {
-  /** `briefed` has been told to start, and so can be told more. `retiring` has been replaced, and is finishing. */
-  phase: 'forked' | 'briefed' | 'serving' | 'retiring';
+  /**
+   * A `starting` worker has been sent its configuration. A `retiring` one has been replaced, and is finishing its
+   * requests.
+   */
+  phase: 'forked' | 'starting' | 'serving' | 'retiring';
   missedPings: number;
   /** Why it has asked to be replaced. */
-  complaint: string | undefined;
+  replacementCause: string | undefined;
   hasSuccessor: boolean;
 }
 
@@ -47,7 +50,7 @@ export class ProcessPool implements WorkerPool {
   constructor(
     private readonly settings: Settings,
     private readonly notify: Notify,
-    private readonly coordinators: Coordinators,
+    private readonly shared: SharedState,
     private readonly onRefused: () => void,
   ) {}
 
@@ -57,13 +60,13 @@ export class ProcessPool implements WorkerPool {
     const problems = await Promise.all(Array.from({ length: this.settings.workers }, () => this.spawn()));
     const problem = problems.find(Boolean);
     if (problem) throw new Error(problem);
-    const deal = (handle: TcpHandle, isSecure: boolean): void => {
+    const distribute = (handle: TcpHandle, isSecure: boolean): void => {
       if (this.roundRobin.accept(handle, isSecure)) return;
       this.onRefused();
       this.notify('warn', 'a connection was refused: too many are waiting for a worker to take them', 'backlog');
     };
     for (const port of this.settings.workers > 1 ? ports : [])
-      this.servers.push(await acceptOnPort(port, this.notify, deal));
+      this.servers.push(await acceptOnPort(port, this.notify, distribute));
     this.state = 'running';
     this.pinger = setInterval(() => this.ping(), PING_EVERY_MS);
   }
@@ -108,7 +111,7 @@ export class ProcessPool implements WorkerPool {
   }
 
   private callAll(call: Call): Promise<CallResult>[] {
-    return this.inPhase('briefed', 'serving', 'retiring').map((worker) => worker.call(call));
+    return this.inPhase('starting', 'serving', 'retiring').map((worker) => worker.call(call));
   }
 
   /** A worker that dies meanwhile is no problem: its replacement starts with the new configuration. */
@@ -120,24 +123,24 @@ export class ProcessPool implements WorkerPool {
 
   /** Resolves once the worker serves, or with the reason why it does not. */
   private async spawn(): Promise<string | undefined> {
-    const state: WorkerState = { phase: 'forked', missedPings: 0, complaint: undefined, hasSuccessor: false };
-    const worker = new WorkerHandle(this.coordinators, (cause) => {
-      state.complaint ??= cause;
+    const state: WorkerState = { phase: 'forked', missedPings: 0, replacementCause: undefined, hasSuccessor: false };
+    const worker = new WorkerHandle(this.shared, (cause) => {
+      state.replacementCause ??= cause;
     });
     this.workers.set(worker, state);
     void worker.exited.then((cause) => this.onExit(worker, state, cause));
     if (!(await worker.ready) || this.state === 'stopping' || !this.deployment) return 'a worker exited as it started';
     const starting = worker.call({ name: 'start', deployment: this.deployment, settings: this.settings });
-    state.phase = 'briefed';
+    state.phase = 'starting';
     // Messages keep their order, so it hears of any flush under way before it can accept a connection.
-    this.coordinators.hub.join(worker);
+    this.shared.coordinator.join(worker);
     if (this.isDraining) void worker.call({ name: 'drain' });
     let { problem } = await starting;
     for (const { handle, listening } of this.settings.workers === 1 ? this.ports : []) {
-      if (state.phase === 'briefed') problem ??= (await worker.call({ name: 'listen', listening }, handle)).problem;
+      if (state.phase === 'starting') problem ??= (await worker.call({ name: 'listen', listening }, handle)).problem;
     }
-    if (problem !== undefined) worker.expel();
-    else if (state.phase === 'briefed') {
+    if (problem !== undefined) worker.kill();
+    else if (state.phase === 'starting') {
       state.phase = 'serving';
       this.roundRobin.add(worker);
     }
@@ -147,8 +150,8 @@ export class ProcessPool implements WorkerPool {
   private onExit(worker: WorkerHandle, state: WorkerState, cause: string): void {
     this.workers.delete(worker);
     this.roundRobin.remove(worker);
-    this.coordinators.hub.leave(worker);
-    this.coordinators.permits.leave(worker);
+    this.shared.coordinator.leave(worker);
+    this.shared.permits.leave(worker);
     if (state.phase === 'serving' && !state.hasSuccessor) void this.replace(worker, state, `ended (${cause})`);
   }
 
@@ -177,14 +180,14 @@ export class ProcessPool implements WorkerPool {
     if (state.phase !== 'retiring') void worker.ready.then(() => worker.call({ name: 'stop' }));
     state.phase = 'retiring';
     this.roundRobin.remove(worker);
-    const deadline = setTimeout(() => worker.expel(), this.settings.timeouts.stopMs + EXIT_MARGIN_MS);
+    const deadline = setTimeout(() => worker.kill(), this.settings.timeouts.stopMs + EXIT_MARGIN_MS);
     await worker.exited;
     clearTimeout(deadline);
   }
 
   private ping(): void {
     for (const [worker, state] of this.workers) {
-      if (state.missedPings++ >= MOST_MISSED_PINGS) worker.expel();
+      if (state.missedPings++ >= MOST_MISSED_PINGS) worker.kill();
       else {
         void worker.ready
           .then(() => worker.call({ name: 'ping' }))
@@ -194,8 +197,8 @@ export class ProcessPool implements WorkerPool {
       }
       // An error that keeps coming must not pile up processes that are still finishing their requests.
       const hasRoom = this.workers.size < 2 * this.settings.workers && !this.isDraining;
-      if (state.complaint !== undefined && state.phase === 'serving' && !state.hasSuccessor && hasRoom) {
-        void this.replace(worker, state, `asks to be replaced (${state.complaint})`);
+      if (state.replacementCause !== undefined && state.phase === 'serving' && !state.hasSuccessor && hasRoom) {
+        void this.replace(worker, state, `asks to be replaced (${state.replacementCause})`);
       }
     }
   }

@@ -1,4 +1,6 @@
-import type { FromHub, ToHub } from '../../cache/messages.ts';
+// The messages between the primary and a worker process.
+
+import type { FromCoordinator, ToCoordinator } from '../../cache/messages.ts';
 import type { Origin } from '../../load/load.ts';
 import type { TailFilter } from '../../observe/tail.ts';
 import type { Report } from '../../observe/worker-stats.ts';
@@ -32,13 +34,13 @@ export interface CallResult {
 
 export type ToWorker =
   | { readonly kind: 'call'; readonly id: number; readonly call: Call }
-  | { readonly kind: 'cache'; readonly message: FromHub }
+  | { readonly kind: 'cache'; readonly message: FromCoordinator }
   | { readonly kind: 'permits'; readonly message: FromPermitPool };
 
 export type FromWorker =
   | { readonly kind: 'hello' }
   | { readonly kind: 'result'; readonly id: number; readonly result: CallResult }
-  | { readonly kind: 'cache'; readonly message: ToHub }
+  | { readonly kind: 'cache'; readonly message: ToCoordinator }
   | { readonly kind: 'permits'; readonly message: ToPermitPool }
   /** It serves on until another worker is ready, and is then stopped. */
   | { readonly kind: 'replace-me'; readonly cause: string };

@@ -26,7 +26,7 @@ export class RoundRobin {
   add(worker: WorkerHandle): void {
     this.members.add(worker);
     this.free.add(worker);
-    this.deal();
+    this.distribute();
   }
 
   remove(worker: WorkerHandle): void {
@@ -39,7 +39,7 @@ export class RoundRobin {
     const hasRoom = this.pending.size < this.capacity;
     if (hasRoom) this.pending.add({ handle, isSecure, deliveries: 0 });
     else handle.close();
-    this.deal();
+    this.distribute();
     return hasRoom;
   }
 
@@ -55,7 +55,7 @@ export class RoundRobin {
     await Promise.all(deliveries);
   }
 
-  private deal(): void {
+  private distribute(): void {
     for (const connection of this.pending) {
       const [worker] = this.free;
       if (!worker) return;
@@ -65,7 +65,7 @@ export class RoundRobin {
         if (result === UNDELIVERED && ++connection.deliveries < MOST_DELIVERIES) this.pending.add(connection);
         else connection.handle.close();
         if (this.members.has(worker)) this.free.add(worker);
-        this.deal();
+        this.distribute();
       });
     }
   }

@@ -2,10 +2,10 @@ import { addingSurrogateKeys } from '../../farm/cdn-headers.ts';
 import { Dispatcher } from '../../farm/dispatcher.ts';
 import type { Farm, Services } from '../../farm/farm.ts';
 import { addingCacheStatus } from '../../http/cache-status.ts';
-import { compressing } from '../../http/compress.ts';
+import { compressing } from '../../http/compression/compress.ts';
 import { errorReply, type Handler } from '../../http/message.ts';
 import { MAX_URL_BYTES } from '../../http/url.ts';
-import type { Configuration } from '../../load/load.ts';
+import type { CompiledConfiguration } from '../../load/load.ts';
 import type { AccessLogs } from '../../observe/access-logs.ts';
 import type { Logger } from '../../observe/log.ts';
 import type { Admission } from '../../render/admission/admission.ts';
@@ -19,7 +19,7 @@ import { ConnectionPolicy } from './connection-policy.ts';
 
 /** What a worker needs to serve one configuration. */
 export interface Deployment {
-  readonly configuration: Configuration;
+  readonly configuration: CompiledConfiguration;
   readonly certificates: Certificates;
 }
 

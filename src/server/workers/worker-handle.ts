@@ -2,19 +2,19 @@ import { type ChildProcess, fork, type SendHandle } from 'node:child_process';
 import { isSea } from 'node:sea';
 import { fileURLToPath } from 'node:url';
 import { deferred } from '../../base/promises.ts';
-import type { Member } from '../../cache/flush/rounds.ts';
-import type { FromHub } from '../../cache/messages.ts';
+import type { CacheWorker } from '../../cache/flush/rounds.ts';
+import type { FromCoordinator } from '../../cache/messages.ts';
 import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import type { FromPermitPool } from '../../render/admission/permit-messages.ts';
 import type { PermitHolder } from '../../render/admission/permit-pool.ts';
 import { type Call, type CallResult, type FromWorker, type ToWorker, WORKER_MARK } from './protocol.ts';
-import type { Coordinators } from './worker-pool.ts';
+import type { SharedState } from './worker-pool.ts';
 
 /** The result of a call that the worker never received, or died before answering. */
 export const UNDELIVERED: CallResult = { problem: 'a worker exited' };
 
 /** The primary's handle on one worker process. */
-export class WorkerHandle implements Member, PermitHolder {
+export class WorkerHandle implements CacheWorker, PermitHolder {
   /** True once it listens for messages; false if it died before that. */
   readonly ready: Promise<boolean>;
   /** Says how it ended. */
@@ -26,7 +26,7 @@ export class WorkerHandle implements Member, PermitHolder {
   private serial = 0;
   private isGone = false;
 
-  constructor({ hub, permits }: Coordinators, onReplaceMe: (cause: string) => void) {
+  constructor({ coordinator, permits }: SharedState, onReplaceMe: (cause: string) => void) {
     // The standalone binary is its own worker, and knows that by the mark.
     const main = isSea() ? process.execPath : fileURLToPath(new URL('./worker-main.js', import.meta.url));
     const execArgv = process.execArgv.filter((flag) =>
@@ -45,13 +45,13 @@ export class WorkerHandle implements Member, PermitHolder {
     };
     this.child.on('message', (message: FromWorker) => {
       if (message.kind === 'hello') ready.resolve(true);
-      else if (message.kind === 'cache') hub.receive(this, message.message);
+      else if (message.kind === 'cache') coordinator.receive(this, message.message);
       else if (message.kind === 'result') this.onResult(message.id, message.result);
       else if (this.isGone) return;
       else if (message.kind === 'permits') permits.receive(this, message.message);
       else onReplaceMe(message.cause);
     });
-    // An error with a process behind it is a closed channel, which its exit follows.
+    // If the process did start, an error means that its channel has closed, and its `exit` event follows.
     this.child.on('error', (error) => this.pid === undefined && end(error.message));
     this.child.once('exit', (code, signal) => end(signal ?? `status ${code}`));
   }
@@ -71,7 +71,7 @@ export class WorkerHandle implements Member, PermitHolder {
     return promise;
   }
 
-  send(message: FromHub): void {
+  send(message: FromCoordinator): void {
     this.post({ kind: 'cache', message });
   }
 
@@ -79,7 +79,7 @@ export class WorkerHandle implements Member, PermitHolder {
     this.post({ kind: 'permits', message });
   }
 
-  expel(): void {
+  kill(): void {
     this.child.kill('SIGKILL');
   }
 

@@ -1,5 +1,5 @@
-import type { Member } from '../../cache/flush/rounds.ts';
-import type { Hub } from '../../cache/hub.ts';
+import type { CacheCoordinator } from '../../cache/coordinator.ts';
+import type { CacheWorker } from '../../cache/flush/rounds.ts';
 import type { Logger } from '../../observe/log.ts';
 import type { TailFilter } from '../../observe/tail.ts';
 import type { Report } from '../../observe/worker-stats.ts';
@@ -10,8 +10,8 @@ import type { Deployment } from './runtime.ts';
 import { Worker } from './worker.ts';
 
 /** What the workers share, which the primary keeps. */
-export interface Coordinators {
-  readonly hub: Hub;
+export interface SharedState {
+  readonly coordinator: CacheCoordinator;
   readonly permits: PermitPool;
 }
 
@@ -30,31 +30,31 @@ export interface WorkerPool {
   stop(): Promise<void>;
 }
 
-/** One worker, in this process. It talks to the coordinators by the same messages as any other. */
+/** One worker, in this process. It talks to the primary by the same messages as any other. */
 export function inProcessPool(
   settings: Settings,
   hooks: SystemHooks,
   logger: Logger,
-  { hub, permits }: Coordinators,
+  { coordinator, permits }: SharedState,
 ): WorkerPool {
   let worker: Worker | undefined;
   let held: readonly Port[] = [];
-  const member: Member & PermitHolder = {
+  const member: CacheWorker & PermitHolder = {
     send: (message) => worker?.cache.receive(message),
     sendPermits: (message) => worker?.admission.receive(message),
-    expel: () => {},
+    kill: () => {},
   };
   return {
     restarts: 0,
     async start(deployment, ports) {
       held = ports;
       worker = new Worker(deployment, settings, hooks, logger, {
-        toHub: (message) => hub.receive(member, message),
+        toCoordinator: (message) => coordinator.receive(member, message),
         // A farm may ask its render for something while the worker is still being built.
         toPermitPool: (message) =>
           worker ? permits.receive(member, message) : queueMicrotask(() => permits.receive(member, message)),
       });
-      hub.join(member);
+      coordinator.join(member);
       for (const port of ports) await worker.acceptOn(port);
     },
     reload: async (deployment) => worker?.reload(deployment),

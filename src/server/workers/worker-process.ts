@@ -11,7 +11,7 @@ import type { Call, CallResult, DeploymentData, FromWorker, ToWorker } from './p
 import type { Deployment } from './runtime.ts';
 import { Worker } from './worker.ts';
 
-function send(message: FromWorker): void {
+function sendToPrimary(message: FromWorker): void {
   // If the primary is gone, this process is about to end too.
   process.send?.(message, undefined, undefined, () => {});
 }
@@ -33,8 +33,8 @@ export function runWorkerProcess(): void {
     const deployment = compile(data);
     logger = openLog(deployment.configuration, settings, hooks);
     worker = new Worker(deployment, settings, hooks, logger, {
-      toHub: (message) => send({ kind: 'cache', message }),
-      toPermitPool: (message) => send({ kind: 'permits', message }),
+      toCoordinator: (message) => sendToPrimary({ kind: 'cache', message }),
+      toPermitPool: (message) => sendToPrimary({ kind: 'permits', message }),
     });
   }
 
@@ -64,7 +64,7 @@ export function runWorkerProcess(): void {
     if (message.kind === 'cache') worker?.cache.receive(message.message);
     else if (message.kind === 'permits') worker?.admission.receive(message.message);
     else {
-      const reply = (result: CallResult): void => send({ kind: 'result', id: message.id, result });
+      const reply = (result: CallResult): void => sendToPrimary({ kind: 'result', id: message.id, result });
       const fail = (error: unknown): void => reply({ problem: describeError(error) });
       try {
         // The primary sends no other kind of handle.
@@ -77,11 +77,11 @@ export function runWorkerProcess(): void {
   onUncaughtError((error) => {
     if (!logger) process.exit(1);
     logger.notify('error', `an error was not caught, so this worker will be replaced: ${stackOf(error)}`, 'uncaught');
-    send({ kind: 'replace-me', cause: 'an uncaught error' });
+    sendToPrimary({ kind: 'replace-me', cause: 'an uncaught error' });
   });
   // A terminal or a service manager may signal every process. The primary acts on that for all, with its drain.
   for (const signal of ['SIGINT', 'SIGHUP']) process.on(signal, () => {});
-  process.on('SIGTERM', () => send({ kind: 'replace-me', cause: 'SIGTERM' }));
+  process.on('SIGTERM', () => sendToPrimary({ kind: 'replace-me', cause: 'SIGTERM' }));
   process.on('disconnect', () => process.exit(1));
-  send({ kind: 'hello' });
+  sendToPrimary({ kind: 'hello' });
 }

@@ -2,7 +2,7 @@ import type { Server as NetServer } from 'node:net';
 import { TaskQueue } from '../../base/task-queue.ts';
 import { TimeSlice } from '../../base/time-slice.ts';
 import { Cache } from '../../cache/cache.ts';
-import type { ToHub } from '../../cache/messages.ts';
+import type { ToCoordinator } from '../../cache/messages.ts';
 import { nameOf } from '../../config/any/model.ts';
 import type { Farm, FlushEvent, Services } from '../../farm/farm.ts';
 import { hostAndPort } from '../../http/address.ts';
@@ -38,7 +38,7 @@ function rendersOf({ name: farm, balancer }: Farm, now: number): RenderState[] {
 
 /** How a worker reaches the primary, which may be this very process. */
 export interface PrimaryLink {
-  toHub(message: ToHub): void;
+  toCoordinator(message: ToCoordinator): void;
   toPermitPool(message: ToPermitPool): void;
 }
 
@@ -50,7 +50,7 @@ export class Worker {
   private readonly parts: WorkerParts;
   private readonly frontend: Frontend;
   /** Only if there is an admin listener to show it. */
-  private readonly tally: WorkerStats | undefined;
+  private readonly stats: WorkerStats | undefined;
   private readonly servers: NetServer[] = [];
   private runtime: Runtime;
   private tail: TailBuffer | undefined;
@@ -71,13 +71,13 @@ export class Worker {
       workers,
       mostPerWorker: budget.renderRequests,
     };
-    this.tally = settings.admin && new WorkerStats();
+    this.stats = settings.admin && new WorkerStats();
     this.cache = new Cache({
       clock,
       notify,
       memoryBytes: settings.memoryBytes / workers,
       isOnlyWorker: workers === 1,
-      toHub: primary.toHub,
+      toCoordinator: primary.toCoordinator,
     });
     this.admission = new Admission(limits, clock, primary.toPermitPool, (address, reason) =>
       this.onQueueRefusal(address, reason),
@@ -99,7 +99,7 @@ export class Worker {
     const { handler, policy } = this.runtime;
     this.frontend = new Frontend(handler, policy.isTrustedProxy, clock, notify, (event) => {
       logger.request(event);
-      this.tally?.request(event);
+      this.stats?.request(event);
       this.tail?.add(event, clock.now());
     });
     this.frontend.mostUrlBytes = this.runtime.mostUrlBytes;
@@ -111,7 +111,7 @@ export class Worker {
       timeouts,
       policy,
       maxConnections: Math.min(share, budget.connections),
-      onDropped: (reason) => this.tally?.dropped(reason),
+      onDropped: (reason) => this.stats?.dropped(reason),
     });
   }
 
@@ -130,7 +130,7 @@ export class Worker {
     this.frontend.handler = next.handler;
     this.frontend.mostUrlBytes = next.mostUrlBytes;
     this.listener.policy = next.policy;
-    this.cache.forgetVerdicts();
+    this.cache.forgetUncacheable();
   }
 
   reopenLogs(): void {
@@ -143,7 +143,7 @@ export class Worker {
     this.tail = filters.length > 0 ? new TailBuffer(filters) : undefined;
     const now = this.parts.services.clock.now();
     return {
-      ...(this.tally ?? new WorkerStats()).drain(),
+      ...(this.stats ?? new WorkerStats()).drain(),
       tails,
       renders: this.runtime.farms.flatMap((farm) => rendersOf(farm, now)),
       queues: new Map([...this.admission.queues].map(([address, { length }]) => [address, length])),
@@ -171,7 +171,7 @@ export class Worker {
 
   private onQueueRefusal(address: string, reason: QueueRefusal): void {
     const why = reason === 'full' ? 'its queue is full' : '--render-wait has passed';
-    this.tally?.queueRefusal(address, reason);
+    this.stats?.queueRefusal(address, reason);
     this.logger.notify(
       'warn',
       `a request to ${address} was turned away: it is at --render-limit, and ${why}`,
@@ -180,7 +180,7 @@ export class Worker {
   }
 
   private onFlush(event: FlushEvent): void {
-    this.tally?.flush(event, this.parts.services.clock.now());
+    this.stats?.flush(event, this.parts.services.clock.now());
     this.logger.flush(event);
   }
 }

@@ -32,7 +32,7 @@ import { staticFiles } from '../modules/static-files.ts';
 import { READS_SCRIPT_URL, reportUnfinishedRewrite, rewrite, ruleSetOf } from '../rewrite/rewrite.ts';
 import { openSection } from '../sections.ts';
 import { DOCUMENT_ROOT } from '../urls.ts';
-import { DirectiveError, failClosed, type Inputs, type Module, someWords, type Use } from './module.ts';
+import { DirectiveError, type DirectiveUse, failClosed, type Inputs, type Module, someWords } from './module.ts';
 import { Scope } from './scope.ts';
 import { reportPartlyHonoured, reportUnknown } from './unsupported.ts';
 
@@ -76,13 +76,13 @@ export interface SiteConfig {
   readonly managedMaps: ManagedMapSources;
 }
 
-type Where = Pick<Use, 'scope' | 'server' | 'section' | 'limit'>;
+type Where = Pick<DirectiveUse, 'scope' | 'server' | 'section' | 'limit'>;
 
 class Compiler {
   readonly main = new Scope();
   readonly virtual: (Omit<Host, 'aliases'> & { readonly place: Place })[] = [];
-  readonly skipped: Use[] = [];
-  readonly rewriteUses: Use[] = [];
+  readonly skipped: DirectiveUse[] = [];
+  readonly rewriteUses: DirectiveUse[] = [];
   firstHandler: Place | undefined;
   namesConfig = false;
 
@@ -91,7 +91,7 @@ class Compiler {
   readAll(directives: readonly Directive[], where: Where): void {
     for (const { name, text: written, place, children } of directives) {
       const text = textToBytes(written);
-      const use: Use = { name, text, words: splitWords(text), place, ...where, inputs: this.inputs };
+      const use: DirectiveUse = { name, text, words: splitWords(text), place, ...where, inputs: this.inputs };
       if (/SCRIPT_UR[LI]/i.test(text)) this.main.set(READS_SCRIPT_URL, true);
       if (/[{:'=!]MATCH_\w/.test(text)) failClosed(use, "A rule that reads a section's named groups may be one that");
       try {
@@ -105,7 +105,7 @@ class Compiler {
     }
   }
 
-  private readDirective(use: Use): void {
+  private readDirective(use: DirectiveUse): void {
     const key = use.name.toLowerCase();
     if (key === 'sethandler' && use.words[0] === DISPATCHER_HANDLER) this.firstHandler ??= use.place;
     this.namesConfig ||= key === 'dispatcherconfig';
@@ -116,7 +116,7 @@ class Compiler {
     else if (reportUnknown(use, NAMES)) this.skipped.push(use);
   }
 
-  private readSection(use: Use, children: readonly Directive[]): void {
+  private readSection(use: DirectiveUse, children: readonly Directive[]): void {
     const { scope, server, section, limit } = use;
     const key = use.name.toLowerCase();
     if (key === 'virtualhost') {

@@ -2,7 +2,7 @@ import { readFileSync, statSync } from 'node:fs';
 import { decodeText } from '../../config/sources.ts';
 import { textToBytes } from '../../http/escape.ts';
 
-const RECHECK_MS = 1000;
+const REREAD_AFTER_MS = 1000;
 
 /**
  * A file that is read again when it changes, as httpd does with maps and passwords. A missing file counts as empty,
@@ -17,7 +17,7 @@ export function liveFile<Content>(
   let checkedAt = Number.NEGATIVE_INFINITY;
   let version = '';
   return (now) => {
-    if (Math.abs(now - checkedAt) < RECHECK_MS) return content;
+    if (Math.abs(now - checkedAt) < REREAD_AFTER_MS) return content;
     checkedAt = now;
     try {
       const { mtimeMs, size, ino } = statSync(path);

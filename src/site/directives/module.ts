@@ -1,3 +1,5 @@
+// What an Apache module declares, and the helpers with which it reads a directive's arguments.
+
 import type { DispatcherConfig } from '../../config/any/model.ts';
 import type { Diagnostics, Place } from '../../config/diagnostics.ts';
 import type { ConfigFiles } from '../../config/files.ts';
@@ -31,7 +33,7 @@ export interface Enclosure {
 }
 
 /** One directive, where it stands. Its text holds one byte a character, as requests do. */
-export interface Use {
+export interface DirectiveUse {
   readonly name: string;
   readonly text: string;
   readonly words: readonly string[];
@@ -47,7 +49,7 @@ export interface Use {
 }
 
 /** Reads a directive into its scope. Throws `DirectiveError` or `PatternError`. */
-export type Reader = (use: Use) => void;
+export type Reader = (use: DirectiveUse) => void;
 
 /** One Apache module: its name, and its directives as they are spelled. */
 export interface Module {
@@ -60,7 +62,7 @@ export class DirectiveError extends Error {}
 /** Where an access rule stands that cannot be honoured. No later section opens it again. */
 export const CLOSED = setting<Place | undefined>(undefined);
 
-export function failClosed({ scope, place, inputs }: Use, what: string): void {
+export function failClosed({ scope, place, inputs }: DirectiveUse, what: string): void {
   scope.set(CLOSED, place);
   const message = `${what} restricts access and is not supported, so every request in its scope is answered with 403`;
   inputs.diagnostics.warning(
@@ -71,28 +73,28 @@ export function failClosed({ scope, place, inputs }: Use, what: string): void {
   );
 }
 
-export function warnUnsupported({ place, inputs }: Use, what: string, fix?: string): void {
+export function warnUnsupported({ place, inputs }: DirectiveUse, what: string, fix?: string): void {
   inputs.diagnostics.warning('directive-unsupported', place, `${what} is not supported, and has no effect`, fix);
 }
 
 /** For what changes no answer here, and so needs no action. */
-export function noteNoEffect({ place, inputs }: Use, what: string, why: string): void {
+export function noteNoEffect({ place, inputs }: DirectiveUse, what: string, why: string): void {
   inputs.diagnostics.note('no-effect', place, `${what} has no effect: ${why}`);
 }
 
 /** The words of a directive, of which there must be this many. */
-export function wordsOf({ words }: Use, least: number, most = least): readonly string[] {
+export function wordsOf({ words }: DirectiveUse, least: number, most = least): readonly string[] {
   if (words.length >= least && words.length <= most) return words;
   const range =
     most === least ? `${least}` : most === Number.POSITIVE_INFINITY ? `${least} or more` : `${least} to ${most}`;
   throw new DirectiveError(`it takes ${range} argument${range === '1' ? '' : 's'}, not ${words.length}`);
 }
 
-export function someWords(use: Use, least = 1): readonly string[] {
+export function someWords(use: DirectiveUse, least = 1): readonly string[] {
   return wordsOf(use, least, Number.POSITIVE_INFINITY);
 }
 
-export function onlyWord(use: Use): string {
+export function onlyWord(use: DirectiveUse): string {
   return wordsOf(use, 1)[0] ?? '';
 }
 
@@ -113,16 +115,16 @@ export function onOff(key: Setting<boolean>): Reader {
 }
 
 /** Reads a directive with one argument. */
-export function single<T>(key: Setting<T>, read: (word: string, use: Use) => T): Reader {
+export function single<T>(key: Setting<T>, read: (word: string, use: DirectiveUse) => T): Reader {
   return (use) => use.scope.set(key, read(onlyWord(use), use));
 }
 
 /** A path of the configuration, on this machine. */
-export function pathOf(word: string, { inputs }: Use): string {
+export function pathOf(word: string, { inputs }: DirectiveUse): string {
   return inputs.httpd.root.locate(bytesToText(word));
 }
 
-export function readPem(word: string, use: Use): string {
+export function readPem(word: string, use: DirectiveUse): string {
   const path = pathOf(word, use);
   try {
     return use.inputs.files.read(path).toString();
@@ -133,7 +135,7 @@ export function readPem(word: string, use: Use): string {
   }
 }
 
-export function compileRegex(pattern: string, caseless: boolean, { inputs, place }: Use): Regex {
+export function compileRegex(pattern: string, caseless: boolean, { inputs, place }: DirectiveUse): Regex {
   const regex = compilePcre(pattern, caseless);
   if (!regex.isLinear) {
     const message =

@@ -1,4 +1,9 @@
-/** One thing that a module can be told in a server, a virtual host or a section, and how an inner value joins an outer one. */
+// Holds what the directives of a server, virtual host or section say, like httpd's per-directory configuration.
+
+/**
+ * The key of one configurable value, with its default and the way in which an inner scope's value merges with an outer
+ * one's.
+ */
 export interface Setting<T> {
   readonly slot: number;
   readonly initial: T;
@@ -25,7 +30,7 @@ export function tableSetting<Key, Value>(): Setting<ReadonlyMap<Key, Value>> {
 /** Visitors choose which sections apply together, so only so many combinations are kept. */
 const MOST_KEPT_MERGES = 4096;
 
-/** What was said in one section, or in several merged. It does not change once the configuration is compiled. */
+/** The settings of one section, or of several merged. It does not change once the configuration is compiled. */
 export class Scope {
   private readonly merges = new Map<Scope, Scope>();
 
@@ -43,7 +48,7 @@ export class Scope {
     this.values[slot] = value;
   }
 
-  /** The value said in this very scope, made on first use. For building it up in place. */
+  /** Returns this scope's own value, which is made on first use. The caller may add to it in place. */
   own<T>(key: Setting<T>, make: () => T): T {
     if (this.values[key.slot] === undefined) this.set(key, make());
     return this.get(key);
@@ -59,7 +64,7 @@ export class Scope {
     this.set(key, new Map(this.get(key)).set(name, value));
   }
 
-  /** Takes over what `inner` says, but for one setting. */
+  /** Merges `inner` into this scope in place, leaving one setting out. */
   absorb(inner: Scope, except: Setting<unknown>): void {
     for (const { slot } of settings) if (slot !== except.slot) this.values[slot] = this.joined(slot, inner);
   }

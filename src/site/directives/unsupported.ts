@@ -1,8 +1,10 @@
+// Reports the directives that are unknown, misspelt, misplaced or only partly honoured.
+
 import { distance } from 'fastest-levenshtein';
 import { nearestName } from '../../config/diagnostics.ts';
 import { RESTRICTS_ACCESS } from '../../config/httpd/conditions.ts';
 import { accepts } from '../../config/overlay.ts';
-import { failClosed, noteNoEffect, type Use, warnUnsupported } from './module.ts';
+import { type DirectiveUse, failClosed, noteNoEffect, warnUnsupported } from './module.ts';
 
 /** About httpd's own processes, files and index pages, of which there are none here. */
 const MEANINGLESS = new RegExp(
@@ -28,7 +30,7 @@ const CLOSE_TO_OURS = /^(?:SSLCACertificateFile|SSLProxy\w+|Protocols?|SetInputF
 const ACCESS_DIRECTIVES = /^(?:Require|Order|Allow|Deny|Satisfy|Auth)/;
 
 /** Reports a directive that no module declares. Returns true if it is merely one without a meaning here. */
-export function reportUnknown(use: Use, known: readonly string[]): boolean {
+export function reportUnknown(use: DirectiveUse, known: readonly string[]): boolean {
   const { name, text } = use;
   if (MEANINGLESS.test(name) || /^(?:UserDir disabled|SecRuleEngine (?:Off|DetectionOnly))$/i.test(`${name} ${text}`))
     return true;
@@ -76,7 +78,7 @@ const STEERING_VARIABLES =
   /(?:^|[\s"=,[])(force-gzip|gzip-only-text\/html|force-no-vary|nokeepalive|no-cache|downgrade-1\.0|force-response-1\.0|force-proxy-request-1\.0|proxy-[a-z-]+|no-proxy|suppress-error-charset)(?![\w-])/i;
 
 /** Reports a known directive whose place or arguments are not honoured. */
-export function reportPartlyHonoured(use: Use, isInMainServer: boolean): void {
+export function reportPartlyHonoured(use: DirectiveUse, isInMainServer: boolean): void {
   const { name, text, section, place, inputs } = use;
   const home =
     NOT_IN_A_HOST.test(name) && !isInMainServer

@@ -18,7 +18,7 @@ import { type Text, testFile, VARIABLES } from './variables.ts';
 
 export type Condition = (exchange: Exchange) => boolean;
 
-const MAX_DEPTH = 64;
+const MAX_EXPRESSION_DEPTH = 64;
 const ESCAPES: Readonly<Record<string, string>> = { n: '\n', r: '\r', t: '\t', b: '\b', f: '\f' };
 
 /** Each takes the order of its operands: negative, zero or positive. */
@@ -89,7 +89,8 @@ class Parser {
   }
 
   private nested<T>(parse: () => T): T {
-    if (++this.depth > MAX_DEPTH) throw new DirectiveError(`the expression is nested over ${MAX_DEPTH} deep`);
+    if (++this.depth > MAX_EXPRESSION_DEPTH)
+      throw new DirectiveError(`the expression is nested over ${MAX_EXPRESSION_DEPTH} deep`);
     const result = parse();
     this.depth--;
     return result;

@@ -1,3 +1,5 @@
+// The variables, functions and operators of httpd's expression language.
+
 import { createHash } from 'node:crypto';
 import { intern, memoize } from '../../base/memo.ts';
 import type { VariableValues } from '../../config/variables.ts';

@@ -1,8 +1,8 @@
-import { derived } from '../../base/memo.ts';
+import { memoizePerObject } from '../../base/memo.ts';
 import type { Place } from '../../config/diagnostics.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { LiteralIndex } from '../../pattern/literal-index.ts';
-import { type Regex, substitute } from '../../pattern/pcre.ts';
+import { expandCaptures, type Regex } from '../../pattern/pcre.ts';
 import {
   compileRegex,
   DirectiveError,
@@ -19,13 +19,13 @@ import type { Text } from '../expression/variables.ts';
 import { escapeUri, ownOrigin, prefixLength } from '../urls.ts';
 import { SUPPLIED_FILES } from './static-files.ts';
 
-interface Mapping {
+interface PathMapping {
   readonly from: string | Regex;
   readonly to: string;
   readonly place: Place;
 }
 
-interface Redirect extends Mapping {
+interface Redirect extends PathMapping {
   readonly status: number;
 }
 
@@ -35,11 +35,11 @@ const SECTION_REDIRECTS = listSetting<Redirect>('inner');
 const WHOLE_REDIRECT = setting<{ readonly status: number; readonly to: Text; readonly place: Place } | undefined>(
   undefined,
 );
-const ALIASES = listSetting<Mapping & { readonly isScript: boolean }>('inner');
+const ALIASES = listSetting<PathMapping & { readonly isScript: boolean }>('inner');
 
 /** An alias in a `<Location>`, which maps all of it to one file unless `AliasPreservePath` is on. */
 const WHOLE_ALIAS = setting<
-  (Mapping & { readonly from: string; readonly value: Text; readonly isScript: boolean }) | undefined
+  (PathMapping & { readonly from: string; readonly value: Text; readonly isScript: boolean }) | undefined
 >(undefined);
 const PRESERVES_PATH = setting(false);
 
@@ -119,16 +119,16 @@ export const alias: Module = {
   },
 };
 
-const indexOf = derived(
+const redirectIndexOf = memoizePerObject(
   (list: readonly Redirect[]) =>
     new LiteralIndex(list.map(({ from }) => (typeof from === 'string' ? [from.toLowerCase()] : from.literals))),
 );
 
-function follow({ from, to }: Mapping, uri: string, escapeRest: (text: string) => string): string | undefined {
+function follow({ from, to }: PathMapping, uri: string, escapeRest: (text: string) => string): string | undefined {
   if (typeof from === 'string')
     return prefixLength(from, uri) < 0 ? undefined : to + escapeRest(uri.slice(from.length));
   const captures = from.exec(uri);
-  return captures && substitute(to, captures);
+  return captures && expandCaptures(to, captures);
 }
 
 function redirectTo(exchange: Exchange, status: number, url: string, place: Place): Stop {
@@ -148,7 +148,7 @@ export function findRedirect(exchange: Exchange, level: 'server' | 'section'): S
   if (whole) return redirectTo(exchange, whole.status, escapePathOf(whole.to(exchange)), whole.place);
   const list = level === 'server' ? exchange.server.get(SERVER_REDIRECTS) : exchange.scope.get(SECTION_REDIRECTS);
   if (list.length === 0) return undefined;
-  for (const position of indexOf(list).candidates(exchange.uri)) {
+  for (const position of redirectIndexOf(list).candidates(exchange.uri)) {
     const redirect = list[position];
     const url = redirect && follow(redirect, exchange.uri, escapeUri);
     if (redirect && url !== undefined)
@@ -165,7 +165,7 @@ export function findRedirect(exchange: Exchange, level: 'server' | 'section'): S
 function mapTo(
   exchange: Exchange,
   filename: string,
-  { to, isScript, place }: Mapping & { readonly isScript: boolean },
+  { to, isScript, place }: PathMapping & { readonly isScript: boolean },
 ): true {
   exchange.filename = filename;
   exchange.root = to.replace(/[^/]*(?:\$\d|%\{).*/s, '').replace(/\/$/, '');

@@ -1,3 +1,5 @@
+// The directives of httpd's core, such as `ServerName`, `ErrorDocument` and the limits on requests.
+
 import { join } from 'node:path';
 import { intern } from '../../base/memo.ts';
 import type { Level } from '../../base/notify.ts';
@@ -10,13 +12,13 @@ import type { Pattern } from '../../pattern/pattern.ts';
 import {
   choice,
   DirectiveError,
+  type DirectiveUse,
   failClosed,
   type Module,
   noteNoEffect,
   pathOf,
   single,
   someWords,
-  type Use,
   warnUnsupported,
   wholeNumber,
   wordsOf,
@@ -67,7 +69,7 @@ const OPTIONS = {
   MultiViews: 'a file is found only by its full name',
 };
 
-function readOptions(use: Use): void {
+function readOptions(use: DirectiveUse): void {
   const words = use.words.map((word) => word.toLowerCase());
   for (const word of words) {
     const why = choice(word.replace(/^[+-]/, ''), OPTIONS);
@@ -78,7 +80,7 @@ function readOptions(use: Use): void {
     use.scope.set(ALLOWS_INCLUDES, mention !== undefined && !mention.startsWith('-'));
 }
 
-function readErrorDocument(use: Use): void {
+function readErrorDocument(use: DirectiveUse): void {
   const [status = '', target = ''] = wordsOf(use, 2);
   const kind = target.includes(' ')
     ? 'text'
@@ -91,7 +93,7 @@ function readErrorDocument(use: Use): void {
   use.scope.put(ERROR_DOCUMENTS, wholeNumber(status), target.toLowerCase() === 'default' ? undefined : { kind, value });
 }
 
-function readHandler(word: string, use: Use): string {
+function readHandler(word: string, use: DirectiveUse): string {
   const handler = word.toLowerCase().replace(/^(?:none|default-handler)$/, '');
   if (handler !== '' && handler !== DISPATCHER_HANDLER) {
     use.inputs.diagnostics.warning(
@@ -104,7 +106,7 @@ function readHandler(word: string, use: Use): string {
 }
 
 /** `.htaccess` files are not read, and one may well hold an access rule. */
-function readAllowOverride(use: Use): void {
+function readAllowOverride(use: DirectiveUse): void {
   const { section, inputs } = use;
   const allows = someWords(use)[0]?.toLowerCase() !== 'none';
   use.scope.set(ALLOWS_OVERRIDES, allows);
@@ -115,7 +117,7 @@ function readAllowOverride(use: Use): void {
     warnUnsupported(use, 'AllowOverride', 'Files below a .htaccess get 403; move what it says into the configuration.');
 }
 
-function readHeadLimit(word: string, { name, place, inputs }: Use): number {
+function readHeadLimit(word: string, { name, place, inputs }: DirectiveUse): number {
   const bytes = wholeNumber(word);
   if (bytes > MAX_HEAD_BYTES)
     inputs.diagnostics.warning(
@@ -127,7 +129,7 @@ function readHeadLimit(word: string, { name, place, inputs }: Use): number {
 }
 
 /** Two modules' levels are raised from here. The server's own is set by `DispatcherLogLevel` or `--log-level`. */
-function readLogLevel(use: Use): void {
+function readLogLevel(use: DirectiveUse): void {
   for (const word of someWords(use)) {
     const [, module = '', level = ''] =
       /^(?:mod_)?(dispatcher|rewrite)(?:_module|\.c)?:(\w+)$/.exec(word.toLowerCase()) ?? [];

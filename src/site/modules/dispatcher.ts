@@ -1,3 +1,5 @@
+// The `Dispatcher*` directives of Adobe's module, and the request that a farm is handed.
+
 import type { Level } from '../../base/notify.ts';
 import type { DispatcherConfig } from '../../config/any/model.ts';
 import { escapePath } from '../../http/escape.ts';
@@ -30,7 +32,7 @@ const KEEP_ALIVE_SECONDS = setting<number | undefined>(undefined);
 const LOG = setting<string | undefined>(undefined);
 const LOG_LEVEL = setting<Level | undefined>(undefined);
 const AUTHORITIES = setting<string | undefined>(undefined);
-const CERTIFICATE = setting<string | undefined>(undefined);
+const CLIENT_CERTIFICATE = setting<string | undefined>(undefined);
 const CHECKS_NAME = setting(true);
 
 const MOST_CARRIED_WORDS = 16;
@@ -72,7 +74,7 @@ export const dispatcher: Module = {
       }),
     ),
     DispatcherCACertificateFile: single(AUTHORITIES, readPem),
-    DispatcherCertificateFile: single(CERTIFICATE, readPem),
+    DispatcherCertificateFile: single(CLIENT_CERTIFICATE, readPem),
     DispatcherCheckPeerCN: onOff(CHECKS_NAME),
   },
 };
@@ -91,7 +93,7 @@ export interface ModuleOptions {
 }
 
 export function moduleOptions(scope: Scope): ModuleOptions {
-  const own = scope.get(CERTIFICATE) || undefined;
+  const own = scope.get(CLIENT_CERTIFICATE) || undefined;
   // Authorities that could not be read must not mean the system's: then none is trusted.
   const ca = scope.get(AUTHORITIES)?.replace(/^$/, 'none');
   return {
@@ -168,7 +170,7 @@ export function requestForFarm(exchange: Exchange): Request | Stop {
   if ('problem' in host) return stop(400);
   // The render is told of the client that mod_remoteip found, whose entry has left X-Forwarded-For.
   const peer = client === request.client ? request.peer : { ...request.peer, address: client };
-  const { method, protocol, rawTarget, scheme, body, purpose, journal } = request;
+  const { method, protocol, rawTarget, scheme, body, purpose, notes } = request;
   // Spelled out, in the order of `admit`: a spread would give the farm's code a second shape of object to tell apart.
   return {
     method,
@@ -182,6 +184,6 @@ export function requestForFarm(exchange: Exchange): Request | Stop {
     client: request.client,
     peer,
     purpose,
-    journal,
+    notes,
   };
 }

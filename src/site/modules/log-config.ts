@@ -1,9 +1,9 @@
 import { isAbsolute } from 'node:path';
 import strftime from 'strftime';
-import { derived, memoizeNumber } from '../../base/memo.ts';
+import { memoizeNumber, memoizePerObject } from '../../base/memo.ts';
 import { underRoot } from '../../config/any/values.ts';
-import type { Finished } from '../../http/journal.ts';
-import { type Module, noteNoEffect, pathOf, type Use, wordsOf } from '../directives/module.ts';
+import type { Finished } from '../../http/request-notes.ts';
+import { type DirectiveUse, type Module, noteNoEffect, pathOf, wordsOf } from '../directives/module.ts';
 import { type Scope, setting, tableSetting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
 import { type Condition, compileClause } from '../expression/parser.ts';
@@ -30,7 +30,7 @@ const STOCK_FORMATS = new Map([
 
 const FORMAT_PART = /%([<>!\d,]*)(?:\{([^}]*)\})?[<>]?(.)|[^%]+/gs;
 
-function reportUnknownFields(format: string, use: Use): void {
+function reportUnknownFields(format: string, use: DirectiveUse): void {
   for (const [text, , argument = '', letter] of format.matchAll(FORMAT_PART))
     if (letter !== undefined && !fieldOf(letter, argument)) noteNoEffect(use, text, 'it is logged as "-"');
 }
@@ -40,7 +40,7 @@ const FORMATS = tableSetting<string, string>();
 const ACCESS_LOGS = setting<readonly AccessLog[]>([]);
 
 /** Undefined for a pipe, a relative path or one in a project's folder: those go to our log. */
-export function logTarget(word: string, use: Use): string | undefined {
+export function logTarget(word: string, use: DirectiveUse): string | undefined {
   const { cacheRoot, httpd } = use.inputs;
   if (!isAbsolute(word) || /^\/(?:dev\/std|proc\/self\/)/.test(word)) return undefined;
   const path = pathOf(word, use);
@@ -76,7 +76,7 @@ export const logConfig: Module = {
 
 function dispatcherNote(name: string): LogField {
   return (exchange, { status }) => {
-    const { target, outcome, farm, render } = exchange.request.journal;
+    const { target, outcome, farm, render } = exchange.request.notes;
     if (handlerOf(exchange) !== 'dispatcher-handler' || farm === undefined) return undefined;
     if (name === 'status') return outcome === 'none' || outcome === 'purge' ? status : undefined;
     return name === 'uri'
@@ -169,7 +169,7 @@ function compileFormat(format: string): (exchange: Exchange, finished: Finished)
   };
 }
 
-const writersOf = derived((server: Scope) =>
+const writersOf = memoizePerObject((server: Scope) =>
   server.get(ACCESS_LOGS).map(({ format, ...log }) => {
     const name = format.toLowerCase();
     return { ...log, line: compileFormat(server.get(FORMATS).get(name) ?? STOCK_FORMATS.get(name) ?? format) };

@@ -1,16 +1,16 @@
 import type { Place } from '../../config/diagnostics.ts';
 import { escapePath } from '../../http/escape.ts';
 import { resolveSegments } from '../../http/url.ts';
-import { type Regex, substitute } from '../../pattern/pcre.ts';
+import { expandCaptures, type Regex } from '../../pattern/pcre.ts';
 import {
   compileRegex,
   DirectiveError,
+  type DirectiveUse,
   type Module,
   noteNoEffect,
   type Reader,
   single,
   someWords,
-  type Use,
   warnUnsupported,
   wordsOf,
 } from '../directives/module.ts';
@@ -55,7 +55,7 @@ function readDuration(word: string): number {
 const POOL_OPTIONS =
   /^(?:min|max|smax|hmax|ttl|acquire|retry|keepalive|disablereuse|enablereuse|addressttl|ping|flushpackets|flushwait|iobuffersize|receivebuffersize|responsefieldsize|upgrade)=/i;
 
-function readTimeouts(options: readonly string[], use: Use): RuleTimeouts {
+function readTimeouts(options: readonly string[], use: DirectiveUse): RuleTimeouts {
   for (const option of options.filter((each) => !/^(?:nocanon$|(?:connection)?timeout=)/i.test(each))) {
     if (POOL_OPTIONS.test(option)) noteNoEffect(use, option, 'connections are kept and renewed as needed');
     else warnUnsupported(use, `The option ${option}`);
@@ -83,7 +83,7 @@ function timeoutsFor({ server }: Exchange, url: string, own: RuleTimeouts | unde
 const ORIGIN = /^(?:https?|wss?):\/\/(?:[\w.-]+|\[[\da-f:.]+\])(?::\d+)?/i;
 
 /** In a `<Location>` the local path is the section's. */
-export function localAndRest(use: Use): string[] {
+export function localAndRest(use: DirectiveUse): string[] {
   if (use.section && use.section.kind !== 'location')
     throw new DirectiveError('it belongs in a server or a <Location>');
   return use.section ? [use.section.path, ...someWords(use)] : [...someWords(use, 2)];
@@ -195,7 +195,7 @@ function applyPass(
     return (
       captures &&
       (/\$\d/.test(to)
-        ? substitute(
+        ? expandCaptures(
             to,
             captures.map((group) => spell(group ?? '')),
           )

@@ -1,6 +1,6 @@
 import { intern } from '../../base/memo.ts';
-import { type Captures, substitute } from '../../pattern/pcre.ts';
-import { compileRegex, type Module, type Reader, someWords, type Use } from '../directives/module.ts';
+import { type Captures, expandCaptures } from '../../pattern/pcre.ts';
+import { compileRegex, type DirectiveUse, type Module, type Reader, someWords } from '../directives/module.ts';
 import { listSetting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
 import { NO_CAPTURES } from '../exchange.ts';
@@ -8,10 +8,10 @@ import { keyOf } from '../expression/environment.ts';
 import { compileCondition } from '../expression/parser.ts';
 import { VARIABLES } from '../expression/variables.ts';
 
-type Rule = (exchange: Exchange) => void;
+type AssignmentRule = (exchange: Exchange) => void;
 
-const SERVER_RULES = listSetting<Rule>();
-const SECTION_RULES = listSetting<Rule>();
+const SERVER_ASSIGNMENTS = listSetting<AssignmentRule>();
+const SECTION_ASSIGNMENTS = listSetting<AssignmentRule>();
 
 const ADDS_TO_VARY = /(?:req|http)\s*[(:]|%\{HTTP_(?!HOST)/i;
 
@@ -27,7 +27,11 @@ const ATTRIBUTES = new Map(
 );
 
 /** `match` gives the groups of a match. A rule that sets nothing that is read, and adds nothing to `Vary`, is left out. */
-function addRule(use: Use, assignments: readonly string[], match: (exchange: Exchange) => Captures | undefined): void {
+function addRule(
+  use: DirectiveUse,
+  assignments: readonly string[],
+  match: (exchange: Exchange) => Captures | undefined,
+): void {
   const changes = assignments
     .map((assignment) => {
       const [, not, name = '', value] = /^(!?)([^=]*)(?:=(.*))?$/s.exec(assignment) ?? [];
@@ -37,17 +41,17 @@ function addRule(use: Use, assignments: readonly string[], match: (exchange: Exc
     })
     .filter(({ key }) => use.inputs.isVariableRead(key));
   if (changes.length === 0 && !ADDS_TO_VARY.test(use.text)) return;
-  use.scope.append(use.section ? SECTION_RULES : SERVER_RULES, (exchange) => {
+  use.scope.append(use.section ? SECTION_ASSIGNMENTS : SERVER_ASSIGNMENTS, (exchange) => {
     const captures = match(exchange);
     if (!captures) return;
     for (const { key, value, isPlain } of changes) {
-      exchange.env.set(key, value === undefined || isPlain ? value : substitute(value, captures));
+      exchange.env.set(key, value === undefined || isPlain ? value : expandCaptures(value, captures));
     }
   });
 }
 
 /** The attribute is a header's name, or a regex for names. */
-function headerOf(written: string, caseless: boolean, use: Use): (exchange: Exchange) => string | undefined {
+function headerOf(written: string, caseless: boolean, use: DirectiveUse): (exchange: Exchange) => string | undefined {
   const plain = /^[\w-]*$/.test(written) ? written : caseless ? /^\^([\w-]+)\$$/.exec(written)?.[1] : undefined;
   if (plain !== undefined) {
     const key = keyOf(plain);
@@ -93,6 +97,8 @@ export const setenvif: Module = {
 
 /** The server's rules run before rewriting, and a section's after it. */
 export function setVariablesIf(exchange: Exchange, level: 'server' | 'section'): undefined {
-  for (const rule of level === 'server' ? exchange.server.get(SERVER_RULES) : exchange.scope.get(SECTION_RULES))
+  for (const rule of level === 'server'
+    ? exchange.server.get(SERVER_ASSIGNMENTS)
+    : exchange.scope.get(SECTION_ASSIGNMENTS))
     rule(exchange);
 }

@@ -51,7 +51,7 @@ export function findIndex(exchange: Exchange, needNotExist: boolean): string | S
 }
 
 /** The file's real path, if it exists. One that a link leads out of its root is forbidden. */
-function locate({ filename, root }: Exchange): string | Stop {
+function realPathOf({ filename, root }: Exchange): string | Stop {
   try {
     const [path, top] = [realpathSync(bytesToText(filename)), realpathSync(bytesToText(root))];
     if (path !== top && !path.startsWith(`${top.replace(/\/$/, '')}/`)) return stop(403);
@@ -78,7 +78,7 @@ export function serveFile(exchange: Exchange): Reply | Stop {
   const supplied = exchange.scope.get(SUPPLIED_FILES).get(exchange.filename);
   if (supplied)
     return { status: 200, headers: withType(exchange, HeaderList.EMPTY), body: { kind: 'bytes', bytes: supplied } };
-  const path = needsHandler(exchange) ? stop(404) : isBelowHtaccess(exchange) ? stop(403) : locate(exchange);
+  const path = needsHandler(exchange) ? stop(404) : isBelowHtaccess(exchange) ? stop(403) : realPathOf(exchange);
   if (typeof path !== 'string') return path;
   let fd: number | undefined;
   try {

@@ -1,4 +1,6 @@
-import { derived } from '../../base/memo.ts';
+// Runs a list of rewrite rules against a request.
+
+import { memoizePerObject } from '../../base/memo.ts';
 import { httpDate } from '../../http/date.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { LiteralIndex } from '../../pattern/literal-index.ts';
@@ -22,8 +24,11 @@ export interface Rewritten {
   readonly trustedStart: string | undefined;
 }
 
-/** A rule that fails still acts if it heads a chain, and a negated one matches what lacks its text. */
-const indexOf = derived(
+/**
+ * Two kinds of rule must always be tried: one that starts a chain, since its failure skips the chain, and a negated
+ * one.
+ */
+const ruleIndexOf = memoizePerObject(
   (rules: readonly RewriteRule[]) =>
     new LiteralIndex(rules.map((rule) => (rule.negated || rule.isChained ? [] : rule.regex.literals))),
 );
@@ -83,7 +88,7 @@ function applyEffects(rule: RewriteRule, matching: Matching): void {
 }
 
 /** Undefined if a `%3F` of the visitor's would become the `?` that starts the query. */
-function substitute(rule: RewriteRule, template: Template, matching: Matching): string | undefined {
+function applySubstitution(rule: RewriteRule, template: Template, matching: Matching): string | undefined {
   let text = '';
   for (const part of template) {
     const raw = part.value(matching);
@@ -121,7 +126,7 @@ export function applyRules(
 ): Rewritten | Stop | undefined {
   const subjectNow = (): string =>
     folder && exchange.filename.startsWith(folder) ? exchange.filename.slice(folder.length) : exchange.filename;
-  const index = indexOf(rules);
+  const index = ruleIndexOf(rules);
   const isInclude = exchange.cause.kind === 'include';
   let result: Rewritten | undefined;
   let subject = subjectNow();
@@ -139,7 +144,7 @@ export function applyRules(
       next = position + 1;
       continue;
     }
-    const written = substitution && substitute(rule, substitution, matching);
+    const written = substitution && applySubstitution(rule, substitution, matching);
     if (substitution && written === undefined) return stop(403);
     applyEffects(rule, matching);
     const isRedirect = status !== undefined && status >= 300 && status < 400;

@@ -1,7 +1,7 @@
 import { MANAGED_MAPS_FOLDER } from '../../config/httpd/managed-maps.ts';
 import { decodeText } from '../../config/sources.ts';
 import { liveTable } from '../directives/live-file.ts';
-import { choice, DirectiveError, failClosed, pathOf, type Use, wordsOf } from '../directives/module.ts';
+import { choice, DirectiveError, type DirectiveUse, failClosed, pathOf, wordsOf } from '../directives/module.ts';
 import { listSetting, tableSetting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
 import { asciiLower, asciiUpper } from '../expression/terms.ts';
@@ -21,12 +21,17 @@ const NO_ENTRIES: ReadonlyMap<string, string> = new Map();
 const ENTRY = /^([^# \t\n][^ \t\n]*)[ \t]+([^ \t\n]+)/gm;
 
 /** A DBM file is made from a text file, and that is what is read: `x.txt` beside `x.map`, or else the file itself. */
-function textBehind(path: string, { inputs }: Use): string {
+function textBehind(path: string, { inputs }: DirectiveUse): string {
   const candidates = [path.replace(/\.[^./]*$|$/, '.txt'), `${path}.txt`];
   return candidates.find((each) => inputs.files.find(each).kind === 'file') ?? path;
 }
 
-function tableOf(name: string, type: string, written: string, use: Use): (now: number) => ReadonlyMap<string, string> {
+function tableOf(
+  name: string,
+  type: string,
+  written: string,
+  use: DirectiveUse,
+): (now: number) => ReadonlyMap<string, string> {
   const { files, diagnostics, httpd } = use.inputs;
   const managed = use.inputs.managedMaps.maps.find((map) => `${MANAGED_MAPS_FOLDER}/${map.name}` === written);
   if (managed) return liveTable(managed.file, ENTRY, true);
@@ -52,7 +57,7 @@ function tableOf(name: string, type: string, written: string, use: Use): (now: n
   return liveTable(path, ENTRY);
 }
 
-export function readMap(use: Use): void {
+export function readMap(use: DirectiveUse): void {
   const [name = '', source = ''] = wordsOf(use, 2, 3);
   const [, written = 'txt', rest = source] = /^(\w+)(?:=\w+)?:(.*)$/s.exec(source) ?? [];
   const type = written.toLowerCase();

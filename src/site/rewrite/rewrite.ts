@@ -1,11 +1,13 @@
+// mod_rewrite's directives, and its two hooks: for the virtual host and for sections.
+
 import {
   DirectiveError,
+  type DirectiveUse,
   type Module,
   onlyWord,
   onOff,
   type Reader,
   someWords,
-  type Use,
   warnUnsupported,
 } from '../directives/module.ts';
 import { type Scope, type Setting, setting } from '../directives/scope.ts';
@@ -47,7 +49,7 @@ export const READS_SCRIPT_URL = setting(false);
 const SERVER_RULES: Setting<RuleSet> = setting(emptySet(''), inherit);
 const SECTION_RULES: Setting<RuleSet> = setting(emptySet(''), inherit);
 
-export function ruleSetOf({ scope, section }: Pick<Use, 'scope' | 'section'>): RuleSet {
+export function ruleSetOf({ scope, section }: Pick<DirectiveUse, 'scope' | 'section'>): RuleSet {
   return scope.own(section ? SECTION_RULES : SERVER_RULES, () => emptySet(section?.path.replace(/\/?$/, '/') ?? ''));
 }
 
@@ -81,7 +83,7 @@ export const rewrite: Module = {
 };
 
 /** For a condition or a rule, once all directives have been read. `hosts` are the scopes of the server and its virtual hosts. */
-export function reportUnfinishedRewrite(use: Use, hosts: readonly Scope[]): void {
+export function reportUnfinishedRewrite(use: DirectiveUse, hosts: readonly Scope[]): void {
   const { diagnostics } = use.inputs;
   if (ruleSetOf(use).pending[0]?.place === use.place) {
     diagnostics.warning(

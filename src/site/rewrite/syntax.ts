@@ -1,11 +1,13 @@
+// Parses `RewriteCond` and `RewriteRule`.
+
 import type { Place } from '../../config/diagnostics.ts';
 import { percent } from '../../http/escape.ts';
 import type { Regex } from '../../pattern/pcre.ts';
 import {
   compileRegex,
   DirectiveError,
+  type DirectiveUse,
   failClosed,
-  type Use,
   warnUnsupported,
   wholeNumber,
 } from '../directives/module.ts';
@@ -74,7 +76,7 @@ export interface RewriteRule {
 }
 
 /** mod_rewrite splits its own arguments: a backslash keeps a blank, and is itself kept. */
-function argumentsOf(use: Use): [string, string, string | undefined] {
+function argumentsOf(use: DirectiveUse): [string, string, string | undefined] {
   const found = [...use.text.matchAll(/"((?:\\[ \t]|[^"])*)"?|'((?:\\[ \t]|[^'])*)'?|(?:\\[ \t]|[^ \t])+/g)];
   const [first, second, third, fourth] = found.map(([bare, double, single]) => double ?? single ?? bare);
   if (first === undefined || second === undefined)
@@ -106,7 +108,7 @@ function conditionTest(
   pattern: string,
   caseless: boolean,
   negated: boolean,
-  use: Use,
+  use: DirectiveUse,
 ): (input: string, matching: Matching) => boolean {
   if (/^-[dfs]$/.test(pattern)) return (input) => testFile(pattern, input);
   if (/^-[FUhlLx]$/.test(pattern)) failClosed(use, `The test ${pattern} may be one that`);
@@ -131,7 +133,7 @@ function conditionTest(
   };
 }
 
-export function readCondition(use: Use): RewriteCondition {
+export function readCondition(use: DirectiveUse): RewriteCondition {
   const [input, written, flagText] = argumentsOf(use);
   const { environment } = use.inputs.variables;
   const flags = readFlags(flagText, ['nc', 'or', 'nv']);
@@ -158,7 +160,7 @@ export function readCondition(use: Use): RewriteCondition {
   return { ...traits, holds: (matching) => test(subject(matching), matching) !== negated };
 }
 
-function statusOf(flags: ReadonlyMap<string, readonly string[]>): number | undefined {
+function statusFromFlags(flags: ReadonlyMap<string, readonly string[]>): number | undefined {
   if (flags.has('f') || flags.has('g')) return flags.has('f') ? 403 : 410;
   const value = flags.get('r')?.at(-1)?.toLowerCase();
   if (value === undefined) return undefined;
@@ -179,11 +181,11 @@ function backreferenceEscaper(flags: ReadonlyMap<string, readonly string[]>): Re
     });
 }
 
-export function readRule(use: Use, conditions: readonly RewriteCondition[]): RewriteRule {
+export function readRule(use: DirectiveUse, conditions: readonly RewriteCondition[]): RewriteRule {
   const [pattern, written, flagText] = argumentsOf(use);
   const { environment } = use.inputs.variables;
   const flags = readFlags(flagText, RULE_FLAGS);
-  const status = statusOf(flags);
+  const status = statusFromFlags(flags);
   const negated = pattern.startsWith('!');
   const endsQuery = written.endsWith('?') && !flags.has('qsa');
   const substitutes = written !== '-' && (status === undefined || (status >= 300 && status < 400));

@@ -1,3 +1,5 @@
+// Compiles the substitution of a rewrite rule, and the test string of a condition.
+
 import type { VariableValues } from '../../config/variables.ts';
 import type { Captures, Regex } from '../../pattern/pcre.ts';
 import { DirectiveError } from '../directives/module.ts';

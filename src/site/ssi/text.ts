@@ -52,10 +52,10 @@ export function decodeEntities(text: string): string {
   );
 }
 
-type Coding = (text: string) => string;
+type Recoder = (text: string) => string;
 
-const ENCODINGS: ReadonlyMap<string, Coding> = new Map(
-  Object.entries<Coding>({
+const ENCODINGS: ReadonlyMap<string, Recoder> = new Map(
+  Object.entries<Recoder>({
     none: (text) => text,
     url: escapeUri,
     urlencoded: (text) =>
@@ -65,8 +65,8 @@ const ENCODINGS: ReadonlyMap<string, Coding> = new Map(
       text.replace(/[&<>"]/g, (mark) => `&${Object.keys(ENTITIES).find((name) => ENTITIES[name] === mark)};`),
   }),
 );
-const DECODINGS: ReadonlyMap<string, Coding> = new Map(
-  Object.entries<Coding>({
+const DECODINGS: ReadonlyMap<string, Recoder> = new Map(
+  Object.entries<Recoder>({
     none: (text) => text,
     url: (text) => decodeBytes(text),
     urlencoded: (text) => decodeBytes(text.replaceAll('+', ' ')),

@@ -1,8 +1,8 @@
 import fs, { existsSync, readdirSync } from 'node:fs';
 import { syncBuiltinESMExports } from 'node:module';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { CacheClock } from '../../../src/cache/cache-clock.ts';
 import { FlushRounds } from '../../../src/cache/flush/rounds.ts';
-import { Timeline } from '../../../src/cache/timeline.ts';
 import { FakeClock } from '../../support/clock.ts';
 import { writeFiles } from '../../support/files.ts';
 import { until } from '../../support/http.ts';
@@ -57,9 +57,16 @@ test('a large folder is listed once, and later flushes still find every file of 
 
 function rounds() {
   const [clock, sent, batches] = [new FakeClock(), [], []];
-  const member = { send: (message) => sent.push(message), expel: vi.fn() };
+  const member = { send: (message) => sent.push(message), kill: vi.fn() };
   const applier = { apply: async (plans) => batches.push(plans.length) && plans.map(() => ({ deleted: 0 })) };
-  const host = { members: new Set([member]), timeline: new Timeline(clock), clock, applier, onBegin() {}, leave() {} };
+  const host = {
+    members: new Set([member]),
+    cacheClock: new CacheClock(clock),
+    clock,
+    applier,
+    onBegin() {},
+    leave() {},
+  };
   return { clock, sent, batches, member, it: new FlushRounds(host) };
 }
 
@@ -74,7 +81,7 @@ test("a worker is expelled for its own silence, and not for the primary's stall"
   const { it, clock, member } = rounds();
   void it.flush({});
   clock.advance(60_000);
-  expect(member.expel).not.toHaveBeenCalled();
+  expect(member.kill).not.toHaveBeenCalled();
   clock.run(5000);
-  expect(member.expel).toHaveBeenCalledOnce();
+  expect(member.kill).toHaveBeenCalledOnce();
 });

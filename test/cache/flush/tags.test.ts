@@ -1,15 +1,15 @@
 import { readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { CacheClock } from '../../../src/cache/cache-clock.ts';
 import { planFlush } from '../../../src/cache/flush/plan.ts';
 import { FlushScope } from '../../../src/cache/flush/scope.ts';
 import { pruneTags, tagFolder } from '../../../src/cache/flush/tags.ts';
-import { RECHECK_MS } from '../../../src/cache/store/disk.ts';
-import { slotFor } from '../../../src/cache/store/slot.ts';
+import { RECHECK_MS } from '../../../src/cache/layout/disk.ts';
+import { slotFor } from '../../../src/cache/layout/slot.ts';
 import { Store } from '../../../src/cache/store/store.ts';
-import { Timeline } from '../../../src/cache/timeline.ts';
 import { HeaderList } from '../../../src/http/headers.ts';
 import { canonicalize } from '../../../src/http/url.ts';
-import { explain } from '../../../src/inspect/explain/explain.ts';
+import { explainRequest } from '../../../src/inspect/explain/explain.ts';
 import { run } from '../../support/cli.ts';
 import { ALL, anyText, scene } from '../../support/scene.ts';
 import { twoWorkers } from '../../support/workers.ts';
@@ -138,7 +138,7 @@ test('explain and --dry-run know about tags and variants', async () => {
     '  delete /c.html',
     '  delete /c.html.dispatchd/',
   ]);
-  const cacheOf = async (url: string) => (await explain(it.server.configuration, { url }, it.clock)).cache;
+  const cacheOf = async (url: string) => (await explainRequest(it.server.configuration, { url }, it.clock)).cache;
   expect(await cacheOf('/a.html')).toMatchObject({ tags: ['/parts/menu', '/parts/café'], statfile: null });
   expect(await cacheOf('/c.html?p=1')).toMatchObject({ variant: 'p=1', state: 'fresh' });
 });
@@ -161,7 +161,7 @@ test('a page that is looked at in the middle of a flush of its tag is stale afte
   await it.get('/a.html');
   await it.flush('/unrelated');
   const { cache } = it.server.configuration.dispatchers[0].farms[0];
-  const [store, slot] = [new Store(new Timeline(it.clock), 1e6), slotFor(cache, canonicalize('/a.html'))];
+  const [store, slot] = [new Store(new CacheClock(it.clock), 1e6), slotFor(cache, canonicalize('/a.html'))];
   const reason = () => store.lookUp(slot, HeaderList.EMPTY).reason;
   expect(reason()).toBe('cached');
   it.clock.advance(900);

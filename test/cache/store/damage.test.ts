@@ -1,7 +1,7 @@
 import { mkdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { formatSidecar, parseSidecar } from '../../../src/cache/store/sidecar.ts';
+import { formatSidecar, parseSidecar } from '../../../src/cache/layout/sidecar.ts';
 import { isFieldValue } from '../../../src/http/field.ts';
 import { HeaderList } from '../../../src/http/headers.ts';
 import { filesIn } from '../../support/files.ts';

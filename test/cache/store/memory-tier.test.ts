@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { slotFor } from '../../../src/cache/store/slot.ts';
+import { CacheClock } from '../../../src/cache/cache-clock.ts';
+import { slotFor } from '../../../src/cache/layout/slot.ts';
 import { Store } from '../../../src/cache/store/store.ts';
-import { Timeline } from '../../../src/cache/timeline.ts';
 import { HeaderList } from '../../../src/http/headers.ts';
 import { discard } from '../../../src/http/message.ts';
 import { canonicalize } from '../../../src/http/url.ts';
@@ -11,7 +11,7 @@ import { anyText, loadText } from '../../support/scene.ts';
 
 function storeOf(memoryBytes: number) {
   const { cache } = loadText(anyText()).configuration.dispatchers[0].farms[0];
-  const store = new Store(new Timeline(new FakeClock()), memoryBytes);
+  const store = new Store(new CacheClock(new FakeClock()), memoryBytes);
   const written = new Set();
   /** Where the last of so many hits came from: `bytes` is memory. */
   const hit = (name: string, size: number, times = 1) => {

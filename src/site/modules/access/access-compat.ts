@@ -1,25 +1,25 @@
 import {
   choice,
   DirectiveError,
+  type DirectiveUse,
   failClosed,
   type Module,
   onlyWord,
   type Reader,
   someWords,
-  type Use,
 } from '../../directives/module.ts';
 import { setting } from '../../directives/scope.ts';
 import type { Exchange } from '../../exchange.ts';
 import { clientIn } from '../../expression/terms.ts';
 
-interface Entry {
+interface HostRule {
   readonly says: 'allow' | 'deny' | 'deny-first' | 'allow-first' | 'any' | 'all';
-  readonly limit: Use['limit'];
+  readonly limit: DirectiveUse['limit'];
   readonly matches?: (exchange: Exchange) => boolean;
 }
 
 /** A section with any of these directives replaces all that it inherited. */
-const ENTRIES = setting<readonly Entry[]>([]);
+const ENTRIES = setting<readonly HostRule[]>([]);
 
 function hostReader(says: 'allow' | 'deny'): Reader {
   return (use) => {
@@ -27,7 +27,8 @@ function hostReader(says: 'allow' | 'deny'): Reader {
     if (from?.toLowerCase() !== 'from') throw new DirectiveError('it must be followed by "from"');
     for (const host of hosts.map((each) => each.toLowerCase())) {
       const [, not, variable] = /^env=(!?)(.*)$/s.exec(host) ?? [];
-      const add = (matches: Entry['matches']): void => use.scope.append(ENTRIES, { says, limit: use.limit, matches });
+      const add = (matches: HostRule['matches']): void =>
+        use.scope.append(ENTRIES, { says, limit: use.limit, matches });
       if (host === 'all') add(() => true);
       else if (variable !== undefined) add(({ env }) => env.has(variable) !== (not === '!'));
       else if (host === 'localhost') add(clientIn(['127.0.0.1', '::1']));
@@ -37,7 +38,7 @@ function hostReader(says: 'allow' | 'deny'): Reader {
   };
 }
 
-function modeReader(meanings: Record<string, Entry['says']>): Reader {
+function modeReader(meanings: Record<string, HostRule['says']>): Reader {
   return (use) => use.scope.append(ENTRIES, { says: choice(onlyWord(use), meanings), limit: use.limit });
 }
 
@@ -57,7 +58,7 @@ export function judgeHost(exchange: Exchange): { readonly allowed: boolean; read
   const all = exchange.scope.get(ENTRIES);
   if (all.length === 0) return OPEN;
   const entries = all.filter(({ limit }) => limit?.(exchange.request.method) ?? true);
-  const listed = (kind: Entry['says']): boolean =>
+  const listed = (kind: HostRule['says']): boolean =>
     entries.some(({ says, matches }) => says === kind && matches?.(exchange));
   const allowFirst = entries.findLast(({ says }) => says.endsWith('first'))?.says === 'allow-first';
   return {

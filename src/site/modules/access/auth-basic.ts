@@ -1,7 +1,7 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import apacheMd5 from 'apache-md5';
 import bcrypt from 'bcryptjs';
-import { derived, Memo } from '../../../base/memo.ts';
+import { Memo, memoizePerObject } from '../../../base/memo.ts';
 import { decodeText } from '../../../config/sources.ts';
 import { bytesToText } from '../../../http/escape.ts';
 import { HeaderList } from '../../../http/headers.ts';
@@ -43,7 +43,7 @@ export const authBasic: Module = {
   },
 };
 
-const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
+const sha256 = (text: string): Buffer => createHash('sha256').update(text).digest();
 
 // The package is a bare CommonJS function, and declares a default export instead.
 const md5Crypt = apacheMd5 as unknown as typeof apacheMd5.default;
@@ -53,11 +53,11 @@ async function fits(password: string, hash: string): Promise<boolean> {
   let made: string | undefined;
   if (hash.startsWith('{SHA}')) made = `{SHA}${createHash('sha1').update(password, 'latin1').digest('base64')}`;
   else if (/^\$(?:apr)?1\$/.test(hash)) made = md5Crypt(password, hash);
-  return made !== undefined && timingSafeEqual(digest(made), digest(hash));
+  return made !== undefined && timingSafeEqual(sha256(made), sha256(hash));
 }
 
 /** For each password file, digests of the passwords that have been found to fit their hash. */
-const verifiedFor = derived((_users: object) => new Memo<true>(512));
+const verifiedFor = memoizePerObject((_users: object) => new Memo<true>(512));
 
 export function challenge({ scope }: Exchange): Stop {
   return {
@@ -75,7 +75,7 @@ export async function authenticate(exchange: Exchange): Promise<Stop | undefined
   const [, user = '', password = ''] = /^([^:]*):(.*)$/s.exec(Buffer.from(encoded, 'base64').toString('latin1')) ?? [];
   const hash = users(now).get(user);
   if (hash === undefined || encoded.length > LONGEST_CREDENTIALS) return challenge(exchange);
-  const proof = digest(`${hash}\n${password}`).toString('latin1');
+  const proof = sha256(`${hash}\n${password}`).toString('latin1');
   const verified = verifiedFor(users);
   if (!verified.get(proof) && !(await fits(password, hash))) return challenge(exchange);
   verified.set(proof, true);

@@ -5,13 +5,13 @@ import {
   CLOSED,
   choice,
   DirectiveError,
+  type DirectiveUse,
   failClosed,
   type Module,
   onlyWord,
   pathOf,
   single,
   someWords,
-  type Use,
 } from '../../directives/module.ts';
 import { Scope, setting } from '../../directives/scope.ts';
 import { type Exchange, type Stop, stop } from '../../exchange.ts';
@@ -49,7 +49,7 @@ function parseGroups(text: string): ReadonlyMap<string, readonly string[]> {
   return groups;
 }
 
-function provider(use: Use, name: string, values: readonly string[]): Requirement['judge'] {
+function provider(use: DirectiveUse, name: string, values: readonly string[]): Requirement['judge'] {
   const kind = name.toLowerCase();
   if (values.length === 0 && kind !== 'local' && kind !== 'valid-user')
     throw new DirectiveError(`"${name}" needs a value`);
@@ -110,7 +110,7 @@ function combine(requirements: readonly Requirement[], mode: 'any' | 'all', exch
 }
 
 /** `<RequireAny>`, `<RequireAll>` or `<RequireNone>`. `readInto` compiles its children. False for any other section. */
-export function readRequireGroup(use: Use, readInto: (scope: Scope) => void): boolean {
+export function readRequireGroup(use: DirectiveUse, readInto: (scope: Scope) => void): boolean {
   const mode = /^require(any|all|none)$/i.exec(use.name)?.[1]?.toLowerCase();
   if (!mode) return false;
   const inner = new Scope();
@@ -156,14 +156,14 @@ export const authz: Module = {
   },
 };
 
-function refuse(exchange: Exchange, text: string, place: Place | undefined): Stop {
+function forbid(exchange: Exchange, text: string, place: Place | undefined): Stop {
   exchange.steps?.push({ kind: 'access', text, place });
   return stop(403);
 }
 
 export function checkClosed(exchange: Exchange): Stop | undefined {
   const closed = exchange.scope.get(CLOSED);
-  return closed && refuse(exchange, 'refused: an access rule here is not supported', closed);
+  return closed && forbid(exchange, 'refused: an access rule here is not supported', closed);
 }
 
 /** Undefined if the request may go on. A promise only when a password has to be checked. */
@@ -171,15 +171,15 @@ export function checkAccess(exchange: Exchange): Stop | undefined | Promise<Stop
   const closed = checkClosed(exchange) ?? checkMethod(exchange);
   if (closed) return closed;
   if (exchange.scope.get(REQUIRES_TLS) && exchange.request.scheme !== 'https')
-    return refuse(exchange, 'refused by SSLRequireSSL', undefined);
+    return forbid(exchange, 'refused by SSLRequireSSL', undefined);
   const { allowed, satisfiesAlone } = judgeHost(exchange);
   if (allowed && satisfiesAlone) return undefined;
-  if (!allowed && !satisfiesAlone) return refuse(exchange, 'refused by Order, Allow and Deny', undefined);
+  if (!allowed && !satisfiesAlone) return forbid(exchange, 'refused by Order, Allow and Deny', undefined);
   const requirements = exchange.scope.get(REQUIREMENTS);
   if (!requirements.some((each) => each.appliesTo(exchange.request.method))) return undefined;
   const verdict = combine(requirements, 'any', exchange);
   if (verdict === 'granted') return undefined;
-  if (verdict !== 'needs-user') return refuse(exchange, 'refused by Require', requirements[0]?.place);
+  if (verdict !== 'needs-user') return forbid(exchange, 'refused by Require', requirements[0]?.place);
   exchange.steps?.push({ kind: 'access', text: 'a password is required', place: requirements[0]?.place });
   return authenticate(exchange).then(
     (refusal) => refusal ?? (combine(requirements, 'any', exchange) === 'granted' ? undefined : challenge(exchange)),

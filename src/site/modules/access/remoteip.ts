@@ -4,6 +4,7 @@ import { plainAddress } from '../../../http/address.ts';
 import type { Peer } from '../../../http/message.ts';
 import {
   DirectiveError,
+  type DirectiveUse,
   type Module,
   onlyWord,
   onOff,
@@ -11,7 +12,6 @@ import {
   type Reader,
   single,
   someWords,
-  type Use,
 } from '../../directives/module.ts';
 import { listSetting, type Scope, setting } from '../../directives/scope.ts';
 import type { Exchange } from '../../exchange.ts';
@@ -26,13 +26,13 @@ const isPrivateV4 = networks(['10', '172.16.0.0/12', '192.168', '169.254', '127'
 const isPrivate = (address: string): boolean =>
   address.includes(':') ? !/^[23]\w{3}:/.test(address) : isPrivateV4(address);
 
-function listedIn(use: Use): string[] {
+function listedIn(use: DirectiveUse): string[] {
   const path = pathOf(onlyWord(use), use);
   if (use.inputs.files.find(path).kind !== 'file') throw new DirectiveError(`${path} does not exist`);
   return use.inputs.files.read(path).toString().replace(/#.*/g, '').split(/\s+/).filter(Boolean);
 }
 
-function proxyReader(isInternal: boolean, addresses: (use: Use) => readonly string[]): Reader {
+function proxyReader(isInternal: boolean, addresses: (use: DirectiveUse) => readonly string[]): Reader {
   return (use) => use.scope.append(PROXIES, { contains: networks(addresses(use)), isInternal });
 }
 

@@ -3,6 +3,7 @@ import { createSecureContext, type SecureVersion } from 'node:tls';
 import {
   choice,
   DirectiveError,
+  type DirectiveUse,
   failClosed,
   type Module,
   onlyWord,
@@ -10,7 +11,6 @@ import {
   readPem,
   single,
   someWords,
-  type Use,
   wordsOf,
 } from '../../directives/module.ts';
 import { type Scope, setting } from '../../directives/scope.ts';
@@ -43,7 +43,7 @@ const CIPHER_SUITES = setting<string | undefined>(undefined);
 const HONORS_CIPHER_ORDER = setting(true);
 
 /** As in httpd, a name with no sign replaces all that came before it. */
-function readProtocols(use: Use): void {
+function readProtocols(use: DirectiveUse): void {
   if (use.section) throw new DirectiveError('it belongs in the server or a <VirtualHost>');
   const meanings = {
     all: TLS_VERSIONS,
@@ -64,7 +64,7 @@ function readProtocols(use: Use): void {
   use.scope.set(VERSIONS, versions);
 }
 
-function readCiphers(use: Use): void {
+function readCiphers(use: DirectiveUse): void {
   const words = wordsOf(use, 1, 2);
   const list = (words.at(-1) ?? '').replace(/[ ,]+/g, ':');
   const isForTls13 = words.length === 2 && choice(words[0], { SSL: false, 'TLSv1.3': true });

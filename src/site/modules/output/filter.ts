@@ -1,13 +1,13 @@
 // Which output filters apply to an answer: by section, extension, type, or a chain of mod_filter.
-import { derived, intern } from '../../../base/memo.ts';
+import { intern, memoizePerObject } from '../../../base/memo.ts';
 import { mediaType } from '../../../http/headers.ts';
 import type { Reply } from '../../../http/message.ts';
 import {
+  type DirectiveUse,
   type Module,
   noteNoEffect,
   single,
   someWords,
-  type Use,
   warnUnsupported,
   wordsOf,
 } from '../../directives/module.ts';
@@ -29,9 +29,9 @@ const FILTERS_BY_TYPE = setting<ReadonlyMap<string, readonly string[]>>(
 /** For each declared filter, its providers, of which the last that matches runs. */
 const PROVIDERS = tableSetting<string, readonly { readonly name: string; readonly condition: Condition }[]>();
 /** The words of `FilterChain`, from the outermost section inwards. */
-const CHAIN = listSetting<string>();
+const FILTER_CHAIN = listSetting<string>();
 
-function readFilters(word: string, use: Use): string[] {
+function readFilters(word: string, use: DirectiveUse): string[] {
   const names = word.toLowerCase().replace('brotli_compress', 'deflate').split(';').map(intern);
   for (const name of names)
     if (!KNOWN.some((known) => known === name)) warnUnsupported(use, `The filter ${name.toUpperCase()}`);
@@ -72,10 +72,10 @@ export const filter: Module = {
         // As in httpd, `-name` takes out only what its own section has added.
         if (word.startsWith('-'))
           use.scope.set(
-            CHAIN,
-            use.scope.get(CHAIN).filter((each) => each.replace(/^[=+@]/, '') !== word.slice(1)),
+            FILTER_CHAIN,
+            use.scope.get(FILTER_CHAIN).filter((each) => each.replace(/^[=+@]/, '') !== word.slice(1)),
           );
-        else use.scope.append(CHAIN, word);
+        else use.scope.append(FILTER_CHAIN, word);
       }
     },
     FilterProtocol: (use) => noteNoEffect(use, 'FilterProtocol', 'each filter adjusts the headers by itself'),
@@ -83,7 +83,7 @@ export const filter: Module = {
 };
 
 /** `!` empties the chain, `=name` replaces it, and any other word adds one. */
-const chainOf = derived((words: readonly string[]) =>
+const chainOf = memoizePerObject((words: readonly string[]) =>
   words.reduce<string[]>((chain, word) => {
     const name = word.replace(/^[!=+@]/, '');
     return word === '!' ? [] : word.startsWith('=') ? [name] : chain.concat(name);
@@ -93,7 +93,7 @@ const chainOf = derived((words: readonly string[]) =>
 function isInChain(exchange: Exchange, wanted: Filter, { status, headers }: Reply): boolean {
   const { scope } = exchange;
   exchange.responseFields = headers.fields;
-  const providers = chainOf(scope.get(CHAIN)).map((name) => scope.get(PROVIDERS).get(name) ?? []);
+  const providers = chainOf(scope.get(FILTER_CHAIN)).map((name) => scope.get(PROVIDERS).get(name) ?? []);
   // mod_filter leaves any other answer alone. A 206 or 304 stands for a 200.
   const applies = status === 200 || status === 206 || status === 304;
   return (
@@ -109,6 +109,6 @@ export function filterChoice(exchange: Exchange, wanted: Filter, reply: Reply): 
   if (byType.size > 0 && byType.get(mediaType(reply.headers.get('content-type')))?.includes(wanted)) return 'named';
   if (byExtension.size > 0 && extensionsOf(exchange).some((extension) => byExtension.get(extension)?.includes(wanted)))
     return 'named';
-  if (scope.get(CHAIN).length > 0 && isInChain(exchange, wanted, reply)) return 'named';
+  if (scope.get(FILTER_CHAIN).length > 0 && isInChain(exchange, wanted, reply)) return 'named';
   return scope.get(FILTERS).includes(wanted) ? 'all' : undefined;
 }

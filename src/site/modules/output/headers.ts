@@ -13,9 +13,9 @@ import { replaceMatches } from '../../../pattern/pcre.ts';
 import {
   compileRegex,
   DirectiveError,
+  type DirectiveUse,
   type Module,
   noteNoEffect,
-  type Use,
   warnUnsupported,
 } from '../../directives/module.ts';
 import { listSetting, type Setting } from '../../directives/scope.ts';
@@ -39,7 +39,7 @@ const REQUEST_RULES = listSetting<HeaderRule>();
 export const SUCCESS_RULES = listSetting<HeaderRule>();
 export const ALWAYS_RULES = listSetting<HeaderRule>();
 
-function compileValue(text: string, use: Use): Term {
+function compileValue(text: string, use: DirectiveUse): Term {
   if (text.startsWith('expr=')) return { value: compileText(text.slice(5), use.inputs.variables.environment) };
   const parts = [...text.matchAll(/%(?:\{([^}]*)\})?(.?)|\\([\\nrt])|[^%\\]+|\\/gs)].map(
     ([all, name = '', letter, escaped]): Term => {
@@ -66,7 +66,7 @@ function compileAction(
   action: string,
   name: string,
   [first = '', second = '']: readonly string[],
-  use: Use,
+  use: DirectiveUse,
 ): HeaderRule['apply'] {
   const key = keyOf(name);
   if (action === 'unset') return (fields) => removeFields(fields, key);
@@ -104,7 +104,7 @@ const VALUE_COUNTS = new Map(
 );
 
 function readHeader(
-  use: Use,
+  use: DirectiveUse,
   [written = '', spelled = '', ...rest]: readonly string[],
   table: Setting<readonly HeaderRule[]>,
 ): void {

@@ -107,7 +107,7 @@ export function expandIncludes(exchange: Exchange, reply: Reply, fetchPart: Incl
   const tags = { start: scope.get(START_TAG), end: scope.get(END_TAG) };
   return whenReady(scanBody(reply.body, tags), ({ pieces, body }): Reply => {
     if (!pieces) return { status, headers: reply.headers, body };
-    exchange.first.request.journal.isComposed = true;
+    exchange.first.request.notes.isComposed = true;
     const release = (): void => {
       // Only the visitor's own page ends all the parts: a part that has been sent is destroyed too.
       if (exchange.cause.kind !== 'include') for (const part of exchange.first.openBodies ?? []) discard(part);

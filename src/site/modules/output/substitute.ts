@@ -5,11 +5,11 @@ import { replaceMatches } from '../../../pattern/pcre.ts';
 import {
   compileRegex,
   DirectiveError,
+  type DirectiveUse,
   type Module,
   onlyWord,
   onOff,
   single,
-  type Use,
   wholeNumber,
 } from '../../directives/module.ts';
 import { listSetting, setting } from '../../directives/scope.ts';
@@ -25,7 +25,7 @@ const INHERITS_BEFORE = setting(false);
 const LONGEST_LINE = setting(1024 * 1024);
 
 /** `s/pattern/replacement/flags`, with any delimiter. */
-function readSubstitution(use: Use): void {
+function readSubstitution(use: DirectiveUse): void {
   const word = onlyWord(use);
   const [start, pattern, replacement, flags = '', ...rest] = word.split(word.charAt(1));
   if (

@@ -1,7 +1,9 @@
+// Maps a cache key to a path on disk, which differs from the key where a file and a folder would share a name.
+
 import type { Stats } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { detach, Memo } from '../../base/memo.ts';
-import type { Timeline } from '../timeline.ts';
+import type { CacheClock } from '../cache-clock.ts';
 import { examine, RECHECK_MS } from './disk.ts';
 import { candidateNames, isTooLongFor, type NameKind, reservedName } from './reserved-names.ts';
 
@@ -21,7 +23,7 @@ export class Placement {
   /** Folders that are reached without passing a link, and when that was last seen. */
   private readonly folders = new Memo<number>(MOST_KNOWN_FOLDERS);
 
-  constructor(private readonly timeline: Timeline) {}
+  constructor(private readonly cacheClock: CacheClock) {}
 
   /** Undefined if a link, or something else that is not ours, is in the way. Throws if the disk cannot be read. */
   locate(docroot: string, key: string): Location | undefined {
@@ -53,7 +55,7 @@ export class Placement {
       const stats = missing.length > 0 ? undefined : examine(path);
       if (stats?.isFile()) continue;
       if (!stats) missing.push(path);
-      else if (stats.isDirectory()) this.folders.set(detach(path), this.timeline.now());
+      else if (stats.isDirectory()) this.folders.set(detach(path), this.cacheClock.now());
       else break;
       return path;
     }
@@ -61,7 +63,7 @@ export class Placement {
   }
 
   private isKnown(folder: string): boolean {
-    return this.timeline.now() - (this.folders.get(folder) ?? Number.NEGATIVE_INFINITY) < RECHECK_MS;
+    return this.cacheClock.now() - (this.folders.get(folder) ?? Number.NEGATIVE_INFINITY) < RECHECK_MS;
   }
 }
 

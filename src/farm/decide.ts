@@ -1,13 +1,15 @@
+// Runs the decisions that depend only on the request: farm, filter and cacheability. The server and `explain` share it.
+
 import type { DispatcherConfig } from '../config/any/model.ts';
 import type { Request } from '../http/message.ts';
 import { readingsOf } from '../http/url.ts';
 import { allows } from '../pattern/rules.ts';
+import { applyFilter, type FilterVerdict } from './access/filter.ts';
 import { type Cacheability, judgeLine } from './cacheable.ts';
 import { chooseFarm, type FarmChoice } from './choose.ts';
-import { applyFilter, type FilterVerdict } from './filter.ts';
 
 /** All that follows from a request's line, host and scheme. */
-export interface Judgement {
+export interface Decision {
   readonly choice: FarmChoice;
   readonly filter: FilterVerdict;
   readonly caching: Cacheability;
@@ -15,7 +17,7 @@ export interface Judgement {
   readonly isProtected: boolean;
 }
 
-export function judge(config: DispatcherConfig, request: Request): Judgement {
+export function decide(config: DispatcherConfig, request: Request): Decision {
   const choice = chooseFarm(config, request);
   const { authChecker, cache } = choice.farm;
   const checked = authChecker?.filter;

@@ -1,16 +1,17 @@
+// Answers a cacheable request: with a hit, by waiting for a fill, or with a stale copy if the render fails.
+
 import { Cancellation } from '../base/cancellation.ts';
+import { TICK_MS } from '../cache/cache-clock.ts';
 import { type Download, isRenderFault, type Waiter } from '../cache/fill/fill.ts';
 import { SPOOL_MEMORY_BYTES } from '../cache/fill/spool.ts';
 import { forbidsStoring } from '../cache/fill/storable.ts';
-import type { Ending } from '../cache/messages.ts';
+import type { Slot } from '../cache/layout/slot.ts';
+import type { FillEnding } from '../cache/messages.ts';
 import { type Entry, withValidators } from '../cache/store/entry.ts';
 import { isTagged } from '../cache/store/freshness.ts';
-import type { Slot } from '../cache/store/slot.ts';
-import { TICK_MS } from '../cache/timeline.ts';
 import { applyConditions, isConditional, partialReply, wantedSpan } from '../http/conditional.ts';
 import { secondOf } from '../http/date.ts';
 import { HeaderList } from '../http/headers.ts';
-import { Journal, type Reason } from '../http/journal.ts';
 import {
   type Answer,
   discard,
@@ -22,7 +23,8 @@ import {
   VISITOR_LEFT,
   withHeaders,
 } from '../http/message.ts';
-import { askAuthChecker } from './auth-checker.ts';
+import { type Reason, RequestNotes } from '../http/request-notes.ts';
+import { askAuthChecker } from './access/auth-checker.ts';
 import { statusKey, withoutIgnoredParameters } from './cacheable.ts';
 import type { Farm } from './farm.ts';
 
@@ -32,12 +34,15 @@ const MOST_WAITS = 3;
 const RANGE_REACH_BYTES = 1024 * 1024;
 
 /** The path of one cacheable request: look up, then deliver a hit or wait for a fill. */
-export class Visit {
+export class CacheRequest {
   private waits = 0;
   private rereads = 0;
   /** Lines from the auth checker. */
   private granted = HeaderList.EMPTY;
-  /** The last flush that was answered before this request came. What was fetched after it is good for this request. */
+  /**
+   * The time of the last flush before this request arrived. A file that was fetched after it is fresh enough for this
+   * request.
+   */
   private readonly lastFlushAt: number;
   /** Set once a fill has turned out too old: only one that started after this time is joined. */
   private startedAfter = 0;
@@ -47,26 +52,29 @@ export class Visit {
     private readonly farm: Farm,
     private readonly request: Request,
     private readonly slot: Slot,
-    /** True until the auth checker has agreed. Nothing that this visitor's own request did not fetch goes out before. */
+    /** True until the auth checker has agreed. Until then the visitor may get only what their own request fetched. */
     private needsCheck: boolean,
   ) {
     this.isProtected = needsCheck;
-    this.lastFlushAt = farm.services.cache.store.timeline.lastFlushAt;
+    this.lastFlushAt = farm.services.cache.store.cacheClock.lastFlushAt;
   }
 
-  /** `waitedFor` is the start of a fill that this request has waited for, whose file is good even if it is stale by now. */
+  /**
+   * `waitedFor` is the start time of a fill that this request waited for. That fill's file is served even if a later
+   * flush has outdated it.
+   */
   run(waitedFor?: number): Answer {
     const { farm, request, slot } = this;
     const found = farm.services.cache.store.lookUp(slot, request.headers, true);
     if (found.state === 'uncacheable') return farm.pass(request, found.reason);
     if (request.purpose === 'refetch' && found.reason !== 'cached') return this.miss('absent', false);
-    const isOwed =
+    const isAwaitedVersion =
       'entry' in found && found.state === 'stale' && Math.abs(found.entry.fetchedAt - (waitedFor ?? 0)) < TICK_MS / 2;
-    const isUsable = isOwed || found.state === 'usable' || found.state === 'due';
+    const isUsable = isAwaitedVersion || found.state === 'usable' || found.state === 'due';
     if (isUsable) {
       if (this.needsCheck)
         return this.check().then((may) => (may ? this.run(waitedFor) : farm.pass(request, 'auth-checker')));
-      const reply = this.deliver(found.entry, isOwed ? 'cached' : found.reason);
+      const reply = this.deliver(found.entry, isAwaitedVersion ? 'cached' : found.reason);
       if (reply && found.state === 'due') this.revalidate();
       if (reply) return reply;
       // The file has changed on disk, where another worker may have stored a newer one.
@@ -79,7 +87,10 @@ export class Visit {
     return this.miss(isUsable ? 'absent' : found.reason, hasFallback);
   }
 
-  /** Whether a protected page is there, or leads to the sign-in, depends on who asks. */
+  /**
+   * The key under which `/statusTTL` may keep the answer. A protected page has none, since its status depends on who
+   * asks.
+   */
   private keepAs(): Waiter['keepAs'] {
     const { slot, request, farm } = this;
     if (slot.config.statusTtl.size === 0 || this.isProtected || farm.sessions) return undefined;
@@ -87,22 +98,22 @@ export class Visit {
   }
 
   private keptStatus(): Reply | undefined {
-    const { statuses, timeline } = this.farm.services.cache.store;
+    const { statuses, cacheClock } = this.farm.services.cache.store;
     const wanted = this.keepAs();
-    const kept = wanted && statuses.find(wanted.key, this.slot, wanted.query, timeline.now());
+    const kept = wanted && statuses.find(wanted.key, this.slot, wanted.query, cacheClock.now());
     if (!kept) return undefined;
-    const { journal } = this.request;
-    journal.outcome = 'hit';
-    journal.reason = 'kept-status';
-    journal.isKeptStatus = true;
+    const { notes } = this.request;
+    notes.outcome = 'hit';
+    notes.reason = 'kept-status';
+    notes.isKeptStatus = true;
     this.noteSources(kept.tags, kept.dependencies.statfiles);
     return kept.reply;
   }
 
   private noteSources(tags: string, statfiles: readonly string[]): void {
-    const { journal } = this.request;
-    journal.tags = isTagged(this.slot, { tags }) ? tags : '';
-    journal.statfiles = journal.tags === '' ? statfiles : [];
+    const { notes } = this.request;
+    notes.tags = isTagged(this.slot, { tags }) ? tags : '';
+    notes.statfiles = notes.tags === '' ? statfiles : [];
   }
 
   private async check(): Promise<boolean> {
@@ -122,16 +133,16 @@ export class Visit {
   private deliver(entry: Entry, reason: Reason): Reply | undefined {
     const { request, slot } = this;
     const { store } = this.farm.services.cache;
-    // An answer without the body would never find out that the file has changed.
-    const mayDefer = request.journal.isRepeatable && request.method === 'GET' && !isConditional(request.headers);
+    // The file may be opened late only if it is then read. A HEAD or a 304 would not notice that it has changed.
+    const mayDefer = request.notes.isRepeatable && request.method === 'GET' && !isConditional(request.headers);
     const body = store.open(entry, !request.headers.has('accept-encoding'), mayDefer && reason === 'cached');
     if (!body) return undefined;
-    const now = store.timeline.now();
-    const { wallTime } = store.timeline;
-    request.journal.outcome = 'hit';
-    request.journal.reason = reason;
+    const now = store.cacheClock.now();
+    const { wallTime } = store.cacheClock;
+    request.notes.outcome = 'hit';
+    request.notes.reason = reason;
     if (this.farm.cdn) {
-      const statfiles = entry.governance?.statfiles ?? [];
+      const statfiles = entry.governing?.statfiles ?? [];
       const statfile = store.freshness.statfiles.nearest(statfiles, now) ?? statfiles.at(-1);
       this.noteSources(entry.tags, statfile ? [statfile.path] : []);
     }
@@ -143,7 +154,7 @@ export class Visit {
   private revalidate(): void {
     const { farm, slot } = this;
     const { cache } = farm.services;
-    const request = { ...this.request, method: 'GET', journal: new Journal() };
+    const request = { ...this.request, method: 'GET', notes: new RequestNotes() };
     if (cache.isFilling(slot, request.headers) || cache.wasUncacheable(slot)) return;
     void cache.join(slot, this.waiter(request, new Cancellation(), true), true).then((result) => {
       if (result.kind === 'download') result.lease.release();
@@ -151,14 +162,14 @@ export class Visit {
     });
   }
 
-  private waiter(request: Request, departure: Cancellation, impatient: boolean): Waiter {
+  private waiter(request: Request, disconnect: Cancellation, triesOnce: boolean): Waiter {
     const url = withoutIgnoredParameters(this.slot.config, request.url);
     const asked = url === request.url ? request : { ...request, url };
     return {
       headers: request.headers,
-      departure,
+      disconnect,
       keepAs: this.keepAs(),
-      fetch: (demand) => this.farm.ask(asked, 'whole', impatient, demand),
+      fetch: (demand) => this.farm.ask(asked, 'whole', triesOnce, demand),
     };
   }
 
@@ -175,13 +186,13 @@ export class Visit {
     return withHeaders(stale, stale.headers.add('Warning', '111 - "Revalidation Failed"'));
   }
 
-  private async passHead(impatient: boolean): Promise<Reply> {
+  private async passHead(triesOnce: boolean): Promise<Reply> {
     const { request } = this;
-    request.journal.reason = 'head-miss';
+    request.notes.reason = 'head-miss';
     const { cache } = this.farm.services;
-    const askedAt = cache.store.timeline.stamp();
-    const { reply } = await this.farm.ask(request, 'pass', impatient);
-    request.journal.isStorable = [200, 206, 304].includes(reply.status) && !forbidsStoring(reply.headers);
+    const askedAt = cache.store.cacheClock.stamp();
+    const { reply } = await this.farm.ask(request, 'pass', triesOnce);
+    request.notes.isStorable = [200, 206, 304].includes(reply.status) && !forbidsStoring(reply.headers);
     if (reply.status > 300 && reply.status !== 304)
       cache.removeIfGone(this.slot, request.headers, reply.status, askedAt);
     return isRenderFault(reply.status) ? this.staleOr(reply) : reply;
@@ -193,12 +204,12 @@ export class Visit {
     const wasUncacheable = cache.wasUncacheable(slot);
     // A fill would fetch all of it, only to find once more that it cannot be kept.
     if (wasUncacheable && request.headers.has('range')) return this.passRange('response-no-cache');
-    request.journal.outcome = 'miss';
-    request.journal.reason = reason;
+    request.notes.outcome = 'miss';
+    request.notes.reason = reason;
     const shared = !wasUncacheable && this.waits++ < MOST_WAITS;
     const result = await cache.join(
       slot,
-      this.waiter(request, request.peer.departure, hasFallback),
+      this.waiter(request, request.peer.disconnect, hasFallback),
       shared,
       this.startedAfter,
     );
@@ -211,13 +222,13 @@ export class Visit {
       return this.run();
     }
     if (result.kind === 'kept') {
-      request.journal.isKeptStatus = true;
+      request.notes.isKeptStatus = true;
       return result.reply;
     }
     if (result.kind !== 'own' && result.kind !== 'left') return this.afterOthersFill(result, hasFallback);
-    request.journal.outcome = 'none';
+    request.notes.outcome = 'none';
     if (result.kind === 'left') return errorReply(VISITOR_LEFT);
-    request.journal.reason = result.reason ?? reason;
+    request.notes.reason = result.reason ?? reason;
     return isRenderFault(result.reply.status)
       ? this.staleOr(result.reply)
       : this.deliverUncacheable(result.reply, result.reason);
@@ -241,9 +252,9 @@ export class Visit {
     return applyConditions(this.request, await this.farm.pass(this.request, reason));
   }
 
-  private afterOthersFill(ending: Ending, hasFallback: boolean): Answer {
+  private afterOthersFill(ending: FillEnding, hasFallback: boolean): Answer {
     if (ending.kind === 'failed' || (ending.kind === 'uncacheable' && isRenderFault(ending.status) && hasFallback)) {
-      this.request.journal.outcome = 'none';
+      this.request.notes.outcome = 'none';
       return this.staleOr(failureReply(ending.status));
     }
     if (ending.kind === 'uncacheable') this.waits = MOST_WAITS;
@@ -268,7 +279,7 @@ export class Visit {
     if (isConditional(request.headers) && (download.length ?? 0) <= SPOOL_MEMORY_BYTES) await spool.wholeOrLarge();
     if (spool.state === 'broken') {
       lease.release();
-      request.journal.outcome = 'none';
+      request.notes.outcome = 'none';
       return this.staleOr(errorReply(502));
     }
 
@@ -301,7 +312,7 @@ export class Visit {
     }
     if (span !== undefined || (length === undefined && request.headers.has('range'))) {
       lease.release();
-      request.journal.isStorable = true;
+      request.notes.isStorable = true;
       return this.passRange('range-miss');
     }
     return { ...whole, body: { kind: 'stream', stream: lease.stream(), length } };

@@ -1,10 +1,10 @@
-// `.dispatchd/clock` carries the timeline over a restart. Its mtime is later than every fill and flush in the docroot,
+// `.dispatchd/clock` carries the cache's clock over a restart. Its mtime is later than every fill and flush in the docroot,
 // so a server that starts with its clock set back can still date a flush after them.
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { isRecord, parseJson } from '../../base/json.ts';
-import type { Timeline } from '../timeline.ts';
-import { folderMode, modifiedAt, temporaryFolder, touch } from './disk.ts';
-import { PRIVATE } from './slot.ts';
+import { isRecord, parseJson } from '../base/json.ts';
+import type { CacheClock } from './cache-clock.ts';
+import { folderMode, modifiedAt, temporaryFolder, touch } from './layout/disk.ts';
+import { PRIVATE } from './layout/slot.ts';
 
 /** The mark is set this far ahead, so that it need not be written for every fill. */
 const RESERVED_MS = 250;
@@ -20,19 +20,19 @@ function bootId(): string | undefined {
   }
 }
 
-/** Brings the timeline up to what the docroot has seen. It writes nothing. */
-export function resumeTimeline(timeline: Timeline, docroot: string): void {
+/** Brings the cache's clock up to what the docroot has seen. It writes nothing. */
+export function resumeCacheClock(cacheClock: CacheClock, docroot: string): void {
   try {
     const mark = modifiedAt(markOf(docroot));
     // Before there was a mark, every fill moved the time of the folder for temporary files.
     const latest = mark ?? modifiedAt(temporaryFolder(docroot)) ?? 0;
-    if (latest - timeline.now() > (mark === undefined ? 10 : 1) * RESERVED_MS) timeline.advanceTo(latest);
+    if (latest - cacheClock.now() > (mark === undefined ? 10 : 1) * RESERVED_MS) cacheClock.advanceTo(latest);
     if (mark === undefined) return;
-    timeline.catchUp({ latest: mark });
+    cacheClock.catchUp({ latest: mark });
     const saved = parseJson(readFileSync(markOf(docroot), 'utf8'));
-    // With this, the time that the server was down counts too.
+    // On the same boot the saved skew still holds, so the time that the server was down counts towards lifetimes.
     if (isRecord(saved) && saved.version === 1 && saved.boot === bootId() && typeof saved.skewMs === 'number') {
-      timeline.catchUp({ skewMs: saved.skewMs });
+      cacheClock.catchUp({ skewMs: saved.skewMs });
     }
   } catch {
     // A docroot that cannot be read holds nothing that could be served.
@@ -40,12 +40,12 @@ export function resumeTimeline(timeline: Timeline, docroot: string): void {
 }
 
 /** For the primary, while no worker is storing: at the start and the stop. */
-export function saveTimeline(timeline: Timeline, docroot: string): void {
+export function saveCacheClock(cacheClock: CacheClock, docroot: string): void {
   try {
     // A worker may have seen a time that the primary has not: the clock may have been ahead for a moment.
     const mark = modifiedAt(markOf(docroot)) ?? 0;
-    if (mark - timeline.stamp() > 2 * RESERVED_MS) timeline.advanceTo(mark);
-    const { skewMs, latest } = timeline.state;
+    if (mark - cacheClock.stamp() > 2 * RESERVED_MS) cacheClock.advanceTo(mark);
+    const { skewMs, latest } = cacheClock.state;
     writeFileSync(markOf(docroot), `${JSON.stringify({ version: 1, boot: bootId() ?? '', skewMs })}\n`);
     touch(markOf(docroot), latest, 0o644);
   } catch {
@@ -53,15 +53,15 @@ export function saveTimeline(timeline: Timeline, docroot: string): void {
   }
 }
 
-/** Keeps the marks ahead of what one process stores. */
+/** Keeps each docroot's clock mark later than the files that this process stores there. */
 export class ClockMarks {
   private readonly reservedUntil = new Map<string, number>();
 
-  constructor(private readonly timeline: Timeline) {}
+  constructor(private readonly cacheClock: CacheClock) {}
 
-  /** Call it before anything is dated in the docroot. Throws if the disk refuses. */
+  /** Moves the mark forward if need be. Call it before giving any file a time. Throws if the disk refuses. */
   cover(docroot: string, mode: number): void {
-    const now = this.timeline.stamp();
+    const now = this.cacheClock.stamp();
     if (now <= (this.reservedUntil.get(docroot) ?? 0)) return;
     mkdirSync(`${docroot}/${PRIVATE}`, { recursive: true, mode: folderMode(mode) });
     touch(markOf(docroot), now + RESERVED_MS, mode);

@@ -1,6 +1,6 @@
 import type { ExplainedRule, Explanation } from './explanation.ts';
 
-export interface StoryLine {
+export interface ExplanationLine {
   readonly topic: string;
   readonly text: string;
   /** `file:line`, or empty. */
@@ -9,14 +9,14 @@ export interface StoryLine {
 }
 
 /** An explanation in the order in which things happen, for the terminal and the status page alike. */
-export function storyOf(explanation: Explanation, shorten: (path: string) => string): StoryLine[] {
+export function explanationLines(explanation: Explanation, shorten: (path: string) => string): ExplanationLine[] {
   const { virtualHost, steps, farm, parts, matchedRules, rule, cacheRule, cache } = explanation;
-  const lines: StoryLine[] = [];
+  const lines: ExplanationLine[] = [];
   const add = (
     topic: string,
     text: string,
     at?: { file: string | null; line: number | null },
-    tone: StoryLine['tone'] = 'plain',
+    tone: ExplanationLine['tone'] = 'plain',
   ): void => {
     lines.push({ topic, text, place: at?.file ? `${shorten(at.file)}:${at.line}` : '', tone });
   };

@@ -1,12 +1,14 @@
+// Walks a docroot and reports the size of all that is cached in it, without holding up the event loop.
+
 import type { Stats } from 'node:fs';
 import { opendir } from 'node:fs/promises';
 import { TimeSlice } from '../../base/time-slice.ts';
-import { examine } from '../store/disk.ts';
-import { bodyOf, COMPRESSED_ENDINGS, PRIVATE } from '../store/slot.ts';
+import { examine } from '../layout/disk.ts';
+import { bodyOf, COMPRESSED_ENDINGS, PRIVATE } from '../layout/slot.ts';
 
-const BLOCK_BYTES = 512;
+const STAT_BLOCK_BYTES = 512;
 
-export type CensusItem =
+export type WalkedItem =
   /** A file that has a sidecar. `bytes` are what both take on disk; `usedAt` is the sidecar's time. */
   | { readonly kind: 'file'; readonly path: string; readonly bytes: number; readonly usedAt: number }
   /** A compressed form, which is deleted with its file. */
@@ -15,7 +17,7 @@ export type CensusItem =
   | { readonly kind: 'folder'; readonly path: string; readonly bytes: number };
 
 export function diskBytes({ blocks, size }: Pick<Stats, 'blocks' | 'size'>): number {
-  return Math.max(blocks * BLOCK_BYTES, size);
+  return Math.max(blocks * STAT_BLOCK_BYTES, size);
 }
 
 /** All that is cached below a folder, found a little at a time. `skipped` are other farms' docroots. */
@@ -23,7 +25,7 @@ export async function* walkCache(
   folder: string,
   skipped: readonly string[],
   slice = new TimeSlice(),
-): AsyncGenerator<CensusItem> {
+): AsyncGenerator<WalkedItem> {
   try {
     for await (const entry of await opendir(folder, { bufferSize: 256 })) {
       const path = `${folder}/${entry.name}`;

@@ -1,10 +1,11 @@
+// Decides whether a reply is compressed, and sets its headers to match.
+
 import Negotiator from 'negotiator';
-import { memoize } from '../base/memo.ts';
-import { whenReady } from '../base/promises.ts';
-import { encodeStream, encodeWhole } from './encode.ts';
-import { Field, preparedField, removeFields } from './field.ts';
-import { HeaderList, listMembers } from './headers.ts';
-import type { Coding } from './message.ts';
+import { memoize } from '../../base/memo.ts';
+import { whenReady } from '../../base/promises.ts';
+import { Field, preparedField, removeFields } from '../field.ts';
+import { HeaderList, listMembers } from '../headers.ts';
+import type { Coding } from '../message.ts';
 import {
   type Answer,
   type Body,
@@ -16,9 +17,10 @@ import {
   statusHasBody,
   type Version,
   withHeaders,
-} from './message.ts';
+} from '../message.ts';
+import { encodeStream, encodeWhole } from './encode.ts';
 
-/** Below this the saving is lost in the packet. */
+/** A body under this size is not compressed, since it fits one packet either way. */
 const LEAST_BYTES = 256;
 /** A larger cached file goes out as it is: its compressed form would crowd the memory tier. */
 const MOST_CACHED_BYTES = 32 * 1024 * 1024;
@@ -86,7 +88,10 @@ function withCodedTag(headers: HeaderList, coding: Coding): HeaderList {
   );
 }
 
-/** The request as the cache and the render must see it, who know a body only by its uncoded tag. */
+/**
+ * Takes our `-gzip` or `-br` off the ETags in `If-None-Match`, because the cache and the render know only the plain
+ * ETag.
+ */
 export function withPlainTags(request: Request, coding: Coding | undefined): Request {
   const tags = coding && request.headers.get('if-none-match');
   if (!tags) return request;

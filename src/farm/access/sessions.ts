@@ -2,19 +2,19 @@ import { createHash, randomUUID } from 'node:crypto';
 import { existsSync, mkdirSync, readFileSync, utimesSync, writeFileSync } from 'node:fs';
 import { opendir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { describeError, errorCode } from '../base/errors.ts';
-import type { Notify } from '../base/notify.ts';
-import { modifiedAt, unlinkIfPresent } from '../cache/store/disk.ts';
-import type { Timeline } from '../cache/timeline.ts';
-import type { SessionManagement } from '../config/any/model.ts';
-import type { Request } from '../http/message.ts';
+import { describeError, errorCode } from '../../base/errors.ts';
+import type { Notify } from '../../base/notify.ts';
+import type { CacheClock } from '../../cache/cache-clock.ts';
+import { modifiedAt, unlinkIfPresent } from '../../cache/layout/disk.ts';
+import type { SessionManagement } from '../../config/any/model.ts';
+import type { Request } from '../../http/message.ts';
 
 const OWN_FILE = /^[\da-f]{64}\.(?:session|guest|ended)$/;
 const RENEW_AFTER_MS = 1000;
 /** The record of a session's end is kept for this long, so a request that takes longer opens none. */
 const LONGEST_REQUEST_MS = 10 * 60 * 1000;
 
-/** A `session` may read the whole cache. A `guest` has been given only what anyone gets, and may read only that. */
+/** A `session` may read the whole cache. A `guest` has fetched only public pages, and may read only public pages. */
 export type SessionState = 'session' | 'guest';
 
 /** A credential as it stood when its request began. */
@@ -33,7 +33,7 @@ export class Sessions {
     private readonly config: SessionManagement,
     /** A session that one farm's render accepted is no good for another's, even in the same directory. */
     private readonly farmName: string,
-    private readonly timeline: Timeline,
+    private readonly cacheClock: CacheClock,
     private readonly notify: Notify,
   ) {}
 
@@ -56,13 +56,13 @@ export class Sessions {
     const credential = this.credentialOf(request);
     if (!credential) return undefined;
     const stem = this.stemOf(credential);
-    return { stem, credential, startedAt: this.timeline.now(), endToken: this.endTokenOf(stem) };
+    return { stem, credential, startedAt: this.cacheClock.now(), endToken: this.endTokenOf(stem) };
   }
 
   /** Does nothing if the session has been ended since the ticket's request began. */
   open({ stem, credential, startedAt, endToken }: SessionTicket, state: SessionState): void {
     const wasEnded = (): boolean => this.endTokenOf(stem) !== endToken;
-    if (wasEnded() || this.timeline.now() - startedAt > LONGEST_REQUEST_MS) return;
+    if (wasEnded() || this.cacheClock.now() - startedAt > LONGEST_REQUEST_MS) return;
     const { encode } = this.config;
     const bytes = Buffer.from(credential, 'latin1');
     const encoded = encode === 'md5' ? createHash('md5').update(bytes).digest('hex') : bytes.toString('hex');
@@ -77,7 +77,11 @@ export class Sessions {
   }
 
   end({ stem }: SessionTicket): void {
-    this.write(`${stem}.ended`, `dispatchd-session-end 1 ${randomUUID()}\n`, this.timeline.now() + LONGEST_REQUEST_MS);
+    this.write(
+      `${stem}.ended`,
+      `dispatchd-session-end 1 ${randomUUID()}\n`,
+      this.cacheClock.now() + LONGEST_REQUEST_MS,
+    );
     for (const state of ['session', 'guest']) this.guard(() => unlinkIfPresent(`${stem}.${state}`));
   }
 
@@ -101,11 +105,11 @@ export class Sessions {
       for await (const { name } of await opendir(this.config.directory)) {
         const file = join(this.config.directory, name);
         // The margin spares a file that another worker has written and not yet dated.
-        if (OWN_FILE.test(name) && (this.endOf(file) ?? 0) < this.timeline.now() - RENEW_AFTER_MS)
+        if (OWN_FILE.test(name) && (this.endOf(file) ?? 0) < this.cacheClock.now() - RENEW_AFTER_MS)
           unlinkIfPresent(file);
       }
     } catch (error) {
-      this.complain(error);
+      this.reportError(error);
     }
   }
 
@@ -127,11 +131,11 @@ export class Sessions {
   }
 
   private newEnd(): number {
-    return this.timeline.now() + this.config.timeoutSeconds * 1000;
+    return this.cacheClock.now() + this.config.timeoutSeconds * 1000;
   }
 
   private isLive(file: string): boolean {
-    return (this.endOf(file) ?? 0) > this.timeline.now();
+    return (this.endOf(file) ?? 0) > this.cacheClock.now();
   }
 
   private endOf(file: string): number | undefined {
@@ -146,12 +150,12 @@ export class Sessions {
     try {
       return step();
     } catch (error) {
-      this.complain(error);
+      this.reportError(error);
       return undefined;
     }
   }
 
-  private complain(error: unknown): void {
+  private reportError(error: unknown): void {
     if (errorCode(error) === 'ENOENT') return;
     this.notify('warn', `cannot keep sessions in ${this.config.directory}: ${describeError(error)}`, 'sessions');
   }

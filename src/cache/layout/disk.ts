@@ -24,9 +24,9 @@ export function isAbsence(error: unknown): boolean {
   return code === 'ENOENT' || code === 'ENOTDIR' || code === 'ENAMETOOLONG';
 }
 
-/** Before any fill, including one for the same new folder that started earlier and lands later. */
+/** The time of a statfile that no flush has touched. It is earlier than every fill, so it outdates nothing. */
 export const LONG_AGO_MS = 1000;
-/** What was learnt from the disk is trusted for this long, so that a change made by hand is noticed within a second. */
+/** What was read from the disk is trusted for this long, so that a change made by hand is noticed within a second. */
 export const RECHECK_MS = 950;
 
 /** What is at the path itself, without following a link there. Undefined if there is nothing. */

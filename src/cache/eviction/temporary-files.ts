@@ -1,9 +1,11 @@
+// Checks that a docroot takes temporary files, and removes those that dead processes have left.
+
 import { closeSync, lstatSync, readFileSync, unlinkSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describeError, errorCode } from '../../base/errors.ts';
 import type { Trash } from '../flush/trash.ts';
-import { openTemporary, temporaryFolder } from '../store/disk.ts';
+import { openTemporary, temporaryFolder } from '../layout/disk.ts';
 
 /** A process id may have been given out again, so a live one protects a file only for so long. */
 const ABANDONED_AFTER_MS = 60 * 60 * 1000;
@@ -54,7 +56,7 @@ export async function sweepTemporaries(docroot: string, trash: Trash): Promise<v
       if (stats.isDirectory()) await trash.take(docroot, path);
       else unlinkSync(path);
     } catch {
-      // It has just landed, or the next sweep will get it.
+      // The file has just been renamed into place, or else the next sweep removes it.
     }
   }
 }

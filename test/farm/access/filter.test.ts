@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { exchange } from '../support/http.ts';
-import { scene } from '../support/scene.ts';
+import { exchange } from '../../support/http.ts';
+import { scene } from '../../support/scene.ts';
 
 /** Checks that exactly the allowed requests reach the render, and that the others get 404. */
 async function expectFilter(rules: string, allowed: string[], denied: string[]) {

@@ -1,12 +1,12 @@
-import { percent } from '../http/escape.ts';
-import type { HeaderList } from '../http/headers.ts';
-import { discard, type Request } from '../http/message.ts';
-import { allows } from '../pattern/rules.ts';
-import { sendToFarm } from '../render/failover.ts';
-import { forwardedHeaders } from '../render/forwarding.ts';
-import { namedRender } from '../render/sticky.ts';
-import { onBehalfOf } from '../render/upstream.ts';
-import type { Farm } from './farm.ts';
+import { percent } from '../../http/escape.ts';
+import type { HeaderList } from '../../http/headers.ts';
+import { discard, type Request } from '../../http/message.ts';
+import { allows } from '../../pattern/rules.ts';
+import { sendToFarm } from '../../render/failover.ts';
+import { forwardedHeaders } from '../../render/forwarding.ts';
+import { namedRender } from '../../render/sticky.ts';
+import { onBehalfOf } from '../../render/upstream.ts';
+import type { Farm } from '../farm.ts';
 
 /** Asks whether this visitor may have the cached file. Returns the header lines to add, or undefined for no. */
 export async function askAuthChecker(farm: Farm, request: Request): Promise<HeaderList | undefined> {
@@ -26,7 +26,7 @@ export async function askAuthChecker(farm: Farm, request: Request): Promise<Head
     outgoing,
     path: authChecker.url,
     sticky: namedRender(request),
-    impatient: true,
+    triesOnce: true,
   });
   discard(reply.body);
   if (reply.status !== 200) return undefined;

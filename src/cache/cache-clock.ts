@@ -2,11 +2,11 @@ import type { Clock } from '../base/clock.ts';
 
 /** Finer than the clock's milliseconds, and coarse enough to survive being stored as a file's time. */
 export const TICK_MS = 0.01;
-/** Less than this between the two clocks is jitter. */
+/** A smaller difference between the wall clock and the monotonic one is jitter, and not a clock that was set back. */
 const STEP_BACK_MS = 20;
 
-/** How one process's timeline stands. Plain data, by which processes keep up with each other. */
-export interface TimelineState {
+/** How one process's cache's clock stands. Plain data, by which processes keep up with each other. */
+export interface CacheClockState {
   readonly skewMs: number;
   readonly latest: number;
 }
@@ -15,12 +15,12 @@ export interface TimelineState {
  * The cache's time, which dates fills and flushes and measures lifetimes. It is the wall clock's, except that it never
  * goes back: when the clock is set back it runs on at the usual rate, ahead of the clock until that catches up.
  */
-export class Timeline {
+export class CacheClock {
   /** The time of the last flush that every worker has seen. */
   lastFlushAt = 0;
-  /** Its distance from the monotonic clock, which only grows. */
+  /** The cache's time less the monotonic clock's. It never decreases. */
   private skewMs = Number.NEGATIVE_INFINITY;
-  /** The latest stamp that was given out or heard of. */
+  /** The latest time that this process, or another that it has heard from, gave to a fill or a flush. */
   private latest = 0;
   private lastWall = Number.NaN;
   private lastNow = 0;
@@ -29,7 +29,7 @@ export class Timeline {
     this.now();
   }
 
-  get state(): TimelineState {
+  get state(): CacheClockState {
     return { skewMs: this.skewMs, latest: this.stamp() };
   }
 
@@ -74,7 +74,7 @@ export class Timeline {
     this.latest = Math.max(this.latest, time + TICK_MS);
   }
 
-  catchUp({ skewMs = this.skewMs, latest = 0 }: Partial<TimelineState>): void {
+  catchUp({ skewMs = this.skewMs, latest = 0 }: Partial<CacheClockState>): void {
     this.lastWall = Number.NaN;
     this.skewMs = Math.max(this.skewMs, skewMs);
     this.latest = Math.max(this.latest, latest);

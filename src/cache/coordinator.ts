@@ -1,15 +1,18 @@
+// The primary's side of the cache. It receives the workers' messages, and hands them to the fill locks or the flush
+// rounds.
+
 import type { Clock } from '../base/clock.ts';
+import type { CacheClock } from './cache-clock.ts';
 import { FillLocks } from './fill/locks.ts';
 import { FlushApplier } from './flush/apply.ts';
 import { type FlushPlan, planRemoval } from './flush/plan.ts';
-import { FlushRounds, type Member, type RoundHost } from './flush/rounds.ts';
+import { type CacheWorker, FlushRounds, type RoundHost } from './flush/rounds.ts';
 import { FlushScope } from './flush/scope.ts';
 import type { Trash } from './flush/trash.ts';
-import type { Announcement, FlushResult, FromHub, ToHub } from './messages.ts';
+import type { Announcement, FlushResult, FromCoordinator, ToCoordinator } from './messages.ts';
 import type { Committed } from './store/commit.ts';
-import type { Timeline } from './timeline.ts';
 
-export interface HubListener {
+export interface CoordinatorListener {
   stored(file: Committed): void;
   /** Tells the fleet, if there is one. False if that failed. */
   share(announcement: Announcement): Promise<boolean>;
@@ -18,63 +21,63 @@ export interface HubListener {
 }
 
 /** In the primary: the one place where flushes are carried out and fills are assigned, for all workers. */
-export class Hub implements RoundHost {
-  readonly members = new Set<Member>();
+export class CacheCoordinator implements RoundHost {
+  readonly workers = new Set<CacheWorker>();
   readonly applier: FlushApplier;
   private readonly locks: FillLocks;
   private readonly rounds = new FlushRounds(this);
   /** The files that each worker has yet to fetch again, with the flush that spared them. */
-  private readonly refetching = new Map<Member, Map<string, FlushPlan>>();
+  private readonly refetching = new Map<CacheWorker, Map<string, FlushPlan>>();
 
   constructor(
     readonly clock: Clock,
-    readonly timeline: Timeline,
+    readonly cacheClock: CacheClock,
     trash: Trash,
-    private readonly listener: HubListener,
+    private readonly listener: CoordinatorListener,
   ) {
-    this.locks = new FillLocks(clock, timeline);
-    this.applier = new FlushApplier(timeline, clock, trash);
+    this.locks = new FillLocks(clock, cacheClock);
+    this.applier = new FlushApplier(cacheClock, clock, trash);
   }
 
-  join(member: Member): void {
-    this.members.add(member);
-    member.send({ type: 'timeline', timeline: this.timeline.state });
-    if (this.rounds.underWay.length > 0) member.send({ type: 'flush-begins', step: 0, plans: this.rounds.underWay });
+  join(worker: CacheWorker): void {
+    this.workers.add(worker);
+    worker.send({ type: 'clock', cacheClock: this.cacheClock.state });
+    if (this.rounds.underWay.length > 0) worker.send({ type: 'flush-begins', step: 0, plans: this.rounds.underWay });
   }
 
-  leave(member: Member): void {
-    if (!this.members.delete(member)) return;
-    this.locks.leave(member);
+  leave(worker: CacheWorker): void {
+    if (!this.workers.delete(worker)) return;
+    this.locks.leave(worker);
     this.applier.listings.forget();
-    this.rounds.acknowledge(member);
-    // Nobody else will fetch them, so their old copies must stop standing in.
+    this.rounds.acknowledge(worker);
+    // The dead worker was to fetch these files again. Nobody else will, so their old copies are deleted.
     const byPlan = new Map<FlushPlan, string[]>();
-    for (const [file, plan] of this.refetching.get(member) ?? [])
+    for (const [file, plan] of this.refetching.get(worker) ?? [])
       if (!byPlan.get(plan)?.push(file)) byPlan.set(plan, [file]);
-    this.refetching.delete(member);
+    this.refetching.delete(worker);
     for (const [plan, files] of byPlan)
       void this.flush(planRemoval(plan, files)).then(() => this.broadcast({ type: 'release', files }));
   }
 
-  receive(member: Member, message: ToHub): void {
-    if (!this.members.has(member)) return;
+  receive(worker: CacheWorker, message: ToCoordinator): void {
+    if (!this.workers.has(worker)) return;
     switch (message.type) {
       case 'flush':
-        this.noteRefetches(member, message.plan);
+        this.noteRefetches(worker, message.plan);
         void this.flushAndShare(message.plan, message.announcement).then((result) =>
-          member.send({ type: 'flushed', id: message.id, result }),
+          worker.send({ type: 'flushed', id: message.id, result }),
         );
         return;
       case 'acknowledge':
-        this.timeline.catchUp(message.timeline);
-        this.rounds.acknowledge(member, message.step);
+        this.cacheClock.catchUp(message.cacheClock);
+        this.rounds.acknowledge(worker, message.step);
         return;
       case 'release':
-        for (const file of message.files) this.refetching.get(member)?.delete(file);
+        for (const file of message.files) this.refetching.get(worker)?.delete(file);
         this.broadcast(message);
         return;
       case 'kept-status':
-        for (const other of this.members) if (other !== member) other.send(message);
+        for (const other of this.workers) if (other !== worker) other.send(message);
         return;
       case 'stored':
         for (const file of message.files) {
@@ -83,7 +86,7 @@ export class Hub implements RoundHost {
         }
         return;
       default:
-        this.locks.receive(member, message);
+        this.locks.receive(worker, message);
     }
   }
 
@@ -92,24 +95,24 @@ export class Hub implements RoundHost {
     return this.rounds.flush(plan);
   }
 
-  /** For when a docroot has moved the timeline on. */
-  shareTimeline(): void {
-    this.broadcast({ type: 'timeline', timeline: this.timeline.state });
+  /** Call it after a docroot's clock mark has moved the cache's clock forward. */
+  shareCacheClock(): void {
+    this.broadcast({ type: 'clock', cacheClock: this.cacheClock.state });
   }
 
   onBegin(plans: readonly FlushPlan[]): void {
     this.locks.overtake(plans.map((plan) => new FlushScope(plan)));
   }
 
-  private broadcast(message: FromHub): void {
-    for (const member of this.members) member.send(message);
+  private broadcast(message: FromCoordinator): void {
+    for (const worker of this.workers) worker.send(message);
   }
 
-  private noteRefetches(member: Member, plan: FlushPlan): void {
+  private noteRefetches(worker: CacheWorker, plan: FlushPlan): void {
     if (plan.spared.length === 0) return;
-    const files = this.refetching.get(member) ?? new Map<string, FlushPlan>();
+    const files = this.refetching.get(worker) ?? new Map<string, FlushPlan>();
     for (const file of plan.spared) files.set(file, plan);
-    this.refetching.set(member, files);
+    this.refetching.set(worker, files);
   }
 
   private async flushAndShare(plan: FlushPlan, announcement: Announcement | undefined): Promise<FlushResult> {

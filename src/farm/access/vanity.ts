@@ -1,16 +1,16 @@
 import { readFileSync } from 'node:fs';
 import fs from 'fs-extra';
-import { within } from '../base/clock.ts';
-import { describeError } from '../base/errors.ts';
-import type { VanityUrls } from '../config/any/model.ts';
-import { decodeEscapes } from '../http/escape.ts';
-import { bodyStream, discard, readUpTo } from '../http/message.ts';
-import type { Balancer } from '../render/balancer.ts';
-import { sendToFarm } from '../render/failover.ts';
+import { within } from '../../base/clock.ts';
+import { describeError } from '../../base/errors.ts';
+import type { VanityUrls } from '../../config/any/model.ts';
+import { decodeEscapes } from '../../http/escape.ts';
+import { bodyStream, discard, readUpTo } from '../../http/message.ts';
+import type { Balancer } from '../../render/balancer.ts';
+import { sendToFarm } from '../../render/failover.ts';
 import type { RequestLine } from './filter.ts';
 
-const MAX_LIST_BYTES = 16 * 1024 * 1024;
-const RETRY_MS = 10_000;
+const MAX_VANITY_LIST_BYTES = 16 * 1024 * 1024;
+const VANITY_RETRY_MS = 10_000;
 /** How long denied requests wait for the first list, which a render that hangs never gives. */
 const FIRST_LIST_WAIT_MS = 5000;
 
@@ -76,7 +76,7 @@ export class Vanity {
       await this.fetchList();
     } catch (error) {
       if (this.state === 'running') notify('warn', `vanity URLs were not refreshed: ${describeError(error)}`, 'vanity');
-      delayMs = Math.min(delayMs, RETRY_MS);
+      delayMs = Math.min(delayMs, VANITY_RETRY_MS);
     }
     if (this.state === 'running') this.cancelTimer = network.clock.after(delayMs, () => void this.refresh());
   }
@@ -89,12 +89,12 @@ export class Vanity {
       headers: ['Server-Agent', 'Communique-Dispatcher'],
       body: undefined,
     };
-    const { reply, failure } = await sendToFarm(this.balancer, { outgoing, path: url, impatient: true });
+    const { reply, failure } = await sendToFarm(this.balancer, { outgoing, path: url, triesOnce: true });
     if (reply.status !== 200) {
       discard(reply.body);
       throw new Error(failure ? 'no render answered' : `${url} answered ${reply.status}`);
     }
-    const list = await readUpTo(bodyStream(reply.body), MAX_LIST_BYTES);
+    const list = await readUpTo(bodyStream(reply.body), MAX_VANITY_LIST_BYTES);
     if (!list) throw new Error('the list is over the limit of 16 MiB');
     this.paths = parseList(list.toString());
     if (file === undefined) return;

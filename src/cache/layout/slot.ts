@@ -1,8 +1,10 @@
+// Maps a URL to its slot, which is its cache key together with the docroot and settings of its farm.
+
 import { join, sep } from 'node:path';
 import type { CacheConfig } from '../../config/any/model.ts';
 import { decodeEscapes } from '../../http/escape.ts';
-import type { Reason } from '../../http/journal.ts';
 import type { Coding } from '../../http/message.ts';
+import type { Reason } from '../../http/request-notes.ts';
 import type { CanonicalUrl } from '../../http/url.ts';
 import { allows } from '../../pattern/rules.ts';
 
@@ -14,8 +16,8 @@ export const MAX_NAME_BYTES = 255;
 /** Leaves room for a variant's name, a reserved name and a sidecar's ending. */
 const MAX_PATH_BYTES = 4015;
 /** Making thousands of nested folders for one request would hold every other up. */
-const MAX_DEPTH = 100;
-/** Folders count too: `/a.html.h/b.png` would take the place of the sidecar of `/a.html`. */
+const MAX_FOLDER_DEPTH = 100;
+/** No folder may have such a name either: `/a.html.h/b.png` would take the place of the sidecar of `/a.html`. */
 const RESERVED_SEGMENT = /(?:\.h|\.ttl|\/\.stat|\.dispatchd(?:-gzip|-br)?)(?:\/|$)/i;
 
 export const compressedPath = (body: string, coding: Coding): string => `${body}${PRIVATE}-${coding}`;
@@ -54,7 +56,7 @@ export function cacheName(escapedPath: string): string {
 }
 
 /** Whatever in the docroot is no newer than this file is stale, tagged or not. */
-export function horizonOf(docroot: string): string {
+export function staleBeforeFile(docroot: string): string {
   return `${docroot}/${PRIVATE}/stale-before`;
 }
 
@@ -80,7 +82,7 @@ export function statfilesAlong(config: CacheConfig, docroot: string, folders: re
   if (config.statfilesLevel === undefined) return [config.statfile ?? `${docroot}/${STATFILE}`];
   const statfiles = [`${docroot}/${STATFILE}`];
   let folder = docroot;
-  for (const name of folders.slice(0, Math.min(config.statfilesLevel, MAX_DEPTH))) {
+  for (const name of folders.slice(0, Math.min(config.statfilesLevel, MAX_FOLDER_DEPTH))) {
     folder += `/${name}`;
     statfiles.push(`${folder}/${STATFILE}`);
   }
@@ -94,10 +96,10 @@ export function namesStatfile(config: CacheConfig, url: CanonicalUrl): boolean {
 }
 
 function isTooLong(docroot: string, key: string): boolean {
-  if (key.length < 2 * MAX_DEPTH && docroot.length < 1000) return false;
+  if (key.length < 2 * MAX_FOLDER_DEPTH && docroot.length < 1000) return false;
   const names = key.split('/');
   const bytes = names.reduce((sum, name) => sum + Math.min(Buffer.byteLength(name), MAX_NAME_BYTES) + 1, 0);
-  return names.length > MAX_DEPTH || Buffer.byteLength(docroot) + bytes > MAX_PATH_BYTES;
+  return names.length > MAX_FOLDER_DEPTH || Buffer.byteLength(docroot) + bytes > MAX_PATH_BYTES;
 }
 
 export function slotFor(config: CacheConfig, url: CanonicalUrl): Slot | Reason {

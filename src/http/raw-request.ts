@@ -1,12 +1,14 @@
+// Turns what the parser read into a `Request`, with its canonical URL, host, scheme and client.
+
 import { type AddressTest, forwardedClient } from './address.ts';
 import { indexOfField } from './field.ts';
 import { type HeaderList, listMembers } from './headers.ts';
-import type { Journal } from './journal.ts';
 import type { Peer, Request, RequestContent } from './message.ts';
+import type { RequestNotes } from './request-notes.ts';
 import { canonicalize, MAX_URL_BYTES, parseHost, type Refusal } from './url.ts';
 
 /** A request as a parser hands it over, before anything has been made of it. */
-export interface Arrival {
+export interface RawRequest {
   readonly method: string;
   readonly target: string;
   readonly protocol: string;
@@ -16,16 +18,16 @@ export interface Arrival {
   readonly purpose: Request['purpose'];
 }
 
-/** Gives an arrival its canonical URL, host, scheme and client, or refuses it. Every request starts here. */
-export function admit(
-  arrival: Arrival,
+/** Builds the request that all later steps work on, or refuses it. */
+export function toRequest(
+  rawRequest: RawRequest,
   trusted: AddressTest,
-  journal: Journal,
+  notes: RequestNotes,
   mostUrlBytes = MAX_URL_BYTES,
 ): Request | Refusal {
-  const { peer, protocol } = arrival;
-  let { headers } = arrival;
-  const url = canonicalize(arrival.target, mostUrlBytes);
+  const { peer, protocol } = rawRequest;
+  let { headers } = rawRequest;
+  const url = canonicalize(rawRequest.target, mostUrlBytes);
   if ('problem' in url) return url;
 
   const hostLine = indexOfField(headers.fields, 'host');
@@ -36,9 +38,9 @@ export function admit(
   const host = parseHost(headers.get('host') ?? '');
   if ('problem' in host) return host;
 
-  // RFC 9110, 7.6.2. At zero the request is for us, and we have nothing to say to it.
+  // RFC 9110, 7.6.2. At zero the request must not be forwarded, and we do not answer OPTIONS or TRACE ourselves.
   const hops =
-    arrival.method === 'OPTIONS' || arrival.method === 'TRACE'
+    rawRequest.method === 'OPTIONS' || rawRequest.method === 'TRACE'
       ? Number(/^\d+$/.exec(headers.get('max-forwards') ?? '')?.[0])
       : Number.NaN;
   if (hops === 0) return { status: 501, problem: 'Max-Forwards is 0' };
@@ -52,6 +54,6 @@ export function admit(
     if (forwarded === 'http' || forwarded === 'https') scheme = forwarded;
     client = forwardedClient(client, headers.get('x-forwarded-for'), trusted);
   }
-  const { method, target: rawTarget, body, purpose } = arrival;
-  return { method, protocol, rawTarget, url, host, scheme, headers, body, client, peer, purpose, journal };
+  const { method, target: rawTarget, body, purpose } = rawRequest;
+  return { method, protocol, rawTarget, url, host, scheme, headers, body, client, peer, purpose, notes };
 }

@@ -1,11 +1,11 @@
-import { derived } from '../base/memo.ts';
-import { namesStatfile } from '../cache/store/slot.ts';
-import type { FarmConfig, FilterRule } from '../config/any/model.ts';
-import { decodeEscapes } from '../http/escape.ts';
-import type { Request } from '../http/message.ts';
-import { type Decomposition, decompose, hasOneReading, readingsOf } from '../http/url.ts';
-import { LiteralIndex } from '../pattern/literal-index.ts';
-import type { Pattern } from '../pattern/pattern.ts';
+import { memoizePerObject } from '../../base/memo.ts';
+import { namesStatfile } from '../../cache/layout/slot.ts';
+import type { FarmConfig, FilterRule } from '../../config/any/model.ts';
+import { decodeEscapes } from '../../http/escape.ts';
+import type { Request } from '../../http/message.ts';
+import { type Decomposition, decompose, hasOneReading, readingsOf } from '../../http/url.ts';
+import { LiteralIndex } from '../../pattern/literal-index.ts';
+import type { Pattern } from '../../pattern/pattern.ts';
 
 export type RequestLine = Pick<Request, 'method' | 'protocol' | 'url'>;
 
@@ -64,7 +64,7 @@ export class FilterSubject {
 }
 
 /** These fields all test parts of the path, so their literals must be in it. */
-const indexOf = derived(
+const filterIndexOf = memoizePerObject(
   (rules: readonly FilterRule[]) =>
     new LiteralIndex(
       rules.map(({ url, path, selectors, extension, suffix }) =>
@@ -75,7 +75,7 @@ const indexOf = derived(
 
 function judgeReading(rules: readonly FilterRule[], line: RequestLine, reading: string): FilterVerdict {
   const subject = new FilterSubject(line, reading);
-  const candidates = indexOf(rules).candidates(reading);
+  const candidates = filterIndexOf(rules).candidates(reading);
   for (let at = candidates.length - 1; at >= 0; at--) {
     const rule = rules[candidates[at] ?? 0];
     if (rule && subject.matches(rule)) return { allowed: rule.allow, by: 'rule', rule, reading };

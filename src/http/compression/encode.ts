@@ -11,8 +11,8 @@ import {
   gzip,
   type ZlibOptions,
 } from 'node:zlib';
-import type { Body, Coding } from './message.ts';
-import { bodyLength, bodyStream } from './message.ts';
+import type { Body, Coding } from '../message.ts';
+import { bodyLength, bodyStream } from '../message.ts';
 
 const LARGEST_THOROUGH_BYTES = 2 * 1024 * 1024;
 /** A file up to this size is read with one call, which costs far less than a stream. */

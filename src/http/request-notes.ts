@@ -1,3 +1,5 @@
+// What is noted about a request while it is answered, like httpd's `r->notes`, and the list of cache reasons.
+
 import type { HeaderList } from './headers.ts';
 import type { Reply } from './message.ts';
 
@@ -57,7 +59,7 @@ export interface Finished {
 const NO_STATFILES: readonly string[] = [];
 
 /** What was decided about one request. The steps fill it in; logs, metrics and headers are all read from it. */
-export class Journal {
+export class RequestNotes {
   outcome: Outcome = 'none';
   farm: string | undefined = undefined;
   /** The target as the farm got it, after any rewrite. */
@@ -70,16 +72,19 @@ export class Journal {
   isStorable = false;
   /** Set for an answer that `/statusTTL` keeps. The Apache layer treats it as one that was passed on. */
   isKeptStatus = false;
-  /** What else than its path can outdate the answer, for a CDN's keys: its statfiles, or its tags as `packTags` makes them. */
+  /** The statfiles or the packed tags that can outdate the answer. Its CDN keys are made from them. */
   statfiles: readonly string[] = NO_STATFILES;
   tags = '';
   /** Set if other pages go into the answer: included parts, or an error page. */
   isComposed = false;
   /** Set by a farm that has a CDN. */
-  addKeys: ((reply: Reply, journal: Journal) => Reply) | undefined = undefined;
+  addKeys: ((reply: Reply, notes: RequestNotes) => Reply) | undefined = undefined;
   /** Set once a flush has been accepted, so that its connection is not closed to make room. */
   isFlush = false;
-  /** Whether the listener will ask again if the answer's file turns out to have changed, so that it may be opened late. */
+  /**
+   * True on the first try. If a file turns out to have changed when it is sent, the listener then runs the request
+   * again.
+   */
   isRepeatable = false;
   /** Why the request was refused as malformed, too large or too slow. */
   problem: string | undefined = undefined;

@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { filesIn, writeFiles } from '../support/files.ts';
-import { until } from '../support/http.ts';
-import { scene } from '../support/scene.ts';
+import { filesIn, writeFiles } from '../../support/files.ts';
+import { until } from '../../support/http.ts';
+import { scene } from '../../support/scene.ts';
 
 const MEMBER = { Cookie: 'token=member' };
 const STRANGER = { Cookie: 'token=stranger' };

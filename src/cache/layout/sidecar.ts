@@ -5,7 +5,7 @@ import { isFieldValue, isToken } from '../../http/field.ts';
 import { HeaderList } from '../../http/headers.ts';
 
 const FORMAT = 'dispatchd-headers';
-const VERSION = 1;
+const SIDECAR_VERSION = 1;
 
 /** The `.h` file beside a cached body. docs/formats.md describes it. */
 export interface Sidecar {
@@ -36,13 +36,13 @@ export function digestOf(bytes: Buffer | string): string {
 }
 
 export function formatSidecar({ headers, ...body }: Sidecar): string {
-  return `${JSON.stringify({ format: FORMAT, version: VERSION, ...body, headers: headers.flat })}\n`;
+  return `${JSON.stringify({ format: FORMAT, version: SIDECAR_VERSION, ...body, headers: headers.flat })}\n`;
 }
 
 /** Undefined for a file that is foreign, damaged or of an unknown version. */
 export function parseSidecar(text: string): Sidecar | undefined {
   const data = parseJson(text);
-  if (!isRecord(data) || data.format !== FORMAT || data.version !== VERSION) return undefined;
+  if (!isRecord(data) || data.format !== FORMAT || data.version !== SIDECAR_VERSION) return undefined;
   const { size, modifiedAt, digest, headers, tags } = data;
   if (!isStringList(tags)) return undefined;
   if (typeof size !== 'number' || typeof modifiedAt !== 'number') return undefined;

@@ -6,7 +6,7 @@ import { MAX_NAME_BYTES, PRIVATE } from './slot.ts';
 
 export type NameKind = 'body' | 'dir';
 
-/** Dispatcher needs this much room after a file's name. We use it for sidecars and the folder of variants. */
+/** The room after a file's name that `.h`, `.ttl` and `.dispatchd` need. */
 const PLAIN_FILE_RESERVE = 11;
 const SIDECAR_RESERVE = '.ttl'.length;
 const KEPT_BYTES = 160;
@@ -16,7 +16,10 @@ export function isTooLongFor(kind: NameKind, name: string): boolean {
   return name.length * 3 > most && Buffer.byteLength(name) > most;
 }
 
-/** The start of the name, and a digest of it up to the next dot: all that a handle can have in common with it. */
+/**
+ * Shortens a long name to its start and a digest. The digest covers the name up to the next dot, so that a flush can
+ * compute it from the handle.
+ */
 function shortened(name: string): string {
   const { read } = new TextEncoder().encodeInto(name, new Uint8Array(KEPT_BYTES));
   const dot = name.indexOf('.', read);
