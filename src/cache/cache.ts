@@ -78,6 +78,15 @@ export class Cache implements FillContext, LockHolder {
     this.ownLocks = options.isOnlyWorker ? new FillLocks(this.clock, cacheClock) : undefined;
   }
 
+  get isFlushing(): boolean {
+    return this.flushing.length > 0;
+  }
+
+  /** Asks the primary to purge these keys from a farm's CDNs, apart from any flush. */
+  purge(farm: string, keys: readonly string[]): void {
+    this.options.toCoordinator({ type: 'purge', farm, keys });
+  }
+
   /** Resolves once no worker can serve what the plan outdates. */
   flush(plan: FlushPlan, announcement?: Announcement): Promise<FlushResult> {
     const id = ++this.serial;
@@ -110,7 +119,8 @@ export class Cache implements FillContext, LockHolder {
     const { cacheClock } = this.store;
     const key = fillKey(slot, waiter.headers);
     const underWay = mayShare ? this.joinable.get(key) : undefined;
-    const isRecent = underWay && (underWay.startedAt === 0 || underWay.startedAt > startedAfter);
+    if (!this.isFlushing) underWay?.noticeChangesByHand();
+    const isRecent = underWay && !underWay.isDeleted && (underWay.startedAt === 0 || underWay.startedAt > startedAfter);
     if (isRecent && isJoinable(underWay.dependencies, underWay.outdatedAt, cacheClock.now()))
       return underWay.wait(waiter);
     const fill = new Fill(++this.serial, key, slot, waiter, this);
@@ -118,7 +128,13 @@ export class Cache implements FillContext, LockHolder {
     this.fills.set(fill.id, { fill, asked: waiter.headers, isShared: mayShare });
     if (mayShare) {
       this.joinable.set(key, fill);
-      this.tellLocks(fill, { type: 'claim', id: fill.id, key, dependencies: fill.dependencies, startedAfter });
+      this.tellLocks(fill, {
+        type: 'claim',
+        id: fill.id,
+        key,
+        dependencies: fill.dependencies,
+        startedAfter: Math.max(startedAfter, underWay?.startedAt ?? 0),
+      });
     } else fill.ask({ startedAt: cacheClock.stamp(), sharesDate: true, isRetry: false });
     return result;
   }

@@ -16,6 +16,7 @@ export interface CoordinatorListener {
   stored(file: Committed): void;
   /** Tells the fleet, if there is one. False if that failed. */
   share(announcement: Announcement): Promise<boolean>;
+  purge(farm: string, keys: readonly string[]): void;
   /** After a flush that this node took. It is answered once this resolves. */
   taken(plan: FlushPlan): Promise<void>;
 }
@@ -78,6 +79,9 @@ export class CacheCoordinator implements RoundHost {
         return;
       case 'kept-status':
         for (const other of this.workers) if (other !== worker) other.send(message);
+        return;
+      case 'purge':
+        this.listener.purge(message.farm, message.keys);
         return;
       case 'stored':
         for (const file of message.files) {

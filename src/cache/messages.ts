@@ -44,6 +44,8 @@ export interface FlushResult {
   readonly problem?: string;
   /** Whether tags were outdated too. */
   readonly tagged?: boolean;
+  /** The paths that `/flushRules` outdated, if any. */
+  readonly outdatedTrees?: readonly string[];
   /** It was done here, and the rest of the fleet could not be told. */
   readonly unshared?: boolean;
 }
@@ -112,6 +114,7 @@ export type ToCoordinator =
     }
   | { readonly type: 'acknowledge'; readonly step: number; readonly cacheClock: CacheClockState }
   | { readonly type: 'release'; readonly files: readonly string[] }
+  | { readonly type: 'purge'; readonly farm: string; readonly keys: readonly string[] }
   | { readonly type: 'stored'; readonly files: readonly Committed[] };
 
 export type FromCoordinator =

@@ -21,11 +21,13 @@ export class Cdns {
     const next = new Map<string, Purger>();
     for (const farm of farms.filter(({ cache }) => cache.docroot !== undefined)) {
       for (const target of farm.cache.cdn) {
-        const file = queueFileOf(farm, target);
-        const known = next.get(file) ?? this.purgers.get(file);
+        // Labels may be repeated, and each CDN needs a queue of its own.
+        let file = queueFileOf(farm, target, 0);
+        for (let repeat = 1; next.has(file); repeat++) file = queueFileOf(farm, target, repeat);
+        const known = this.purgers.get(file);
         next.set(
           file,
-          known ? Object.assign(known, { farm, target }) : new Purger(farm, target, this.clock, this.notify),
+          known ? Object.assign(known, { farm, target }) : new Purger(farm, target, file, this.clock, this.notify),
         );
       }
     }
@@ -41,6 +43,10 @@ export class Cdns {
         return keys.length > 0 ? purger.add(keys) : undefined;
       }),
     );
+  }
+
+  purge(farm: string, keys: readonly string[]): void {
+    for (const purger of this.purgers.values()) if (nameOf(purger.farm) === farm) void purger.add(keys);
   }
 
   states(): CdnState[] {

@@ -1,4 +1,5 @@
 // Works off one CDN's queue: in batches, within its rate, and again after a failure.
+
 import { mkdirSync, readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { setImmediate as setImmediatePromise } from 'node:timers/promises';
@@ -11,11 +12,10 @@ import { digestOf } from '../cache/layout/sidecar.ts';
 import { PRIVATE } from '../cache/layout/slot.ts';
 import { type CdnTarget, type FarmConfig, nameOf } from '../config/any/model.ts';
 import { limitsOf, PurgeError, purge } from './clients.ts';
-import { PurgeQueue } from './queue.ts';
+import { LONGEST_PAUSE_MS, PurgeQueue } from './queue.ts';
 
 const FIRST_BACKOFF_MS = 1000;
 const LONGEST_BACKOFF_MS = 300_000;
-const LONGEST_RETRY_AFTER_MS = 3_600_000;
 
 export interface CdnState {
   readonly farm: string;
@@ -27,8 +27,8 @@ export interface CdnState {
   readonly problem: string | undefined;
 }
 
-export const queueFileOf = (farm: FarmConfig, target: CdnTarget): string =>
-  `${farm.cache.docroot}/${PRIVATE}/cdn-1/${digestOf(`${nameOf(farm)}\n${nameOf(target)}`)}.json`;
+export const queueFileOf = (farm: FarmConfig, target: CdnTarget, repeat: number): string =>
+  `${farm.cache.docroot}/${PRIVATE}/cdn-1/${digestOf(`${nameOf(farm)}\n${nameOf(target)}${'\n'.repeat(repeat)}`)}.json`;
 
 export class Purger {
   private readonly queue: PurgeQueue;
@@ -36,7 +36,6 @@ export class Purger {
   private purgedKeys = 0;
   private problem: string | undefined;
   private retryMs = FIRST_BACKOFF_MS;
-  private pausedUntil = 0;
   private sentAt = 0;
   private tokens = Number.POSITIVE_INFINITY;
   private tokensAt = 0;
@@ -49,12 +48,13 @@ export class Purger {
   constructor(
     public farm: FarmConfig,
     public target: CdnTarget,
+    private readonly file: string,
     private readonly clock: Clock,
     private readonly notify: Notify,
   ) {
     this.queue = new PurgeQueue(new SurrogateKeys(nameOf(farm), farm.cache).all);
     try {
-      this.queue.restore(readFileSync(queueFileOf(farm, target), 'utf8'), clock.now());
+      this.queue.restore(readFileSync(file, 'utf8'), clock.now());
     } catch (error) {
       if (!isAbsence(error)) this.queue.restore('', clock.now());
     }
@@ -97,7 +97,7 @@ export class Purger {
     this.saving ??= setImmediatePromise().then(() => {
       this.saving = undefined;
       const { docroot = '', mode } = this.farm.cache;
-      const file = queueFileOf(this.farm, this.target);
+      const { file } = this;
       try {
         mkdirSync(dirname(file), { recursive: true, mode: folderMode(mode) });
         replaceFile(docroot, file, this.queue.serialize(), mode);
@@ -116,7 +116,7 @@ export class Purger {
   private schedule(): void {
     this.cancelTimer?.();
     if (this.isStopped || this.call || this.queue.length === 0) return;
-    const waitMs = Math.max(this.queue.nextAt, this.pausedUntil) - this.clock.now();
+    const waitMs = Math.max(this.queue.nextAt, this.queue.pausedUntil) - this.clock.now();
     if (waitMs > 0) this.cancelTimer = this.clock.after(Math.min(waitMs, LONGEST_BACKOFF_MS), () => this.schedule());
     else void this.send();
   }
@@ -130,7 +130,7 @@ export class Purger {
     this.tokens = Math.min(burst, this.tokens + (Math.max(0, sentAt - this.tokensAt) * perMinute) / 60_000);
     this.tokensAt = sentAt;
     if (this.tokens < cost) {
-      this.pausedUntil = sentAt + Math.ceil(((cost - this.tokens) * 60_000) / perMinute) + 1;
+      this.queue.pausedUntil = sentAt + Math.ceil(((cost - this.tokens) * 60_000) / perMinute) + 1;
       return this.schedule();
     }
     this.tokens -= cost;
@@ -153,11 +153,11 @@ export class Purger {
   private backOff(error: unknown): void {
     const waitMs = Math.max(
       this.retryMs,
-      Math.min(error instanceof PurgeError ? error.retryAfterMs : 0, LONGEST_RETRY_AFTER_MS),
+      Math.min(error instanceof PurgeError ? error.retryAfterMs : 0, LONGEST_PAUSE_MS),
     );
     this.calls.failed++;
     this.problem = describeError(error);
-    this.pausedUntil = this.clock.now() + waitMs;
+    this.queue.pausedUntil = this.clock.now() + waitMs;
     this.retryMs = Math.min(2 * this.retryMs, LONGEST_BACKOFF_MS);
     const name = nameOf(this.target);
     this.notify(

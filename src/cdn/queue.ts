@@ -1,11 +1,14 @@
 // The keys that one CDN has yet to be purged of.
 import { isRecord, parseJson } from '../base/json.ts';
 
+export const LONGEST_PAUSE_MS = 3_600_000;
 const MOST_QUEUED_KEYS = 10_000;
 /** Enough for the first purge, the latest flush's, and its repeat. */
 const MOST_TIMES = 3;
 
 export class PurgeQueue {
+  /** No call is made before this time, because of the rate or a failure. */
+  pausedUntil = 0;
   /** For each key, when it is to be purged, in order. */
   private readonly times = new Map<string, readonly number[]>();
 
@@ -59,7 +62,7 @@ export class PurgeQueue {
   }
 
   serialize(): string {
-    return `${JSON.stringify({ version: 1, keys: Object.fromEntries(this.times) })}\n`;
+    return `${JSON.stringify({ version: 1, pausedUntil: this.pausedUntil, keys: Object.fromEntries(this.times) })}\n`;
   }
 
   /** What cannot be read is made up for by purging everything. */
@@ -67,6 +70,8 @@ export class PurgeQueue {
     const saved = parseJson(text);
     const entries: [string, unknown][] =
       isRecord(saved) && saved.version === 1 && isRecord(saved.keys) ? Object.entries(saved.keys) : [['', undefined]];
+    if (isRecord(saved) && typeof saved.pausedUntil === 'number')
+      this.pausedUntil = Math.min(saved.pausedUntil, now + LONGEST_PAUSE_MS);
     for (const [key, times] of entries) {
       if (/^\w+$/.test(key) && Array.isArray(times) && times.length > 0 && times.every(Number.isFinite))
         this.add(key, times);

@@ -73,8 +73,10 @@ function findOverlay(path: string, context: ParseContext): string | undefined {
   const { files } = context.sources;
   const isFolder = files.find(path).kind === 'folder';
   const around = isFolder ? [path, join(path, 'src'), join(path, 'dispatcher/src')] : [dirname(dirname(path))];
-  const folders = [...around.filter((folder) => isProject(folder, context)), isFolder ? path : dirname(path)];
-  const candidates = (isFolder ? folders : folders.toReversed()).map((folder) => join(folder, OVERLAY_FILE));
+  const projects = around.filter((folder) => isProject(folder, context));
+  const folders = isFolder ? [...projects, path] : [dirname(path), ...projects];
+  const besideAnyFile = projects.map((folder) => join(folder, 'conf.dispatcher.d'));
+  const candidates = [...folders, ...besideAnyFile].map((folder) => join(folder, OVERLAY_FILE));
   return candidates.find((each) => each !== path && files.find(each).kind === 'file');
 }
 

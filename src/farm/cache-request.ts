@@ -98,15 +98,15 @@ export class CacheRequest {
   }
 
   private keptStatus(): Reply | undefined {
-    const { statuses, cacheClock } = this.farm.services.cache.store;
+    const { store } = this.farm.services.cache;
     const wanted = this.keepAs();
-    const kept = wanted && statuses.find(wanted.key, this.slot, wanted.query, cacheClock.now());
+    const kept = wanted && store.statuses.find(wanted.key, this.slot, wanted.query, store.cacheClock.now());
     if (!kept) return undefined;
     const { notes } = this.request;
     notes.outcome = 'hit';
     notes.reason = 'kept-status';
     notes.isKeptStatus = true;
-    this.noteSources(kept.tags, kept.dependencies.statfiles);
+    if (this.farm.cdn) this.noteSources(kept.tags, store.statfilesInForce(kept.governing));
     return kept.reply;
   }
 
@@ -141,11 +141,7 @@ export class CacheRequest {
     const { wallTime } = store.cacheClock;
     request.notes.outcome = 'hit';
     request.notes.reason = reason;
-    if (this.farm.cdn) {
-      const statfiles = entry.governing?.statfiles ?? [];
-      const statfile = store.freshness.statfiles.nearest(statfiles, now) ?? statfiles.at(-1);
-      this.noteSources(entry.tags, statfile ? [statfile.path] : []);
-    }
+    if (this.farm.cdn) this.noteSources(entry.tags, store.statfilesInForce(entry.governing));
     const whole = this.withGranted({ status: 200, headers: entry.headers(now, wallTime, slot.config.enableTtl), body });
     return applyConditions(request, whole, entry.hasAmbiguousDate(wallTime));
   }
@@ -192,7 +188,8 @@ export class CacheRequest {
     const { cache } = this.farm.services;
     const askedAt = cache.store.cacheClock.stamp();
     const { reply } = await this.farm.ask(request, 'pass', triesOnce);
-    request.notes.isStorable = [200, 206, 304].includes(reply.status) && !forbidsStoring(reply.headers);
+    // A 304 need not repeat the `Cache-Control` that makes its page private.
+    request.notes.isStorable = [200, 206].includes(reply.status) && !forbidsStoring(reply.headers);
     if (reply.status > 300 && reply.status !== 304)
       cache.removeIfGone(this.slot, request.headers, reply.status, askedAt);
     return isRenderFault(reply.status) ? this.staleOr(reply) : reply;

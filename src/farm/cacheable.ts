@@ -53,7 +53,10 @@ export function judgeLine(config: CacheConfig, { method, url }: RequestLine): Ca
     if (!rule?.allow) return uncacheable('cache-rules', rule);
     first ??= rule;
   }
-  return { cacheable: true, slot: key === '' ? slot : variantOf(slot, key), rule: first };
+  // In the parameters of a persisted query `+` may stand for a blank, so it must not share a file with `%2B`.
+  const parameters = url.path.includes('+') ? url.path.search(/;|%3b/i) : -1;
+  const variant = parameters >= 0 && url.path.includes('+', parameters) ? `${url.path.slice(parameters)}?${key}` : key;
+  return { cacheable: true, slot: variant === '' ? slot : variantOf(slot, variant), rule: first };
 }
 
 /** What the rest of the request says against it. With a session manager, credentials are its business. */

@@ -9,7 +9,8 @@ import { type CdnTarget, type FarmConfig, keyHeadersOf, nameOf } from '../config
 import { type Field, fieldMaker, fieldValue, setField } from '../http/field.ts';
 import { HeaderList } from '../http/headers.ts';
 import { type Handler, type Reply, withHeaders } from '../http/message.ts';
-import type { RequestNotes } from '../http/request-notes.ts';
+import type { CdnSteps, RequestNotes } from '../http/request-notes.ts';
+import { isServedStale } from '../http/request-notes.ts';
 
 /** CloudFront takes 50 keys on an object. The others take 16 KB, but a proxy on the way may take only 4 KB of headers. */
 const MOST_KEYS_PER_ANSWER: Readonly<Record<CdnTarget['type'], number>> = {
@@ -39,6 +40,7 @@ export class CdnHeaders {
   constructor(
     farm: FarmConfig,
     private readonly cacheClock: CacheClock,
+    private readonly purge: (keys: readonly string[]) => void = () => {},
   ) {
     const { cdn } = farm.cache;
     this.keys = new SurrogateKeys(nameOf(farm), farm.cache);
@@ -63,44 +65,49 @@ export class CdnHeaders {
     return all.size > room ? `${own} ${keys.anyFlush}` : [...all].join(' ');
   }
 
-  /** Returns the last step for one request, whose path below the docroot this is. */
-  begin(path: string): (reply: Reply, notes: RequestNotes) => Reply {
+  /** `path` is that of the request, below the docroot. */
+  begin(path: string): CdnSteps {
     const startedAt = this.cacheClock.now();
-    return (reply, notes) => {
-      const fields = [...reply.headers.fields];
-      for (const { key, separator, make } of this.headers) {
-        const others = fieldValue(fields, key)
-          ?.split(/[\s,]+/)
-          .filter(Boolean);
-        const own = this.keysFor(path, notes, this.mostKeys - (others?.length ?? 0));
-        const value = separator === ' ' ? own : own.replaceAll(' ', separator);
-        // Ours come first, since a CDN drops those that are over its limit.
-        if (others) setField(fields, make([value, ...others].join(separator)));
-        else fields.push(make(value));
-      }
-      const headers = HeaderList.of(fields);
-      return withHeaders(
-        reply,
-        this.mayMissPurge(notes, startedAt)
-          ? headers.without(...CDN_LIFETIMES).set('Cache-Control', 'no-store')
-          : headers,
-      );
+    return {
+      addKeys: (reply, notes) => this.addKeys(reply, notes, path, startedAt),
+      finish: (notes) => {
+        // The head of an assembled page leaves before its parts are fetched, so it cannot say `no-store` for them.
+        if (notes.hasStalePart || (notes.isComposed && this.mayHaveMissedPurge(startedAt)))
+          this.purge([this.keys.ofPage(path)]);
+      },
     };
   }
 
-  /**
-   * Whether the answer may be outdated and yet reach the CDN after the last purge. The CDN must not keep such an
-   * answer.
-   */
-  private mayMissPurge({ reason, outcome }: RequestNotes, startedAt: number): boolean {
-    if (reason === 'stale-on-error' || reason === 'revalidating') return true;
-    const { lastFlushAt } = this.cacheClock;
-    return outcome !== 'purge' && lastFlushAt > startedAt && this.cacheClock.now() - startedAt >= this.shortestDelayMs;
+  private addKeys(reply: Reply, notes: RequestNotes, path: string, startedAt: number): Reply {
+    const fields = [...reply.headers.fields];
+    for (const { key, separator, make } of this.headers) {
+      const others = fieldValue(fields, key)
+        ?.split(/[\s,]+/)
+        .filter(Boolean);
+      const own = this.keysFor(path, notes, this.mostKeys - (others?.length ?? 0));
+      const value = separator === ' ' ? own : own.replaceAll(' ', separator);
+      // Ours come first, since a CDN drops those that are over its limit.
+      if (others) setField(fields, make([value, ...others].join(separator)));
+      else fields.push(make(value));
+    }
+    const headers = HeaderList.of(fields);
+    // An outdated answer that reaches the CDN after the last purge would stay there.
+    const mayBeOutdated = isServedStale(notes) || (notes.outcome !== 'purge' && this.mayHaveMissedPurge(startedAt));
+    return withHeaders(
+      reply,
+      mayBeOutdated ? headers.without(...CDN_LIFETIMES).set('Cache-Control', 'no-store') : headers,
+    );
+  }
+
+  /** Whether a flush came during a request that has since taken as long as a purge waits. */
+  private mayHaveMissedPurge(startedAt: number): boolean {
+    const { cacheClock } = this;
+    return cacheClock.lastFlushAt > startedAt && cacheClock.now() - startedAt >= this.shortestDelayMs;
   }
 }
 
 type KeySources = Pick<RequestNotes, 'statfiles' | 'tags' | 'isComposed'>;
 
 export function addingSurrogateKeys(handler: Handler): Handler {
-  return (request) => whenReady(handler(request), (reply) => request.notes.addKeys?.(reply, request.notes) ?? reply);
+  return (request) => whenReady(handler(request), (reply) => request.notes.cdn?.addKeys(reply, request.notes) ?? reply);
 }

@@ -73,7 +73,7 @@ function filterAndServe(farm: Farm, decision: Decision, request: Request): Answe
 function serveAllowed(farm: Farm, { caching, isProtected }: Decision, request: Request): Answer {
   request.notes.cacheRule = caching.rule;
   if (farm.cdn && (request.method === 'GET' || request.method === 'HEAD'))
-    request.notes.addKeys = farm.cdn.begin(caching.cacheable ? caching.slot.plainKey : cacheName(request.url.path));
+    request.notes.cdn = farm.cdn.begin(caching.cacheable ? caching.slot.plainKey : cacheName(request.url.path));
   if (!caching.cacheable) return farm.pass(request, caching.reason);
   const objection = judgeHeaders(farm.config, request);
   if (objection) return farm.pass(request, objection);

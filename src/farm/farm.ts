@@ -3,7 +3,7 @@ import type { Notify } from '../base/notify.ts';
 import type { TaskQueue } from '../base/task-queue.ts';
 import type { TimeSlice } from '../base/time-slice.ts';
 import type { Cache } from '../cache/cache.ts';
-import { dependenciesOf } from '../cache/fill/fill.ts';
+import { dependenciesOf } from '../cache/fill/dependencies.ts';
 import type { FlushOrder } from '../cache/flush/plan.ts';
 import { packTags, parseTags } from '../cache/flush/tags.ts';
 import { cacheName, Slot } from '../cache/layout/slot.ts';
@@ -71,7 +71,10 @@ export class Farm {
     this.name = nameOf(config);
     this.balancer = new Balancer(config, network, notify);
     this.vanity = config.vanityUrls && new Vanity(config.vanityUrls, this.balancer);
-    this.cdn = config.cache.cdn.length > 0 ? new CdnHeaders(config, services.cache.store.cacheClock) : undefined;
+    this.cdn =
+      config.cache.cdn.length > 0
+        ? new CdnHeaders(config, services.cache.store.cacheClock, (keys) => services.cache.purge(this.name, keys))
+        : undefined;
     this.sessions =
       config.sessionManagement &&
       new Sessions(config.sessionManagement, this.name, services.cache.store.cacheClock, notify);
@@ -113,11 +116,18 @@ export class Farm {
   /**
    * Notes the tags or statfiles of an answer from the render. The CDN may cache it even if we do not, so it needs keys.
    */
-  private noteSources({ notes, url }: Request, { headers }: Reply): void {
+  private noteSources({ notes, url }: Request, { status, headers }: Reply): void {
     const { cache } = this.config;
     const slot = new Slot(cache, cache.docroot ?? '', url.decodedPath, cacheName(url.path));
     notes.tags = packTags(parseTags(cache.tagHeader && headers.get(cache.tagHeader)));
-    notes.statfiles = notes.tags === '' ? dependenciesOf(slot, this.services.cache.store).statfiles : [];
+    const { store } = this.services.cache;
+    if (notes.tags !== '') notes.statfiles = [];
+    // Only a 200 is stored, and so gets the statfile of its own folder.
+    else
+      notes.statfiles =
+        status === 200
+          ? dependenciesOf(slot, store).statfiles
+          : store.statfilesInForce(store.freshness.governingStatfilesOf(slot));
   }
 
   private async statusOfHead(request: Request): Promise<number | undefined> {

@@ -1,7 +1,7 @@
 // Answers a flush request from AEM.
 
 import { Readable } from 'node:stream';
-import { parseOrder, planFlush } from '../cache/flush/plan.ts';
+import { orderOf, planFlush } from '../cache/flush/plan.ts';
 import type { FlushResult } from '../cache/messages.ts';
 import type { CacheConfig } from '../config/any/model.ts';
 import type { HeaderList } from '../http/headers.ts';
@@ -44,11 +44,7 @@ export async function answerFlush(farm: Farm, flush: Request, serve: Handler): P
     services.notify('warn', `Flushing rejected from ${client}: /allowedClients does not allow it`, 'flush-refused');
     return errorReply(403, `/allowedClients does not allow ${client} to flush`);
   }
-  const order = parseOrder(
-    headers.get('cq-action') ?? '',
-    headers.get('cq-handle') ?? '',
-    headers.get('cq-action-scope'),
-  );
+  const order = orderOf(headers);
   if ('problem' in order) return errorReply(order.status, order.problem);
 
   let request = flush;

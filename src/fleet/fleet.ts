@@ -19,7 +19,8 @@ const MOST_UNCONFIRMED = 10_000;
 
 export interface FleetHost {
   readonly notify: Notify;
-  flush(plan: FlushPlan): Promise<FlushResult>;
+  /** `isLate` if this node may have served the old pages after the node that took the flush had purged the CDN. */
+  flush(plan: FlushPlan, isLate: boolean): Promise<FlushResult>;
   /** Told of each flush that came from another node. */
   onApplied(announcement: Announcement, result: FlushResult): void;
 }
@@ -70,7 +71,10 @@ export class Fleet {
   async adopt(farms: readonly FarmConfig[]): Promise<void> {
     const known = this.docroots;
     this.farms = farms;
-    await this.outdateAll(this.docroots.filter((docroot) => !known.includes(docroot)));
+    await this.outdateAll(
+      this.docroots.filter((docroot) => !known.includes(docroot)),
+      false,
+    );
   }
 
   /** False if the other nodes cannot be told. */
@@ -198,16 +202,16 @@ export class Fleet {
     // While a rename is being rolled out, nodes differ; flushing too much is the safe side.
     for (const farm of named.length > 0 ? named : this.farms) {
       const plan = planFlush(farm.cache, entry.order, [], caches);
-      const result = plan && (await this.host.flush(plan));
+      const result = plan && (await this.host.flush(plan, this.following !== undefined && !this.isConnected));
       if (result) this.host.onApplied({ farm: nameOf(farm), order: entry.order }, result);
       if (result?.problem !== undefined) await this.outdateAll(this.docroots);
     }
   }
 
   /** Makes all that is cached there stale. Throws if it cannot, so that the position does not move on. */
-  private async outdateAll(docroots: readonly string[]): Promise<void> {
+  private async outdateAll(docroots: readonly string[], isLate = this.following !== undefined): Promise<void> {
     for (const docroot of docroots) {
-      const { problem } = await this.host.flush(planOutdateAll(docroot));
+      const { problem } = await this.host.flush(planOutdateAll(docroot), isLate);
       if (problem !== undefined) throw new Error(problem);
     }
   }

@@ -1,8 +1,22 @@
-import { closeSync, createReadStream, readSync } from 'node:fs';
+import { close, closeSync, createReadStream, read, readSync } from 'node:fs';
 import type { Readable } from 'node:stream';
 
 /** A file that was to be opened later has been replaced or removed meanwhile. The request must be answered anew. */
 export class FileChanged extends Error {}
+
+/** A stream would take an early end of the file for the end of the body, and a filter would pass that on as complete. */
+function readOrFail(
+  fd: number,
+  buffer: Buffer,
+  offset: number,
+  length: number,
+  position: number,
+  done: (error: Error | null, bytesRead: number, buffer: Buffer) => void,
+): void {
+  read(fd, buffer, offset, length, position, (error, bytesRead) =>
+    done(error ?? (bytesRead === 0 ? new Error('the file was cut short') : null), bytesRead, buffer),
+  );
+}
 
 /** A file whose descriptor is closed exactly once, however many ask: a second close could hit another file. */
 export class OpenFile {
@@ -28,7 +42,12 @@ export class OpenFile {
 
   /** The stream takes the descriptor over, and closes it when it ends or is destroyed. */
   stream(start: number, length: number): Readable {
-    this.reader = createReadStream('', { fd: this.open(), start, end: start + length - 1 });
+    this.reader = createReadStream('', {
+      fd: this.open(),
+      start,
+      end: start + length - 1,
+      fs: { read: readOrFail, close },
+    });
     return this.reader;
   }
 

@@ -56,6 +56,18 @@ export interface Finished {
   readonly elapsedMs: number;
 }
 
+/** What a farm's CDN needs done for one request. */
+export interface CdnSteps {
+  addKeys(reply: Reply, notes: RequestNotes): Reply;
+  /** Called once the answer has been sent. */
+  finish(notes: RequestNotes): void;
+}
+
+/** Whether the answer is a stale copy for which no further purge is due. That of the grace period has one. */
+export function isServedStale({ reason }: RequestNotes): boolean {
+  return reason === 'stale-on-error' || reason === 'revalidating';
+}
+
 const NO_STATFILES: readonly string[] = [];
 
 /** What was decided about one request. The steps fill it in; logs, metrics and headers are all read from it. */
@@ -77,8 +89,10 @@ export class RequestNotes {
   tags = '';
   /** Set if other pages go into the answer: included parts, or an error page. */
   isComposed = false;
+  /** Set if one of those other pages was a stale copy. */
+  hasStalePart = false;
   /** Set by a farm that has a CDN. */
-  addKeys: ((reply: Reply, notes: RequestNotes) => Reply) | undefined = undefined;
+  cdn: CdnSteps | undefined = undefined;
   /** Set once a flush has been accepted, so that its connection is not closed to make room. */
   isFlush = false;
   /**

@@ -44,7 +44,7 @@ export async function servedHost(
       const destination = 'problem' in located ? undefined : located.destination;
       const farm = destination?.kind === 'farm' ? chooseFarm(destination.config, destination.request).farm : undefined;
       if (!farm?.renders.length) continue;
-      if (!/author|flush/i.test(farm.label)) return host;
+      if (!/author|flush|health/i.test(`${farm.label} ${host}`)) return host;
       served.push(host);
     }
   }

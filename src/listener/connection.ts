@@ -98,7 +98,7 @@ export class Connection implements Batched, TransportEvents {
   /** The group in which it may be closed at `--max-connections`. Undefined if it must be left alone. */
   get sheddable(): Sheddable | undefined {
     const { phase, transaction } = this;
-    if (this.transport.isBlocked) return this.blockedMs >= SHED_STALLED_AFTER_MS ? 'stalled' : undefined;
+    if (this.transport.isBlocked) return this.blockedMs >= SHED_STALLED_AFTER_MS ? 'stalled' : 'slow-download';
     if (phase === 'closing' || phase === 'skipping') return 'closing';
     if (this.isIdle) return 'idle';
     if (phase === 'head') return this.phaseMs > FIRST_REQUEST_MS ? 'slow-head' : undefined;

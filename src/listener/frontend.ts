@@ -84,6 +84,7 @@ export class Frontend {
     const client = request?.client ?? rawRequest.peer.address;
     try {
       this.onRequest({ rawRequest, notes, client, status, bytes, elapsedMs });
+      notes.cdn?.finish(notes);
       notes.onFinish?.({ status, headers, bytes, elapsedMs });
     } catch (error) {
       this.notify('error', `while logging ${rawRequest.method} ${rawRequest.target}: ${describeError(error)}`, 'log');

@@ -38,5 +38,6 @@ export const SHEDDING_ORDER = [
   'stalled',
   'tunnel',
   'awaits-unsafe',
+  'slow-download',
 ] as const;
 export type Sheddable = (typeof SHEDDING_ORDER)[number];

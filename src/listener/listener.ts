@@ -122,6 +122,8 @@ export class Listener implements ConnectionHost {
     const wanted = Math.ceil(this.connections.size * SHED_SHARE);
     const byRank = new Map(SHEDDING_ORDER.map((rank): [Sheddable | undefined, Connection[]] => [rank, []]));
     for (const connection of this.connections) byRank.get(connection.sheddable)?.push(connection);
+    // Of the downloads the newest lose least, and those that have run for long are then never cut.
+    byRank.get('slow-download')?.reverse();
     const shed = [...byRank.values()].find((group) => group.length > 0)?.slice(0, wanted) ?? [];
     for (const connection of shed) {
       connection.shed();

@@ -140,6 +140,8 @@ export function formatMetrics(seen: ServerStats, state: ServerState): Promise<st
     ['cache_limit_bytes', 'gauge', '/maxSize.', perDocroot('maxBytes')],
     ['cache_evictions_total', 'counter', 'Files removed to stay under /maxSize.', perDocroot('evicted')],
     ['memory_bytes', 'gauge', 'What the memory tier holds.', [[seen.memoryBytes]]],
+    ['kept_statuses', 'gauge', 'Answers that /statusTTL holds.', [[seen.keptStatuses]]],
+    ['kept_status_bytes', 'gauge', 'The memory that they take in all workers.', [[seen.keptStatusBytes]]],
     ['memory_limit_bytes', 'gauge', '--memory.', [[state.memoryLimitBytes]]],
     ['resident_bytes', 'gauge', 'Resident memory of all workers.', [[seen.residentBytes]]],
     ['workers', 'gauge', 'Workers that answer.', [[seen.workers]]],

@@ -85,6 +85,8 @@ export class ServerStats {
   connectionLimit = 0;
   workers = 0;
   memoryBytes = 0;
+  keptStatuses = 0;
+  keptStatusBytes = 0;
   residentBytes = 0;
 
   /** Takes one report from each worker that answered. */
@@ -94,13 +96,21 @@ export class ServerStats {
       this.history = [...this.history.slice(1 - HISTORY_POINTS), { second, counts: {} }];
     for (const report of reports) this.count(report);
     this.workers = reports.length;
+    // Each worker has a copy of each.
+    this.keptStatuses = Math.max(0, ...reports.map(({ keptStatuses }) => keptStatuses));
     this.renders = mergeRenders(reports.flatMap(({ renders }) => renders));
     this.queues.clear();
     for (const [address, length] of reports.flatMap(({ queues }) => [...queues]))
       increment(this.queues, address, length);
     const [point, queued] = [this.history.at(-1), [...this.queues.values()].reduce((sum, length) => sum + length, 0)];
     if (point && queued > 0) point.counts.queued = queued;
-    for (const gauge of ['connections', 'connectionLimit', 'memoryBytes', 'residentBytes'] as const) {
+    for (const gauge of [
+      'connections',
+      'connectionLimit',
+      'memoryBytes',
+      'keptStatusBytes',
+      'residentBytes',
+    ] as const) {
       this[gauge] = reports.reduce((sum, report) => sum + report[gauge], 0);
     }
   }

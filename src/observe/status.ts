@@ -17,7 +17,7 @@ export function statusOf(seen: ServerStats, state: ServerState, now: number, sin
   const totals: Record<string, number> = {};
   for (const { outcome, buckets } of seen.requests.values())
     totals[outcome] = buckets.reduce((sum, count) => sum + count, totals[outcome] ?? 0);
-  const { flushes, workers, memoryBytes } = seen;
+  const { flushes, workers, memoryBytes, keptStatuses } = seen;
   const history = seen.history.filter(({ second }) => !(second < sinceSecond));
   const renders = seen.renders.map((render) => ({ ...render, queued: seen.queues.get(render.address) ?? 0 }));
   const blockedUrls = topEntries(seen.blockedUrls, RANKED).map(([url, count]) => ({ url, count }));
@@ -33,5 +33,18 @@ export function statusOf(seen: ServerStats, state: ServerState, now: number, sin
     const [label, place] = splitKey(key);
     return { label: place === '' ? 'no rule matched' : label, place: basename(place), count };
   });
-  return { ...state, now, totals, history, renders, flushes, workers, memoryBytes, misses, blocks, blockedUrls };
+  return {
+    ...state,
+    now,
+    totals,
+    history,
+    renders,
+    flushes,
+    workers,
+    memoryBytes,
+    keptStatuses,
+    misses,
+    blocks,
+    blockedUrls,
+  };
 }

@@ -55,6 +55,9 @@ export interface Report {
   readonly connections: number;
   readonly connectionLimit: number;
   readonly memoryBytes: number;
+  /** What `/statusTTL` holds. */
+  readonly keptStatuses: number;
+  readonly keptStatusBytes: number;
   readonly residentBytes: number;
 }
 

@@ -102,3 +102,11 @@ export function compileGlob(source: string): Pattern {
   const literals = runs.map((run) => run.toLowerCase());
   return { kind: 'glob', source, literals, matches: simpleMatcher(source) ?? generalMatcher(source) };
 }
+
+/** httpd's wildcards. They are the same, except that a backslash makes the next character plain. */
+export function compileWildcard(source: string): Pattern {
+  const glob = source.replace(/\[(?:\\.|[^\]])+\]|\\(.)/gs, (all, escaped?: string) =>
+    escaped === undefined ? all.replace(/\\(.)/gs, '$1') : escaped.replace(/[*?[]/, '[$&]'),
+  );
+  return compileGlob(glob);
+}

@@ -105,8 +105,14 @@ function translateClass(inner: string, caseless: boolean): string {
   return ranges.length === 0 ? '[^\\x00-\\xff]' : `[${ranges.join('')}]`;
 }
 
-interface Group {
+/** What `(?i)`, `(?s)` and `(?m)` turn on. */
+export interface Modes {
   caseless: boolean;
+  dotAll: boolean;
+  multiline: boolean;
+}
+
+interface Group extends Modes {
   branches: number;
   /** What must match, in order. A NUL stands for anything that is not plain text. */
   required: string;
@@ -123,8 +129,8 @@ class Translator {
   /** Where the last atom starts in `group.required`, and whether it is a group. Undefined if nothing can repeat. */
   private last: { readonly from: number; readonly isGroup: boolean } | undefined;
 
-  constructor(caseless: boolean) {
-    this.group = { caseless, branches: 1, required: '', isLookAround: false };
+  constructor(modes: Modes) {
+    this.group = { ...modes, branches: 1, required: '', isLookAround: false };
   }
 
   take(token: string): void {
@@ -133,11 +139,14 @@ class Translator {
     if (token === '|') {
       group.branches++;
       this.emit('|', '\0', false);
+    } else if (group.multiline && (token === '^' || token === '$')) {
+      this.needsBacktracking = true;
+      this.emit(token === '^' ? '(?:^|(?<=\\n)(?!$))' : '(?=\\n|$)', '\0', false);
     } else if (anchor) this.emit(anchor, '\0', false);
     else if (token[0] === '(') this.open(token);
     else if (token === ')') this.close();
     else if (/^(?:[*+?]|\{\d)/.test(token)) this.repeat(token);
-    else if (token === '.') this.emit('.', '\0', true);
+    else if (token === '.') this.emit(group.dotAll ? '.' : '[^\\n]', '\0', true);
     else if (token === '[' || token === '\\') throw new PatternError(`"${token}" is not completed`);
     else if (token[0] === '[') this.emit(translateClass(token.slice(1, -1), group.caseless), '\0', true);
     else if (/^\\[dwshv]/i.test(token)) this.emit(translateClass(token, false), '\0', true);
@@ -165,15 +174,18 @@ class Translator {
     if ((on === undefined && !isLookAround && !captures) || /[^ism]/.test(`${on ?? ''}${off}`)) {
       throw new PatternError(`${token} is not supported`);
     }
-    const caseless = (this.group.caseless || (on ?? '').includes('i')) && !off.includes('i');
+    const isOn = (letter: string, before: boolean): boolean =>
+      (before || (on ?? '').includes(letter)) && !off.includes(letter);
+    const { caseless, dotAll, multiline } = this.group;
+    const modes = { caseless: isOn('i', caseless), dotAll: isOn('s', dotAll), multiline: isOn('m', multiline) };
     if (end === ')') {
-      this.group.caseless = caseless;
+      Object.assign(this.group, modes);
       return;
     }
     this.needsBacktracking ||= isLookAround;
     this.emit(isLookAround ? token : captures ? '(' : '(?:', '', false);
     this.outer.push(this.group);
-    this.group = { caseless, branches: 1, required: '', isLookAround };
+    this.group = { ...modes, branches: 1, required: '', isLookAround };
   }
 
   private close(): void {
@@ -201,8 +213,8 @@ class Translator {
 }
 
 /** `pattern` holds one byte a character, as httpd sees it. Throws `PatternError`. */
-export function translatePcre(pattern: string, caseless: boolean): Translation {
-  const translator = new Translator(caseless);
+export function translatePcre(pattern: string, modes: Modes): Translation {
+  const translator = new Translator(modes);
   const unquoted = pattern.replace(
     /\\Q(.*?)(?:\\E|$)|\\./gs,
     (all, quoted?: string) => quoted?.replace(/\W/g, '\\$&') ?? all,

@@ -17,11 +17,11 @@ export interface Regex {
   readonly isLinear: boolean;
   test(text: string): boolean;
   exec(text: string): Captures | undefined;
-  /** Where the first match starts. */
-  search(text: string): number;
+  /** Replaces the first match, or all. `$0` to `$9` in the template stand for the groups. */
+  replace(text: string, template: string, all: boolean): string;
 }
 
-type Engine = Pick<Regex, 'test' | 'exec' | 'search'>;
+type Engine = Pick<Regex, 'test' | 'exec' | 'replace'>;
 
 /** V8 backtracks. It is given a text only if even the worst case takes no more than this many steps. */
 const MOST_UNGUARDED_STEPS = 200_000;
@@ -36,28 +36,44 @@ function longestForV8({ isSimple, needsBacktracking, worstSteps }: Translation):
   return length;
 }
 
+function replaceOnV8(regex: RegExp, text: string, template: string, all: boolean): string {
+  let [done, from] = ['', 0];
+  for (const match of regex.test(text) ? text.matchAll(new RegExp(regex, 'gs')) : []) {
+    done += text.slice(from, match.index) + expandCaptures(template, match);
+    from = match.index + match[0].length;
+    if (!all || from === text.length) break;
+  }
+  return done + text.slice(from);
+}
+
 /** For what only V8 can run. Matching is cut off, and throws, when it takes too long. */
 function onV8WithLimit(regex: RegExp): Engine {
   return {
     test: (text) => withinCpuLimit(() => regex.test(text)),
     exec: (text) => withinCpuLimit(() => regex.exec(text) ?? undefined),
-    search: (text) => withinCpuLimit(() => text.search(regex)),
+    replace: (text, template, all) => withinCpuLimit(() => replaceOnV8(regex, text, template, all)),
   };
 }
 
 function onRe2(source: string): Engine {
   const regex = RE2JS.compile(source, RE2JS.DOTALL);
+  const capturesOf = (matcher: ReturnType<RE2JS['matcher']>): Captures =>
+    Array.from({ length: regex.groupCount() + 1 }, (_, group) => matcher.group(group) ?? undefined);
   return {
     test: (text) => regex.test(text),
     exec(text) {
       // Most texts do not match, which is far cheaper to learn without captures.
       const matcher = regex.test(text) ? regex.matcher(text) : undefined;
-      if (!matcher?.find()) return undefined;
-      return Array.from({ length: regex.groupCount() + 1 }, (_, group) => matcher.group(group) ?? undefined);
+      return matcher?.find() ? capturesOf(matcher) : undefined;
     },
-    search(text) {
-      const matcher = regex.matcher(text);
-      return matcher.find() ? matcher.start() : -1;
+    replace(text, template, all) {
+      let [done, from] = ['', 0];
+      for (const matcher = regex.matcher(text); matcher.find(); ) {
+        done += text.slice(from, matcher.start()) + expandCaptures(template, capturesOf(matcher));
+        from = matcher.end();
+        if (!all || from === text.length) break;
+      }
+      return done + text.slice(from);
     },
   };
 }
@@ -98,14 +114,16 @@ class Pcre implements Regex {
     return text.length <= this.longestForV8 ? (this.forShort.exec(text) ?? undefined) : this.forLong.exec(text);
   }
 
-  search(text: string): number {
-    return text.length <= this.longestForV8 ? text.search(this.forShort) : this.forLong.search(text);
+  replace(text: string, template: string, all: boolean): string {
+    return text.length <= this.longestForV8
+      ? replaceOnV8(this.forShort, text, template, all)
+      : this.forLong.replace(text, template, all);
   }
 }
 
-/** As httpd compiles it: on bytes, with `.` matching all and `$` only at the end. Throws `PatternError`. */
-export function compilePcre(source: string, caseless = false): Regex {
-  const translation = translatePcre(source, caseless);
+/** As httpd compiles it: on bytes, with `$` only at the end, and by default with `.` matching all. Throws `PatternError`. */
+export function compilePcre(source: string, caseless = false, dotAll = true): Regex {
+  const translation = translatePcre(source, { caseless, dotAll, multiline: false });
   const regex = new Pcre(source, translation);
   try {
     // Only these can still be refused by an engine, which must not come as a surprise to a visitor.
@@ -127,16 +145,4 @@ export function expandCaptures(template: string, captures: Captures): string {
     /\\(.)|\$(\d)/gs,
     (_, plain?: string, group?: string) => plain ?? captures[Number(group)] ?? '',
   );
-}
-
-/** Replaces the first match, or with `all` each match in what is left after the one before, as httpd does. */
-export function replaceMatches(value: string, regex: Regex, replacement: string, all: boolean): string {
-  let done = '';
-  let rest = value;
-  for (let captures = regex.exec(rest); captures; captures = all && captures[0] ? regex.exec(rest) : undefined) {
-    const start = regex.search(rest);
-    done += rest.slice(0, start) + expandCaptures(replacement, captures);
-    rest = rest.slice(start + (captures[0]?.length ?? 0));
-  }
-  return done + rest;
 }

@@ -100,8 +100,8 @@ class MapFetcher {
         MAX_MAP_BYTES,
       );
       if (!bytes) throw new Error('it is over the limit of 32 MiB');
-      if (/^\s*<(?:!doctype|html)/i.test(decodeText(bytes.subarray(0, 200))))
-        throw new Error('the render answered with a web page');
+      if (/^\s*[<{[]/.test(decodeText(bytes.subarray(0, 200))))
+        throw new Error('the render answered with markup or JSON, which is no map');
       return bytes;
     } finally {
       cancelLimit();

@@ -70,6 +70,7 @@ export class Server implements AdminHost {
     this.cdns = new Cdns(clock, this.logger.notify);
     this.coordinator = new CacheCoordinator(clock, cacheClock, trash, {
       taken: (plan) => this.cdns.flushed(plan),
+      purge: (farm, keys) => this.cdns.purge(farm, keys),
       stored: (file) => this.docroots.stored(file),
       share: async (announcement) => {
         this.maps?.onFlush(announcement.order);
@@ -186,7 +187,11 @@ export class Server implements AdminHost {
     const { Fleet } = await import('../fleet/fleet.ts');
     this.fleet = new Fleet(url, {
       notify: this.logger.notify,
-      flush: (plan) => this.coordinator.flush(plan),
+      flush: async (plan, isLate) => {
+        const result = await this.coordinator.flush(plan);
+        if (isLate) await this.cdns.flushed(plan);
+        return result;
+      },
       onApplied: ({ farm, order }, result) => {
         const event = { ...order, ...result, farm, client: 'the fleet' };
         this.maps?.onFlush(order);

@@ -10,7 +10,7 @@ import { Environment } from './expression/environment.ts';
 
 /** Something that happened to a request, for `explain`. */
 export interface Step {
-  readonly kind: 'rewrite' | 'redirect' | 'alias' | 'proxy' | 'access' | 'handler';
+  readonly kind: 'rewrite' | 'redirect' | 'alias' | 'proxy' | 'access' | 'handler' | 'header';
   readonly text: string;
   readonly place: Place | undefined;
   /** Set for a rewrite rule whose pattern matched and whose condition failed. */
@@ -32,8 +32,8 @@ export interface ProxyTarget {
   readonly target: string;
   /** The forward proxy that `ProxyRemote` names for it. */
   readonly via: string | undefined;
-  /** The URL as the rule made it, which is what `<Proxy>` matches. */
-  readonly written: string;
+  /** Without the query. This is what `<Proxy>` matches. */
+  readonly decodedUrl: string;
   readonly timeouts: { readonly connectMs: number; readonly silenceMs: number };
 }
 

@@ -60,7 +60,7 @@ export function translateName(exchange: Exchange): Stop | undefined {
 
 /** The rewrite rules and redirects of sections, which see the file's path. */
 export function fixUpName(exchange: Exchange): Stop | InternalRedirect | undefined {
-  const result = exchange.proxied ? undefined : (rewriteInSection(exchange) ?? findRedirect(exchange, 'section'));
+  const result = rewriteInSection(exchange) ?? findRedirect(exchange, 'section');
   setVariables(exchange);
   if (typeof result === 'string') return { kind: 'internal-redirect', uri: result };
   return result && stopOrNoteProxy(exchange, result);

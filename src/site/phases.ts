@@ -24,7 +24,7 @@ export const REQUEST_PHASES: readonly Phase[] = [
   findClient,
   checkHead,
   applyEarlyRequestHeaders,
-  (exchange) => (exchange.cause.kind === 'include' ? undefined : setVariablesIf(exchange, 'server')),
+  (exchange) => setVariablesIf(exchange, 'server'),
   // translate_name
   walkLocations,
   checkClosed,

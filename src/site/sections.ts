@@ -2,7 +2,7 @@
 
 import { memoizePerObject } from '../base/memo.ts';
 import { textToBytes } from '../http/escape.ts';
-import { compileGlob } from '../pattern/glob.ts';
+import { compileGlob, compileWildcard } from '../pattern/glob.ts';
 import { LiteralIndex } from '../pattern/literal-index.ts';
 import {
   compileRegex,
@@ -42,10 +42,12 @@ const LISTS = {
 /** Each `<If>` with its `<ElseIf>`s and `<Else>`. */
 const CHAINS = listSetting<Branch[]>();
 
+const isWildcard = (path: string): boolean => /[*?]|\[.*\]/.test(path);
+
 function plainMatcher(kind: Enclosure['kind'], path: string): (text: string) => boolean {
-  const isWild = /[*?]|\[.*\]/.test(path);
-  if (kind === 'files') return compileGlob(path).matches;
-  if (kind === 'proxy') return isWild ? compileGlob(path).matches : (url) => url.startsWith(path);
+  const isWild = isWildcard(path);
+  if (kind === 'files') return isWild ? compileWildcard(path).matches : (name) => name === path;
+  if (kind === 'proxy') return isWild ? compileWildcard(path).matches : (url) => url.startsWith(path);
   if (kind === 'location') return isWild ? pathWildcard(path) : (uri) => prefixLength(path, uri) >= 0;
   const folder = path.replace(/\/$/, '');
   if (!isWild) return (filename) => prefixLength(folder, filename) >= 0;
@@ -90,7 +92,7 @@ export function openSection(use: DirectiveUse): { scope: Scope; section: Enclosu
   use.scope.append(LISTS[kind], {
     scope,
     rank,
-    literals: regex?.literals ?? compileGlob(path.replace(/\/$/, '')).literals,
+    literals: regex?.literals ?? (isWildcard(path) ? compileWildcard : compileGlob)(path.replace(/\/$/, '')).literals,
     matches: regex ? (text) => regex.test(text) : plainMatcher(kind, path),
   });
   return { scope, section: { kind, path, isRegex } };
@@ -173,7 +175,7 @@ export function walkSections(exchange: Exchange, name?: string): undefined {
   let scope = overlay(
     server,
     proxied
-      ? matchingScopes(server.get(LISTS.proxy), proxied.written)
+      ? matchingScopes(server.get(LISTS.proxy), proxied.decodedUrl)
       : matchingScopes(directoriesOf(server), filename),
   );
   const files = scope.get(LISTS.files);

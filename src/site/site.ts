@@ -17,6 +17,7 @@ import {
   statusHasBody,
   withHeaders,
 } from '../http/message.ts';
+import { isServedStale } from '../http/request-notes.ts';
 import { canonicalize } from '../http/url.ts';
 import { withLimit } from './body-limit.ts';
 import type { SiteConfig } from './directives/compile.ts';
@@ -27,7 +28,7 @@ import { ALLOWS_INCLUDES, BODY_LIMIT, ERROR_DOCUMENTS, longestUrl, traceReply } 
 import { PASSES_ERROR, withForwardedHost } from './modules/dispatcher.ts';
 import { type AccessLogSink, hasAccessLogs, writeAccessLogs } from './modules/log-config.ts';
 import { expandIncludes, isMarkedForIncludes } from './modules/output/include.ts';
-import { withType } from './modules/output/mime.ts';
+import { withCharset, withType } from './modules/output/mime.ts';
 import { applySubstitutions, hasSubstitutions, isMarkedForSubstitution } from './modules/output/substitute.ts';
 import { OVERRIDES_ERROR, proxiedHeaders, reversedHeaders } from './modules/proxy-headers.ts';
 import { serveFile } from './modules/static-files.ts';
@@ -225,7 +226,8 @@ export class Site {
           ? (outcome === 'none' || request.notes.isKeptStatus) && scope.get(PASSES_ERROR)(reply.status)
           : scope.get(OVERRIDES_ERROR)(reply.status);
       if (isPassed || (reply.generated && scope.get(ERROR_DOCUMENTS).get(reply.status))) return takeOver(reply);
-      if (destination.kind === 'proxy') return withHeaders(reply, reversedHeaders(exchange, reply.headers));
+      if (destination.kind === 'proxy')
+        return withHeaders(reply, withCharset(exchange, reversedHeaders(exchange, reply.headers)));
       return reply.status < 300 && statusHasBody(reply.status)
         ? withHeaders(reply, withType(exchange, reply.headers))
         : reply;
@@ -238,12 +240,19 @@ export class Site {
     target: string,
     cause: Cause,
   ): { exchange: Exchange; result: Reply | Stop } | Promise<{ exchange: Exchange; result: Reply | Stop }> | undefined {
-    outer.first.request.notes.isComposed = true;
+    const { notes } = outer.first.request;
+    notes.isComposed = true;
     const url = canonicalize(target, longestUrl(outer));
     if ('problem' in url || outer.depth >= MAX_INTERNAL_RECURSION || ++outer.first.innerRequests > MOST_INNER_REQUESTS)
       return undefined;
-    return whenReady(route(begin(innerRequest(outer, url), outer.server, cause, outer.now)), (routed) =>
-      whenReady(this.produce(routed), (result) => ({ exchange: routed.exchange, result })),
+    const request = innerRequest(outer, url);
+    return whenReady(route(begin(request, outer.server, cause, outer.now)), (routed) =>
+      whenReady(this.produce(routed), (result) => {
+        // The visitor's own request may have reached no farm, and its answer still needs a CDN's keys.
+        notes.cdn ??= request.notes.cdn;
+        notes.hasStalePart ||= isServedStale(request.notes);
+        return { exchange: routed.exchange, result };
+      }),
     );
   }
 

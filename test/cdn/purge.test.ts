@@ -6,7 +6,7 @@ import { PurgeQueue } from '../../src/cdn/queue.ts';
 import { ROOT } from '../support/cli.ts';
 import { folderWith } from '../support/files.ts';
 import { startRender, until } from '../support/http.ts';
-import { ADMIN, scene } from '../support/scene.ts';
+import { ADMIN, loadText, scene } from '../support/scene.ts';
 import { site } from '../support/site.ts';
 
 const keysOf = (text = '') => text.split(/[ ,]/);
@@ -148,4 +148,70 @@ test.each([
   for (const name of ['aws', 'akamai']) chmodSync(join(folder, name), 0o755);
   const options = { input: 'pa\ntb\n', env: { ...env, PATH: `${folder}:/usr/bin:/bin` } };
   expect(execFileSync('sh', [`${ROOT}deploy/purge-cdn.sh`], options).toString()).toBe(expected);
+});
+
+/** Waits until a purge covers the answer. */
+const isPurged = (it, cdn, { headers }) =>
+  until(() => it.clock.advance(1000) ?? keysOf(headers['surrogate-key']).some((key) => cdn.purged.includes(key)));
+
+test('a page that included a stale part is purged again after it has been sent', async () => {
+  const cdn = await startCdn('purge');
+  const it = await site('<Location />\nOptions +Includes\nSetOutputFilter INCLUDES\n</Location>', {
+    ...cdn.options,
+    cache: `${cdn.options.cache} /serveStaleOnError "1"`,
+    script: ({ url }, response) =>
+      url === '/content/a/page.html' && response.end('<!--#include virtual="/x/f/part.html" -->'),
+  });
+  const page = await it.get('/content/a/page.html');
+  await it.flush('/x/f/other');
+  await isPurged(it, cdn, page);
+  await callsAre(it, 1);
+  cdn.purged.length = 0;
+  it.render.script = (_, response) => response.writeHead(503).end();
+  expect((await it.get('/content/a/page.html')).text).toBe('/x/f/part.html v1');
+  await isPurged(it, cdn, page);
+});
+
+test('a kept redirect in a folder that does not exist is purged with the statfile that outdates it', async () => {
+  const cdn = await startCdn('purge');
+  const it = await scene({
+    ...cdn.options,
+    cache: `${cdn.options.cache} /statusTTL { /301 "300" }`,
+    script: (_, response) => response.writeHead(301, { Location: '/new' }).end(),
+  });
+  const answers = [await it.get('/content/old/a.html'), await it.get('/content/old/a.html')];
+  expect([answers[1].info, await it.metric('kept_statuses')]).toEqual(['cached: status kept by /statusTTL', 1]);
+  await it.flush('/content/site/en');
+  for (const answer of answers) await isPurged(it, cdn, answer);
+});
+
+test('the error page of a request that the filter denies is purged', async () => {
+  const cdn = await startCdn('purge');
+  const farm = '/filter { /pages { /type "allow" /url "/content/*" } }';
+  const it = await site('ErrorDocument 404 /content/404.html', { ...cdn.options, farm });
+  const denied = await it.get('/crx');
+  await it.flush('/content/404');
+  expect(denied.text).toBe('/content/404.html v1');
+  await isPurged(it, cdn, denied);
+});
+
+test('two CDNs of one label are both purged, and Retry-After outlasts a restart', async () => {
+  const cdn = await startCdn('purge');
+  const it = await scene({ ...cdn.options, cache: cdn.options.cache.replace(/\/edge \{.*\} \}(?= \}$)/, '$& $&') });
+  cdn.failures.push([429, { 'Retry-After': '60' }]);
+  await it.flush('/content/a');
+  it.clock.advance(1000);
+  await callsAre(it, 2);
+  await it.restart();
+  await it.clock.waiting(60_000);
+  expect(cdn.render.seen).toHaveLength(2);
+});
+
+test('/cdn without a docroot is an error', () => {
+  const { diagnostics } = loadText(
+    '/farms { /f { /cache { /cdn { /e { /type "purge" /url "http://127.0.0.1:1/" } } } } }',
+  );
+  expect(diagnostics.map(({ message }) => message)).toContain(
+    '/cdn needs a /docroot, where its queue of purges is kept',
+  );
 });

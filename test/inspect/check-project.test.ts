@@ -50,6 +50,12 @@ test.each([
   ['RewriteRul ^/a /b', ['directive-unsupported:6']],
   ['ProxyHTMLEnable On', ['directive-unsupported:6']],
   ['Redirect /a /b\nRedirect /b /a', ['redirect-loop:6', 'redirect-loop:7']],
+  ['<Locaton /a>\n</Locaton>', ['directive-unsupported:6', 'flush-swallowed:6']],
+  [
+    'RewriteEngine On\nRewriteCond %{HTTP_HOST} ^a\\.test$\nRewriteRule ^(.*)$ https://a.test$1 [R,L]',
+    ['redirect-loop:8'],
+  ],
+  ['RedirectMatch ^/([0-9]+)$ /$1/\nRedirectMatch ^/([0-9]+)/$ /$1', ['redirect-loop:6', 'redirect-loop:7']],
   ['Redirect /a /a/b', ['redirect-loop:6']],
   ['Redirect /a https://elsewhere.test/a', []],
   [
@@ -64,6 +70,10 @@ test.each([
   ['/a /b # why\r\n/c /d\r\n', []],
   ['/a /b\n/a /c', ['map-key-repeated:2']],
   ['/a,/b\n/c, /d', ['map-comma:1', 'map-comma:2']],
+  ['/a /b\r/c /d\r', ['map-encoding:1']],
+  [Buffer.from('/a /b', 'utf16le'), ['map-encoding:1']],
+  ['"/a"\t"/b"', ['map-quoted:1']],
+  ['/old page,/new', ['map-comma:1']],
   ['/a b /c', ['map-blank:1']],
   [' /a /b\n/c', ['map-line-ignored:1', 'map-line-ignored:2']],
   ['\ufeff/a /b', ['map-encoding:1']],
@@ -113,4 +123,31 @@ test('findings are grouped with errors first, and can be annotations', async () 
   expect((await run(['check', 'httpd.conf', '--format', 'github'], { cwd })).stdout).toMatch(
     /^::error file=httpd.conf,line=56,col=1,title=directive-unsupported::.*Did you mean RewriteRule\?$/m,
   );
+});
+
+test('a flood of notes hides no warning', () => {
+  expect(checkHttpd('RewriteMap m txt:map.txt', { 'map.txt': `${'/a /b\n'.repeat(1500)}/c,/d` })).toEqual([
+    'map-comma:1501',
+  ]);
+});
+
+test("a file of the team's is not taken for Adobe's by a name like theirs", () => {
+  const files = {
+    'conf.d/rewrites/rewrite.rules': 'Include conf.d/rewrites/default_redirects.rules',
+    'conf.d/rewrites/default_redirects.rules': 'Header set X-A "${UNSET}"',
+  };
+  expect(serious(loadProject(files))).toEqual(['variable-unset:1']);
+});
+
+test("an overlay beside a project's dispatcher.any is read", () => {
+  const overlay = '/farms { /* { /cache { /gracePeriod "x" } } }';
+  expect(serious(loadProject({ 'conf.dispatcher.d/dispatchd.any': overlay }))).toEqual(['value-invalid:1']);
+});
+
+test('audit --strict fails if the page itself does not get through', async () => {
+  const cwd = folderWith(BARE_PROJECT);
+  expect(await run(['audit', '.', '--page', '/nowhere', '--strict', '--format', 'github'], { cwd })).toMatchObject({
+    status: 1,
+    stdout: expect.stringMatching(/::warning .*proves little/),
+  });
 });

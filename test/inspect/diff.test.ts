@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { parseLogLine } from '../../src/inspect/input/access-log.ts';
 import { run } from '../support/cli.ts';
 import { folderWith } from '../support/files.ts';
+import { startRender } from '../support/http.ts';
 import { anyText } from '../support/scene.ts';
 import { httpdText, site } from '../support/site.ts';
 
@@ -76,4 +77,36 @@ test('servers get each GET once, and no POST', async () => {
     'GET /same.html',
     'GET /shop/a.html',
   ]);
+});
+
+test.each([
+  ['/old,/new.html', '/old'],
+  ['/old;301;https://a.test/', '/old'],
+  ['"/a b.html","x"', '/a b.html'],
+  ['/a.html,2024-01-01', '/a.html'],
+  ['/old\t/new', '/old'],
+  ['/a   # why', '/a'],
+  ['/a,b.html', '/a,b.html'],
+  ['/q;path=/content;n=200', '/q;path=/content;n=200'],
+  ['/a?ids=100,200&next=a,/b', '/a?ids=100,200&next=a,/b'],
+])('in a list, %j asks for %s', (line, target) => {
+  expect(parseLogLine(line).target).toBe(target);
+});
+
+test('a deny that has been removed is named as the cause', async () => {
+  const cwd = folderWith({
+    'a/dispatcher.any': filter('/gone { /type "deny" /url "/old" }'),
+    'b/dispatcher.any': filter(''),
+    log: '/old',
+  });
+  expect((await run(['diff', 'a/dispatcher.any', 'b/dispatcher.any', 'log'], { cwd })).stdout).toContain('rule /gone');
+});
+
+test('requests that neither server answers are no agreement', async () => {
+  const { port } = await startRender(({ url, socket }) => url !== '/ok' && socket.destroy());
+  const [cwd, server] = [folderWith({ first: '/ok', second: '/a\n/b' }), `http://127.0.0.1:${port}`];
+  expect(await run(['diff', server, server, 'first', 'second'], { cwd })).toMatchObject({
+    status: 1,
+    stdout: expect.stringContaining('Neither server answered 2 requests.'),
+  });
 });

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { explainRequest as explainByApi, loadConfiguration, startServer } from '../../src/index.ts';
+import { explain as explainByApi, loadConfiguration, startServer } from '../../src/index.ts';
 import { audit } from '../../src/inspect/audit.ts';
 import { explainRequest } from '../../src/inspect/explain/explain.ts';
 import { run } from '../support/cli.ts';

@@ -159,3 +159,19 @@ test('for generated configurations, offline results are those of a running serve
     await server.close();
   }
 });
+
+test("a sheet's target column is read under its usual titles, and is never left out in silence", async () => {
+  const [found] = await casesIn('a.csv', 'Source URL,Redirect URL,Status\n/old,/new,301');
+  expect(found.expect).toEqual({ status: 301, location: '/new' });
+  await expect(casesIn('a.csv', 'URL,Ziel,Status\n/old,/new,301')).rejects.toThrow('the column "Ziel" holds a URL');
+});
+
+test('a failure names the Header rule, and the real reason for not caching', async () => {
+  const cwd = project({
+    'a.yaml':
+      '- url: /en.html\n  headers: { Authorization: x }\n  expect: { cacheable: true, headers: { X-Frame-Options: 1.0 } }',
+  });
+  const { stdout } = await run(['test', 'httpd.conf', 'a.yaml'], { cwd });
+  expect(stdout).toContain('cacheable: expected true, got false: request contains authorization');
+  expect(stdout).toContain('expected 1.0, got DENY, decided by the Header rule (httpd.conf:9)');
+});

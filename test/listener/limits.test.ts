@@ -163,6 +163,22 @@ test('an answer whose render has fallen silent makes room too, and a form goes l
   expect([(await it.get('/a')).status, await form.closed]).toEqual([200, '']);
 });
 
+test('visitors who download slowly cannot keep a flush out', async () => {
+  const files = { 'docroot/large.css': 'x'.repeat(30_000_000) };
+  const it = await scene({ files, settings: { ...ADMIN, maxConnections: 1 } });
+  const slow = await connect(it.port);
+  slow.socket.removeAllListeners('data').pause();
+  await slow.send(requestText('/large.css'));
+  // The buffers between the two take a moment to fill.
+  await until(() =>
+    it.flush('/a').then(
+      ({ status }) => status === 200,
+      () => false,
+    ),
+  );
+  expect(await it.metric('connections_dropped_total{reason="shed"}')).toBeGreaterThanOrEqual(1);
+});
+
 test('a visitor who has shut their side is let go when their answer pauses for 10 s', async () => {
   const released = gate();
   const it = await scene({ script: (_, response) => response.on('close', released.open).write('so far') || true });

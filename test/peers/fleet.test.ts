@@ -100,6 +100,24 @@ test('a node that was killed replays what it missed before it serves, and keeps 
   ]).toEqual(['v2', 'v1', 200]);
 });
 
+test('a node that hears of a flush late purges the CDN again, which may have fetched its old page', async () => {
+  const { render, redis, startNode } = await fleet(0);
+  const cdn = await startRender((_, response) => response.end('{}'));
+  const startWithCdn = (name: string) => {
+    const cache = `/cdn { /edge { /type "purge" /url "http://127.0.0.1:${cdn.port}/${name}" } }`;
+    return startNode(folderWith({ 'dispatcher.any': anyText({ ports: [render.port], cache }) }));
+  };
+  const [first, late] = await Promise.all([startWithCdn('first'), startWithCdn('late')]);
+  late.child.kill('SIGSTOP');
+  onTestFinished(() => void late.child.kill('SIGCONT'));
+  redis.command('CLIENT', 'KILL', 'TYPE', 'normal');
+  await until(async () => (await first.flush('/a')).status === 200);
+  await until(() => cdn.urls().includes('/first'));
+  expect(cdn.urls()).not.toContain('/late');
+  late.child.kill('SIGCONT');
+  await until(() => cdn.urls().includes('/late'));
+});
+
 test('after a trimmed stream, the whole cache of a node that was away is stale', async () => {
   const { nodes, startNode, redis } = await fleet(3);
   await nodes[2].kill();

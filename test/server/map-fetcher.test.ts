@@ -36,6 +36,7 @@ test('a map is fetched past the filter before the start, and again by its ttl an
 
 test.each([
   ['an error', (_, response) => response.writeHead(500).end()],
+  ['JSON', (_, response) => response.end('{"error": "not ready"}')],
   ['a login page', (_, response) => response.end('<!DOCTYPE html>\n/was /login')],
   [
     'a redirect to another host',

@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { readFileSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { site } from '../support/site.ts';
 
@@ -59,4 +59,19 @@ test('LimitRequestLine raises the limit for its own host only', async () => {
   );
   const status = async (Host: string, bytes: number) => (await it.get(`/a?${'x'.repeat(bytes)}`, { Host })).status;
   expect([await status('a', 10_000), await status('b', 10_000), await status('b', 16_000)]).toEqual([414, 200, 414]);
+});
+
+test('a persisted query with + does not share its file with one that has %2B', async () => {
+  const it = await site('');
+  for (const query of ['%2B41', '+41', '%2B41', '+41'])
+    expect((await it.get(`/q%3Bphone%3D${query};.json`)).text).toBe(`/q%3Bphone%3D${query};.json v1`);
+  expect(it.render.seen).toHaveLength(2);
+});
+
+test('without FollowSymLinks, a link to a static file is refused', async () => {
+  const it = await site('Alias /files ${FOLDER}/files\n<Location /files>\nSetHandler none\nOptions None\n</Location>', {
+    files: { 'files/a.txt': 'a' },
+  });
+  symlinkSync('a.txt', `${it.folder}/files/link.txt`);
+  expect([(await it.get('/files/a.txt')).status, (await it.get('/files/link.txt')).status]).toEqual([200, 403]);
 });

@@ -23,6 +23,7 @@ export async function cluster(configuration, clock) {
   const docroots = new Docroots(clock, cacheClock, trash, false);
   const coordinator = new CacheCoordinator(clock, cacheClock, trash, {
     stored: (file) => docroots.stored(file),
+    taken() {},
     share: async () => true,
   });
   const permits = new PermitPool(settings.renderLimit, settings.workers);
@@ -32,16 +33,16 @@ export async function cluster(configuration, clock) {
 
   const certificates = loadCertificates(configuration, {}, undefined, logger.notify);
   const start = async () => {
-    const member = {
+    const link = {
       send: channel((message) => worker.cache.receive(message)),
       sendPermits: channel((message) => worker.admission.receive(message)),
       kill() {},
     };
     const worker = new Worker({ configuration, certificates }, settings, hooks, logger, {
-      toCoordinator: channel((message) => coordinator.receive(member, message)),
-      toPermitPool: channel((message) => permits.receive(member, message)),
+      toCoordinator: channel((message) => coordinator.receive(link, message)),
+      toPermitPool: channel((message) => permits.receive(link, message)),
     });
-    coordinator.join(member);
+    coordinator.join(link);
     const [port] = await bindPorts(settings);
     await worker.acceptOn(port);
     return { ...clientOf(() => port.listening.port), stop: () => worker.stop() };

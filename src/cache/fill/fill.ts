@@ -1,7 +1,6 @@
 // A fill is one request to a render for a file that is not cached, shared by all the visitors who want it.
 // docs/architecture.md has its state diagram.
 
-import { dirname } from 'node:path';
 import { Cancellation } from '../../base/cancellation.ts';
 import type { Clock } from '../../base/clock.ts';
 import { describeError } from '../../base/errors.ts';
@@ -14,7 +13,6 @@ import type { Reason } from '../../http/request-notes.ts';
 import type { FillDependencies } from '../flush/scope.ts';
 import { packTags } from '../flush/tags.ts';
 import { openTemporary } from '../layout/disk.ts';
-import { foldersFor } from '../layout/placement.ts';
 import { digestOf, finishDigest, newDigest } from '../layout/sidecar.ts';
 import type { Slot } from '../layout/slot.ts';
 import type { Assignment, FillEnding, GrowingFile, Relay, ToLocks } from '../messages.ts';
@@ -23,6 +21,7 @@ import { withContentType } from '../store/entry.ts';
 import type { KeptStatus } from '../store/kept-statuses.ts';
 import type { Store } from '../store/store.ts';
 import { headerKey } from '../store/variants.ts';
+import { changeByHand, dependenciesOf } from './dependencies.ts';
 import { judgeStatus } from './keep-status.ts';
 import { resumeDownload } from './resume.ts';
 import { type Lease, Spool } from './spool.ts';
@@ -79,6 +78,8 @@ export interface FillContext {
   readonly store: Store;
   readonly clock: Clock;
   readonly notify: Notify;
+  /** Whether a flush has begun and not yet ended. */
+  readonly isFlushing: boolean;
   /** Resolves for all the fills of one pass of the event loop together. */
   endOfPass(): Promise<void>;
   /** Stores a complete body. False if that cannot be done. */
@@ -97,20 +98,6 @@ export interface FillContext {
 
 export function isRenderFault(status: number): boolean {
   return status >= 500 || status === 429;
-}
-
-export function dependenciesOf(slot: Slot, { freshness, cacheClock }: Store): FillDependencies {
-  const { docroot, file, config } = slot;
-  const { statfiles } = freshness.governingStatfilesOf(slot);
-  const [nearest] = statfiles;
-  const governing = freshness.statfiles.nearest(statfiles, cacheClock.now());
-  // The nearest statfile counts even if it does not exist yet, because storing the file creates it with its folder.
-  const staysAbsent =
-    nearest && governing && governing !== nearest && foldersFor(docroot, dirname(nearest.path)).length > 0;
-  const paths = nearest ? [nearest.path, ...(staysAbsent ? [governing.path] : [])] : [];
-  // A tagged page ignores statfiles, and whether it is one shows only with its answer.
-  const joinableForMs = config.tagHeader === undefined ? config.gracePeriodSeconds * 1000 : Number.POSITIVE_INFINITY;
-  return { docroot, file, statfiles: paths, joinableForMs };
 }
 
 /** Requests may share a fill if they agree in all that its answer could vary on. */
@@ -144,6 +131,7 @@ export class Fill {
   private readonly attempts = new Set<Cancellation>();
   private announced: Head | undefined;
   private isStalled = false;
+  private readonly createdAt: number;
   private cancelTimer: (() => void) | undefined;
 
   constructor(
@@ -155,6 +143,14 @@ export class Fill {
     private readonly context: FillContext,
   ) {
     this.dependencies = dependenciesOf(slot, context.store);
+    this.createdAt = context.store.cacheClock.now();
+  }
+
+  /** Treats a `touch .stat` or an `rm -rf` during a slow fill as the flush that it stands for. */
+  noticeChangesByHand(): void {
+    const change = changeByHand(this.slot, this.context.store, this.createdAt);
+    if (change === 'removed') this.isDeleted = true;
+    else if (change !== undefined) this.outdatedAt = Math.max(change, this.outdatedAt ?? 0);
   }
 
   wait(waiter: Waiter): Promise<FillResult> {
@@ -394,6 +390,7 @@ export class Fill {
     await context.endOfPass();
     spool.end('complete');
     const content = spool.diskError === undefined ? (spool.bytes ?? spool.path) : undefined;
+    if (!context.isFlushing) this.noticeChangesByHand();
     const dates = {
       startedAt,
       outdatedAt: this.outdatedSinceStart(),

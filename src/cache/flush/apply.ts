@@ -92,7 +92,9 @@ export class FlushApplier {
         });
       }
     });
-    return problem === undefined ? { deleted, tagged: plan.tags.some(({ inUse }) => inUse) } : { deleted, problem };
+    if (problem !== undefined) return { deleted, problem };
+    const outdatedTrees = plan.outdated.length > 0 ? plan.outdated.map(({ path }) => path || '/') : undefined;
+    return { deleted, tagged: plan.tags.some(({ inUse }) => inUse), outdatedTrees };
   }
 
   private async remove(docroot: string, { path, kind }: Deletion): Promise<void> {

@@ -2,7 +2,8 @@
 
 import { join } from 'node:path';
 import type { CacheConfig } from '../../config/any/model.ts';
-import { bytesToText, percent } from '../../http/escape.ts';
+import { bytesToText, decodeEscapes, percent } from '../../http/escape.ts';
+import type { HeaderList } from '../../http/headers.ts';
 import { MAX_URL_BYTES, malformed, type Refusal } from '../../http/url.ts';
 import { groupsOf } from '../../pattern/posix.ts';
 import { cacheName, isWithin, PRIVATE, staleBeforeFile, statfilesAlong } from '../layout/slot.ts';
@@ -57,6 +58,10 @@ export function parseOrder(actionText: string, handleBytes: string, scope: strin
     return malformed('CQ-Handle has a ".." segment');
   if (/[\x00-\x1f\x7f]|%00/.test(handle)) return malformed('CQ-Handle has a control character');
   return { action, handle, resourceOnly: scope?.toLowerCase() === 'resourceonly' };
+}
+
+export function orderOf(headers: HeaderList): FlushOrder | Refusal {
+  return parseOrder(headers.get('cq-action') ?? '', headers.get('cq-handle') ?? '', headers.get('cq-action-scope'));
 }
 
 /**
@@ -132,10 +137,12 @@ function applyFlushRules(
   effect: 'outdate' | 'delete',
 ): OutdatedTree[] {
   const trees = relatedTo(docroot, [...new Set(caches)]).flatMap((cache) => {
-    const flushed = join(docroot, handle).replace(/\/$/, '');
-    const own = isWithin(cache.docroot, flushed) ? flushed.slice(cache.docroot.length) || '/' : undefined;
+    const flushed = [handle, decodeEscapes(handle)].map((spelling) => join(docroot, spelling).replace(/\/$/, ''));
+    const own = flushed.flatMap((path) =>
+      isWithin(cache.docroot, path) ? path.slice(cache.docroot.length) || '/' : [],
+    );
     return cache.flushRules.flatMap((rule) => {
-      const groups = own === undefined ? undefined : groupsOf(rule.handle, own);
+      const groups = own.map((spelling) => groupsOf(rule.handle, spelling)).find(Boolean);
       const path = groups && rule[effect]?.replace(/\$(\d)/g, (_, index: string) => groups[Number(index)] ?? '');
       // Groups can be put together to a `..`.
       const spellings = path === undefined ? [] : spellingsOf(path).filter((segments) => !segments.includes('..'));

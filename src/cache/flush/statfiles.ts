@@ -13,6 +13,8 @@ export interface Statfile {
   /** Undefined if there is no such file. */
   time: number | undefined;
   readAt: number;
+  /** When it was found to have been removed. 0 if it never was. */
+  removedAt: number;
 }
 
 const UNREAD = Number.NEGATIVE_INFINITY;
@@ -51,6 +53,7 @@ export class Statfiles {
       docroot: mayBeReserved ? docroot : undefined,
       time: undefined,
       readAt: UNREAD,
+      removedAt: 0,
     };
     this.byPath.set(statfile.path, statfile);
     return statfile;
@@ -67,7 +70,9 @@ export class Statfiles {
   timeOf(statfile: Statfile, now: number): number | undefined {
     if (now - statfile.readAt < RECHECK_MS) return statfile.time;
     try {
-      statfile.time = this.correctForClock(statfile, readTime(statfile));
+      const time = this.correctForClock(statfile, readTime(statfile));
+      if (time === undefined && statfile.time !== undefined) statfile.removedAt = now;
+      statfile.time = time;
       statfile.readAt = now;
       return statfile.time;
     } catch {

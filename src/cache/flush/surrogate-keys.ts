@@ -5,7 +5,7 @@
 import { basename } from 'node:path';
 import { detach, Memo } from '../../base/memo.ts';
 import type { CacheConfig } from '../../config/any/model.ts';
-import { isWithin, STATFILE } from '../layout/slot.ts';
+import { isWithin, STATFILE, staleBeforeFile } from '../layout/slot.ts';
 import type { FlushPlan } from './plan.ts';
 
 /** A deeper flush purges the whole folder at this depth. */
@@ -47,7 +47,11 @@ export class SurrogateKeys {
   ofPath(path: string): string {
     const folder = path.slice(0, path.lastIndexOf('/'));
     const above = this.byFolder.get(folder) ?? this.byFolder.set(detach(folder), this.ofFolder(folder).join(' '));
-    return `${above} ${this.key('page', withoutSelectors(path))}`;
+    return `${above} ${this.ofPage(path)}`;
+  }
+
+  ofPage(path: string): string {
+    return this.key('page', withoutSelectors(path));
   }
 
   ofStatfile(path: string): string {
@@ -61,16 +65,16 @@ export class SurrogateKeys {
   }
 
   /** The keys of all that a plan outdates in this farm. */
-  purgedBy({ stems, trees, statfiles, namedStatfiles, tags, outdated, spared }: FlushPlan): string[] {
+  purgedBy({ stems, trees, statfiles, tags, outdated, spared }: FlushPlan): string[] {
     const { docroot = '', tagHeader } = this.cache;
     const ofPage = (path: string): string[] =>
-      path.split('/').length - 1 > DEEPEST ? ofTree(path) : [this.key('page', withoutSelectors(path))];
+      path.split('/').length - 1 > DEEPEST ? ofTree(path) : [this.ofPage(path)];
     const ofTree = (path: string): string[] => {
       const cut = path
         .split('/', DEEPEST + 1)
         .join('/')
         .replace(/\/$/, '');
-      return cut === '' ? [this.all] : [this.key('tree', cut), this.key('page', withoutSelectors(cut))];
+      return cut === '' ? [this.all] : [this.key('tree', cut), this.ofPage(cut)];
     };
     const inDocroot = (path: string, keysOf: (below: string) => string[]): string[] => {
       const below = isWithin(path, docroot) ? undefined : this.below(path);
@@ -78,10 +82,9 @@ export class SurrogateKeys {
     };
     const wholeTrees = [...trees, ...outdated.map((tree) => tree.docroot + tree.path)];
     const marks = tags.flatMap((each) => (each.docroot === docroot && tagHeader !== undefined ? each.marks : []));
-    const ownStatfiles = statfiles.filter((path) =>
-      namedStatfiles.includes(path)
-        ? path === this.cache.statfile
-        : basename(path) === STATFILE && isWithin(docroot, path),
+    if (statfiles.includes(staleBeforeFile(docroot))) return [this.all];
+    const ownStatfiles = statfiles.filter(
+      (path) => path === this.cache.statfile || (basename(path) === STATFILE && isWithin(docroot, path)),
     );
     const keys = [
       ...[...stems, ...spared].flatMap((path) => inDocroot(path, ofPage)),
@@ -97,9 +100,7 @@ export class SurrogateKeys {
     const names = folder.split('/', DEEPEST + 1);
     return names.flatMap((name, index) => {
       const path = names.slice(0, index + 1).join('/');
-      return name.includes('.')
-        ? [this.key('tree', path), this.key('page', withoutSelectors(path))]
-        : this.key('tree', path);
+      return name.includes('.') ? [this.key('tree', path), this.ofPage(path)] : this.key('tree', path);
     });
   }
 

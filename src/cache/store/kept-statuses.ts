@@ -44,6 +44,14 @@ export class KeptStatuses {
 
   constructor(private readonly freshness: Freshness) {}
 
+  get count(): number {
+    return this.held.size;
+  }
+
+  get bytes(): number {
+    return this.held.calculatedSize;
+  }
+
   keep({ key, status, headers, body, query, tags, fetchedAt, expiresAt, dependencies }: KeptStatus): void {
     // A copy, since a part of a larger buffer would keep all of it alive.
     const bytes = Buffer.allocUnsafeSlow(body.length);
@@ -74,14 +82,16 @@ export class KeptStatuses {
     slot: Slot,
     query: string | undefined,
     now: number,
-  ): Pick<KeptAnswer, 'reply' | 'tags' | 'dependencies'> | undefined {
+  ): Pick<KeptAnswer, 'reply' | 'tags' | 'governing'> | undefined {
     const held = this.held.get(key);
     if (!held) return undefined;
     const ttlMs = (slot.config.statusTtl.get(held.reply.status) ?? 0) * 1000;
     const isFresh =
       now < Math.min(held.expiresAt, held.fetchedAt + ttlMs) &&
       !this.isOvertaken(held, slot) &&
-      this.freshness.judge(slot, held, now) === 'cached';
+      this.freshness.judge(slot, held, now) === 'cached' &&
+      // Someone has emptied the docroot by hand.
+      !held.governing?.statfiles.some(({ removedAt }) => removedAt > held.fetchedAt);
     if (!isFresh) this.held.delete(key);
     return isFresh && (held.reply.status >= 400 || held.query === query) ? held : undefined;
   }

@@ -17,6 +17,7 @@ import { CompressedForms } from './compressed-forms.ts';
 import { Entry, withContentType } from './entry.ts';
 import { describeBody } from './entry-file.ts';
 import { EntryIndex } from './entry-index.ts';
+import type { GoverningStatfiles } from './freshness.ts';
 import { Freshness } from './freshness.ts';
 import { KeptStatuses } from './kept-statuses.ts';
 import { MemoryTier } from './memory-tier.ts';
@@ -124,6 +125,13 @@ export class Store {
     if (stats?.ino === inode) this.enter(target, file.path, stats, fetched, this.cacheClock.now());
     this.onStored?.(file);
     return true;
+  }
+
+  /** The nearest of them that exists, or else the docroot's own, which the next flush creates. Empty if there are none. */
+  statfilesInForce(governing: GoverningStatfiles | undefined): string[] {
+    const all = governing?.statfiles ?? [];
+    const statfile = this.freshness.statfiles.nearest(all, this.cacheClock.now()) ?? all.at(-1);
+    return statfile ? [statfile.path] : [];
   }
 
   remove(entry: Entry): void {

@@ -58,10 +58,13 @@ function formatAudit(result: Audit, isForGithub: boolean, paint: Paint): string 
   });
   const notes = [
     ...unusedEntries.map(({ file, line }) => `${shortPath(file)}:${line}: note: this entry accepts nothing.`),
-    ...(pageIsServed
-      ? []
-      : [`${page}.html does not get through either, so this proves little: name a real site with --host and --page.`]),
   ];
+  const unproven = `${page}.html does not get through on ${host} either, so this proves little. Name a real site with --host and --page, and give the configuration its variables.`;
+  const warning = pageIsServed
+    ? ''
+    : isForGithub
+      ? annotation('warning', 'audit', unproven, {})
+      : `${paint('yellow', printable(`warning: ${unproven}`))}\n`;
   const totals = SEVERITIES.map((severity) =>
     count(findings.filter((each) => each.severity === severity).length, severity),
   );
@@ -70,7 +73,7 @@ function formatAudit(result: Audit, isForGithub: boolean, paint: Paint): string 
       ? paint('green', 'none gets through')
       : `${findings.length} ${findings.length === 1 ? 'gets' : 'get'} through: ${totals.join(', ')}`;
   const summary = `Of ${count(requests, 'request')} to ${printable(host)}, ${verdict}${accepted > 0 ? `, besides ${accepted} that the overlay accepts` : ''}.\n`;
-  return groups.join('') + notes.map((note) => `${paint('yellow', printable(note))}\n`).join('') + summary;
+  return groups.join('') + notes.map((note) => `${paint('yellow', printable(note))}\n`).join('') + warning + summary;
 }
 
 export function addAudit(cli: Argv): void {
@@ -93,7 +96,10 @@ export function addAudit(cli: Argv): void {
       const result = await audit(configuration, flags);
       if (format === 'json') printJson(result);
       else process.stdout.write(formatAudit(result, format === 'github', painterFor(process.stdout)));
-      if (result.findings.some(({ severity }) => severity === 'error' || (flags.strict && severity === 'warning')))
+      if (
+        result.findings.some(({ severity }) => severity === 'error' || (flags.strict && severity === 'warning')) ||
+        (flags.strict && !result.pageIsServed)
+      )
         process.exitCode = 1;
     },
   );

@@ -52,7 +52,7 @@ function headersFor(handle: string, flags: Pick<FlushFlags, 'action' | 'resource
 
 function formatDryRun(
   handle: string,
-  { farm, deleted, kept, touched, outdated, outdatedTrees, purged }: DryRun,
+  { farm, deleted, kept, touched, outdated, outdatedTrees, keptStatuses, purged }: DryRun,
 ): string {
   const lists = {
     delete: deleted,
@@ -60,6 +60,7 @@ function formatDryRun(
     touch: touched,
     'outdate by tag': outdated,
     'outdate by /flushRules all below': outdatedTrees,
+    'forget, for the same paths, each kept': keptStatuses.map(String),
     'purge the CDN': purged,
   };
   const lines = Object.entries(lists).flatMap(([verb, items]) => items.map((item) => `  ${verb} ${printable(item)}\n`));
@@ -103,6 +104,8 @@ function describeFailure(status: number, location: string | string[] | undefined
     return 'not confirmed: the answer is a page, so a rule has sent the flush elsewhere, or this is no Dispatcher';
   if (status === 403)
     return 'failed with 403: an Apache rule or /allowedClients refuses it; the log of the server says which';
+  if (page.startsWith('This listener is read-only'))
+    return 'failed: this is the admin listener; give the address of --listen';
   return `failed with ${status}${status === 404 ? ": it reached no farm; does it need another host, as in -H 'Host: flush'?" : ''}`;
 }
 
@@ -143,6 +146,8 @@ async function flush(flags: FlushFlags): Promise<void> {
   const orders: Order[] = handles.map((handle) => ({ handle, headers: headersFor(handle, flags) }));
   const needsConfig = (['dry-run', 'match', 'url'] as const).find((name) => flags[name]);
   if (orders.length === 0 && !flags.match && !flags.url) throw new UsageError('name a handle, or use --match or --url');
+  if ((flags.match || flags.url) && flags.action !== undefined)
+    throw new UsageError('--match and --url always delete, so they take no --action; --dry-run shows what would go');
   if (needsConfig && config === undefined)
     throw new UsageError(`--${needsConfig} needs --config, the configuration that the server runs`);
   const configuration = needsConfig && config !== undefined ? await loadOffline(config, flags) : undefined;

@@ -14,11 +14,11 @@ const TEST_FLAGS = {
   ...CONFIG_FLAGS,
 } as const;
 
-function describeDifference({ field, expected, actual, rule }: Difference): string {
+function describeDifference({ field, expected, actual, rule, reason }: Difference): string {
   const show = (value: Difference['actual']): string =>
     value === null ? 'none' : value === 0 ? 'no answer' : `${value}`;
   return printable(
-    `${field}: expected ${show(expected)}, got ${show(actual)}${rule ? `, decided by ${describeRule(rule)}` : ''}`,
+    `${field}: expected ${show(expected)}, got ${show(actual)}${rule ? `, decided by ${describeRule(rule)}` : ''}${reason ? `: ${reason}` : ''}`,
   );
 }
 

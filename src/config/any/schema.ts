@@ -66,7 +66,7 @@ const renders: Shape<readonly model.RenderConfig[]> = {
   },
 };
 
-const cache = block<model.CacheConfig>({
+const cacheProperties = block<model.CacheConfig>({
   docroot: optional('docroot', value.writablePath, 'Where files are cached. Without it nothing is.'),
   statfile: optional(
     'statfile',
@@ -135,6 +135,11 @@ const cache = block<model.CacheConfig>({
     'Ours. Leave the ignored parameters out when a file is fetched.',
   ),
   cdn: section('cdn', cdnTargets, 'Ours. The CDNs that a flush purges.'),
+});
+
+const cache = checked(cacheProperties, ({ cdn, docroot }, { diagnostics }) => {
+  if (cdn[0] && docroot === undefined)
+    diagnostics.error('property-missing', cdn[0].place, '/cdn needs a /docroot, where its queue of purges is kept');
 });
 
 const categories = checked(

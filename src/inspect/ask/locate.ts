@@ -39,6 +39,14 @@ export function splitUrl(url: string): { scheme: string; authority: string | und
   return { scheme: scheme.toLowerCase(), authority, target: rest === '' || rest.startsWith('?') ? `/${rest}` : rest };
 }
 
+/** A URL as people write it, made into what a browser would ask for: with a scheme, and without its fragment. */
+export function tidyUrl(written: string): string {
+  return written
+    .trim()
+    .replace(/#.*/s, '')
+    .replace(/^(?=[\w-]+(?:\.[\w-]+)+\/)/, 'https://');
+}
+
 export function simulateRequest(
   { url, method = 'GET', headers = [], client = '127.0.0.1' }: SimulatedRequest,
   mostUrlBytes: number | undefined,

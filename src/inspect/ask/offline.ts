@@ -1,5 +1,6 @@
 // Answers requests with the server's own Apache layer and farm decisions, and a simulated render. It opens no socket.
 
+import { basename } from 'node:path';
 import { lookup } from 'mime-types';
 import { type Clock, systemClock } from '../../base/clock.ts';
 import { whenReady } from '../../base/promises.ts';
@@ -25,6 +26,7 @@ import {
   withHeaders,
 } from '../../http/message.ts';
 import type { Reason, RequestNotes, RuleName } from '../../http/request-notes.ts';
+import { REASONS } from '../../http/request-notes.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
 import type { Step } from '../../site/exchange.ts';
 import type { Destination } from '../../site/mapping.ts';
@@ -69,6 +71,7 @@ export class OfflineResponder implements Responder {
   private readonly site: Site | undefined;
   private readonly cacheClock: CacheClock;
   private readonly vanityUrls = new Map<FarmConfig, ReadonlySet<string>>();
+  private ruleNames: ReadonlySet<string> | undefined;
   private current: CurrentRequest | undefined;
 
   constructor(
@@ -120,6 +123,18 @@ export class OfflineResponder implements Responder {
     );
   }
 
+  hasRule({ name, file }: DecidingRule): boolean | undefined {
+    this.ruleNames ??= new Set(
+      this.configuration.dispatchers
+        .flatMap(({ farms }) => farms)
+        .flatMap(({ filter = [], cache }) => [
+          ...filter.map(({ label, place }) => `the filter rule ${label} ${basename(place.file)}`),
+          ...cache.rules.map(({ label, place }) => `the cache rule ${label} ${basename(place.file)}`),
+        ]),
+    );
+    return /^the (?:filter|cache) rule \//.test(name) ? this.ruleNames.has(`${name} ${basename(file)}`) : undefined;
+  }
+
   async close(): Promise<void> {}
 
   private answerBare(request: Request, progress: CurrentRequest): Reply {
@@ -167,6 +182,7 @@ export class OfflineResponder implements Responder {
         this.cacheClock,
       );
     notes.isKeptStatus = isKept && typeof verdict !== 'string';
+    if (typeof verdict === 'string') notes.reason = verdict;
     notes.outcome = typeof verdict === 'string' ? 'none' : 'miss';
     notes.farm = nameOf(farm);
     return withHeaders(reply, reply.headers.without(...internalHeaders(farm.cache)));
@@ -182,7 +198,7 @@ export class OfflineResponder implements Responder {
 function resultOf({ notes, steps, destination, farm }: CurrentRequest, { status, headers, body }: Reply): Result {
   discard(body);
   const { filterRule, cacheRule } = notes;
-  const step = steps.findLast(({ place, isPassedOver }) => place && !isPassedOver);
+  const step = steps.findLast(({ kind, place, isPassedOver }) => place && !isPassedOver && kind !== 'header');
   const location = headers.get('location');
   const isRefused =
     destination?.kind === 'stop' && destination.status >= 400 && destination.status < 500 && destination.status !== 410;
@@ -194,7 +210,11 @@ function resultOf({ notes, steps, destination, farm }: CurrentRequest, { status,
     target: destination?.kind === 'proxy' ? destination.origin + destination.target : (notes.target ?? null),
     cacheable: notes.outcome === 'miss',
     headers,
+    whyUncached:
+      notes.reason && notes.reason !== 'cache-rules' ? REASONS[notes.reason].replace(/^[^:]*: /, '') : undefined,
     rules: {
+      header: (key) =>
+        ruleAt('the Header rule', steps.findLast(({ kind, text }) => kind === 'header' && text === key)?.place),
       route: ruleAt(`the ${step?.kind} rule`, step?.place),
       filter: ruleAt(`the filter rule ${filterRule?.label}`, filterRule?.place),
       farm: ruleAt(`the farm ${farm?.label}`, farm?.place),

@@ -32,6 +32,8 @@ export interface Result {
   readonly cacheable: boolean | undefined;
   readonly headers: HeaderList;
   readonly rules?: DecidingRules;
+  /** Why it is not cached, where that is known and no cache rule is the cause. */
+  readonly whyUncached?: string | undefined;
 }
 
 /** The rule that had the last word on each part of a result. */
@@ -42,21 +44,28 @@ export interface DecidingRules {
   readonly farm: DecidingRule | undefined;
   readonly cache: DecidingRule | undefined;
   readonly isFirstFilterRule: boolean;
+  /** The last `Header` rule that acted on a header. Takes its name in lower case. */
+  header(key: string): DecidingRule | undefined;
 }
 
 export interface Responder {
   readonly isOffline: boolean;
   ask(request: TestRequest): Result | Promise<Result>;
+  /** Whether a filter or cache rule of this label is in a file of this name. Undefined where that is not known. */
+  hasRule?(rule: DecidingRule): boolean | undefined;
   close(): Promise<void>;
 }
 
 /** The rule to look at when this field is not what it should be. */
-export function ruleFor(field: string, { rules, blocked, farm }: Result): DecidingRule | undefined {
+export function ruleFor(field: string, { rules, blocked, farm, whyUncached }: Result): DecidingRule | undefined {
   if (!rules) return undefined;
   if (field === 'farm') return rules.farm ?? rules.route;
+  if (field === 'cacheable' && whyUncached !== undefined) return undefined;
   if (field === 'cacheable') return blocked ? (rules.filter ?? rules.route) : (rules.cache ?? rules.route);
   if (field === 'blocked' || (field === 'status' && blocked)) return farm ? (rules.filter ?? rules.farm) : rules.route;
-  return field.startsWith('headers') ? undefined : (rules.route ?? rules.filter);
+  return field.startsWith('headers.')
+    ? rules.header(field.slice('headers.'.length).toLowerCase())
+    : (rules.route ?? rules.filter);
 }
 
 /** All but the headers. */

@@ -2,7 +2,7 @@ import { systemClock } from '../../base/clock.ts';
 import { walkCache } from '../../cache/eviction/walk.ts';
 import { findDeletions, findStatfiles } from '../../cache/flush/deletions.ts';
 import { Listings } from '../../cache/flush/listings.ts';
-import { type FlushPlan, parseOrder, planFlush } from '../../cache/flush/plan.ts';
+import { type FlushPlan, orderOf, planFlush } from '../../cache/flush/plan.ts';
 import { SurrogateKeys } from '../../cache/flush/surrogate-keys.ts';
 import type { TagFlush } from '../../cache/flush/tags.ts';
 import { coversAny, packTags } from '../../cache/flush/tags.ts';
@@ -28,6 +28,8 @@ export interface DryRun {
   readonly outdated: readonly string[];
   /** The paths at and below which `/flushRules` make pages stale. */
   readonly outdatedTrees: readonly string[];
+  /** The statuses whose kept answers it ends, for the same paths. Which are kept only the server knows. */
+  readonly keptStatuses: readonly number[];
   /** For each CDN, its name and its keys. */
   readonly purged: readonly string[];
 }
@@ -63,11 +65,7 @@ export async function dryRun(
     throw new Error(`a flush to ${flush.url} would not reach a farm; dispatchd explain says why`);
   const { config, request } = located.destination;
   const { headers } = request;
-  const order = parseOrder(
-    headers.get('cq-action') ?? '',
-    headers.get('cq-handle') ?? '',
-    headers.get('cq-action-scope'),
-  );
+  const order = orderOf(headers);
   if ('problem' in order) throw new Error(order.problem);
   const { farm } = chooseFarm(config, request);
   const spared = refetch.flatMap((path) => {
@@ -97,6 +95,7 @@ export async function dryRun(
           plan && each.cache.cdn.length > 0 ? new SurrogateKeys(nameOf(each), each.cache).purgedBy(plan) : [];
         return keys.length > 0 ? each.cache.cdn.map((target) => `${nameOf(target)}: ${keys.join(' ')}`) : [];
       }),
+    keptStatuses: plan ? [...farm.cache.statusTtl.keys()] : [],
     kept: plan?.spared ?? [],
     outdated: [...new Set(tagged.flat())].filter((file) => !isDeleted(file)).sort(),
   };

@@ -1,11 +1,12 @@
 // Turns cached files into the flushes that delete just them.
+
 import { isWithin, slotFor } from '../../cache/layout/slot.ts';
 import { chooseFarm } from '../../farm/choose.ts';
 import { mayFlush } from '../../farm/flush.ts';
 import { bytesToText } from '../../http/escape.ts';
 import { REASONS } from '../../http/request-notes.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
-import { locate } from '../ask/locate.ts';
+import { locate, tidyUrl } from '../ask/locate.ts';
 import { withForwardedProto } from '../ask/offline.ts';
 import { FLUSH_PROBE } from '../lint/routes.ts';
 import { listedHosts } from '../served-hosts.ts';
@@ -19,7 +20,7 @@ export interface FileFlush {
 
 /** The file that a visitor's URL is cached in. Throws if there is none. */
 export async function fileOfUrl(configuration: CompiledConfiguration, url: string): Promise<string> {
-  const located = await locate(configuration, withForwardedProto({ url: url.replace(/#.*/s, '') }), Date.now());
+  const located = await locate(configuration, withForwardedProto({ url: tidyUrl(url) }), Date.now());
   if ('problem' in located) throw new Error(`${url} is never cached: ${located.problem}`);
   const { destination } = located;
   if (destination.kind !== 'farm') {

@@ -76,7 +76,9 @@ export class Warmer {
     const { statusCode, body } = await this.send(url);
     if (statusCode === 200) return unpacked(body);
     await body.dump();
-    throw new Error(`${this.client.origin} answers ${statusCode} for ${url}`);
+    throw new Error(
+      `${this.client.origin} answers ${statusCode} for ${url}${url.startsWith('/') ? ', and there is no such file here' : ''}`,
+    );
   }
 
   private async fetchAll(urls: readonly string[]): Promise<void> {

@@ -71,8 +71,14 @@ function expectationOf(result: Result, headers: readonly string[]): Expectation 
 }
 
 /** The side on which a rule acted names the cause: the new rule that now acts, or the old one that no longer does. */
-function responsibleRule(field: string, before: Result, after: Result): DecidingRule | undefined {
+function responsibleRule(
+  field: string,
+  before: Result,
+  after: Result,
+  isRemoved: (rule: DecidingRule) => boolean,
+): DecidingRule | undefined {
   const [old, now] = [ruleFor(field, before), ruleFor(field, after)];
+  if (old && isRemoved(old)) return old;
   if (field === 'location') return after.location === null ? old : now;
   if (field === 'target') return after.rules?.route ?? before.rules?.route;
   if (field !== 'blocked') return now ?? old;
@@ -86,6 +92,7 @@ export function compareResults(
   before: Result,
   after: Result,
   ignored: ReadonlySet<string> | undefined,
+  isRemoved: (rule: DecidingRule) => boolean,
 ): Comparison | undefined {
   const differs = (field: (typeof RESULT_FIELDS)[number]): boolean =>
     before[field] !== undefined && after[field] !== undefined && before[field] !== after[field];
@@ -100,6 +107,6 @@ export function compareResults(
     field,
     old: expectationOf(before, headers),
     new: expectationOf(after, headers),
-    rule: responsibleRule(field, before, after),
+    rule: responsibleRule(field.startsWith('headers') ? `headers.${headers[0]}` : field, before, after, isRemoved),
   };
 }

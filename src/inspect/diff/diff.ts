@@ -45,8 +45,14 @@ export interface DiffReport {
   /** Requests that a server was spared, since they are neither GET nor HEAD. */
   readonly unsent: number;
   readonly changed: number;
+  /** How many requests were really sent. A server is not asked the same twice. The next three count among these. */
+  readonly compared: number;
   /** Requests that both sides sent on to https, and so compared no further. */
   readonly sentToHttps: number;
+  /** Requests that both sides answered with an error of the 400s. */
+  readonly refused: number;
+  /** Requests to which neither server gave an answer. */
+  readonly unanswered: number;
   readonly causes: readonly ChangeCause[];
   readonly changes: readonly Change[];
 }
@@ -70,7 +76,15 @@ function withoutOwnOrigin(result: Result, side: Responder): Result {
 }
 
 export class Diff {
-  private readonly counts = { requests: 0, unsent: 0, changed: 0, sentToHttps: 0 };
+  private readonly counts = {
+    requests: 0,
+    compared: 0,
+    unsent: 0,
+    changed: 0,
+    sentToHttps: 0,
+    refused: 0,
+    unanswered: 0,
+  };
   private readonly causes = new Map<string, ChangeCause>();
   private readonly changes = new Map<string, Omit<Change, 'cause'> & { readonly cause: ChangeCause }>();
   private readonly remembered = new Memo<Promise<Comparison | undefined>>(MOST_REMEMBERED_ANSWERS);
@@ -146,6 +160,7 @@ export class Diff {
 
   private compare(request: TestRequest): Comparison | undefined | Promise<Comparison | undefined> {
     const { before, after } = this;
+    this.counts.compared++;
     const ask = (side: Responder): Result | Promise<Result> =>
       whenReady(side.ask(request), (result) =>
         request.url.startsWith('/') && !this.isOffline ? withoutOwnOrigin(result, side) : result,
@@ -154,7 +169,9 @@ export class Diff {
       whenReady(ask(after), (now) => {
         if (old.location === now.location && now.location?.startsWith('https:') && !request.url.startsWith('https:'))
           this.counts.sentToHttps++;
-        return compareResults(old, now, this.ignored);
+        if (old.status === 0 && now.status === 0) this.counts.unanswered++;
+        if ([old, now].every(({ status }) => status >= 400 && status < 500)) this.counts.refused++;
+        return compareResults(old, now, this.ignored, (rule) => after.hasRule?.(rule) === false);
       }),
     );
   }

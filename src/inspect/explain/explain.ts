@@ -1,6 +1,8 @@
 import { type Clock, systemClock } from '../../base/clock.ts';
 import { CacheClock } from '../../cache/cache-clock.ts';
 import { resumeCacheClock } from '../../cache/clock-mark.ts';
+import { orderOf, planFlush } from '../../cache/flush/plan.ts';
+import { SurrogateKeys } from '../../cache/flush/surrogate-keys.ts';
 import { packTags, unpackTags } from '../../cache/flush/tags.ts';
 import type { Slot } from '../../cache/layout/slot.ts';
 import { cacheName } from '../../cache/layout/slot.ts';
@@ -121,6 +123,30 @@ function describeCaching(reason: Reason): string {
   return `A render answers it (${why}). The answer is then cached, unless its status is not 200 or its headers forbid that.`;
 }
 
+/** What a flush does beyond what Dispatcher's would. */
+function describeFlush({ farms }: DispatcherConfig, farm: FarmConfig, request: Request): string {
+  const order = orderOf(request.headers);
+  const plan =
+    'problem' in order
+      ? undefined
+      : planFlush(
+          farm.cache,
+          order,
+          [],
+          farms.map(({ cache }) => cache),
+        );
+  if (!plan) return '';
+  const trees = plan.outdated.map(({ path }) => path || '/');
+  const keys = farm.cache.cdn.length > 0 ? new SurrogateKeys(nameOf(farm), farm.cache).purgedBy(plan) : [];
+  return [
+    trees.length > 0 && ` /flushRules outdate ${trees.join(', ')}.`,
+    keys.length > 0 && ` The CDN is purged of ${keys.join(' ')}.`,
+    ' To list the files, use flush --dry-run.',
+  ]
+    .filter(Boolean)
+    .join('');
+}
+
 type DestinationDetails = Omit<Explanation, 'url' | 'method' | 'virtualHost' | 'steps'>;
 
 function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): DestinationDetails {
@@ -129,7 +155,7 @@ function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): 
   const chosen = { ...NOTHING_YET, farm: nameOf(farm), farmReason: whyFarm(choice), target: request.url.target };
   if (isFlush(request)) {
     const allowed = mayFlush(farm.cache, request.client);
-    const summary = `It is a flush, which /allowedClients ${allowed ? 'allows' : 'refuses'} from ${request.client}.`;
+    const summary = `It is a flush, which /allowedClients ${allowed ? 'allows' : 'refuses'} from ${request.client}.${allowed ? describeFlush(config, farm, request) : ''}`;
     return {
       ...chosen,
       allowed,

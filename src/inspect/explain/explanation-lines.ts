@@ -68,7 +68,11 @@ export function explanationLines(explanation: Explanation, shorten: (path: strin
   if (explanation.fillTarget !== null) add('Fetched as', explanation.fillTarget);
   if (kept.length > 0) add('Also kept', kept.join(', '));
   if (explanation.surrogateKeys.length > 0) add('CDN keys', explanation.surrogateKeys.join(' '));
-  for (const [name, value] of explanation.responseHeaders) add('Headers', `${name}: ${value}`);
-  add('Result', explanation.summary, undefined, explanation.destination === 'refused' ? 'bad' : 'good');
+  const isRefused = explanation.destination === 'refused';
+  for (const [name, value] of explanation.responseHeaders) {
+    // The type of an error page says nothing about the rules.
+    if (!isRefused || name !== 'Content-Type') add('Headers', `${name}: ${value}`);
+  }
+  add('Result', explanation.summary, undefined, isRefused ? 'bad' : 'good');
   return lines;
 }

@@ -18,7 +18,11 @@ export interface LoggedRequest {
 
 /** Older formats have the protocol, and Dispatcher's own does not. */
 const LOGGED_REQUEST = /"([A-Z][A-Z-]{2,19}) ((?:\/|https?:\/\/)(?:[^"\\ ]|\\.)*)(?: HTTP\/[\d.]+)?"/;
-const LISTED = /^"?(?:([A-Z]{3,20})\s+)?((?:\/|https?:\/\/)[^\0-\x1f]*?)(?: HTTP\/[\d.]+)?"?$/;
+const LISTED = /^"?(?:([A-Z]{3,20})\s+)?((?:\/|https?:\/\/)[^\0-\x08\n-\x1f]*?)(?: HTTP\/[\d.]+)?"?$/;
+/** What follows the URL in a sheet's row or a map's line: another URL, a quoted cell, a status, a date or a comment. */
+const NEXT_CELL =
+  /"?(?:\t|[,; ] ?["']?(?:\/|https?:\/\/)|[,;]"|[,; ] ?(?:[1-5]\d\d|\d{4}-\d\d-\d\d[^,;]*)?(?=[,;]|$)| #)/;
+const HEADER_ROW = /^"?(?:url|path|address|source|from|old)\b[^/]*$/i;
 /** Managed Services has the host as the second field, and httpd's `vhost_combined` as the first. */
 const HOST_BEFORE = /^\S+ "([^" ]+)" |^([a-z][\w.-]*):\d+ [\da-f]+[.:]/i;
 /** The cloud's Dispatcher logs have it after the farm or the time. */
@@ -42,6 +46,13 @@ function requestFor(
     return { method, target: url, host, client: more.client, userAgent: more.userAgent, referer: more.referer };
   const { scheme, authority, target } = splitUrl(url);
   return { ...more, method, target, scheme, host: authority };
+}
+
+/** A query may hold commas and further URLs of its own, so only a blank or a quote ends one. */
+function firstCellOf(row: string): string {
+  const [, path = '', query = ''] = /^([^?]*)(.*)$/s.exec(row) ?? [];
+  const end = path.search(NEXT_CELL);
+  return (end < 0 ? path + query.replace(/(?:\s|"[,;]).*/s, '') : path.slice(0, end)).replace(/#.*/s, '').trimEnd();
 }
 
 function fromJson(line: string): LoggedRequest | 'other' | undefined {
@@ -69,8 +80,8 @@ export function parseLogLine(written: string): LoggedRequest | 'other' | undefin
   const found = LOGGED_REQUEST.exec(line);
   if (!found) {
     const [, method = 'GET', url] = LISTED.exec(line) ?? [];
-    if (url !== undefined) return requestFor(method, url.replace(/#.*/, ''), undefined, {});
-    return MESSAGE.test(line) ? 'other' : undefined;
+    if (url !== undefined) return requestFor(method, firstCellOf(url), undefined, {});
+    return MESSAGE.test(line) || HEADER_ROW.test(line) ? 'other' : undefined;
   }
   const [whole, method = '', logged = ''] = found;
   const [before, after] = [line.slice(0, found.index), line.slice(found.index + whole.length)];

@@ -10,10 +10,12 @@ import { OfflineResponder } from '../ask/offline.ts';
 import type { DecidingRule, Result, TestRequest } from '../ask/result.ts';
 import type { SourceLine } from '../explain/explanation.ts';
 import { listedHosts, namesOfHost } from '../served-hosts.ts';
+import { allDirectives } from './validator.ts';
 
 /** Browsers give up after about as many. */
 const MOST_HOPS = 20;
 const MOST_STARTS = 20_000;
+const MOST_NAMED_HOSTS = 20;
 const MOST_MAP_VALUES = 5000;
 
 export const FLUSH_PROBE = {
@@ -41,13 +43,23 @@ function targetsIn(directives: readonly Directive[]): string[] {
     if (children) return name.toLowerCase() === 'virtualhost' ? [] : targetsIn(children);
     const words = /^(?:Redirect|RewriteRule)/i.test(name) ? splitWords(text) : [];
     const target = /^Redirect/i.test(name) ? words.at(-1) : words[1];
-    return (
-      target
-        ?.replace(/%\{REQUEST_URI\}/g, '/page.html')
-        .replace(/%\{(?:HTTP_HOST|SERVER_NAME)\}/g, 'localhost')
-        .replace(/[$%]\d|[$%]\{[^}]*\}/g, 'page') ?? []
-    );
+    const filled = target
+      ?.replace(/%\{REQUEST_URI\}/g, '/page.html')
+      .replace(/%\{(?:HTTP_HOST|SERVER_NAME)\}/g, 'localhost');
+    // A group may take only letters, or only digits.
+    return filled === undefined ? [] : ['page', '1'].map((word) => filled.replace(/[$%]\d|[$%]\{[^}]*\}/g, word));
   });
+}
+
+/** The hosts that rewrite conditions name. A virtual host with a wildcard serves them without listing them. */
+function hostsInConditions(directives: readonly Directive[]): string[] {
+  const patterns = allDirectives(directives).flatMap(({ name, text }) => {
+    const [input = '', pattern = ''] = /^RewriteCond$/i.test(name) ? text.split(/\s+/) : [];
+    return /%\{(?:HTTP_HOST|SERVER_NAME|HTTP:Host)\}/i.test(input) ? pattern : [];
+  });
+  return [...new Set(patterns.map((pattern) => pattern.replace(/["^$=\\]/g, '')))].filter((name) =>
+    /^[\w-]+\.[\w.-]+$/.test(name),
+  );
 }
 
 /** The URLs of the loop that starts here, and its last rule. A redirect to a host that is not listed leaves the site. */
@@ -80,7 +92,7 @@ export function lintRedirects(
 ): void {
   const { hosts } = configuration.site ?? {};
   const responder = new OfflineResponder(configuration);
-  const listed = new Set(listedHosts(configuration));
+  const listed = new Set([...listedHosts(configuration), ...hostsInConditions(directives)]);
   const mapValues = mapTexts.flatMap((text) =>
     [...text.matchAll(/^[^#\s]\S*[ \t]+(\S+)/gm)].slice(0, MOST_MAP_VALUES).map(([, value = '']) => value),
   );
@@ -88,14 +100,14 @@ export function lintRedirects(
   const all = hosts?.virtual.length ? hosts.virtual : hosts ? [hosts.main] : [];
   const reported = new Set<string>();
   for (const host of all) {
-    const name = namesOfHost(host)[0] ?? 'localhost';
-    const own = targetsIn(directives.find(({ place }) => place === host.place)?.children ?? []);
+    const own = directives.find(({ place }) => place === host.place)?.children ?? (host.place ? [] : directives);
+    const names = [namesOfHost(host)[0] ?? 'localhost', ...hostsInConditions(own).slice(0, MOST_NAMED_HOSTS)];
     const paths = new Set(
-      [...own, ...shared].map((target) => splitUrl(target).target).filter((path) => path.startsWith('/')),
+      [...targetsIn(own), ...shared].map((target) => splitUrl(target).target).filter((path) => path.startsWith('/')),
     );
     for (const start of [...paths]
-      .slice(0, MOST_STARTS / all.length)
-      .flatMap((path) => [`http://${name}${path}`, `https://${name}${path}`])) {
+      .slice(0, MOST_STARTS / all.length / names.length)
+      .flatMap((path) => names.flatMap((name) => [`http://${name}${path}`, `https://${name}${path}`]))) {
       const loop = URL.canParse(start) ? findLoop(responder, start, listed) : undefined;
       const identity = loop && `${loop.rule.file}:${loop.rule.line}`;
       if (!loop || !identity || reported.has(identity)) continue;

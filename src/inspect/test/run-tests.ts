@@ -20,6 +20,8 @@ export interface Difference {
   readonly actual: FieldValue;
   /** The rule that decided, where that is known. */
   readonly rule?: DecidingRule | undefined;
+  /** The cause, where that is not a rule. */
+  readonly reason?: string | undefined;
 }
 
 export interface CaseResult extends SourceLine {
@@ -93,7 +95,13 @@ function judgeCase({ name, file, line, expect }: TestCase, result: Result | unde
     if (actual === undefined) skipped.push(field);
     else compared++;
     if (actual !== undefined && !matches(field, expected, actual))
-      differences.push({ field, expected, actual, rule: result && ruleFor(field, result) });
+      differences.push({
+        field,
+        expected,
+        actual,
+        rule: result && ruleFor(field, result),
+        reason: field === 'cacheable' ? result?.whyUncached : undefined,
+      });
   }
   if (result?.status === 0 && differences.length === 0)
     differences.push({ field: 'status', expected: 'an answer', actual: 0 });

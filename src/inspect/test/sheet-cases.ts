@@ -6,9 +6,10 @@ import { readTestUrl, type TestCase, TestFileError } from './test-case.ts';
 
 const DELIMITERS = [',', ';', '\t', '|'];
 const COLUMNS = {
-  url: /^(?:url|from|source|(?:old|source|from) url)$/,
+  url: /^(?:url|(?:redirect )?from|source|(?:old|source|from|original|legacy) (?:url|path))$/,
   status: /^(?:status|code|(?:status|http) (?:code|status))$/,
-  location: /^(?:location|to|target|destination|(?:new|target|to|destination) url)$/,
+  location:
+    /^(?:location|(?:redirects? )?(?:to|target)|destination|(?:new|target|to|destination|redirect|final) (?:url|path))$/,
   name: /^name$/,
 } as const;
 
@@ -49,6 +50,18 @@ function caseOf(file: string, header: readonly string[], { cells, line }: Row): 
     throw new TestFileError(at, 'this row has neither a status nor a location');
   if (status !== undefined && !/^[1-5]\d\d(?!\d)/.test(status))
     throw new TestFileError(at, `a status is a number such as 301, not "${status}"`);
+  // Without this check, a sheet whose target column has another title would pass on its statuses alone.
+  const unread =
+    columnOf(header, COLUMNS.location) < 0 && status?.startsWith('3')
+      ? header.find(
+          (_, column) => column !== columnOf(header, COLUMNS.url) && /^(?:\/|https?:)/.test(cells[column] ?? ''),
+        )
+      : undefined;
+  if (unread !== undefined)
+    throw new TestFileError(
+      at,
+      `the column "${unread}" holds a URL and is not read; if it is the redirect's target, name it location`,
+    );
   if (cells.slice(header.length).some(Boolean))
     throw new TestFileError(
       at,

@@ -1,3 +1,4 @@
+import { tidyUrl } from '../ask/locate.ts';
 import type { TestRequest } from '../ask/result.ts';
 import type { SourceLine } from '../explain/explanation.ts';
 
@@ -6,8 +7,8 @@ export interface Expectation {
   /** A path matches on any host. Null means that there is none. */
   readonly location?: string | null;
   readonly blocked?: boolean;
-  readonly farm?: string;
-  readonly target?: string;
+  readonly farm?: string | null;
+  readonly target?: string | null;
   readonly cacheable?: boolean;
   /** Null means that the header is absent. */
   readonly headers?: Readonly<Record<string, string | null>>;
@@ -26,12 +27,8 @@ export class TestFileError extends Error {
   }
 }
 
-/** A browser would not send the fragment. */
 export function readTestUrl(written: string, at: SourceLine): string {
-  const url = written
-    .trim()
-    .replace(/#.*/s, '')
-    .replace(/^(?=[\w-]+(?:\.[\w-]+)+\/)/, 'https://');
+  const url = tidyUrl(written);
   if (!/^(?:\/|https?:\/\/[^/?\s])/i.test(url))
     throw new TestFileError(at, `the URL must start with /, http:// or https://, not "${written}"`);
   return url;

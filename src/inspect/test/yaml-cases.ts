@@ -1,5 +1,5 @@
 import { isIP } from 'node:net';
-import { isNode, isSeq, LineCounter, parseDocument } from 'yaml';
+import { isNode, isSeq, LineCounter, parseDocument, visit } from 'yaml';
 import { isRecord } from '../../base/json.ts';
 import { nearestName } from '../../config/diagnostics.ts';
 import { isToken } from '../../http/field.ts';
@@ -51,8 +51,8 @@ class CaseReader {
       status: this.status(given.status),
       location: given.location === null ? null : this.text('location', given.location),
       blocked: this.flag('blocked', given.blocked),
-      farm: this.text('farm', given.farm)?.replace(/^\//, ''),
-      target: this.text('target', given.target),
+      farm: given.farm === null ? null : this.text('farm', given.farm)?.replace(/^\//, ''),
+      target: given.target === null ? null : this.text('target', given.target),
       cacheable: this.flag('cacheable', given.cacheable),
       headers: Object.fromEntries(headers),
     };
@@ -114,6 +114,12 @@ export function parseYamlCases(file: string, text: string): TestCase[] {
   const { contents } = document;
   if (!isSeq(contents))
     throw new TestFileError(at(), 'a test file is a list of cases, each of which starts with "- url:"');
+  // A header's value `1.0` is not the same as `1`.
+  visit(document, {
+    Scalar(_, node) {
+      if (typeof node.value === 'number') node.value = node.source;
+    },
+  });
   const values: unknown[] = document.toJS({ maxAliasCount: 100_000 });
   return contents.items.map((item, index) =>
     new CaseReader(at(isNode(item) ? item.range?.[0] : 0)).read(values[index]),

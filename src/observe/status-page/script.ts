@@ -101,14 +101,14 @@ function show(status) {
   const limit = add(docroots, (each) => each.maxBytes);
   say('disk-note', plural(add(docroots, (each) => each.files), 'file') + (limit ? ' · limit ' + size(limit) + ' · ' + whole(add(docroots, (each) => each.evicted)) + ' evicted' : ''));
   say('memory', size(status.memoryBytes));
-  say('memory-note', 'of ' + size(status.memoryLimitBytes));
+  say('memory-note', 'of ' + size(status.memoryLimitBytes) + (status.keptStatuses ? ' · ' + plural(status.keptStatuses, 'answer') + ' kept by /statusTTL' : ''));
   showCharts(status);
   fill('renders', status.renders.map(({ farm, name, address, up, inFlight, queued, scoresMs }) => [
     [farm + '/' + name + ' ' + address, 'code'], up ? ['up', 'good'] : ['down', 'bad'], [inFlight, 'number'], [queued, 'number'],
     [whole(Math.max(...scoresMs.map(([, ms]) => ms))) + ' ms', 'number'],
   ]), 'No farm has a render.');
-  fill('flushes', status.flushes.map(({ at, action, handle, deleted, problem, tagged }) => [
-    new Date(at).toTimeString().slice(0, 8), action + (tagged ? ', including tagged pages' : ''), [handle, 'code'], problem ? ['failed', 'number bad'] : [deleted, 'number'],
+  fill('flushes', status.flushes.map(({ at, action, handle, deleted, problem, tagged, outdatedTrees }) => [
+    new Date(at).toTimeString().slice(0, 8), action + (tagged ? ', including tagged pages' : '') + (outdatedTrees ? '; /flushRules outdated ' + outdatedTrees.join(', ') : ''), [handle, 'code'], problem ? ['failed', 'number bad'] : [deleted, 'number'],
   ]), 'None yet.');
   byId('cdn-section').hidden = status.cdns.length === 0;
   fill('cdns', status.cdns.map(({ farm, name, problem, queued, purgedKeys }) => [

@@ -15,7 +15,7 @@ interface Pending {
  * stuck thus gets no more, and while there is no worker at all, connections wait here.
  */
 export class RoundRobin {
-  private readonly members = new Set<WorkerHandle>();
+  private readonly workers = new Set<WorkerHandle>();
   /** In the order of their turns. */
   private readonly free = new Set<WorkerHandle>();
   private readonly pending = new Set<Pending>();
@@ -24,13 +24,13 @@ export class RoundRobin {
   constructor(private readonly capacity: number) {}
 
   add(worker: WorkerHandle): void {
-    this.members.add(worker);
+    this.workers.add(worker);
     this.free.add(worker);
     this.distribute();
   }
 
   remove(worker: WorkerHandle): void {
-    this.members.delete(worker);
+    this.workers.delete(worker);
     this.free.delete(worker);
   }
 
@@ -45,7 +45,7 @@ export class RoundRobin {
 
   /** Hands over what still waits, so that no accepted connection is lost at a stop. */
   async flush(): Promise<void> {
-    const workers = [...this.members];
+    const workers = [...this.workers];
     const waiting = [...this.pending];
     this.pending.clear();
     const deliveries = waiting.map(async ({ handle, isSecure }, index) => {
@@ -64,7 +64,7 @@ export class RoundRobin {
       void worker.call({ name: 'accept', isSecure: connection.isSecure }, connection.handle).then((result) => {
         if (result === UNDELIVERED && ++connection.deliveries < MOST_DELIVERIES) this.pending.add(connection);
         else connection.handle.close();
-        if (this.members.has(worker)) this.free.add(worker);
+        if (this.workers.has(worker)) this.free.add(worker);
         this.distribute();
       });
     }

@@ -39,7 +39,7 @@ export function inProcessPool(
 ): WorkerPool {
   let worker: Worker | undefined;
   let held: readonly Port[] = [];
-  const member: CacheWorker & PermitHolder = {
+  const link: CacheWorker & PermitHolder = {
     send: (message) => worker?.cache.receive(message),
     sendPermits: (message) => worker?.admission.receive(message),
     kill: () => {},
@@ -49,12 +49,12 @@ export function inProcessPool(
     async start(deployment, ports) {
       held = ports;
       worker = new Worker(deployment, settings, hooks, logger, {
-        toCoordinator: (message) => coordinator.receive(member, message),
+        toCoordinator: (message) => coordinator.receive(link, message),
         // A farm may ask its render for something while the worker is still being built.
         toPermitPool: (message) =>
-          worker ? permits.receive(member, message) : queueMicrotask(() => permits.receive(member, message)),
+          worker ? permits.receive(link, message) : queueMicrotask(() => permits.receive(link, message)),
       });
-      coordinator.join(member);
+      coordinator.join(link);
       for (const port of ports) await worker.acceptOn(port);
     },
     reload: async (deployment) => worker?.reload(deployment),

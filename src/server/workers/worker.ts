@@ -150,6 +150,8 @@ export class Worker {
       connections: this.listener.size,
       connectionLimit: this.listener.maxConnections,
       memoryBytes: this.cache.store.memoryBytes,
+      keptStatuses: this.cache.store.statuses.count,
+      keptStatusBytes: this.cache.store.statuses.bytes,
       residentBytes: process.memoryUsage.rss(),
     };
   }

@@ -34,7 +34,7 @@ import { openSection } from '../sections.ts';
 import { DOCUMENT_ROOT } from '../urls.ts';
 import { DirectiveError, type DirectiveUse, failClosed, type Inputs, type Module, someWords } from './module.ts';
 import { Scope } from './scope.ts';
-import { reportPartlyHonoured, reportUnknown } from './unsupported.ts';
+import { reportPartlyHonoured, reportUnknown, reportUnknownSection } from './unsupported.ts';
 
 export const MODULES: readonly Module[] = [
   core,
@@ -138,7 +138,7 @@ class Compiler {
     } else if (!readRequireGroup(use, (group) => this.readAll(children, { scope: group, server, section, limit }))) {
       const opened = openSection(use);
       if (opened) this.readAll(children, { ...opened, server, limit });
-      else failClosed(use, `What stands in <${use.name}> may be something that`);
+      else reportUnknownSection(use);
     }
   }
 }

@@ -135,8 +135,13 @@ export function readPem(word: string, use: DirectiveUse): string {
   }
 }
 
-export function compileRegex(pattern: string, caseless: boolean, { inputs, place }: DirectiveUse): Regex {
-  const regex = compilePcre(pattern, caseless);
+export function compileRegex(
+  pattern: string,
+  caseless: boolean,
+  { inputs, place }: DirectiveUse,
+  dotAll = true,
+): Regex {
+  const regex = compilePcre(pattern, caseless, dotAll);
   if (!regex.isLinear) {
     const message =
       'look-around or a back-reference makes this pattern backtrack; a request on which it uses over 20 ms of processor time gets 500';

@@ -4,7 +4,7 @@ import { distance } from 'fastest-levenshtein';
 import { nearestName } from '../../config/diagnostics.ts';
 import { RESTRICTS_ACCESS } from '../../config/httpd/conditions.ts';
 import { accepts } from '../../config/overlay.ts';
-import { type DirectiveUse, failClosed, noteNoEffect, warnUnsupported } from './module.ts';
+import { CLOSED, type DirectiveUse, failClosed, noteNoEffect, warnUnsupported } from './module.ts';
 
 /** About httpd's own processes, files and index pages, of which there are none here. */
 const MEANINGLESS = new RegExp(
@@ -95,4 +95,20 @@ export function reportPartlyHonoured(use: DirectiveUse, isInMainServer: boolean)
     ? STEERING_VARIABLES.exec(use.words.slice(/^SetEnv$/i.test(name) ? 0 : 1).join(' '))?.[1]
     : undefined;
   if (steering) noteNoEffect(use, `The variable ${steering}`, 'only your own rules read it');
+}
+
+const SECTIONS =
+  `VirtualHost Directory DirectoryMatch Files FilesMatch Location LocationMatch Proxy ProxyMatch Limit LimitExcept
+  ElseIf RequireAll RequireAny RequireNone IfModule IfDefine IfFile IfVersion Macro`.split(/\s+/);
+
+/** It may hold an access rule, so its scope is closed. */
+export function reportUnknownSection(use: DirectiveUse): void {
+  const similar = nearestName(use.name, SECTIONS);
+  if (!similar || distance(use.name.toLowerCase(), similar.toLowerCase()) > 2) {
+    failClosed(use, `What stands in <${use.name}> may be something that`);
+    return;
+  }
+  use.scope.set(CLOSED, use.place);
+  const message = `${MISSPELT} <${use.name}>, so every request in its scope is answered with 403`;
+  use.inputs.diagnostics.warning('directive-unsupported', use.place, message, `Did you mean <${similar}>?`);
 }

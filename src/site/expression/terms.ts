@@ -4,7 +4,7 @@ import { createHash } from 'node:crypto';
 import { intern, memoize } from '../../base/memo.ts';
 import type { VariableValues } from '../../config/variables.ts';
 import { type AddressTest, addressRanges } from '../../http/address.ts';
-import { compileGlob } from '../../pattern/glob.ts';
+import { compileWildcard } from '../../pattern/glob.ts';
 import { DirectiveError } from '../directives/module.ts';
 import type { Exchange } from '../exchange.ts';
 import { decodeBytes, escapeUri } from '../urls.ts';
@@ -125,11 +125,11 @@ export function clientIn(words: readonly string[]): (exchange: Exchange) => bool
 export function wildcardTest(operator: string, subject: Term, pattern: Term): (exchange: Exchange) => boolean {
   const fold = (text: string): string => (operator === '-strcmatch' ? text.toLowerCase() : text);
   const compile = memoize(16, (glob) =>
-    operator === '-fnmatch' ? pathWildcard(glob) : compileGlob(fold(glob)).matches,
+    operator === '-fnmatch' ? pathWildcard(glob) : compileWildcard(fold(glob)).matches,
   );
   const fixed = pattern.constant === undefined ? undefined : compile(pattern.constant);
   // A pattern with variables must be compiled for each request, unless its constant start already rules a match out.
-  const start = fold(/^[^*?[]*/.exec(pattern.prefix ?? '')?.[0] ?? '');
+  const start = fold(/^[^*?[\\]*/.exec(pattern.prefix ?? '')?.[0] ?? '');
   return (exchange) => {
     const text = subject.value(exchange);
     if (text.length < start.length) return false;
@@ -139,7 +139,7 @@ export function wildcardTest(operator: string, subject: Term, pattern: Term): (e
 }
 
 export function pathWildcard(pattern: string): (path: string) => boolean {
-  const segments = pattern.split('/').map(compileGlob);
+  const segments = pattern.split('/').map(compileWildcard);
   return (path) => {
     const parts = path.split('/');
     return parts.length === segments.length && segments.every((segment, index) => segment.matches(parts[index] ?? ''));

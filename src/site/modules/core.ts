@@ -34,6 +34,7 @@ export const SERVER_ALIASES = listSetting<Pattern>();
 export const LISTENS = listSetting<{ readonly port: number; readonly secure: boolean }>();
 export const ENCODED_SLASHES = setting<'refused' | 'decoded' | 'kept'>('refused');
 export const ALLOWS_INCLUDES = setting(false);
+export const FOLLOWS_LINKS = setting(true);
 export const ERROR_DOCUMENTS = tableSetting<
   number,
   { readonly kind: 'path' | 'url' | 'text'; readonly value: Text } | undefined
@@ -75,9 +76,15 @@ function readOptions(use: DirectiveUse): void {
     const why = choice(word.replace(/^[+-]/, ''), OPTIONS);
     if (why && !word.startsWith('-')) noteNoEffect(use, `Options ${word}`, why);
   }
-  const mention = words.findLast((word) => /^[+-]?(?:includes(?:noexec)?|all)$/.test(word));
-  if (mention !== undefined || words.some((word) => !/^[+-]/.test(word)))
-    use.scope.set(ALLOWS_INCLUDES, mention !== undefined && !mention.startsWith('-'));
+  // A word with no sign replaces all the options that were inherited.
+  const replacesAll = words.some((word) => !/^[+-]/.test(word));
+  for (const [option, names] of [
+    [ALLOWS_INCLUDES, /^[+-]?(?:includes(?:noexec)?|all)$/],
+    [FOLLOWS_LINKS, /^[+-]?(?:followsymlinks|all)$|^\+?symlinksifownermatch$/],
+  ] as const) {
+    const mention = words.findLast((word) => names.test(word));
+    if (mention !== undefined || replacesAll) use.scope.set(option, mention !== undefined && !mention.startsWith('-'));
+  }
 }
 
 function readErrorDocument(use: DirectiveUse): void {

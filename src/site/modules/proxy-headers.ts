@@ -15,7 +15,7 @@ import {
 } from '../directives/module.ts';
 import { listSetting, type Setting, setting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
-import { ownOrigin, SERVER_NAME } from '../urls.ts';
+import { ownOrigin, SERVER_NAME, schemeLength } from '../urls.ts';
 import { localAndRest } from './proxy.ts';
 
 /** `from` is how the other server spells it, and `to` how visitors must. */
@@ -86,7 +86,7 @@ export function proxiedHeaders(exchange: Exchange): HeaderList {
   );
   if (!scope.get(ADDS_HEADERS)) return forwarded;
   forwarded = appendTo(forwarded, 'X-Forwarded-For', client);
-  forwarded = appendTo(forwarded, 'X-Forwarded-Host', request.host.authority);
+  forwarded = appendTo(forwarded, 'X-Forwarded-Host', headers.get('host') ?? request.host.authority);
   return appendTo(forwarded, 'X-Forwarded-Server', server.get(SERVER_NAME).name);
 }
 
@@ -96,7 +96,7 @@ function reverseLocation(exchange: Exchange, url: string): string {
   for (const { from, to } of exchange.scope.get(LOCATIONS)) {
     const compared = from.startsWith('/') ? pathOf(url) : url;
     if (compared.toLowerCase().startsWith(from.toLowerCase()))
-      return ownOrigin(exchange) + to + compared.slice(from.length);
+      return (schemeLength(to) > 0 ? '' : ownOrigin(exchange)) + to + compared.slice(from.length);
   }
   return url;
 }

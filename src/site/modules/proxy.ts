@@ -177,7 +177,7 @@ export function proxyTarget(
     kind: 'proxy',
     origin: origin.replace(/^ws/i, 'http').toLowerCase(),
     target,
-    written: origin + target,
+    decodedUrl: origin + decoded,
     via: exchange.server.get(REMOTES).find(({ matches }) => matches(origin + target))?.via,
     timeouts: timeoutsFor(exchange, origin + target, ruleTimeouts),
   };

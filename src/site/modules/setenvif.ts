@@ -95,8 +95,9 @@ export const setenvif: Module = {
   },
 };
 
-/** The server's rules run before rewriting, and a section's after it. */
+/** The server's rules run before rewriting, and a section's after it. An included part keeps its page's variables. */
 export function setVariablesIf(exchange: Exchange, level: 'server' | 'section'): undefined {
+  if (exchange.cause.kind === 'include') return;
   for (const rule of level === 'server'
     ? exchange.server.get(SERVER_ASSIGNMENTS)
     : exchange.scope.get(SECTION_ASSIGNMENTS))

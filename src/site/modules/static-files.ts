@@ -1,4 +1,5 @@
 import { closeSync, constants, fstatSync, openSync, realpathSync, statSync } from 'node:fs';
+import { join } from 'node:path';
 import { applyConditions } from '../../http/conditional.ts';
 import { httpDate } from '../../http/date.ts';
 import { bytesToText } from '../../http/escape.ts';
@@ -10,7 +11,7 @@ import { setting, tableSetting } from '../directives/scope.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
 import { testFile } from '../expression/variables.ts';
 import { escapeUri, ownOrigin } from '../urls.ts';
-import { ALLOWS_OVERRIDES, TRACES } from './core.ts';
+import { ALLOWS_OVERRIDES, FOLLOWS_LINKS, TRACES } from './core.ts';
 import { needsHandler, withType } from './output/mime.ts';
 
 const INDEXES = setting<readonly string[]>(['index.html']);
@@ -51,10 +52,11 @@ export function findIndex(exchange: Exchange, needNotExist: boolean): string | S
 }
 
 /** The file's real path, if it exists. One that a link leads out of its root is forbidden. */
-function realPathOf({ filename, root }: Exchange): string | Stop {
+function realPathOf({ filename, root, scope }: Exchange): string | Stop {
   try {
     const [path, top] = [realpathSync(bytesToText(filename)), realpathSync(bytesToText(root))];
     if (path !== top && !path.startsWith(`${top.replace(/\/$/, '')}/`)) return stop(403);
+    if (!scope.get(FOLLOWS_LINKS) && path !== join(top, bytesToText(filename.slice(root.length)))) return stop(403);
     return statSync(path).isFile() && !filename.endsWith('/') ? path : stop(404);
   } catch {
     return stop(404);

@@ -134,10 +134,13 @@ export function rewriteUrl(exchange: Exchange): Stop | ProxyTarget | 'mapped' | 
 
 /** The rules of a section, which see the file's path. A string is the URL path with which to start over. */
 export function rewriteInSection(exchange: Exchange): Stop | ProxyTarget | string | undefined {
-  const { scope, server, filename, query } = exchange;
+  const { scope, server, proxied, query } = exchange;
   const { rules, folder, base } = scope.get(SECTION_RULES);
   if (rules.length === 0 || !scope.get(ENGINE) || exchange.rewritingEnded) return undefined;
-  const result = applyRules(rules, exchange, folder);
+  // As in httpd, the rules see a proxied request as `proxy:` and its new URL.
+  if (proxied) exchange.filename = `proxy:${proxied.decodedUrl}`;
+  const { filename } = exchange;
+  const result = applyRules(rules, exchange, proxied ? undefined : folder);
   if (result?.kind !== 'rewritten') return result;
   if (exchange.filename === filename && result.trustedStart === undefined) return undefined;
   const origin = schemeLength(exchange.filename) > 0 ? ownOrigin(exchange) : '';

@@ -149,6 +149,6 @@ export class Assembly {
     const folder = escapeUri(posix.dirname(`${this.exchange.uri}x`)).replace(/\/?$/, '/');
     if (attribute === 'file') return /^\/|(?:^|\/)\.\.(?:\/|$)/.test(value) ? undefined : folder + escapeUri(value);
     if (attribute !== 'virtual' && attribute !== 'onerror') return undefined;
-    return (value.startsWith('/') ? value : folder + value).replaceAll(' ', '%20');
+    return (value.startsWith('/') ? value : folder + value).replace(/#.*/s, '').replaceAll(' ', '%20');
   }
 }

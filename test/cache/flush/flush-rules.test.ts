@@ -75,3 +75,11 @@ test('/stripIgnoredParams leaves only the parameters of the key in a fill', asyn
   await it.infos('/a.html?utm=1', '/a.html?utm=1&page=2', '/a.html?utm=1&q=2');
   expect(it.render.urls()).toEqual(['/a.html', '/a.html?page=2', '/a.html?utm=1&q=2']);
 });
+
+test('a rule matches a handle that comes escaped', async () => {
+  const cache = '/statfileslevel "2" /flushRules { /1 { /handle "/dam/café pics/*" /outdate "/content/site" } }';
+  const it = await scene({ cache });
+  await it.get('/content/site/a.html');
+  await it.flush('/dam/caf%C3%A9%20pics/x.png');
+  expect((await it.get('/content/site/a.html')).info).toBe('caching: a flush rule outdated it');
+});

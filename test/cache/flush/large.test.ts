@@ -57,31 +57,31 @@ test('a large folder is listed once, and later flushes still find every file of 
 
 function rounds() {
   const [clock, sent, batches] = [new FakeClock(), [], []];
-  const member = { send: (message) => sent.push(message), kill: vi.fn() };
+  const worker = { send: (message) => sent.push(message), kill: vi.fn() };
   const applier = { apply: async (plans) => batches.push(plans.length) && plans.map(() => ({ deleted: 0 })) };
   const host = {
-    members: new Set([member]),
+    workers: new Set([worker]),
     cacheClock: new CacheClock(clock),
     clock,
     applier,
     onBegin() {},
     leave() {},
   };
-  return { clock, sent, batches, member, it: new FlushRounds(host) };
+  return { clock, sent, batches, worker, it: new FlushRounds(host) };
 }
 
 test('a burst of flushes shares a few rounds', async () => {
-  const { it, member, batches } = rounds();
-  member.send = ({ step }) => queueMicrotask(() => it.acknowledge(member, step));
+  const { it, worker, batches } = rounds();
+  worker.send = ({ step }) => queueMicrotask(() => it.acknowledge(worker, step));
   await Promise.all(Array.from({ length: 2000 }, () => it.flush({})));
   expect([batches.length < 20, batches.reduce((sum, size) => sum + size)]).toEqual([true, 2000]);
 });
 
-test("a worker is expelled for its own silence, and not for the primary's stall", () => {
-  const { it, clock, member } = rounds();
+test("a worker is ended for its own silence, and not for the primary's stall", () => {
+  const { it, clock, worker } = rounds();
   void it.flush({});
   clock.advance(60_000);
-  expect(member.kill).not.toHaveBeenCalled();
+  expect(worker.kill).not.toHaveBeenCalled();
   clock.run(5000);
-  expect(member.kill).toHaveBeenCalledOnce();
+  expect(worker.kill).toHaveBeenCalledOnce();
 });

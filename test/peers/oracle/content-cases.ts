@@ -100,4 +100,18 @@ export const CONTENT_CASES: [string, string, string[]][] = [
     'AddOutputFilterByType DEFLATE application/x-font-ttf image/png',
     ['ttf', 'png', 'css'].map((type) => `/long.${type}${GZIP}`),
   ],
+  [
+    'Substitute and Header edit* match within the whole line',
+    `${SUBSTITUTE}
+    ${['s/one.*/X/', 's/^./X/', 's/\\\\b\\\\w/X/', 's/(?m)e$/X/', 's/e*/X/', 's/(?s)one.*/X/'].map((rule, index) => `<Location /${index}>\nSubstitute ${rule}\n</Location>`).join('\n')}
+    Header edit* X-Render ^. X`,
+    [0, 1, 2, 3, 4, 5].map((index) => `/${index}/lines.html`).concat('/0/status404/lines.html'),
+  ],
+  [
+    'RequestHeader applies to an included part, and SetEnvIf does not',
+    `${INCLUDES}\nRequestHeader set X-Req-Page secret
+    <Location /part.html>\nRequestHeader unset X-Req-Page\nRequestHeader set X-Req-Part 1\n</Location>
+    <Location /near.html>\nSetEnvIf Host . OPEN\nRequire env OPEN\n</Location>`,
+    ['/ssi.html'],
+  ],
 ];

@@ -125,4 +125,39 @@ export const PROJECT_CASES: [string, string, string[]][] = [
       'OPTIONS /static/none',
     ],
   ],
+  [
+    "a section's rewrite rules and redirects on a proxied request",
+    `ProxyPass /p \${RENDER}/backend
+    <Location /p>\nRewriteEngine On\nRewriteRule secret - [F]\nRewriteRule ^proxy:.*/marked - [E=MARK:1]
+    RewriteRule /away https://other.test/ [R=301,L]\nHeader set X-Mark yes env=MARK\n</Location>
+    <Location /p/old>\nRedirect 301 https://other.test/new\n</Location>`,
+    ['/p/a', '/p/secret', '/p/a?secret', '/p/marked', '/p/away', '/p/old'],
+  ],
+  [
+    '<Proxy> sees no query',
+    `ProxyPass /p \${RENDER}/backend\nRewriteEngine On\nRewriteRule ^/r/(.*) \${RENDER}/backend/$1 [P]
+    <ProxyMatch "\\.json$">\nRequire all denied\n</ProxyMatch>
+    <Proxy \${RENDER}/backend/closed/*>\nRequire all denied\n</Proxy>
+    <Proxy \${RENDER}/backend/closed/*.png>\nRequire all granted\n</Proxy>`,
+    each(['/p', '/r'], ['/a.json', '/a.json?x=1', '/a?.json', '/closed/a?.png', '/closed/a.png?v=1']),
+  ],
+  [
+    'a reversal to a whole URL, and a Host that a rule has set',
+    `ProxyPass /p \${RENDER}/backend\nProxyPassReverse https://www.test/p \${RENDER}/backend\nRequestHeader set Host inner.test`,
+    ['/p/moved'],
+  ],
+  [
+    'backslashes in wildcards',
+    `<Files *\\.json>\nRequire all denied\n</Files>\n<Location /content/*\\.xml>\nRequire all denied\n</Location>
+    <Location /star\\**>\nRequire all denied\n</Location>`,
+    ['/a.json', '/ajson', '/content/a.xml', '/star*a', '/stara'],
+  ],
+  [
+    'expressions in Require and AuthName, and a group over two lines',
+    `SetEnvIf Host . BANNED=md5
+    <Location />\nAuthType Basic\nAuthName "%{HTTP_HOST} x"\nAuthUserFile \${FOLDER}/users\nAuthGroupFile \${FOLDER}/groups\n</Location>
+    <Location /a>\n<RequireAll>\nRequire valid-user\nRequire not user %{env:BANNED} "no body"\n</RequireAll>\n</Location>
+    <Location /b>\nRequire group %{req_novary:X-In}\n</Location>`,
+    each(['/a', '/b | X-In: editors', '/b | X-In: long'], ['', basic('md5'), basic('sha')]),
+  ],
 ];

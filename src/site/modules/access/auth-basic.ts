@@ -9,9 +9,11 @@ import { liveTable } from '../../directives/live-file.ts';
 import { failClosed, type Module, onlyWord, pathOf, single, someWords } from '../../directives/module.ts';
 import { setting } from '../../directives/scope.ts';
 import { type Exchange, type Stop, stop } from '../../exchange.ts';
+import { compileText } from '../../expression/parser.ts';
+import type { Text } from '../../expression/variables.ts';
 
 const IS_BASIC = setting(false);
-const REALM = setting('');
+const REALM = setting<Text>(() => '');
 const USERS = setting<ReturnType<typeof liveTable> | undefined>(undefined);
 
 /** Hashing is slow on purpose, and grows with the password. */
@@ -25,7 +27,7 @@ export const authBasic: Module = {
       if (type !== 'basic' && type !== 'none') failClosed(use, `AuthType ${onlyWord(use)}`);
       use.scope.set(IS_BASIC, type === 'basic');
     },
-    AuthName: single(REALM, (word) => word),
+    AuthName: single(REALM, (word, use) => compileText(word, use.inputs.variables.environment)),
     AuthBasicProvider(use) {
       if (someWords(use).some((word) => word.toLowerCase() !== 'file'))
         failClosed(use, `AuthBasicProvider ${use.text}`);
@@ -59,10 +61,13 @@ async function fits(password: string, hash: string): Promise<boolean> {
 /** For each password file, digests of the passwords that have been found to fit their hash. */
 const verifiedFor = memoizePerObject((_users: object) => new Memo<true>(512));
 
-export function challenge({ scope }: Exchange): Stop {
+export function challenge(exchange: Exchange): Stop {
   return {
     ...stop(401),
-    headers: new HeaderList(['WWW-Authenticate', `Basic realm="${scope.get(REALM).replace(/["\\]/g, '\\$&')}"`]),
+    headers: new HeaderList([
+      'WWW-Authenticate',
+      `Basic realm="${exchange.scope.get(REALM)(exchange).replace(/["\\]/g, '\\$&')}"`,
+    ]),
   };
 }
 

@@ -15,7 +15,7 @@ import {
 } from '../../directives/module.ts';
 import { Scope, setting } from '../../directives/scope.ts';
 import { type Exchange, type Stop, stop } from '../../exchange.ts';
-import { compileCondition } from '../../expression/parser.ts';
+import { compileCondition, compileText } from '../../expression/parser.ts';
 import { clientIn } from '../../expression/terms.ts';
 import { judgeHost } from './access-compat.ts';
 import { checkMethod, methodTest } from './allowmethods.ts';
@@ -42,7 +42,7 @@ const negate = (verdict: Verdict): Verdict => (verdict === 'granted' ? 'denied' 
 /** The members of each group, by its name in lower case. A group may have several lines. */
 function parseGroups(text: string): ReadonlyMap<string, readonly string[]> {
   const groups = new Map<string, readonly string[]>();
-  for (const [, name = '', members = ''] of text.matchAll(/^([^#:\n][^:\n]*):(.*)$/gm)) {
+  for (const [, name = '', members = ''] of text.replaceAll('\\\n', '').matchAll(/^[ \t]*([^#:\s][^:\n]*):(.*)$/gm)) {
     const key = name.trim().toLowerCase();
     groups.set(key, [...(groups.get(key) ?? []), ...splitWords(members)]);
   }
@@ -82,15 +82,19 @@ function provider(use: DirectiveUse, name: string, values: readonly string[]): R
       };
     }
     case 'valid-user':
+      return ({ user }) => (user === undefined ? 'needs-user' : 'granted');
     case 'user':
-      return ({ user }) =>
-        user === undefined ? 'needs-user' : verdictOf(kind === 'valid-user' || values.includes(user));
-    case 'group':
-      return ({ user, scope, now }) => {
+    case 'group': {
+      const names = compileText(use.text.replace(/^(?:not\s+)?\S+\s+/i, ''), use.inputs.variables.environment);
+      return (exchange) => {
+        const { user, scope, now } = exchange;
         if (user === undefined) return 'needs-user';
-        const groups = scope.get(GROUPS)?.(now);
-        return verdictOf(values.some((group) => groups?.get(group.toLowerCase())?.includes(user)));
+        const isMember = (group: string): unknown => scope.get(GROUPS)?.(now).get(group.toLowerCase())?.includes(user);
+        return verdictOf(
+          splitWords(names(exchange)).some((each) => (kind === 'user' ? each === user : isMember(each))),
+        );
       };
+    }
     default:
       failClosed(use, `Require ${name}`);
       return () => 'denied';

@@ -90,15 +90,11 @@ const chainOf = memoizePerObject((words: readonly string[]) =>
   }, []),
 );
 
-function isInChain(exchange: Exchange, wanted: Filter, { status, headers }: Reply): boolean {
+function isInChain(exchange: Exchange, wanted: Filter, { headers }: Reply): boolean {
   const { scope } = exchange;
   exchange.responseFields = headers.fields;
   const providers = chainOf(scope.get(FILTER_CHAIN)).map((name) => scope.get(PROVIDERS).get(name) ?? []);
-  // mod_filter leaves any other answer alone. A 206 or 304 stands for a 200.
-  const applies = status === 200 || status === 206 || status === 304;
-  return (
-    applies && providers.some((listed) => listed.findLast(({ condition }) => condition(exchange))?.name === wanted)
-  );
+  return providers.some((listed) => listed.findLast(({ condition }) => condition(exchange))?.name === wanted);
 }
 
 /** `named` if the configuration chose it for this type or extension, and `all` if it did so for a whole section. */
@@ -106,9 +102,12 @@ export function filterChoice(exchange: Exchange, wanted: Filter, reply: Reply): 
   const { scope } = exchange;
   const byType = scope.get(FILTERS_BY_TYPE);
   const byExtension = scope.get(FILTERS_BY_EXTENSION);
-  if (byType.size > 0 && byType.get(mediaType(reply.headers.get('content-type')))?.includes(wanted)) return 'named';
+  // mod_filter, which chooses by type and by chain, acts only on a 200. A 206 or 304 stands for one.
+  const isSuccess = reply.status === 200 || reply.status === 206 || reply.status === 304;
+  if (isSuccess && byType.size > 0 && byType.get(mediaType(reply.headers.get('content-type')))?.includes(wanted))
+    return 'named';
   if (byExtension.size > 0 && extensionsOf(exchange).some((extension) => byExtension.get(extension)?.includes(wanted)))
     return 'named';
-  if (scope.get(FILTER_CHAIN).length > 0 && isInChain(exchange, wanted, reply)) return 'named';
+  if (isSuccess && scope.get(FILTER_CHAIN).length > 0 && isInChain(exchange, wanted, reply)) return 'named';
   return scope.get(FILTERS).includes(wanted) ? 'all' : undefined;
 }

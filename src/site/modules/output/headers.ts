@@ -9,7 +9,6 @@ import {
   setField,
 } from '../../../http/field.ts';
 import { HeaderList, isHopByHop } from '../../../http/headers.ts';
-import { replaceMatches } from '../../../pattern/pcre.ts';
 import {
   compileRegex,
   DirectiveError,
@@ -19,7 +18,7 @@ import {
   warnUnsupported,
 } from '../../directives/module.ts';
 import { listSetting, type Setting } from '../../directives/scope.ts';
-import type { Exchange } from '../../exchange.ts';
+import type { Exchange, Step } from '../../exchange.ts';
 import { type Stop, stop } from '../../exchange.ts';
 import { keyOf } from '../../expression/environment.ts';
 import { type Condition, compileClause, compileText } from '../../expression/parser.ts';
@@ -29,6 +28,8 @@ export interface HeaderRule {
   /** The header's name, in lower case. */
   readonly key: string;
   readonly condition: Condition | undefined;
+  /** For `test` and `diff`. A rule for a request's header has none. */
+  readonly step: Step | undefined;
   /** Changes the lines in place. */
   apply(fields: Field[], exchange: Exchange): void;
 }
@@ -77,7 +78,7 @@ function compileAction(
         if (field.key === key)
           fields[index] = new Field(
             field.name,
-            replaceMatches(field.value, regex, replacement(exchange), action === 'edit*'),
+            regex.replace(field.value, replacement(exchange), action === 'edit*'),
             key,
           );
       }
@@ -130,6 +131,7 @@ function readHeader(
   use.scope.append(isEarly && table === REQUEST_RULES ? EARLY_REQUEST_RULES : table, {
     key: keyOf(name),
     condition,
+    step: table === REQUEST_RULES ? undefined : { kind: 'header', text: keyOf(name), place: use.place },
     apply: compileAction(action, name, rest, use),
   });
 }
@@ -147,7 +149,11 @@ export const headers: Module = {
 
 /** Runs rules on one table, which later conditions read as it changes. */
 export function applyHeaderRules(rules: readonly HeaderRule[], exchange: Exchange, fields: Field[]): void {
-  for (const { condition, apply } of rules) if (!condition || condition(exchange)) apply(fields, exchange);
+  for (const { condition, apply, step } of rules) {
+    if (condition && !condition(exchange)) continue;
+    apply(fields, exchange);
+    if (step) exchange.steps?.push(step);
+  }
 }
 
 function changeRequestHeaders(exchange: Exchange, rules: readonly HeaderRule[]): Stop | undefined {
@@ -173,7 +179,5 @@ export function applyEarlyRequestHeaders(exchange: Exchange): Stop | undefined {
 }
 
 export function applyRequestHeaders(exchange: Exchange): Stop | undefined {
-  return exchange.cause.kind === 'include'
-    ? undefined
-    : changeRequestHeaders(exchange, exchange.scope.get(REQUEST_RULES));
+  return changeRequestHeaders(exchange, exchange.scope.get(REQUEST_RULES));
 }

@@ -65,8 +65,13 @@ export function withType(exchange: Exchange, headers: HeaderList): HeaderList {
     );
     type = exchange.forcedType ?? (scope.get(FORCED_TYPE) || known.findLast(Boolean) || given);
   }
+  return withCharset(exchange, type === undefined || type === given ? headers : headers.set('Content-Type', type));
+}
+
+/** `AddDefaultCharset`. */
+export function withCharset({ scope }: Exchange, headers: HeaderList): HeaderList {
   const charset = scope.get(DEFAULT_CHARSET);
-  if (charset && type && /^text\/(?:html|plain)/i.test(type) && !/charset=/i.test(type))
-    type = `${type}; charset=${charset}`;
-  return type === undefined || type === given ? headers : headers.set('Content-Type', type);
+  const type = charset && headers.get('content-type');
+  const lacksOne = type && /^text\/(?:html|plain)/i.test(type) && !/charset=/i.test(type);
+  return lacksOne ? headers.set('Content-Type', `${type}; charset=${charset}`) : headers;
 }

@@ -1,12 +1,13 @@
 // mod_substitute: search and replace in a response, line by line.
+
 import { TimeSlice } from '../../../base/time-slice.ts';
 import { bodyStream, type Reply, streamFrom } from '../../../http/message.ts';
-import { replaceMatches } from '../../../pattern/pcre.ts';
 import {
   compileRegex,
   DirectiveError,
   type DirectiveUse,
   type Module,
+  noteNoEffect,
   onlyWord,
   onOff,
   single,
@@ -37,10 +38,11 @@ function readSubstitution(use: DirectiveUse): void {
   )
     throw new DirectiveError(`"${word}" is not like s/pattern/replacement/, with the flags i, n, f or q`);
   const isFixed = /n/i.test(flags);
-  const regex = compileRegex(isFixed ? pattern.replace(/\W/g, '\\$&') : pattern, /i/i.test(flags), use);
+  const regex = compileRegex(isFixed ? pattern.replace(/\W/g, '\\$&') : pattern, /i/i.test(flags), use, false);
+  if (/q/i.test(flags)) noteNoEffect(use, 'The flag q', 'each substitution always sees the result of the one before');
   const template = isFixed ? replacement.replace(/[\\$]/g, '\\$&') : replacement;
   for (const list of [OWN_FIRST, INHERITED_FIRST])
-    use.scope.append(list, (line) => replaceMatches(line, regex, template, true));
+    use.scope.append(list, (line) => regex.replace(line, template, true));
 }
 
 export const substitute: Module = {

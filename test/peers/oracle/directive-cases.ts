@@ -26,7 +26,7 @@ export const FILES = {
   'outside/b.txt': 'aliased',
   'parts/1.conf': mark('one'),
   'parts/2.conf': mark('two'),
-  groups: '# who\neditors: md5\nothers: sha\neditors: "bcrypt" x\n',
+  groups: '# who\neditors: md5\nothers: sha\neditors: "bcrypt" x\n  long: x \\\n sha\n',
   // The passwords are "secret".
   users:
     'md5:$apr1$T14ZCdlY$3jXTetpYDlmFTJdzjMlYq0\nsha:{SHA}5en6G6MezRroT3XKqkdPOmY/BfQ=\nbcrypt:$2y$04$ivc9DXX4W.EEabEQVpMp8eVcybkOl9NXSumADIw3i7dJnlc2Ugew2\n',
@@ -57,7 +57,7 @@ toupper(%{QUERY_STRING}) == 'A'
 '%{tolower:%{HTTP:X-In}}!' == 'https://x!'
 md5(%{QUERY_STRING}) =~ /^0cc1/`.split('\n');
 
-export const OTHER_CASES: [string, string, string[]][] = [
+export const DIRECTIVE_CASES: [string, string, string[]][] = [
   [
     'structure',
     `Define GREETING "two words"

@@ -1,0 +1,51 @@
+// What an operator does to the docroot while an answer is on its way, or is held only in memory.
+import { once } from 'node:events';
+import { openSync, rmSync, utimesSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { OpenFile } from '../../src/http/open-file.ts';
+import { folderWith } from '../support/files.ts';
+import { scene } from '../support/scene.ts';
+
+async function flushedOnce(options = {}) {
+  const it = await scene({ cache: '/statfileslevel "2" /statusTTL { /404 "300" }', ...options });
+  await it.flush('/other');
+  it.clock.advance(2000);
+  return it;
+}
+
+test.each([
+  ['touch .stat', (it) => utimesSync(`${it.docroot}/.stat`, it.clock.now() / 1000, it.clock.now() / 1000)],
+  ['rm -rf', (it) => rmSync(it.docroot, { recursive: true })],
+])('%s outdates a slow fill', async (_, change) => {
+  const it = await flushedOnce();
+  for (const path of ['/new/a.html', '/newer/b.html']) {
+    const held = it.render.hold(path);
+    const first = it.get(path);
+    await held.arrived;
+    it.clock.advance(300);
+    it.render.version++;
+    change(it);
+    it.clock.advance(1000);
+    // In the second round a visitor comes while the old fill is still under way.
+    if (path === '/newer/b.html') expect((await it.get(path)).text).toBe(`${path} v${it.render.version}`);
+    held.open();
+    await first;
+    expect((await it.get(path)).text).toBe(`${path} v${it.render.version}`);
+    await it.flush('/other');
+    it.clock.advance(2000);
+  }
+});
+
+test('rm -rf ends a kept 404', async () => {
+  const it = await flushedOnce({ script: (_, response) => response.writeHead(404).end('no') });
+  expect(await it.infos('/a.html', '/a.html')).toContain('cached: status kept by /statusTTL');
+  it.render.script = undefined;
+  rmSync(it.docroot, { recursive: true });
+  it.clock.advance(1000);
+  expect((await it.get('/a.html')).status).toBe(200);
+});
+
+test('a file that is shorter than its body fails its stream', async () => {
+  const stream = new OpenFile(openSync(`${folderWith({ a: 'short' })}/a`, 'r')).stream(0, 100).resume();
+  await expect(once(stream, 'end')).rejects.toThrow('cut short');
+});
