@@ -71,6 +71,7 @@ test('a purge is retried after Retry-After, a refusal and a restart, and no toke
   await callsAre(it, 2);
   expect(cdn.purged).toEqual([]);
   await it.restart();
+  it.clock.advance(60_000);
   await callsAre(it, 1);
   expect(cdn.purged).not.toEqual([]);
   expect(it.log.join()).toContain('the CDN edge was not purged: it answered 429');

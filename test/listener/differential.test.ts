@@ -64,7 +64,7 @@ async function textOf(body) {
 
 async function startOurs(found: unknown[]) {
   const frontend = {
-    answer: ({ arrival: { method, target, protocol, headers, body } }) =>
+    answer: ({ rawRequest: { method, target, protocol, headers, body } }) =>
       textOf(body).then(
         (text) => found.push([method, target, protocol, headers.flat, text]) && errorReply(200),
         () => errorReply(400),

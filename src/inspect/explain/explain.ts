@@ -8,6 +8,7 @@ import type { Slot } from '../../cache/layout/slot.ts';
 import { cacheName } from '../../cache/layout/slot.ts';
 import { isTagged } from '../../cache/store/freshness.ts';
 import { Store } from '../../cache/store/store.ts';
+import type { FilterRule } from '../../config/any/model.ts';
 import { type Block, type DispatcherConfig, type FarmConfig, FILTER_FIELDS, nameOf } from '../../config/any/model.ts';
 import type { Place } from '../../config/diagnostics.ts';
 import { FilterSubject } from '../../farm/access/filter.ts';
@@ -96,9 +97,13 @@ function lookOnDisk(slot: Slot, { headers }: Request, clock: Clock): { cache: Ex
   return { cache, reason: found.reason };
 }
 
-/** Of the allow rules that fail in one property, the one that says most about this URL. */
-function nearestAllow({ filter = [] }: FarmConfig, subject: FilterSubject): Explanation['nearestAllow'] {
-  const candidates = filter.flatMap((rule) => {
+/** Of the allow rules that fail in one property and would otherwise win, the one that says most about this URL. */
+function nearestAllow(
+  { filter = [] }: FarmConfig,
+  winner: FilterRule | undefined,
+  subject: FilterSubject,
+): Explanation['nearestAllow'] {
+  const candidates = filter.slice(winner ? filter.indexOf(winner) + 1 : 0).flatMap((rule) => {
     const written = rule.allow && !subject.matches(rule) ? FILTER_FIELDS.filter((field) => rule[field]) : [];
     const property = written.find((field) => subject.matches({ ...rule, [field]: undefined }));
     const matched = written.filter((field) => field !== property && field !== 'method' && field !== 'protocol');
@@ -188,7 +193,8 @@ function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): 
     const other = reading === request.url.decodedPath ? '' : `, when it is read as ${reading}`;
     return {
       ...filtered,
-      nearestAllow: filter.by === 'statfile' ? null : nearestAllow(farm, new FilterSubject(request, reading)),
+      nearestAllow:
+        filter.by === 'statfile' ? null : nearestAllow(farm, filter.rule, new FilterSubject(request, reading)),
       status: 404,
       destination: 'refused',
       reason: 'denied',
