@@ -148,7 +148,7 @@ test('sessions', async () => {
   expect((await it.get('/a.css', { Authorization: 'ab' })).text).toBe('kept');
 });
 
-test("the fleet's entries, position and doubt", async () => {
+test("the fleet's entries, position and stale-before time", async () => {
   const fields = 'v 1 node n farm site action Delete handle /content/café scope ResourceOnly'.split(' ');
   const order = { action: 'Delete', handle: '/content/café', resourceOnly: true };
   expect(parseEntries([['7-0', fields]])).toEqual([{ id: '7-0', kind: 'flush', node: 'n', farm: 'site', order }]);

@@ -5,7 +5,7 @@ export const TICK_MS = 0.01;
 /** A smaller difference between the wall clock and the monotonic one is jitter, and not a clock that was set back. */
 const STEP_BACK_MS = 20;
 
-/** How one process's cache's clock stands. Plain data, by which processes keep up with each other. */
+/** A snapshot of the clock, sent between processes to keep them in step. */
 export interface CacheClockState {
   readonly skewMs: number;
   readonly latest: number;

@@ -4,16 +4,17 @@ import { setImmediate as setImmediatePromise } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
-import { detach } from '../base/memo.ts';
 import type { Notify } from '../base/notify.ts';
 import { deferred } from '../base/promises.ts';
+import { detach } from '../base/strings.ts';
 import { TransientMap } from '../base/transient-map.ts';
 import type { HeaderList } from '../http/headers.ts';
+import type { Reason } from '../http/reasons.ts';
 import { CacheClock, TICK_MS } from './cache-clock.ts';
 import { Fill, type FillContext, type FillResult, fillKey, isRenderFault, type Waiter } from './fill/fill.ts';
 import { FillLocks, type LockHolder } from './fill/locks.ts';
+import { FlushMatcher, isJoinable, overtaking } from './flush/matcher.ts';
 import type { FlushPlan } from './flush/plan.ts';
-import { FlushScope, isJoinable, overtaking } from './flush/scope.ts';
 import type { Slot } from './layout/slot.ts';
 import type {
   Announcement,
@@ -51,17 +52,18 @@ interface LocalFill {
 }
 
 /** Owns one worker's store and fills, and exchanges their messages with the coordinator. */
-export class Cache implements FillContext, LockHolder {
+export class Cache implements FillContext {
   readonly store: Store;
   readonly clock: Clock;
   readonly notify: Notify;
   private readonly ownLocks: FillLocks | undefined;
+  private readonly asLockHolder: LockHolder = { send: (message) => this.receive(message) };
   private readonly fills = new TransientMap<number, LocalFill>();
   private readonly joinable = new TransientMap<string, Fill>();
   /** The flushes that have begun and not ended. */
-  private flushing: readonly FlushScope[] = [];
+  private flushing: readonly FlushMatcher[] = [];
   private readonly awaitedFlushes = new Map<number, (result: FlushResult) => void>();
-  private readonly uncacheableUntil = new LRUCache<string, number>({
+  private readonly recentlyUncacheable = new LRUCache<string, { readonly reason: Reason; readonly until: number }>({
     max: 10_000,
     maxSize: 2_000_000,
     sizeCalculation: (_, key) => key.length,
@@ -97,17 +99,19 @@ export class Cache implements FillContext, LockHolder {
   }
 
   /** Tells every worker to stop serving the old copies of these files, whose re-fetch has ended. */
-  release(files: readonly string[]): void {
-    this.options.toCoordinator({ type: 'release', files });
+  endRefetch(files: readonly string[]): void {
+    this.options.toCoordinator({ type: 'refetch-ended', files });
   }
 
   /** After a flush or a reload, what could not be cached may now be. */
   forgetUncacheable(): void {
-    if (this.uncacheableUntil.size > 0) this.uncacheableUntil.clear();
+    if (this.recentlyUncacheable.size > 0) this.recentlyUncacheable.clear();
   }
 
-  wasUncacheable(slot: Slot): boolean {
-    return this.uncacheableUntil.size > 0 && (this.uncacheableUntil.get(slot.file) ?? 0) > this.clock.monotonic();
+  /** Why the URL's last answer could not be stored, if that was a moment ago. */
+  recentObjection(slot: Slot): Reason | undefined {
+    const found = this.recentlyUncacheable.size > 0 ? this.recentlyUncacheable.get(slot.file) : undefined;
+    return found && found.until > this.clock.monotonic() ? found.reason : undefined;
   }
 
   isFilling(slot: Slot, asked: HeaderList): boolean {
@@ -128,20 +132,19 @@ export class Cache implements FillContext, LockHolder {
     this.fills.set(fill.id, { fill, asked: waiter.headers, isShared: mayShare });
     if (mayShare) {
       this.joinable.set(key, fill);
+      // The lock may still be that of the fill which was just found too old.
+      const tooOld = underWay?.isDeleted
+        ? cacheClock.now()
+        : Math.max(underWay?.startedAt ?? 0, underWay?.outdatedAt ?? 0);
       this.tellLocks(fill, {
         type: 'claim',
         id: fill.id,
         key,
         dependencies: fill.dependencies,
-        startedAfter: Math.max(startedAfter, underWay?.startedAt ?? 0),
+        startedAfter: Math.max(startedAfter, tooOld),
       });
-    } else fill.ask({ startedAt: cacheClock.stamp(), sharesDate: true, isRetry: false });
+    } else fill.ask({ startedAt: cacheClock.stamp(), needsLaterDate: true, isRetry: false });
     return result;
-  }
-
-  /** From this worker's own locks. */
-  send(message: FromLocks): void {
-    this.receive(message);
   }
 
   receive(message: FromCoordinator): void {
@@ -160,8 +163,8 @@ export class Cache implements FillContext, LockHolder {
         this.awaitedFlushes.get(message.id)?.(message.result);
         this.awaitedFlushes.delete(message.id);
         break;
-      case 'release':
-        store.release(message.files);
+      case 'refetch-ended':
+        store.endRefetch(message.files);
         break;
       case 'kept-status':
         store.statuses.keep(message.kept);
@@ -196,7 +199,7 @@ export class Cache implements FillContext, LockHolder {
 
   save({ slot, isDeleted }: Fill, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean {
     // A flush under way could still delete the sidecars of a file that was stored now.
-    if (isDeleted || this.flushing.some((scope) => scope.changes(slot.file))) return false;
+    if (isDeleted || this.flushing.some((matcher) => matcher.changes(slot.file))) return false;
     try {
       return this.store.save(slot, fetched, vary, asked);
     } catch (error) {
@@ -207,7 +210,7 @@ export class Cache implements FillContext, LockHolder {
 
   keepStatus(kept: KeptStatus): void {
     this.store.statuses.keep(kept);
-    this.uncacheableUntil.delete(kept.dependencies.file);
+    this.recentlyUncacheable.delete(kept.dependencies.file);
     if (!this.options.isOnlyWorker) this.options.toCoordinator({ type: 'kept-status', kept });
   }
 
@@ -234,10 +237,10 @@ export class Cache implements FillContext, LockHolder {
   }
 
   unshare(fill: Fill, ending: FillEnding = { kind: 'withdrawn' }): void {
-    const claim = this.fills.get(fill.id);
+    const local = this.fills.get(fill.id);
     this.stopJoining(fill);
     this.tellLocks(fill, { type: 'end', id: fill.id, ending });
-    if (claim) claim.isShared = false;
+    if (local) local.isShared = false;
   }
 
   onDiskError({ docroot }: Slot, error: unknown): void {
@@ -248,26 +251,29 @@ export class Cache implements FillContext, LockHolder {
     const { slot } = fill;
     const wasOvertaken = fill.isDeleted || fill.outdatedAt !== undefined;
     if (ending.kind === 'complete') {
-      this.uncacheableUntil.delete(slot.file);
+      this.recentlyUncacheable.delete(slot.file);
       if (ending.stored && !fill.isDownloading) this.store.forget(slot);
       if (ending.stored && !this.fills.get(fill.id)?.isShared)
         this.sendToLocks({ type: 'stored-unshared', file: slot.file });
     } else if (ending.kind === 'uncacheable' && !isRenderFault(ending.status) && !wasOvertaken) {
-      this.uncacheableUntil.set(detach(slot.file), this.clock.monotonic() + UNCACHEABLE_MEMO_MS);
+      this.recentlyUncacheable.set(detach(slot.file), {
+        reason: ending.reason,
+        until: this.clock.monotonic() + UNCACHEABLE_MEMO_MS,
+      });
     }
     this.unshare(fill, ending);
     this.fills.delete(fill.id);
   }
 
   private sendToLocks(message: ToLocks): void {
-    if (this.ownLocks) this.ownLocks.receive(this, message);
+    if (this.ownLocks) this.ownLocks.receive(this.asLockHolder, message);
     else this.options.toCoordinator(message);
   }
 
   private onAssigned({ id, assignment, stallsInMs }: FromLocks & { type: 'assigned' }): void {
-    const claim = this.fills.get(id);
-    if (!claim) return;
-    const { fill, asked } = claim;
+    const local = this.fills.get(id);
+    if (!local) return;
+    const { fill, asked } = local;
     fill.reportStallAfter(stallsInMs);
     if (!assignment) return;
     // Another worker may have stored the file between our miss and our getting the lock.
@@ -278,9 +284,9 @@ export class Cache implements FillContext, LockHolder {
 
   private beginFlushes(plans: readonly FlushPlan[]): void {
     const { store } = this;
-    this.flushing = plans.map((plan) => new FlushScope(plan));
+    this.flushing = plans.map((plan) => new FlushMatcher(plan));
     this.ownLocks?.overtake(this.flushing);
-    for (const { spared } of plans) store.hold(spared);
+    for (const { spared } of plans) store.beginRefetch(spared);
     for (const { fill } of this.fills.values()) {
       const how = overtaking(this.flushing, fill.dependencies);
       if (how === 'statfile') fill.outdatedAt = store.cacheClock.stamp();

@@ -5,9 +5,9 @@ import type { Clock } from '../base/clock.ts';
 import type { CacheClock } from './cache-clock.ts';
 import { FillLocks } from './fill/locks.ts';
 import { FlushApplier } from './flush/apply.ts';
+import { FlushMatcher } from './flush/matcher.ts';
 import { type FlushPlan, planRemoval } from './flush/plan.ts';
-import { type CacheWorker, FlushRounds, type RoundHost } from './flush/rounds.ts';
-import { FlushScope } from './flush/scope.ts';
+import { type CacheWorker, FlushRounds, type RoundContext } from './flush/rounds.ts';
 import type { Trash } from './flush/trash.ts';
 import type { Announcement, FlushResult, FromCoordinator, ToCoordinator } from './messages.ts';
 import type { Committed } from './store/commit.ts';
@@ -22,7 +22,7 @@ export interface CoordinatorListener {
 }
 
 /** In the primary: the one place where flushes are carried out and fills are assigned, for all workers. */
-export class CacheCoordinator implements RoundHost {
+export class CacheCoordinator implements RoundContext {
   readonly workers = new Set<CacheWorker>();
   readonly applier: FlushApplier;
   private readonly locks: FillLocks;
@@ -57,7 +57,7 @@ export class CacheCoordinator implements RoundHost {
       if (!byPlan.get(plan)?.push(file)) byPlan.set(plan, [file]);
     this.refetching.delete(worker);
     for (const [plan, files] of byPlan)
-      void this.flush(planRemoval(plan, files)).then(() => this.broadcast({ type: 'release', files }));
+      void this.flush(planRemoval(plan, files)).then(() => this.broadcast({ type: 'refetch-ended', files }));
   }
 
   receive(worker: CacheWorker, message: ToCoordinator): void {
@@ -73,7 +73,7 @@ export class CacheCoordinator implements RoundHost {
         this.cacheClock.catchUp(message.cacheClock);
         this.rounds.acknowledge(worker, message.step);
         return;
-      case 'release':
+      case 'refetch-ended':
         for (const file of message.files) this.refetching.get(worker)?.delete(file);
         this.broadcast(message);
         return;
@@ -105,7 +105,7 @@ export class CacheCoordinator implements RoundHost {
   }
 
   onBegin(plans: readonly FlushPlan[]): void {
-    this.locks.overtake(plans.map((plan) => new FlushScope(plan)));
+    this.locks.overtake(plans.map((plan) => new FlushMatcher(plan)));
   }
 
   private broadcast(message: FromCoordinator): void {

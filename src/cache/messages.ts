@@ -1,8 +1,9 @@
 // The messages between the workers and the coordinator. They are plain data, so they can cross a process boundary.
 
+import type { Reason } from '../http/reasons.ts';
 import type { CacheClockState } from './cache-clock.ts';
+import type { FillDependencies } from './flush/matcher.ts';
 import type { FlushOrder, FlushPlan } from './flush/plan.ts';
-import type { FillDependencies } from './flush/scope.ts';
 import type { Committed } from './store/commit.ts';
 import type { KeptStatus } from './store/kept-statuses.ts';
 
@@ -11,10 +12,10 @@ export type FillEnding =
   /** The body was complete. It is on disk, unless a flush overtook it or the disk refused. Look again. */
   | { readonly kind: 'complete'; readonly size: number; readonly stored: boolean; readonly startedAt: number }
   /** The answer was for its own visitor only. Ask the render yourself. */
-  | { readonly kind: 'uncacheable'; readonly status: number }
+  | { readonly kind: 'uncacheable'; readonly status: number; readonly reason: Reason }
   /** There was no answer, or it broke off. Asking again at once would not help. */
   | { readonly kind: 'failed'; readonly status: number }
-  /** The render was not asked, or its worker cannot pass the answer on. Start over. */
+  /** The render was not asked, `/statusTTL` kept its answer, or its worker cannot pass the answer on. Start over. */
   | { readonly kind: 'withdrawn' };
 
 /** A large body on its way into a temporary file, which other workers can read as it grows. */
@@ -34,7 +35,7 @@ export interface Assignment {
   /**
    * Whether an earlier version may have had this second as its `Last-Modified`, so that this one needs a later second.
    */
-  readonly sharesDate: boolean;
+  readonly needsLaterDate: boolean;
   /** Whether another request for the file is still waiting for its head. */
   readonly isRetry: boolean;
 }
@@ -113,7 +114,7 @@ export type ToCoordinator =
       readonly announcement: Announcement | undefined;
     }
   | { readonly type: 'acknowledge'; readonly step: number; readonly cacheClock: CacheClockState }
-  | { readonly type: 'release'; readonly files: readonly string[] }
+  | { readonly type: 'refetch-ended'; readonly files: readonly string[] }
   | { readonly type: 'purge'; readonly farm: string; readonly keys: readonly string[] }
   | { readonly type: 'stored'; readonly files: readonly Committed[] };
 
@@ -124,4 +125,4 @@ export type FromCoordinator =
   | { readonly type: 'flush-begins'; readonly step: number; readonly plans: readonly FlushPlan[] }
   | { readonly type: 'flush-ends'; readonly step: number; readonly time: number; readonly cacheClock: CacheClockState }
   | { readonly type: 'flushed'; readonly id: number; readonly result: FlushResult }
-  | { readonly type: 'release'; readonly files: readonly string[] };
+  | { readonly type: 'refetch-ended'; readonly files: readonly string[] };

@@ -2,9 +2,9 @@
 import { isRecord, parseJson } from '../base/json.ts';
 
 export const LONGEST_PAUSE_MS = 3_600_000;
-const MOST_QUEUED_KEYS = 10_000;
+const MAX_QUEUED_KEYS = 10_000;
 /** Enough for the first purge, the latest flush's, and its repeat. */
-const MOST_TIMES = 3;
+const MAX_TIMES = 3;
 
 export class PurgeQueue {
   /** No call is made before this time, because of the rate or a failure. */
@@ -34,11 +34,11 @@ export class PurgeQueue {
     const latest = added[0] ?? 0;
     this.times.set(
       key,
-      all.length <= MOST_TIMES
+      all.length <= MAX_TIMES
         ? all
         : all.filter((time, index) => index === 0 || index === all.length - 1 || time === latest),
     );
-    if (this.times.size <= MOST_QUEUED_KEYS) return;
+    if (this.times.size <= MAX_QUEUED_KEYS) return;
     const pending = [...this.times.values()].flat().sort((a, b) => a - b);
     this.times.clear();
     this.add(this.allKey, [pending[0] ?? 0, pending.at(-1) ?? 0]);
@@ -65,7 +65,7 @@ export class PurgeQueue {
     return `${JSON.stringify({ version: 1, pausedUntil: this.pausedUntil, keys: Object.fromEntries(this.times) })}\n`;
   }
 
-  /** What cannot be read is made up for by purging everything. */
+  /** Loads a saved queue. If it is unreadable, everything is purged. */
   restore(text: string, now: number): void {
     const saved = parseJson(text);
     const entries: [string, unknown][] =

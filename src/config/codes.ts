@@ -4,7 +4,7 @@ export const CODES = {
   'accept-unused': 'An entry of `/accept` silences nothing.',
   'access-unsupported': 'An access rule cannot be honoured, so its scope answers 403.',
   'any-selector': 'The filter allows any selector, so anyone can fill the cache with made-up URLs.',
-  'any-suffix': 'The filter allows any suffix, with the same effect.',
+  'any-suffix': 'The filter allows any suffix, so anyone can fill the cache with made-up URLs.',
   'authorized-unchecked': '`/allowAuthorized` is on, and there is no `/auth_checker`.',
   'block-expected': 'A value stands where a `{ }` block is needed.',
   'brace-unclosed': 'A `{` is never closed.',
@@ -33,7 +33,8 @@ export const CODES = {
   'ignored-params-listed': '`/ignoreUrlParams` lists what it ignores, so any new parameter bypasses the cache.',
   'include-cycle': 'A file includes itself.',
   'include-empty': 'An include matches no file.',
-  'include-with-params': 'Server-side includes are on, and a fill can carry a parameter.',
+  'include-with-params':
+    'Server-side includes are on, and an ignored query parameter can reach AEM when a page is cached.',
   'invisible-character': 'The text holds a character that cannot be seen.',
   limit: 'The configuration is over a limit of size or depth.',
   'macro-invalid': 'A macro is unknown, uses itself, or gets the wrong number of arguments.',

@@ -29,7 +29,7 @@ export interface Diagnostic {
 }
 
 /** Counted apart, so that a flood of one kind hides no other. */
-const MOST_OF_ONE_KIND = 1000;
+const MAX_PER_CODE = 1000;
 
 export function startOf(file: string): Place {
   return { file, line: 1, column: 1, text: '', includedFrom: undefined };
@@ -60,7 +60,7 @@ export class Diagnostics {
     const identity = `${file}:${line}:${column}:${message}`;
     const kind = `${severity} ${code}`;
     const count = this.counts.get(kind) ?? 0;
-    if (count >= MOST_OF_ONE_KIND || this.seen.has(identity)) return;
+    if (count >= MAX_PER_CODE || this.seen.has(identity)) return;
     this.counts.set(kind, count + 1);
     this.seen.add(identity);
     const includedFrom: { file: string; line: number }[] = [];

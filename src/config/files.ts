@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, readlinkSync, realpathSync, statSync } from 
 import { basename, dirname, join, resolve } from 'node:path';
 
 export const MAX_CONFIG_BYTES = 64 * 1024 * 1024;
-const MOST_LINKS = 16;
+const MAX_LINKS = 16;
 
 export type FileLookup =
   | { readonly kind: 'file'; readonly realPath: string; readonly size: number }
@@ -63,7 +63,7 @@ export class ConfigFiles {
 
   /** The path with every link resolved. It need not exist yet. */
   realPath(path: string): string {
-    return remember(this.snapshot.realPaths, path, () => resolveLinks(path, MOST_LINKS));
+    return remember(this.snapshot.realPaths, path, () => resolveLinks(path, MAX_LINKS));
   }
 
   /** Throws if the file cannot be read. */

@@ -9,7 +9,7 @@ import { type ConfigFiles, MAX_CONFIG_BYTES } from './files.ts';
 
 const MAX_INCLUDE_DEPTH = 32;
 /** Charged for each include, so that empty files that include each other many times over still meet the limit. */
-const LEAST_FILE_BYTES = 512;
+const MIN_FILE_BYTES = 512;
 
 export interface Source {
   readonly file: string;
@@ -71,7 +71,7 @@ export class Sources {
     if (this.open.includes(found.realPath)) return fail('include-cycle', `${path} includes itself`);
     if (this.open.length > MAX_INCLUDE_DEPTH)
       return fail('limit', `includes are nested over ${MAX_INCLUDE_DEPTH} deep`);
-    this.bytesRead += from ? Math.max(found.size, LEAST_FILE_BYTES) : found.size;
+    this.bytesRead += from ? Math.max(found.size, MIN_FILE_BYTES) : found.size;
     if (this.bytesRead > MAX_CONFIG_BYTES) return fail('limit', 'the configuration is over the limit of 64 MiB');
     let text: string;
     try {

@@ -23,13 +23,15 @@ import {
   VISITOR_LEFT,
   withHeaders,
 } from '../http/message.ts';
-import { type Reason, RequestNotes } from '../http/request-notes.ts';
+import type { Reason } from '../http/reasons.ts';
+import { RequestNotes } from '../http/request-notes.ts';
 import { askAuthChecker } from './access/auth-checker.ts';
-import { statusKey, withoutIgnoredParameters } from './cacheable.ts';
 import type { Farm } from './farm.ts';
+import { withoutIgnoredParameters } from './query.ts';
+import { mayKeepStatuses, statusKey } from './status-ttl.ts';
 
 /** After this many fills of others have come to nothing, a visitor stops waiting and asks for themselves. */
-const MOST_WAITS = 3;
+const MAX_WAITS = 3;
 /** A range that starts no further than this ahead of a fill waits for it; one beyond goes to the render. */
 const RANGE_REACH_BYTES = 1024 * 1024;
 
@@ -70,12 +72,12 @@ export class CacheRequest {
     if (request.purpose === 'refetch' && found.reason !== 'cached') return this.miss('absent', false);
     const isAwaitedVersion =
       'entry' in found && found.state === 'stale' && Math.abs(found.entry.fetchedAt - (waitedFor ?? 0)) < TICK_MS / 2;
-    const isUsable = isAwaitedVersion || found.state === 'usable' || found.state === 'due';
+    const isUsable = isAwaitedVersion || found.state === 'usable' || found.state === 'revalidate';
     if (isUsable) {
       if (this.needsCheck)
         return this.check().then((may) => (may ? this.run(waitedFor) : farm.pass(request, 'auth-checker')));
       const reply = this.deliver(found.entry, isAwaitedVersion ? 'cached' : found.reason);
-      if (reply && found.state === 'due') this.revalidate();
+      if (reply && found.state === 'revalidate') this.revalidate();
       if (reply) return reply;
       // The file has changed on disk, where another worker may have stored a newer one.
       if (this.rereads++ === 0) return this.run();
@@ -87,13 +89,10 @@ export class CacheRequest {
     return this.miss(isUsable ? 'absent' : found.reason, hasFallback);
   }
 
-  /**
-   * The key under which `/statusTTL` may keep the answer. A protected page has none, since its status depends on who
-   * asks.
-   */
+  /** The key under which `/statusTTL` may keep the answer. */
   private keepAs(): Waiter['keepAs'] {
     const { slot, request, farm } = this;
-    if (slot.config.statusTtl.size === 0 || this.isProtected || farm.sessions) return undefined;
+    if (!mayKeepStatuses(farm.config, this.isProtected)) return undefined;
     return { key: statusKey(slot, request), query: withoutIgnoredParameters(slot.config, request.url).query };
   }
 
@@ -151,7 +150,7 @@ export class CacheRequest {
     const { farm, slot } = this;
     const { cache } = farm.services;
     const request = { ...this.request, method: 'GET', notes: new RequestNotes() };
-    if (cache.isFilling(slot, request.headers) || cache.wasUncacheable(slot)) return;
+    if (cache.isFilling(slot, request.headers) || cache.recentObjection(slot)) return;
     void cache.join(slot, this.waiter(request, new Cancellation(), true), true).then((result) => {
       if (result.kind === 'download') result.lease.release();
       else if (result.kind === 'own') discard(result.reply.body);
@@ -198,12 +197,12 @@ export class CacheRequest {
   private async miss(reason: Reason, hasFallback: boolean): Promise<Reply> {
     const { farm, request, slot } = this;
     const { cache } = farm.services;
-    const wasUncacheable = cache.wasUncacheable(slot);
+    const objection = cache.recentObjection(slot);
     // A fill would fetch all of it, only to find once more that it cannot be kept.
-    if (wasUncacheable && request.headers.has('range')) return this.passRange('response-no-cache');
+    if (objection && request.headers.has('range')) return this.passRange(objection);
     request.notes.outcome = 'miss';
     request.notes.reason = reason;
-    const shared = !wasUncacheable && this.waits++ < MOST_WAITS;
+    const shared = !objection && this.waits++ < MAX_WAITS;
     const result = await cache.join(
       slot,
       this.waiter(request, request.peer.disconnect, hasFallback),
@@ -254,7 +253,7 @@ export class CacheRequest {
       this.request.notes.outcome = 'none';
       return this.staleOr(failureReply(ending.status));
     }
-    if (ending.kind === 'uncacheable') this.waits = MOST_WAITS;
+    if (ending.kind === 'uncacheable') this.waits = MAX_WAITS;
     return this.run(ending.kind === 'complete' && ending.startedAt > this.lastFlushAt ? ending.startedAt : undefined);
   }
 
@@ -282,7 +281,7 @@ export class CacheRequest {
 
     // Validators are those that a hit will carry, or none, so that what the visitor learns now stays true.
     let headers = download.headers;
-    const hasDate = !fill.sharesDate && secondOf(fill.startedAt) <= secondOf(farm.services.clock.now());
+    const hasDate = !fill.needsLaterDate && secondOf(fill.startedAt) <= secondOf(farm.services.clock.now());
     if (fill.digest !== undefined) headers = withValidators(headers, fill.digest, hasDate ? fill.startedAt : undefined);
     const stored = headers;
     if (own)

@@ -13,7 +13,7 @@ import type { CdnSteps, RequestNotes } from '../http/request-notes.ts';
 import { isServedStale } from '../http/request-notes.ts';
 
 /** CloudFront takes 50 keys on an object. The others take 16 KB, but a proxy on the way may take only 4 KB of headers. */
-const MOST_KEYS_PER_ANSWER: Readonly<Record<CdnTarget['type'], number>> = {
+const MAX_KEYS_PER_ANSWER: Readonly<Record<CdnTarget['type'], number>> = {
   command: 50,
   purge: 300,
   fastly: 300,
@@ -33,7 +33,7 @@ const separatorOf = (header: string): string => (/cache-tag$/.test(header) ? ','
 export class CdnHeaders {
   readonly keys: SurrogateKeys;
   private readonly headers: readonly { readonly key: string; readonly separator: string; make(value: string): Field }[];
-  private readonly mostKeys: number;
+  private readonly maxKeys: number;
   private readonly shortestDelayMs: number;
   private readonly byTags = new Memo<readonly string[]>(4096);
 
@@ -49,12 +49,12 @@ export class CdnHeaders {
       separator: separatorOf(key),
       make: fieldMaker(key.replace(/\b[a-z]/g, (first) => first.toUpperCase())),
     }));
-    this.mostKeys = Math.min(...cdn.map(({ type }) => MOST_KEYS_PER_ANSWER[type]));
+    this.maxKeys = Math.min(...cdn.map(({ type }) => MAX_KEYS_PER_ANSWER[type]));
     this.shortestDelayMs = Math.min(...cdn.map(({ delaySeconds }) => delaySeconds * 1000));
   }
 
   /** With blanks between them. `room` is how many there may be. */
-  keysFor(path: string, { statfiles, tags, isComposed }: KeySources, room = this.mostKeys): string {
+  keysFor(path: string, { statfiles, tags, isComposed }: KeySources, room = this.maxKeys): string {
     const { keys } = this;
     let own = keys.ofPath(path);
     for (const statfile of statfiles) own += ` ${keys.ofStatfile(statfile)}`;
@@ -84,7 +84,7 @@ export class CdnHeaders {
       const others = fieldValue(fields, key)
         ?.split(/[\s,]+/)
         .filter(Boolean);
-      const own = this.keysFor(path, notes, this.mostKeys - (others?.length ?? 0));
+      const own = this.keysFor(path, notes, this.maxKeys - (others?.length ?? 0));
       const value = separator === ' ' ? own : own.replaceAll(' ', separator);
       // Ours come first, since a CDN drops those that are over its limit.
       if (others) setField(fields, make([value, ...others].join(separator)));

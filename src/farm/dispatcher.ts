@@ -5,7 +5,7 @@ import { cacheName } from '../cache/layout/slot.ts';
 import type { CacheConfig, DispatcherConfig, FarmConfig } from '../config/any/model.ts';
 import { keyHeadersOf } from '../config/any/model.ts';
 import { type Answer, errorReply, type Reply, type Request, withHeaders } from '../http/message.ts';
-import { REASONS } from '../http/request-notes.ts';
+import { REASONS } from '../http/reasons.ts';
 import type { Network } from '../render/connector.ts';
 import { CacheRequest } from './cache-request.ts';
 import { judgeHeaders } from './cacheable.ts';

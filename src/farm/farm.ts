@@ -11,7 +11,7 @@ import type { FlushResult } from '../cache/messages.ts';
 import { type CacheConfig, type FarmConfig, nameOf } from '../config/any/model.ts';
 import type { Handler, Reply, Request } from '../http/message.ts';
 import { discard } from '../http/message.ts';
-import type { Reason } from '../http/request-notes.ts';
+import type { Reason } from '../http/reasons.ts';
 import { Balancer } from '../render/balancer.ts';
 import type { Network } from '../render/connector.ts';
 import { type Sent, sendToFarm } from '../render/failover.ts';

@@ -2,8 +2,8 @@
 
 import { Cancellation } from '../base/cancellation.ts';
 import { describeError } from '../base/errors.ts';
+import { FlushMatcher } from '../cache/flush/matcher.ts';
 import { type FlushPlan, planRemoval } from '../cache/flush/plan.ts';
-import { FlushScope } from '../cache/flush/scope.ts';
 import { HeaderList } from '../http/headers.ts';
 import { discard, type Request } from '../http/message.ts';
 import { RequestNotes } from '../http/request-notes.ts';
@@ -60,9 +60,9 @@ export async function parseRefetchList(farm: Farm, flush: Request, list: Buffer)
   return parsed;
 }
 
-async function refetch(farm: Farm, { request, file }: Refetch, scope: FlushScope | undefined): Promise<void> {
+async function refetch(farm: Farm, { request, file }: Refetch, matcher: FlushMatcher | undefined): Promise<void> {
   const { reenter, notify, cache } = farm.services;
-  const heldSince = file === undefined ? undefined : cache.store.heldSince(file);
+  const refetchingSince = file === undefined ? undefined : cache.store.refetchingSince(file);
   try {
     const reply = await reenter(request);
     discard(reply.body);
@@ -70,26 +70,26 @@ async function refetch(farm: Farm, { request, file }: Refetch, scope: FlushScope
   } catch (error) {
     notify('warn', `re-fetching ${request.url.target} failed: ${describeError(error)}`, 'refetch');
   }
-  if (file === undefined || !scope || scope.plan.spared.length === 0) return;
+  if (file === undefined || !matcher || matcher.plan.spared.length === 0) return;
   // A later flush has spared the copy again, and its own re-fetch will decide.
-  if ((cache.store.heldSince(file) ?? 0) > (heldSince ?? 0)) return;
+  if ((cache.store.refetchingSince(file) ?? 0) > (refetchingSince ?? 0)) return;
   const caching = judgeLine(farm.config.cache, request);
   if (
-    scope.covers(file) &&
+    matcher.covers(file) &&
     caching.cacheable &&
     cache.store.lookUp(caching.slot, request.headers).reason !== 'cached'
   ) {
     // No new copy has landed, so the old one gets the deletion that it was spared.
-    await cache.flush(planRemoval(scope.plan, [file]));
+    await cache.flush(planRemoval(matcher.plan, [file]));
   }
-  cache.release([file]);
+  cache.endRefetch([file]);
 }
 
 /** Fetches the URLs in the background, one at a time, through the normal path. */
 export function startRefetches(farm: Farm, list: readonly Refetch[], plan: FlushPlan | undefined): void {
   const { refetches, cache } = farm.services;
-  const scope = plan && new FlushScope(plan);
+  const matcher = plan && new FlushMatcher(plan);
   for (const each of list) {
-    if (!refetches.add(() => refetch(farm, each, scope)) && each.file !== undefined) cache.release([each.file]);
+    if (!refetches.add(() => refetch(farm, each, matcher)) && each.file !== undefined) cache.endRefetch([each.file]);
   }
 }

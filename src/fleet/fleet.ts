@@ -15,9 +15,9 @@ const COMMAND_MS = 2000;
 /** Also how soon a stream that was emptied under a live connection is noticed. */
 const BLOCK_MS = 500;
 const RECONNECT_MS = 250;
-const MOST_UNCONFIRMED = 10_000;
+const MAX_UNCONFIRMED = 10_000;
 
-export interface FleetHost {
+export interface FleetContext {
   readonly notify: Notify;
   /** `isLate` if this node may have served the old pages after the node that took the flush had purged the CDN. */
   flush(plan: FlushPlan, isLate: boolean): Promise<FlushResult>;
@@ -42,7 +42,7 @@ export class Fleet {
 
   constructor(
     address: string,
-    private readonly host: FleetHost,
+    private readonly context: FleetContext,
   ) {
     const url = new URL(address);
     this.stream = url.searchParams.get('stream') ?? 'dispatchd:flushes';
@@ -77,17 +77,17 @@ export class Fleet {
     );
   }
 
-  /** False if the other nodes cannot be told. */
+  /** Adds a flush to the stream. Returns false if that fails, so that the other nodes have not been told. */
   async share(announcement: Announcement): Promise<boolean> {
     try {
       // Twice, since the first try may only find out that the connection has gone. A flush may safely be repeated.
       const fields = entryFields(this.node, announcement);
       const id = await this.append(fields).catch(() => this.append(fields));
-      if (compareIds(id, this.position ?? '0-0') > 0 && this.unconfirmed.size < MOST_UNCONFIRMED)
+      if (compareIds(id, this.position ?? '0-0') > 0 && this.unconfirmed.size < MAX_UNCONFIRMED)
         this.unconfirmed.add(id);
       return true;
     } catch (error) {
-      this.host.notify('error', `a flush could not be shared with the fleet: ${this.redact(error)}`, 'fleet-share');
+      this.context.notify('error', `a flush could not be shared with the fleet: ${this.redact(error)}`, 'fleet-share');
       return false;
     }
   }
@@ -150,7 +150,7 @@ export class Fleet {
       if (lost.length > 0) await this.announceLoss();
       for (const id of lost) this.unconfirmed.delete(id);
     }
-    if (!this.isConnected) this.host.notify('info', `following the fleet's stream ${this.stream}`);
+    if (!this.isConnected) this.context.notify('info', `following the fleet's stream ${this.stream}`);
     this.isConnected = true;
   }
 
@@ -168,7 +168,7 @@ export class Fleet {
     const id = last?.id ?? (await this.append(entryFields(this.node, marker)));
     await this.outdateAll(this.docroots);
     if (this.position !== undefined)
-      this.host.notify('warn', "the fleet's stream was trimmed or lost, so the whole cache is stale");
+      this.context.notify('warn', "the fleet's stream was trimmed or lost, so the whole cache is stale");
     this.moveTo(id);
     for (const own of this.unconfirmed) if (compareIds(own, id) <= 0) this.unconfirmed.delete(own);
   }
@@ -177,11 +177,11 @@ export class Fleet {
   private async announceLoss(): Promise<void> {
     const fields = resetFields(this.node);
     await this.append(fields).catch(() => this.append(fields));
-    this.host.notify('warn', "Redis has lost entries of the fleet's stream; the other nodes have been told");
+    this.context.notify('warn', "Redis has lost entries of the fleet's stream; the other nodes have been told");
   }
 
   private async apply(entry: StreamEntry): Promise<void> {
-    const { notify } = this.host;
+    const { notify } = this.context;
     if (entry.kind === 'invalid')
       notify('warn', `the fleet's entry ${entry.id} is ignored: ${entry.problem}`, 'fleet-entry');
     if (entry.kind === 'unknown') {
@@ -202,8 +202,8 @@ export class Fleet {
     // While a rename is being rolled out, nodes differ; flushing too much is the safe side.
     for (const farm of named.length > 0 ? named : this.farms) {
       const plan = planFlush(farm.cache, entry.order, [], caches);
-      const result = plan && (await this.host.flush(plan, this.following !== undefined && !this.isConnected));
-      if (result) this.host.onApplied({ farm: nameOf(farm), order: entry.order }, result);
+      const result = plan && (await this.context.flush(plan, this.following !== undefined && !this.isConnected));
+      if (result) this.context.onApplied({ farm: nameOf(farm), order: entry.order }, result);
       if (result?.problem !== undefined) await this.outdateAll(this.docroots);
     }
   }
@@ -211,7 +211,7 @@ export class Fleet {
   /** Makes all that is cached there stale. Throws if it cannot, so that the position does not move on. */
   private async outdateAll(docroots: readonly string[], isLate = this.following !== undefined): Promise<void> {
     for (const docroot of docroots) {
-      const { problem } = await this.host.flush(planOutdateAll(docroot), isLate);
+      const { problem } = await this.context.flush(planOutdateAll(docroot), isLate);
       if (problem !== undefined) throw new Error(problem);
     }
   }
@@ -222,7 +222,7 @@ export class Fleet {
       for (const docroot of this.docroots) writePosition(docroot, this.stream, id);
     } catch (error) {
       // An older position only means more to replay.
-      this.host.notify(
+      this.context.notify(
         'warn',
         `cannot save the position in the fleet's stream: ${describeError(error)}`,
         'fleet-position',
@@ -232,7 +232,7 @@ export class Fleet {
 
   private reportDisconnected(error: unknown): void {
     this.isConnected = false;
-    this.host.notify('error', `cannot follow the fleet's stream: ${this.redact(error)}`, 'fleet-follow');
+    this.context.notify('error', `cannot follow the fleet's stream: ${this.redact(error)}`, 'fleet-follow');
   }
 
   private redact(error: unknown): string {

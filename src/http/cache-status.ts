@@ -2,7 +2,8 @@
 
 import { whenReady } from '../base/promises.ts';
 import { type Handler, type Reply, withHeaders } from './message.ts';
-import type { Reason, RequestNotes } from './request-notes.ts';
+import type { Reason } from './reasons.ts';
+import type { RequestNotes } from './request-notes.ts';
 
 const PARAMETERS: Partial<Record<Reason, string>> = {
   cached: 'hit',

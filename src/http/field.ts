@@ -1,5 +1,5 @@
 // One header line. Text holds one byte a character.
-import { intern } from '../base/memo.ts';
+import { intern } from '../base/strings.ts';
 
 export function isToken(text: string): boolean {
   return /^[!#$%&'*+.^_`|~\w-]+$/.test(text);

@@ -23,11 +23,11 @@ export function toRequest(
   rawRequest: RawRequest,
   trusted: AddressTest,
   notes: RequestNotes,
-  mostUrlBytes = MAX_URL_BYTES,
+  maxUrlBytes = MAX_URL_BYTES,
 ): Request | Refusal {
   const { peer, protocol } = rawRequest;
   let { headers } = rawRequest;
-  const url = canonicalize(rawRequest.target, mostUrlBytes);
+  const url = canonicalize(rawRequest.target, maxUrlBytes);
   if ('problem' in url) return url;
 
   const hostLine = indexOfField(headers.fields, 'host');

@@ -26,8 +26,8 @@ export interface Refusal {
   readonly problem: string;
 }
 
-export function urlTooLong(mostBytes: number): Refusal {
-  return { status: 414, problem: `the URL is over the limit of ${Math.round(mostBytes / 1024)} KiB` };
+export function urlTooLong(maxBytes: number): Refusal {
+  return { status: 414, problem: `the URL is over the limit of ${Math.round(maxBytes / 1024)} KiB` };
 }
 
 /** Merges slashes and resolves dot segments. Undefined when the path climbs above the root. */
@@ -76,19 +76,19 @@ export function malformed(problem: string): Refusal {
 const ALREADY_CANONICAL = /^(?:(?:\/[\w~-][\w.~-]*)+\/?|\/)(?:\?[!"$-~]*)?$/;
 
 /** `rawTarget` holds one byte a character, as it came off the wire. */
-export function canonicalize(rawTarget: string, mostBytes = MAX_URL_BYTES): CanonicalUrl | Refusal {
-  if (rawTarget.length > mostBytes) return urlTooLong(mostBytes);
-  if (!ALREADY_CANONICAL.test(rawTarget)) return normalize(rawTarget, mostBytes);
+export function canonicalize(rawTarget: string, maxBytes = MAX_URL_BYTES): CanonicalUrl | Refusal {
+  if (rawTarget.length > maxBytes) return urlTooLong(maxBytes);
+  if (!ALREADY_CANONICAL.test(rawTarget)) return normalize(rawTarget, maxBytes);
   const mark = rawTarget.indexOf('?');
   const path = mark < 0 ? rawTarget : rawTarget.slice(0, mark);
   const query = mark < 0 ? undefined : rawTarget.slice(mark + 1);
   return { path, query, target: rawTarget, decodedPath: path, hasEncodedSlash: false, authority: undefined };
 }
 
-function normalize(rawTarget: string, mostBytes: number): CanonicalUrl | Refusal {
+function normalize(rawTarget: string, maxBytes: number): CanonicalUrl | Refusal {
   if (rawTarget.includes('#')) return malformed('the URL has a fragment');
   let text = rawTarget.replace(/[^\x00-\x7f]+/g, (bytes) => percent(bytes, 'latin1'));
-  if (text.length > mostBytes) return { status: 414, problem: `${urlTooLong(mostBytes).problem} once escaped` };
+  if (text.length > maxBytes) return { status: 414, problem: `${urlTooLong(maxBytes).problem} once escaped` };
   const absolute = text.startsWith('/') ? null : /^https?:\/\/([^/?]+)\/?/i.exec(text);
   if (absolute) text = `/${text.slice(absolute[0].length)}`;
 

@@ -35,7 +35,7 @@ import { relayWebSocket, UPGRADE_LINES } from './websocket.ts';
 const OVERLOADED: Refusal = { status: 503, problem: 'the server is at its limit of connections' };
 
 /** What the connections of one worker share. */
-export interface ConnectionHost {
+export interface ConnectionContext {
   readonly frontend: Frontend;
   readonly batch: Batch;
   readonly clock: Clock;
@@ -90,9 +90,9 @@ export class Connection implements Batched, TransportEvents {
   constructor(
     handle: TcpHandle,
     isSecure: boolean,
-    private readonly host: ConnectionHost,
+    private readonly context: ConnectionContext,
   ) {
-    this.transport = new Transport(handle, isSecure, host.policy, host.readBuffer, this);
+    this.transport = new Transport(handle, isSecure, context.policy, context.readBuffer, this);
   }
 
   /** The group in which it may be closed at `--max-connections`. Undefined if it must be left alone. */
@@ -157,7 +157,7 @@ export class Connection implements Batched, TransportEvents {
   tick(elapsedMs: number): void {
     const { transport, phase } = this;
     if (transport.socket.destroyed) return;
-    const { headMs, idleMs, stallMs } = this.host.timeouts;
+    const { headMs, idleMs, stallMs } = this.context.timeouts;
     const { deliveredBytes, isBlocked } = transport;
     const sent = deliveredBytes - this.deliveredBytes;
     this.deliveredBytes = deliveredBytes;
@@ -204,7 +204,7 @@ export class Connection implements Batched, TransportEvents {
 
   onClose(): void {
     this.cancelHalfClose?.();
-    this.host.onClose(this);
+    this.context.onClose(this);
     if (this.body && !this.body.isComplete) this.body.abort('the visitor left before the body was complete');
     this.transport.peer.disconnect.cancel();
   }
@@ -214,7 +214,11 @@ export class Connection implements Batched, TransportEvents {
   }
 
   onFault(error: unknown): void {
-    this.host.notify('error', `the connection from ${this.transport.peer.address} failed: ${stackOf(error)}`, 'fault');
+    this.context.notify(
+      'error',
+      `the connection from ${this.transport.peer.address} failed: ${stackOf(error)}`,
+      'fault',
+    );
     this.destroy();
   }
 
@@ -237,7 +241,7 @@ export class Connection implements Batched, TransportEvents {
     const { outputHead, outputBody, transport } = this;
     try {
       if (!this.output || !transport.socket.writable) discard(outputBody);
-      else if (!sendWhole(outputHead, outputBody, transport, this.host.outputBuffers)) this.destroy();
+      else if (!sendWhole(outputHead, outputBody, transport, this.context.outputBuffers)) this.destroy();
     } catch (error) {
       if (error instanceof FileChanged) this.isOutputOutdated = true;
       else this.onFault(error);
@@ -257,7 +261,7 @@ export class Connection implements Batched, TransportEvents {
         this.answer(transaction, false);
         return;
       }
-      this.host.frontend.finish(transaction, output, bodyLength(outputBody) ?? 0);
+      this.context.frontend.finish(transaction, output, bodyLength(outputBody) ?? 0);
       if (this.transport.socket.writable) this.endResponse();
     } catch (error) {
       this.onFault(error);
@@ -272,7 +276,7 @@ export class Connection implements Batched, TransportEvents {
   private scheduleInput(): void {
     if (this.isInBatch) return;
     this.isInBatch = true;
-    this.host.batch.addInput(this);
+    this.context.batch.addInput(this);
   }
 
   private updateFlow(): void {
@@ -286,7 +290,7 @@ export class Connection implements Batched, TransportEvents {
   }
 
   private handle(head: RequestHead): void {
-    const { clock } = this.host;
+    const { clock } = this.context;
     const { method, target, protocol, headers, framing, isWebSocket } = head;
     this.input = this.input.slice(head.size);
     this.hasServed = true;
@@ -308,7 +312,7 @@ export class Connection implements Batched, TransportEvents {
   }
 
   private answer(transaction: Transaction, isFirstTry: boolean): void {
-    const { frontend, clock } = this.host;
+    const { frontend, clock } = this.context;
     const answer = frontend.answer(transaction, isFirstTry);
     if (!(answer instanceof Promise)) this.respond(transaction, answer, transaction.startedAt);
     else answer.then((reply) => this.respond(transaction, reply, clock.now())).catch((error) => this.onFault(error));
@@ -338,19 +342,19 @@ export class Connection implements Batched, TransportEvents {
     if (!this.hasInputEnded || this.phase === 'closing') return;
     if (this.body && !this.body.isComplete) this.refuse(malformed('the request ended within its body'));
     else if (this.phase === 'handling')
-      this.cancelHalfClose ??= this.host.clock.after(HALF_CLOSE_MS, () => this.destroy());
+      this.cancelHalfClose ??= this.context.clock.after(HALF_CLOSE_MS, () => this.destroy());
     // An event stream has no end to wait for, and may never write again to find out that nobody reads.
     else if (this.phase === 'sending' && this.isSendingEvents) this.destroy();
   }
 
   /** Ends the connection over something that the visitor did, with an answer if none has begun. */
   private refuse(refusal: Refusal): void {
-    const { frontend, clock } = this.host;
+    const { frontend, clock } = this.context;
     const { phase, transport } = this;
     this.closes = true;
     this.body?.abort(refusal.problem);
     this.body = undefined;
-    if (!transport.speaksHttp) this.drop('timeout', refusal.problem);
+    if (!transport.isReadyForHttp) this.drop('timeout', refusal.problem);
     else if (phase === 'skipping') this.close();
     else if (phase === 'head' || phase === 'handling') {
       const transaction = this.transaction ?? new Transaction(unparsedRequest(this.input, transport.peer), clock.now());
@@ -363,12 +367,12 @@ export class Connection implements Batched, TransportEvents {
   }
 
   private drop(reason: DropReason, problem: string): void {
-    this.host.onDropped(reason, this.transport.peer, problem);
+    this.context.onDropped(reason, this.transport.peer, problem);
     this.destroy();
   }
 
   private respond(transaction: Transaction, reply: Reply, now: number): void {
-    const { frontend, batch, isDraining } = this.host;
+    const { frontend, batch, isDraining } = this.context;
     const { body, status } = reply;
     if (this.phase !== 'handling' || !this.transport.socket.writable) {
       discard(body);
@@ -421,13 +425,13 @@ export class Connection implements Batched, TransportEvents {
     socket.write(formatHead(reply, now, framingLine + this.connectionLine(protocol)), 'latin1');
     streamBody(reply.body, socket, isChunked, (bytes, isComplete) => {
       this.isSendingEvents = false;
-      this.host.frontend.finish(transaction, reply, bytes);
+      this.context.frontend.finish(transaction, reply, bytes);
       if (isComplete) this.endResponse();
       else if (hasLength || isChunked) this.destroy();
       else this.transport.abort();
     });
     if (this.isSendingEvents && this.hasInputEnded)
-      this.cancelHalfClose = this.host.clock.after(HALF_CLOSE_MS, () => this.destroy());
+      this.cancelHalfClose = this.context.clock.after(HALF_CLOSE_MS, () => this.destroy());
   }
 
   private endResponse(): void {

@@ -43,7 +43,7 @@ export class Transaction {
 /** Takes each parsed request to the handler, and each finished one to the log. None of its methods throws. */
 export class Frontend {
   /** A configuration may raise it. */
-  mostUrlBytes = MAX_URL_BYTES;
+  maxUrlBytes = MAX_URL_BYTES;
 
   constructor(
     /** Replaced by a reload. */
@@ -58,7 +58,7 @@ export class Frontend {
     const { rawRequest, notes } = transaction;
     notes.isRepeatable = isFirstTry;
     try {
-      const request = toRequest(rawRequest, this.trusted, notes, this.mostUrlBytes);
+      const request = toRequest(rawRequest, this.trusted, notes, this.maxUrlBytes);
       if ('problem' in request) {
         return rawRequest.target === '*' && rawRequest.method === 'OPTIONS'
           ? SERVER_OPTIONS

@@ -4,7 +4,7 @@ import { type Deferred, deferred } from '../base/promises.ts';
 import type { Peer } from '../http/message.ts';
 import type { DropReason } from '../observe/worker-stats.ts';
 import { Batch } from './batch.ts';
-import { Connection, type ConnectionHost } from './connection.ts';
+import { Connection, type ConnectionContext } from './connection.ts';
 import type { Frontend } from './frontend.ts';
 import { SHEDDING_ORDER, type Sheddable, TIMEOUT_CHECK_MS, type VisitorTimeouts } from './limits.ts';
 import { OutputBuffers } from './output-buffers.ts';
@@ -27,7 +27,7 @@ export interface ListenerOptions {
 }
 
 /** All the connections of one worker: it admits them, keeps them within their limits, and drains them. */
-export class Listener implements ConnectionHost {
+export class Listener implements ConnectionContext {
   readonly frontend: Frontend;
   readonly clock: Clock;
   readonly notify: Notify;

@@ -4,7 +4,7 @@ import { BodyDecoder } from './body-decoder.ts';
 /** More than this is not read from the visitor until the reader has taken it. */
 const BUFFERED_BYTES = 64 * 1024;
 /** Of a body that nobody wants, this much is read and dropped to keep the connection. Beyond it, closing is cheaper. */
-const MOST_SKIPPED_BYTES = 1024 * 1024;
+const MAX_SKIPPED_BYTES = 1024 * 1024;
 
 /** A request's body, between the connection that receives it and the one reader who iterates over it. */
 export class RequestBody implements AsyncIterable<Buffer> {
@@ -32,7 +32,7 @@ export class RequestBody implements AsyncIterable<Buffer> {
   }
 
   get isTooLargeToSkip(): boolean {
-    return this.skippedBytes + this.decoder.remaining > MOST_SKIPPED_BYTES;
+    return this.skippedBytes + this.decoder.remaining > MAX_SKIPPED_BYTES;
   }
 
   /** Takes its part of what the connection has received, and returns the rest. */

@@ -1,7 +1,7 @@
 // Parses a request line and its header lines, strictly by RFC 9112. Text holds one byte a character.
 
 import { METHODS } from 'node:http';
-import { intern } from '../base/memo.ts';
+import { intern } from '../base/strings.ts';
 import { Field } from '../http/field.ts';
 import { HeaderList, listMembers } from '../http/headers.ts';
 import { MAX_HEAD_BYTES, MAX_URL_BYTES, malformed, type Refusal, urlTooLong } from '../http/url.ts';

@@ -21,14 +21,14 @@ export interface LoaderOptions extends ReadOptions {
 }
 
 /** All that is needed to compile the same configuration again, in another process. */
-export interface Origin {
+export interface ConfigSource {
   readonly path: string;
   readonly options: LoaderOptions;
   readonly snapshot: Snapshot;
 }
 
 export interface CompiledConfiguration {
-  readonly origin: Origin;
+  readonly origin: ConfigSource;
   readonly dispatchers: readonly DispatcherConfig[];
   /** The Apache layer, if there is one. */
   readonly site: SiteConfig | undefined;
@@ -39,7 +39,7 @@ export interface Loaded {
   /** Undefined if there was an error. */
   readonly configuration: CompiledConfiguration | undefined;
   readonly diagnostics: readonly Diagnostic[];
-  readonly origin: Origin;
+  readonly origin: ConfigSource;
   readonly accepted: readonly Acceptance[];
   /** The Apache files as they were read, for `check`. */
   readonly httpd: HttpdConfig | undefined;

@@ -5,7 +5,8 @@ import type { Level, Notify } from '../base/notify.ts';
 import type { FlushEvent } from '../farm/farm.ts';
 import { printable } from '../http/escape.ts';
 import type { RawRequest } from '../http/raw-request.ts';
-import { REASONS, type RequestNotes, type RuleName } from '../http/request-notes.ts';
+import { REASONS } from '../http/reasons.ts';
+import type { RequestNotes, RuleName } from '../http/request-notes.ts';
 import type { LineSink } from './log-file.ts';
 
 /** In Dispatcher's order: its levels 0 to 4. */

@@ -3,7 +3,7 @@ import { emptyCount, increment, type RenderState, type Report, type RequestCount
 
 const HISTORY_POINTS = 3600;
 const SHOWN_FLUSHES = 12;
-const MOST_RANKED = 1000;
+const MAX_RANKED = 1000;
 
 /** The requests of one second by outcome, and among them those with a `5xx`. `queued` is how many waited for a render at its end. */
 export interface Point {
@@ -36,8 +36,8 @@ export interface ServerState {
 /** Adds to a ranking. When it is full its lower half is dropped, so that a new entry can build up its count. */
 function rank(ranking: Map<string, number>, added: ReadonlyMap<string, number>): void {
   for (const [key, count] of added) increment(ranking, key, count);
-  if (ranking.size > MOST_RANKED)
-    for (const [key] of topEntries(ranking, ranking.size).slice(MOST_RANKED / 2)) ranking.delete(key);
+  if (ranking.size > MAX_RANKED)
+    for (const [key] of topEntries(ranking, ranking.size).slice(MAX_RANKED / 2)) ranking.delete(key);
 }
 
 export function topEntries(ranking: ReadonlyMap<string, number>, count: number): [string, number][] {

@@ -1,7 +1,7 @@
 // Builds the JSON behind the status page.
 
 import { basename } from 'node:path';
-import { REASONS } from '../http/request-notes.ts';
+import { REASONS } from '../http/reasons.ts';
 import { type ServerState, type ServerStats, topEntries } from './server-stats.ts';
 
 const RANKED = 10;

@@ -6,7 +6,7 @@ import { compileGlob } from '../pattern/glob.ts';
 import { type RequestEvent, requestFields } from './log.ts';
 
 /** What one worker keeps for one subscriber between two reports. */
-const MOST_KEPT = 2000;
+const MAX_KEPT = 2000;
 const OUTCOMES: readonly Outcome[] = ['hit', 'miss', 'none', 'blocked', 'purge'];
 
 /** Plain data, which is sent to the workers. */
@@ -75,7 +75,7 @@ export class TailBuffer {
   add(event: RequestEvent, now: number): void {
     for (const { batch, wants } of this.subscribers) {
       if (!wants(event)) continue;
-      if (batch.lines.length >= MOST_KEPT) batch.dropped++;
+      if (batch.lines.length >= MAX_KEPT) batch.dropped++;
       else batch.lines.push(JSON.stringify({ time: new Date(now).toISOString(), ...requestFields(event) }));
     }
   }

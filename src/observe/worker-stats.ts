@@ -1,4 +1,4 @@
-import { detach } from '../base/memo.ts';
+import { detach } from '../base/strings.ts';
 import type { FlushEvent } from '../farm/farm.ts';
 import type { RawRequest } from '../http/raw-request.ts';
 import type { QueueRefusal } from '../render/admission/render-queue.ts';
@@ -6,8 +6,8 @@ import type { RequestEvent } from './log.ts';
 import type { TailBatch } from './tail.ts';
 
 export const LATENCY_BUCKETS_MS = [1, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000] as const;
-const MOST_URLS = 500;
-const MOST_FLUSHES = 1000;
+const MAX_URLS = 500;
+const MAX_FLUSHES = 1000;
 const URL_CHARACTERS = 200;
 
 /** Why a connection was closed by us without an answer, or to make room. */
@@ -87,7 +87,7 @@ function shortUrl({ target, headers, peer }: RawRequest): string {
 
 function countUrl(counts: Map<string, number>, key: string): void {
   if (counts.has(key)) increment(counts, key);
-  else if (counts.size < MOST_URLS) counts.set(detach(key), 1);
+  else if (counts.size < MAX_URLS) counts.set(detach(key), 1);
 }
 
 /** Counts in one worker, as cheaply as it can. The primary collects the counts, so they outlive the worker. */
@@ -121,7 +121,7 @@ export class WorkerStats {
   }
 
   flush(event: FlushEvent, at: number): void {
-    if (this.flushes.length < MOST_FLUSHES)
+    if (this.flushes.length < MAX_FLUSHES)
       this.flushes.push({ ...event, handle: detach(event.handle.slice(0, URL_CHARACTERS)), at });
   }
 

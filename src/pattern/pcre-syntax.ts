@@ -15,7 +15,7 @@ export interface Translation {
   readonly literals: readonly string[];
 }
 
-const MOST_SIMPLE_PATHS = 128;
+const MAX_SIMPLE_PATHS = 128;
 const CLASSES: Readonly<Record<string, RegExp>> = {
   d: /\d/,
   w: /\w/,
@@ -230,7 +230,7 @@ export function translatePcre(pattern: string, modes: Modes): Translation {
   return {
     source,
     needsBacktracking,
-    isSimple: paths * group.branches <= MOST_SIMPLE_PATHS && unbounded <= Number(anchored),
+    isSimple: paths * group.branches <= MAX_SIMPLE_PATHS && unbounded <= Number(anchored),
     worstSteps: (length) => paths * group.branches * (length + 1) ** (unbounded + Number(!anchored)),
     literals: single
       ? group.required

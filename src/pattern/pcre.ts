@@ -24,13 +24,13 @@ export interface Regex {
 type Engine = Pick<Regex, 'test' | 'exec' | 'replace'>;
 
 /** V8 backtracks. It is given a text only if even the worst case takes no more than this many steps. */
-const MOST_UNGUARDED_STEPS = 200_000;
-const MOST_STEPS_WITH_LOOK_AROUND = 1_000_000;
+const MAX_UNGUARDED_STEPS = 200_000;
+const MAX_STEPS_WITH_LOOK_AROUND = 1_000_000;
 const LONGEST_TEXT = 2 ** 16;
 
 function longestForV8({ isSimple, needsBacktracking, worstSteps }: Translation): number {
   if (isSimple) return Number.POSITIVE_INFINITY;
-  const most = needsBacktracking ? MOST_STEPS_WITH_LOOK_AROUND : MOST_UNGUARDED_STEPS;
+  const most = needsBacktracking ? MAX_STEPS_WITH_LOOK_AROUND : MAX_UNGUARDED_STEPS;
   let length = -1;
   for (let step = LONGEST_TEXT; step >= 1; step /= 2) if (worstSteps(length + step) <= most) length += step;
   return length;

@@ -7,7 +7,7 @@ const MAX_CATEGORIES = 8;
 /** Renders whose costs are within this factor count as equal, and take turns. */
 const EQUAL_WITHIN = 2;
 /** Even the slowest gets a trickle, which is how its recovery is seen. */
-const LEAST_WEIGHT = 0.03;
+const MIN_WEIGHT = 0.03;
 
 /** Chooses among a farm's renders. */
 export class Balancer {
@@ -50,7 +50,7 @@ function rotate(candidates: readonly Render[], category: number, now: number): R
   let total = 0;
   let chosen: Render | undefined;
   for (const render of candidates) {
-    const weight = Math.max(LEAST_WEIGHT, Math.min(1, (EQUAL_WITHIN * best) / render.cost(category, now)) ** 3);
+    const weight = Math.max(MIN_WEIGHT, Math.min(1, (EQUAL_WITHIN * best) / render.cost(category, now)) ** 3);
     const score = render.scoreIn(category);
     score.credit += weight;
     total += weight;

@@ -2,7 +2,7 @@
 
 import type { RequestContent } from '../http/message.ts';
 
-const MOST_HELD_BYTES = 1024 * 1024;
+const MAX_HELD_BYTES = 1024 * 1024;
 
 export interface UploadProgress {
   /** The render has had all that has come, so the time from now on is the visitor's. */
@@ -29,7 +29,7 @@ export class HeldBody {
   }
 
   get canResend(): boolean {
-    return !this.broken && this.size <= MOST_HELD_BYTES;
+    return !this.broken && this.size <= MAX_HELD_BYTES;
   }
 
   /** Reads nothing until it is iterated, and ends the attempt before it. */

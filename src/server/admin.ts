@@ -28,7 +28,7 @@ const HEADERS = {
   'Content-Security-Policy': "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'",
 };
 
-export interface AdminHost {
+export interface AdminContext {
   readonly configuration: CompiledConfiguration;
   state(): ServerState;
   /** One for each worker; undefined if it has gone. */
@@ -45,7 +45,7 @@ export class Admin {
   private cancelTimer: (() => void) | undefined;
 
   constructor(
-    private readonly host: AdminHost,
+    private readonly context: AdminContext,
     private readonly clock: Clock,
   ) {
     this.server = createServer(async (incoming, response) => {
@@ -104,11 +104,11 @@ export class Admin {
       case '/healthz':
         return [200, 'text/plain', 'ok\n'];
       case '/readyz':
-        return this.host.state().ready ? [200, 'text/plain', 'ready\n'] : [503, 'text/plain', 'not ready\n'];
+        return this.context.state().ready ? [200, 'text/plain', 'ready\n'] : [503, 'text/plain', 'not ready\n'];
       case '/metrics': {
         const { formatMetrics, METRICS_TYPE } = await import('../observe/metrics.ts');
         await this.collect();
-        return [200, METRICS_TYPE, await formatMetrics(this.seen, this.host.state())];
+        return [200, METRICS_TYPE, await formatMetrics(this.seen, this.context.state())];
       }
       case '/':
         return [200, 'text/html', MARKUP];
@@ -127,12 +127,17 @@ export class Admin {
           200,
           'application/json',
           JSON.stringify(
-            statusOf(this.seen, this.host.state(), this.clock.now(), Number(new URLSearchParams(query).get('since'))),
+            statusOf(
+              this.seen,
+              this.context.state(),
+              this.clock.now(),
+              Number(new URLSearchParams(query).get('since')),
+            ),
           ),
         ];
       case '/explain': {
         const question = withForwardedProto({ url: new URLSearchParams(query).get('url') ?? '/' });
-        const explanation = await explainRequest(this.host.configuration, question, this.clock);
+        const explanation = await explainRequest(this.context.configuration, question, this.clock);
         const shorten = (file: string): string =>
           /\.(?:any|farm|conf|vhost|rules)$/.test(file) ? basename(file) : file;
         return [
@@ -156,7 +161,7 @@ export class Admin {
 
   private async collect(): Promise<void> {
     const reports = await Promise.all(
-      this.host.reports(this.tails.filters).map(async (coming) => {
+      this.context.reports(this.tails.filters).map(async (coming) => {
         const report = await within(this.clock, REPORT_WITHIN_MS, coming);
         void coming.then((each) => each && this.tails.deliver(each));
         if (!report) void coming.then((late) => late && this.seen.count(late));

@@ -6,7 +6,7 @@ import { readFileSync } from 'node:fs';
 const ASSUMED_LIMIT = 10_240;
 /** For Node itself, the logs, and the files that a hit or a flush opens for a moment. */
 const RESERVED = 64;
-const MOST_RENDER_REQUESTS = 2000;
+const MAX_RENDER_REQUESTS = 2000;
 
 /** How many files this process may have open. */
 export function descriptorLimit(): number {
@@ -19,6 +19,6 @@ export function descriptorLimit(): number {
 
 /** Divides one worker's descriptors. A visitor may need two: their socket, and the file or render that they read. */
 export function descriptorBudget(limit: number): { readonly connections: number; readonly renderRequests: number } {
-  const renderRequests = Math.min(Math.ceil(limit / 4), Math.max(MOST_RENDER_REQUESTS, Math.ceil(limit / 10)));
+  const renderRequests = Math.min(Math.ceil(limit / 4), Math.max(MAX_RENDER_REQUESTS, Math.ceil(limit / 10)));
   return { renderRequests, connections: Math.max(1, Math.floor((limit - RESERVED - renderRequests) / 2)) };
 }

@@ -3,8 +3,8 @@
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 
 /** How much garbage may gather before a full collection: this many bytes, or this share of the heap if that is more. */
-const LEAST_GROWTH_BYTES = 32 * 1024 * 1024;
-const LEAST_GROWTH_PERCENT = 25;
+const MIN_GROWTH_BYTES = 32 * 1024 * 1024;
+const MIN_GROWTH_PERCENT = 25;
 const ADJUST_EVERY_MS = 5000;
 
 /**
@@ -14,8 +14,8 @@ const ADJUST_EVERY_MS = 5000;
  */
 export function keepHeapSmall(): void {
   const adjust = (): void => {
-    const percent = Math.round((100 * LEAST_GROWTH_BYTES) / getHeapStatistics().used_heap_size);
-    setFlagsFromString(`--heap-growing-percent=${Math.max(LEAST_GROWTH_PERCENT, percent)}`);
+    const percent = Math.round((100 * MIN_GROWTH_BYTES) / getHeapStatistics().used_heap_size);
+    setFlagsFromString(`--heap-growing-percent=${Math.max(MIN_GROWTH_PERCENT, percent)}`);
   };
   adjust();
   setInterval(adjust, ADJUST_EVERY_MS).unref();

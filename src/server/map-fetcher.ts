@@ -26,7 +26,7 @@ const MAP_RETRY_MS = 5000;
 const FETCH_LIMIT_MS = 60_000;
 /** How long a start waits for a map without `wait`, so that a render that is up loses no redirect. */
 const BRIEF_WAIT_MS = 2000;
-const MOST_REDIRECTS = 5;
+const MAX_REDIRECTS = 5;
 
 /** Whether a flush of the handle can have changed what the render gives for the map's source. */
 export function concernsSource(handle: string, target: string): boolean {
@@ -95,10 +95,7 @@ class MapFetcher {
     this.abort = abort;
     const cancelLimit = this.balancer.network.clock.after(FETCH_LIMIT_MS, () => abort.cancel());
     try {
-      const bytes = await readUpTo(
-        bodyStream((await this.follow(this.map.target, MOST_REDIRECTS)).body),
-        MAX_MAP_BYTES,
-      );
+      const bytes = await readUpTo(bodyStream((await this.follow(this.map.target, MAX_REDIRECTS)).body), MAX_MAP_BYTES);
       if (!bytes) throw new Error('it is over the limit of 32 MiB');
       if (/^\s*[<{[]/.test(decodeText(bytes.subarray(0, 200))))
         throw new Error('the render answered with markup or JSON, which is no map');
@@ -146,7 +143,7 @@ export class ManagedMaps {
     private readonly notify: Notify,
   ) {
     const { farm, maps = [] } = site?.managedMaps ?? {};
-    const unlimited = { limit: 0, waitMs: 0, workers: 1, mostPerWorker: Number.POSITIVE_INFINITY };
+    const unlimited = { limit: 0, waitMs: 0, workers: 1, maxPerWorker: Number.POSITIVE_INFINITY };
     const admission = new Admission(
       unlimited,
       network.clock,

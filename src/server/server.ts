@@ -14,7 +14,7 @@ import type { TailFilter } from '../observe/tail.ts';
 import type { Report } from '../observe/worker-stats.ts';
 import { PermitPool } from '../render/admission/permit-pool.ts';
 import { listsProxies, USES_PROXY_PROTOCOL } from '../site/modules/access/remoteip.ts';
-import { Admin, type AdminHost } from './admin.ts';
+import { Admin, type AdminContext } from './admin.ts';
 import { type Certificates, loadCertificates } from './certificates.ts';
 import { descriptorBudget, descriptorLimit } from './descriptors.ts';
 import { Docroots } from './docroots.ts';
@@ -34,7 +34,7 @@ export function urlOf({ host, port, secure }: Listening): string {
 const farmsOf = ({ dispatchers }: CompiledConfiguration): FarmConfig[] => dispatchers.flatMap(({ farms }) => farms);
 
 /** A running dispatchd, as its primary process sees it. */
-export class Server implements AdminHost {
+export class Server implements AdminContext {
   listening: readonly Listening[] = [];
   adminListening: Listening | undefined;
   readonly logger: Logger;
@@ -245,7 +245,7 @@ export class Server implements AdminHost {
     }
   }
 
-  /** A certificate must not expire because of a mistake elsewhere. */
+  /** Reloads the certificates of the flags even when the new configuration has errors, so that none expires. */
   private async renewFlagCertificates(): Promise<void> {
     const { configuration, settings, logger } = this;
     if (!Object.values(settings.certificateFiles).some(Boolean)) return;

@@ -4,9 +4,9 @@ import type { ServerResponse } from 'node:http';
 import { parseTailFilter, type TailFilter } from '../observe/tail.ts';
 import type { Report } from '../observe/worker-stats.ts';
 
-const MOST_SUBSCRIBERS = 16;
+const MAX_SUBSCRIBERS = 16;
 /** Beyond this, a subscriber that does not read misses requests, and is told how many. */
-const MOST_BUFFERED_BYTES = 4 * 1024 * 1024;
+const MAX_BUFFERED_BYTES = 4 * 1024 * 1024;
 
 interface Subscriber {
   readonly filter: TailFilter;
@@ -24,7 +24,7 @@ export class TailSubscribers {
 
   /** Throws if the filter is wrong, or there are too many. */
   add(query: URLSearchParams, response: ServerResponse): void {
-    if (this.subscribers.size >= MOST_SUBSCRIBERS) throw new Error(`there are already ${MOST_SUBSCRIBERS} subscribers`);
+    if (this.subscribers.size >= MAX_SUBSCRIBERS) throw new Error(`there are already ${MAX_SUBSCRIBERS} subscribers`);
     const filter = parseTailFilter(++this.lastId, query);
     this.subscribers.set(filter.id, { filter, response, dropped: 0 });
     response.once('close', () => this.subscribers.delete(filter.id));
@@ -35,7 +35,7 @@ export class TailSubscribers {
       const subscriber = this.subscribers.get(id);
       if (!subscriber) continue;
       const { response } = subscriber;
-      const isBehind = response.writableLength > MOST_BUFFERED_BYTES;
+      const isBehind = response.writableLength > MAX_BUFFERED_BYTES;
       subscriber.dropped += dropped + (isBehind ? lines.length : 0);
       if (isBehind) continue;
       const all = subscriber.dropped > 0 ? [...lines, JSON.stringify({ dropped: subscriber.dropped })] : lines;

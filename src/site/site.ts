@@ -37,7 +37,7 @@ import { begin, innerRequest, MAX_INTERNAL_RECURSION, type Routed, route } from 
 import type { Include } from './ssi/assemble.ts';
 
 /** Includes and error pages for one visitor's request, however they nest. */
-const MOST_INNER_REQUESTS = 1000;
+const MAX_INNER_REQUESTS = 1000;
 
 const FROM_VISITOR: Cause = { kind: 'visitor' };
 
@@ -243,7 +243,7 @@ export class Site {
     const { notes } = outer.first.request;
     notes.isComposed = true;
     const url = canonicalize(target, longestUrl(outer));
-    if ('problem' in url || outer.depth >= MAX_INTERNAL_RECURSION || ++outer.first.innerRequests > MOST_INNER_REQUESTS)
+    if ('problem' in url || outer.depth >= MAX_INTERNAL_RECURSION || ++outer.first.innerRequests > MAX_INNER_REQUESTS)
       return undefined;
     const request = innerRequest(outer, url);
     return whenReady(route(begin(request, outer.server, cause, outer.now)), (routed) =>

@@ -104,7 +104,7 @@ test('fuzz: no URL or handle names a file outside the docroot', { timeout: 600_0
       slot.file,
       ...(slot.statfiles ?? []),
       ...(plan?.stems.map((stem) => `${stem}.x`) ?? []),
-      ...(plan?.trees ?? []),
+      ...(plan?.folders ?? []),
       ...(plan?.statfiles ?? []),
     ];
     for (const path of paths.filter(Boolean)) {

@@ -2,7 +2,7 @@
 
 import { dirname } from 'node:path';
 import { TICK_MS } from '../cache-clock.ts';
-import type { FillDependencies } from '../flush/scope.ts';
+import type { FillDependencies } from '../flush/matcher.ts';
 import { RECHECK_MS } from '../layout/disk.ts';
 import { foldersFor } from '../layout/placement.ts';
 import type { Slot } from '../layout/slot.ts';

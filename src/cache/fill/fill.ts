@@ -9,8 +9,8 @@ import { deferred } from '../../base/promises.ts';
 import { secondOf } from '../../http/date.ts';
 import { HeaderList } from '../../http/headers.ts';
 import { bodyLength, bodyStream, discard, type Reply } from '../../http/message.ts';
-import type { Reason } from '../../http/request-notes.ts';
-import type { FillDependencies } from '../flush/scope.ts';
+import type { Reason } from '../../http/reasons.ts';
+import type { FillDependencies } from '../flush/matcher.ts';
 import { packTags } from '../flush/tags.ts';
 import { openTemporary } from '../layout/disk.ts';
 import { digestOf, finishDigest, newDigest } from '../layout/sidecar.ts';
@@ -84,7 +84,7 @@ export interface FillContext {
   endOfPass(): Promise<void>;
   /** Stores a complete body. False if that cannot be done. */
   save(fill: Fill, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean;
-  /** For all workers. */
+  /** Keeps the status in every worker. */
   keepStatus(kept: KeptStatus): void;
   removeIfGone(slot: Slot, asked: HeaderList, status: number, askedAt: number): void;
   /** Tells the workers that wait for the same file. False if the fill is not shared with them. */
@@ -119,7 +119,7 @@ export class Fill {
   outdatedAt: number | undefined;
   /** From before the render was asked; 0 until that is known. */
   startedAt = 0;
-  sharesDate = false;
+  needsLaterDate = false;
   digest: string | undefined;
   /** Whether the answer arrives in this worker. */
   isDownloading = false;
@@ -191,7 +191,7 @@ export class Fill {
     try {
       this.spool.attach(path);
     } catch {
-      return; // It has landed already, and word of that is on its way.
+      return; // The file was already renamed into place, and an `ended` message follows.
     }
     this.startedAt = startedAt;
     this.outdatedAt ??= outdatedAt;
@@ -299,7 +299,7 @@ export class Fill {
     }
   }
 
-  private async attempt(waiter: Waiter, { startedAt, sharesDate, isRetry }: Assignment): Promise<void> {
+  private async attempt(waiter: Waiter, { startedAt, needsLaterDate, isRetry }: Assignment): Promise<void> {
     const { slot, context } = this;
     const { cacheClock } = context.store;
     cacheClock.catchUp({ latest: startedAt });
@@ -316,7 +316,7 @@ export class Fill {
       return;
     }
     this.startedAt = startedAt;
-    this.sharesDate = sharesDate;
+    this.needsLaterDate = needsLaterDate;
     this.isDownloading = true;
     this.stopWaiting('responding');
     if (isRetry || reply.body.kind === 'stream') context.tellLocks(this, { type: 'responding', id: this.id });
@@ -339,11 +339,13 @@ export class Fill {
       );
     else discard(judged.reply.body);
     // The other waiters start again, and find what has been kept.
-    this.end(judged.kept ? { kind: 'withdrawn' } : { kind: failure ? 'failed' : 'uncacheable', status: reply.status });
+    if (judged.kept) this.end({ kind: 'withdrawn' });
+    else if (verdict) this.end({ kind: 'uncacheable', status: reply.status, reason: verdict });
+    else this.end({ kind: 'failed', status: reply.status });
   }
 
   private async download(asker: Waiter, { body, headers: given }: Reply, storable: Storable): Promise<FillEnding> {
-    const { slot, spool, context, startedAt, sharesDate } = this;
+    const { slot, spool, context, startedAt, needsLaterDate } = this;
     const { freshness, variants, cacheClock } = context.store;
     const length = bodyLength(body);
     const vary = variants.namesFor(slot, given);
@@ -394,7 +396,7 @@ export class Fill {
     const dates = {
       startedAt,
       outdatedAt: this.outdatedSinceStart(),
-      lastModified: sharesDate ? (secondOf(cacheClock.now()) + 1) * 1000 : undefined,
+      lastModified: needsLaterDate ? (secondOf(cacheClock.now()) + 1) * 1000 : undefined,
     };
     const stored =
       size > 0 &&

@@ -1,8 +1,9 @@
 // Decides whether a render's redirect or "not found" is kept under `/statusTTL`.
 
+import type { CacheConfig } from '../../config/any/model.ts';
 import { type Body, discard, type Reply, streamFrom } from '../../http/message.ts';
 import type { CacheClock } from '../cache-clock.ts';
-import type { FillDependencies } from '../flush/scope.ts';
+import type { FillDependencies } from '../flush/matcher.ts';
 import { packTags } from '../flush/tags.ts';
 import type { Slot } from '../layout/slot.ts';
 import { type KeptStatus, LARGEST_KEPT_BYTES } from '../store/kept-statuses.ts';
@@ -38,12 +39,9 @@ export async function judgeStatus(
   cacheClock: CacheClock,
 ): Promise<{ reply: Reply; kept?: KeptStatus }> {
   const { status, headers } = given;
-  const ttlSeconds = slot.config.statusTtl.get(status);
-  const storable =
-    ttlSeconds && !headers.has('set-cookie')
-      ? judgeResponseHead(slot.config, headers, startedAt, cacheClock)
-      : undefined;
-  if (!ttlSeconds || typeof storable !== 'object') return { reply: given };
+  const ttlSeconds = keptSeconds(slot.config, given);
+  const storable = ttlSeconds > 0 ? judgeResponseHead(slot.config, headers, startedAt, cacheClock) : undefined;
+  if (typeof storable !== 'object') return { reply: given };
   const body = await readIfSmall(given.body);
   const reply = { ...given, body };
   if (body.kind !== 'bytes' || body.bytes.length > LARGEST_KEPT_BYTES) return { reply };
@@ -60,4 +58,9 @@ export async function judgeStatus(
     dependencies,
   };
   return { reply, kept };
+}
+
+/** For how long `/statusTTL` keeps an answer, if its caching headers allow that. 0 if it does not. */
+export function keptSeconds({ statusTtl }: CacheConfig, { status, headers }: Reply): number {
+  return headers.has('set-cookie') ? 0 : (statusTtl.get(status) ?? 0);
 }

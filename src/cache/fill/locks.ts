@@ -4,7 +4,7 @@ import type { Clock } from '../../base/clock.ts';
 import { TransientMap } from '../../base/transient-map.ts';
 import { secondOf } from '../../http/date.ts';
 import type { CacheClock } from '../cache-clock.ts';
-import { type FillDependencies, type FlushScope, isJoinable, overtaking } from '../flush/scope.ts';
+import { type FillDependencies, type FlushMatcher, isJoinable, overtaking } from '../flush/matcher.ts';
 import type { Assignment, FillEnding, FromLocks, GrowingFile, ToLocks } from '../messages.ts';
 import { DateRegister } from './dates.ts';
 
@@ -32,7 +32,7 @@ class Lock {
   growing: GrowingFile | undefined = undefined;
   /** When the render was first asked; 0 before that. */
   startedAt = 0;
-  sharesDate = false;
+  needsLaterDate = false;
   /** The claims that have yet to take the part of the body that was last relayed. */
   readonly awaitedRelays = new Set<Claim>();
   /** When a flush last touched its statfile. */
@@ -86,9 +86,9 @@ export class FillLocks {
   }
 
   /** Call it when flushes begin. */
-  overtake(scopes: readonly FlushScope[]): void {
+  overtake(matchers: readonly FlushMatcher[]): void {
     for (const lock of this.joinable.values()) {
-      const how = overtaking(scopes, lock.dependencies);
+      const how = overtaking(matchers, lock.dependencies);
       if (how === 'deleted') this.joinable.delete(lock.key);
       else if (how) lock.outdatedAt = this.cacheClock.stamp();
     }
@@ -141,8 +141,8 @@ export class FillLocks {
     if (now >= lock.retryAt) {
       const startedAt = this.cacheClock.stamp();
       const isRetry = lock.startedAt > 0;
-      lock.sharesDate ||= isRetry || this.dates.begin(lock.dependencies.file, secondOf(startedAt));
-      assignment = { startedAt, sharesDate: lock.sharesDate, isRetry };
+      lock.needsLaterDate ||= isRetry || this.dates.begin(lock.dependencies.file, secondOf(startedAt));
+      assignment = { startedAt, needsLaterDate: lock.needsLaterDate, isRetry };
       lock.startedAt ||= startedAt;
       lock.retryAt = now + lock.retryDelayMs;
       lock.retryDelayMs = Math.min(2 * lock.retryDelayMs, LONGEST_RETRY_DELAY_MS);
@@ -157,7 +157,7 @@ export class FillLocks {
       this.onRelayTaken(claim);
       return;
     }
-    const isDatedLate = lock.sharesDate && ending.kind === 'complete';
+    const isDatedLate = lock.needsLaterDate && ending.kind === 'complete';
     this.dates.end(lock.dependencies.file, isDatedLate ? secondOf(this.cacheClock.now()) + 1 : undefined);
     if (this.joinable.get(lock.key) === lock) this.joinable.delete(lock.key);
     for (const other of lock.claims) {

@@ -5,7 +5,7 @@ import { keyHeaderOf } from '../../config/any/model.ts';
 import { parseHttpDate } from '../../http/date.ts';
 import { type HeaderList, isEventStream, listMembers } from '../../http/headers.ts';
 import { bodyLength, type Reply } from '../../http/message.ts';
-import type { Reason } from '../../http/request-notes.ts';
+import type { Reason } from '../../http/reasons.ts';
 import type { CacheClock } from '../cache-clock.ts';
 import { parseTags } from '../flush/tags.ts';
 

@@ -22,7 +22,7 @@ import type { Trash } from './trash.ts';
 /** In the primary: carries flushes out on disk. */
 export class FlushApplier {
   readonly listings: Listings;
-  private readonly marks: ClockMarks;
+  private readonly clockMarks: ClockMarks;
   private readonly slice = new TimeSlice();
 
   constructor(
@@ -30,7 +30,7 @@ export class FlushApplier {
     clock: Clock,
     private readonly trash: Trash,
   ) {
-    this.marks = new ClockMarks(cacheClock);
+    this.clockMarks = new ClockMarks(cacheClock);
     this.listings = new Listings(clock, (path, docroot) =>
       this.remove(docroot, { path: bodyOf(path), kind: examine(path)?.isDirectory() ? 'folder' : 'file' }),
     );
@@ -60,7 +60,7 @@ export class FlushApplier {
       }
     };
     try {
-      this.marks.cover(docroot, mode);
+      this.clockMarks.cover(docroot, mode);
     } catch {
       // A flush must work on a full disk, and a statfile keeps its own time anyway.
     }

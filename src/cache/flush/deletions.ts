@@ -58,7 +58,7 @@ export async function* findDeletions(
     }
   }
   for (const file of plan.files) for (const path of pathsFor(docroot, file, ['body'])) yield* at(path, false);
-  for (const tree of plan.trees) {
+  for (const tree of plan.folders) {
     if (tree === docroot) yield* inside(tree);
     else for (const path of pathsFor(docroot, tree, ['dir', 'body'])) yield* at(path, true);
   }

@@ -11,9 +11,9 @@ import { bodyOf } from '../layout/slot.ts';
 /** A folder that takes up to this much on disk is quick to list, on every common file system. */
 const SMALL_FOLDER_BYTES = 8 * 1024;
 const SMALL_FOLDER_NAMES = 256;
-const MOST_ENDINGS = 24;
-const MOST_UNVERIFIED = 10_000;
-const MOST_KEPT_NAMES = 200_000;
+const MAX_ENDINGS = 24;
+const MAX_UNVERIFIED = 10_000;
+const MAX_KEPT_NAMES = 200_000;
 /**
  * A worker's writes change a folder's mtime, which hides a change made by hand. So such a folder is listed again after
  * this time.
@@ -53,7 +53,7 @@ class Listing {
   add(name: string): boolean {
     if (this.knows(name)) return false;
     const [start, ending] = split(name);
-    if (this.endings.size < MOST_ENDINGS) this.endings.add(ending);
+    if (this.endings.size < MAX_ENDINGS) this.endings.add(ending);
     else {
       this.others.set(start, (this.others.get(start) ?? new Set<string>()).add(ending));
       this.keptNames++;
@@ -73,7 +73,7 @@ class Listing {
 export class Listings {
   private readonly large = new LRUCache<string, Listing>({
     max: 2000,
-    maxSize: MOST_KEPT_NAMES,
+    maxSize: MAX_KEPT_NAMES,
     sizeCalculation: (listing) => 1 + listing.keptNames,
   });
 
@@ -126,7 +126,7 @@ export class Listings {
       if (!listing) continue;
       listing.storedAt = this.clock.monotonic();
       this.changed(folder);
-      if (listing.add(path.slice(slash + 1, end)) && listing.keptNames > MOST_KEPT_NAMES) this.large.delete(folder);
+      if (listing.add(path.slice(slash + 1, end)) && listing.keptNames > MAX_KEPT_NAMES) this.large.delete(folder);
     }
   }
 
@@ -147,7 +147,7 @@ export class Listings {
 
   private verifyLater(docroot: string, folder: string, listing: Listing, prefixes: readonly string[]): void {
     const isScheduled = listing.unverified.size > 0;
-    if (listing.unverified.size < MOST_UNVERIFIED) for (const prefix of prefixes) listing.unverified.add(prefix);
+    if (listing.unverified.size < MAX_UNVERIFIED) for (const prefix of prefixes) listing.unverified.add(prefix);
     if (isScheduled) return;
     this.clock.after(RESCAN_AFTER_MS, () => {
       const asked = [...listing.unverified];

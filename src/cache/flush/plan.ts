@@ -27,11 +27,11 @@ export interface FlushPlan {
   readonly mode: number;
   /**
    * Each of these paths is deleted, with every `<stem>.*` beside it. A folder of that very name is deleted only if it
-   * is in `trees`.
+   * is in `folders`.
    */
   readonly stems: readonly string[];
   /** Each of these is deleted with all that is below it. */
-  readonly trees: readonly string[];
+  readonly folders: readonly string[];
   /** Each of these is deleted if it is a file. */
   readonly files: readonly string[];
   /** Touched where their folder exists. */
@@ -144,7 +144,7 @@ function applyFlushRules(
     return cache.flushRules.flatMap((rule) => {
       const groups = own.map((spelling) => groupsOf(rule.handle, spelling)).find(Boolean);
       const path = groups && rule[effect]?.replace(/\$(\d)/g, (_, index: string) => groups[Number(index)] ?? '');
-      // Groups can be put together to a `..`.
+      // Captured groups could combine into `..`.
       const spellings = path === undefined ? [] : spellingsOf(path).filter((segments) => !segments.includes('..'));
       return spellings.map((segments) => ({ docroot: cache.docroot, path: ['', ...segments].join('/') }));
     });
@@ -161,7 +161,7 @@ export function planRemoval(
     docroot,
     mode,
     stems: [],
-    trees: [],
+    folders: [],
     files,
     statfiles: [],
     namedStatfiles: [],
@@ -198,7 +198,7 @@ export function planFlush(
     mode,
     // `<docroot>.*` would be outside it.
     stems: [...paths, ...deleted].filter((path) => path !== docroot),
-    trees: [...(activates ? paths.flatMap(contentOf) : paths), ...deleted.flatMap(contentOf)],
+    folders: [...(activates ? paths.flatMap(contentOf) : paths), ...deleted.flatMap(contentOf)],
     files: [],
     statfiles: [
       ...(order.resourceOnly ? [] : planStatfiles(docroot, paths, [config, ...caches])),

@@ -12,7 +12,7 @@ const ACKNOWLEDGE_WITHIN_MS = 5000;
 /** That time is counted in short timers, so that a stall of the primary itself uses up only one of them. */
 const STEP_MS = 500;
 /** Flushes that arrive during a round share the next, up to this many. */
-const MOST_PLANS_PER_ROUND = 128;
+const MAX_PLANS_PER_ROUND = 128;
 
 export interface CacheWorker {
   send(message: FromCoordinator): void;
@@ -20,7 +20,7 @@ export interface CacheWorker {
   kill(): void;
 }
 
-export interface RoundHost {
+export interface RoundContext {
   readonly workers: ReadonlySet<CacheWorker>;
   readonly cacheClock: CacheClock;
   readonly clock: Clock;
@@ -42,7 +42,7 @@ export class FlushRounds {
   private awaited = new Set<CacheWorker>();
   private onAcknowledged: (() => void) | undefined;
 
-  constructor(private readonly host: RoundHost) {}
+  constructor(private readonly context: RoundContext) {}
 
   flush(plan: FlushPlan): Promise<FlushResult> {
     const { promise, resolve } = deferred<FlushResult>();
@@ -56,26 +56,26 @@ export class FlushRounds {
   }
 
   private async run(): Promise<void> {
-    const { host } = this;
+    const { context } = this;
     this.isRunning = true;
     while (this.queue.length > 0) {
-      const batch = this.queue.splice(0, MOST_PLANS_PER_ROUND);
+      const batch = this.queue.splice(0, MAX_PLANS_PER_ROUND);
       const plans = batch.map(({ plan }) => plan);
       this.underWay = plans;
-      host.onBegin(plans);
+      context.onBegin(plans);
       await this.tellAll((step) => ({ type: 'flush-begins', step, plans }));
       // The acknowledgements have brought each worker's latest stamp, so this is after every fill so far.
-      const time = host.cacheClock.stampFlush();
-      const results = await host.applier.apply(plans, time);
+      const time = context.cacheClock.stampFlush();
+      const results = await context.applier.apply(plans, time);
       this.underWay = [];
-      await this.tellAll((step) => ({ type: 'flush-ends', step, time, cacheClock: host.cacheClock.state }));
+      await this.tellAll((step) => ({ type: 'flush-ends', step, time, cacheClock: context.cacheClock.state }));
       for (const [index, result] of results.entries()) batch[index]?.resolve(result);
     }
     this.isRunning = false;
   }
 
   private tellAll(message: (step: number) => FromCoordinator): Promise<void> {
-    const { workers, clock } = this.host;
+    const { workers, clock } = this.context;
     if (workers.size === 0) return Promise.resolve();
     const { promise, resolve } = deferred<void>();
     const step = ++this.step;
@@ -96,7 +96,7 @@ export class FlushRounds {
   private killSilent(): void {
     for (const worker of [...this.awaited]) {
       worker.kill();
-      this.host.leave(worker);
+      this.context.leave(worker);
     }
   }
 }

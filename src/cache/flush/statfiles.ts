@@ -1,5 +1,5 @@
 import { basename, dirname } from 'node:path';
-import { detach } from '../../base/memo.ts';
+import { detach } from '../../base/strings.ts';
 import type { CacheClock } from '../cache-clock.ts';
 import { LONG_AGO_MS, modifiedAt, RECHECK_MS, touch } from '../layout/disk.ts';
 import { foldersFor } from '../layout/placement.ts';
@@ -18,7 +18,7 @@ export interface Statfile {
 }
 
 const UNREAD = Number.NEGATIVE_INFINITY;
-const MOST_STATFILES = 50_000;
+const MAX_STATFILES = 50_000;
 
 /** The latest, if the folder exists under both its plain and its reserved name. */
 function readTime({ path, docroot }: Statfile): number | undefined {
@@ -61,7 +61,7 @@ export class Statfiles {
 
   /** Bounds the table. Call it before asking for objects that are to be kept. */
   trim(): void {
-    if (this.byPath.size < MOST_STATFILES) return;
+    if (this.byPath.size < MAX_STATFILES) return;
     this.byPath.clear();
     this.generation++;
   }

@@ -3,7 +3,8 @@
 // that only purges too much. They are part of what a CDN has stored, so their spelling must never change.
 
 import { basename } from 'node:path';
-import { detach, Memo } from '../../base/memo.ts';
+import { Memo } from '../../base/memo.ts';
+import { detach } from '../../base/strings.ts';
 import type { CacheConfig } from '../../config/any/model.ts';
 import { isWithin, STATFILE, staleBeforeFile } from '../layout/slot.ts';
 import type { FlushPlan } from './plan.ts';
@@ -65,7 +66,7 @@ export class SurrogateKeys {
   }
 
   /** The keys of all that a plan outdates in this farm. */
-  purgedBy({ stems, trees, statfiles, tags, outdated, spared }: FlushPlan): string[] {
+  purgedBy({ stems, folders, statfiles, tags, outdated, spared }: FlushPlan): string[] {
     const { docroot = '', tagHeader } = this.cache;
     const ofPage = (path: string): string[] =>
       path.split('/').length - 1 > DEEPEST ? ofTree(path) : [this.ofPage(path)];
@@ -80,7 +81,7 @@ export class SurrogateKeys {
       const below = isWithin(path, docroot) ? undefined : this.below(path);
       return below === undefined ? [] : keysOf(below);
     };
-    const wholeTrees = [...trees, ...outdated.map((tree) => tree.docroot + tree.path)];
+    const wholeTrees = [...folders, ...outdated.map((tree) => tree.docroot + tree.path)];
     const marks = tags.flatMap((each) => (each.docroot === docroot && tagHeader !== undefined ? each.marks : []));
     if (statfiles.includes(staleBeforeFile(docroot))) return [this.all];
     const ownStatfiles = statfiles.filter(

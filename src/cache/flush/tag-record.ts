@@ -1,6 +1,7 @@
 // Decides whether a flush has outdated a tagged page, mostly without reading the disk.
 
-import { detach, Memo } from '../../base/memo.ts';
+import { Memo } from '../../base/memo.ts';
+import { detach } from '../../base/strings.ts';
 import { TICK_MS } from '../cache-clock.ts';
 import { modifiedAt } from '../layout/disk.ts';
 import type { DatedVersion } from '../store/freshness.ts';

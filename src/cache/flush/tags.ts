@@ -18,7 +18,7 @@ import { touchStatfile } from './history.ts';
 export const SINCE = 'since';
 /** The statfile that every flush of a tag touches. A page that is newer than it needs no check of its tags. */
 export const LATEST = 'latest';
-const MOST_TAG_STATFILES = 200_000;
+const MAX_TAG_STATFILES = 200_000;
 
 export interface TagMark {
   readonly tag: string;
@@ -107,7 +107,7 @@ export function flushTags(flush: TagFlush, time: number, mode: number, keepsHist
 }
 
 /** Bounds the record by forgetting its older half. Tagged pages from before that are then stale. */
-export async function pruneTags(docroot: string, clock: Clock, most = MOST_TAG_STATFILES): Promise<void> {
+export async function pruneTags(docroot: string, clock: Clock, most = MAX_TAG_STATFILES): Promise<void> {
   const folder = tagFolder(docroot);
   const sample: string[] = [];
   let count = 0;

@@ -1,14 +1,15 @@
 // `/outdate` in `/flushRules`. Each outdated path has a statfile of its own, which a file is compared with if it lies at or
 // below that path. So a flush touches two files, however large the tree is.
 
-import { detach, Memo } from '../../base/memo.ts';
+import { Memo } from '../../base/memo.ts';
+import { detach } from '../../base/strings.ts';
 import { modifiedAt } from '../layout/disk.ts';
 import { digestOf } from '../layout/sidecar.ts';
 import { PRIVATE, type Slot } from '../layout/slot.ts';
 import { firstTouchSince } from './history.ts';
 
 /** A file with more enclosing paths than this counts as being in every tree. */
-const MOST_PATHS = 256;
+const MAX_PATHS = 256;
 
 export interface OutdatedTree {
   readonly docroot: string;
@@ -42,7 +43,7 @@ export class TreeRecord {
   /** When a tree that holds the file was outdated after it was fetched: the last time, or the first. */
   outdatedAt({ docroot, plainKey }: Slot, fetchedAt: number, which: 'first' | 'last'): number | undefined {
     const paths = enclosingPaths(plainKey);
-    if (paths.length > MOST_PATHS) return fetchedAt;
+    if (paths.length > MAX_PATHS) return fetchedAt;
     const times = paths.flatMap((path) => {
       const key = `${docroot}\0${path}`;
       const time = this.times.get(key) ?? this.times.set(detach(key), modifiedAt(treeStatfile({ docroot, path })) ?? 0);

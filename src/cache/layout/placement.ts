@@ -2,12 +2,13 @@
 
 import type { Stats } from 'node:fs';
 import { basename, dirname } from 'node:path';
-import { detach, Memo } from '../../base/memo.ts';
+import { Memo } from '../../base/memo.ts';
+import { detach } from '../../base/strings.ts';
 import type { CacheClock } from '../cache-clock.ts';
 import { examine, RECHECK_MS } from './disk.ts';
 import { candidateNames, isTooLongFor, type NameKind, reservedName } from './reserved-names.ts';
 
-const MOST_KNOWN_FOLDERS = 20_000;
+const MAX_KNOWN_FOLDERS = 20_000;
 
 /** Where a slot's file is, or would be put. */
 export interface Location {
@@ -21,7 +22,7 @@ export interface Location {
 /** Finds a slot's place in the docroot: its plain path, or a reserved name where that is taken or too long. */
 export class Placement {
   /** Folders that are reached without passing a link, and when that was last seen. */
-  private readonly folders = new Memo<number>(MOST_KNOWN_FOLDERS);
+  private readonly folders = new Memo<number>(MAX_KNOWN_FOLDERS);
 
   constructor(private readonly cacheClock: CacheClock) {}
 

@@ -1,6 +1,6 @@
 import { createHash, type Hash } from 'node:crypto';
 import { isRecord, isStringList, parseJson } from '../../base/json.ts';
-import { detach } from '../../base/memo.ts';
+import { detach } from '../../base/strings.ts';
 import { isFieldValue, isToken } from '../../http/field.ts';
 import { HeaderList } from '../../http/headers.ts';
 

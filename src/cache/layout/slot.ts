@@ -4,7 +4,7 @@ import { join, sep } from 'node:path';
 import type { CacheConfig } from '../../config/any/model.ts';
 import { decodeEscapes } from '../../http/escape.ts';
 import type { Coding } from '../../http/message.ts';
-import type { Reason } from '../../http/request-notes.ts';
+import type { Reason } from '../../http/reasons.ts';
 import type { CanonicalUrl } from '../../http/url.ts';
 import { allows } from '../../pattern/rules.ts';
 

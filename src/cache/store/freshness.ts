@@ -1,6 +1,7 @@
 // Decides whether a cached file is fresh, by its statfiles, its tags, flush rules and its expiry.
 
-import { detach, Memo } from '../../base/memo.ts';
+import { Memo } from '../../base/memo.ts';
+import { detach } from '../../base/strings.ts';
 import type { CacheConfig } from '../../config/any/model.ts';
 import { allows } from '../../pattern/rules.ts';
 import type { CacheClock } from '../cache-clock.ts';
@@ -34,7 +35,7 @@ export interface DatedVersion {
   readonly expiresAt: number | undefined;
   governing: GoverningStatfiles | undefined;
   tagCheck: TagCheck | undefined;
-  /** How many trees had been outdated when it was last found to be in none. At first -1. */
+  /** `TreeRecord.count` at the last check that no `/outdate` rule covers this file. At first -1. */
   treeCount: number;
 }
 

@@ -2,18 +2,18 @@
 // pushes no page out and leaves nothing on disk.
 
 import { LRUCache } from 'lru-cache';
-import { detach } from '../../base/memo.ts';
+import { detach } from '../../base/strings.ts';
 import { HeaderList } from '../../http/headers.ts';
 import type { Reply } from '../../http/message.ts';
-import { type FillDependencies, type FlushScope, overtaking } from '../flush/scope.ts';
+import { type FillDependencies, type FlushMatcher, overtaking } from '../flush/matcher.ts';
 import type { Slot } from '../layout/slot.ts';
 import { type DatedVersion, type Freshness, isTagged } from './freshness.ts';
 
 export const LARGEST_KEPT_BYTES = 256 * 1024;
-const MOST_BYTES = 32 * 1024 * 1024;
+const MAX_BYTES = 32 * 1024 * 1024;
 const ANSWER_OVERHEAD_BYTES = 1024;
 /** A kept answer that has not been used for this many flushes is fetched again, rather than compared with each. */
-const MOST_MISSED_FLUSHES = 256;
+const MAX_MISSED_FLUSHES = 256;
 
 /** Plain data, which all workers get. */
 export interface KeptStatus {
@@ -37,8 +37,8 @@ interface KeptAnswer extends DatedVersion, Pick<KeptStatus, 'query' | 'dependenc
 }
 
 export class KeptStatuses {
-  private readonly held = new LRUCache<string, KeptAnswer>({ maxSize: MOST_BYTES });
-  private flushes: { readonly scope: FlushScope; readonly time: number }[] = [];
+  private readonly held = new LRUCache<string, KeptAnswer>({ maxSize: MAX_BYTES });
+  private flushes: { readonly matcher: FlushMatcher; readonly time: number }[] = [];
   /** The time of the last flush that is no longer among those. */
   private forgottenUntil = 0;
 
@@ -71,10 +71,10 @@ export class KeptStatuses {
     this.held.set(detach(key), { reply, query: query && detach(query), tags, dependencies, ...dates }, { size });
   }
 
-  flushed(scopes: readonly FlushScope[], time: number): void {
-    const all = [...this.flushes, ...scopes.map((scope) => ({ scope, time }))];
-    this.forgottenUntil = all.at(-MOST_MISSED_FLUSHES - 1)?.time ?? this.forgottenUntil;
-    this.flushes = all.slice(-MOST_MISSED_FLUSHES);
+  flushed(matchers: readonly FlushMatcher[], time: number): void {
+    const all = [...this.flushes, ...matchers.map((matcher) => ({ matcher, time }))];
+    this.forgottenUntil = all.at(-MAX_MISSED_FLUSHES - 1)?.time ?? this.forgottenUntil;
+    this.flushes = all.slice(-MAX_MISSED_FLUSHES);
   }
 
   find(
@@ -103,7 +103,7 @@ export class KeptStatuses {
     if (this.forgottenUntil > checkedUntil) return true;
     held.checkedUntil = latest;
     const how = overtaking(
-      this.flushes.flatMap(({ scope, time }) => (time > checkedUntil ? scope : [])),
+      this.flushes.flatMap(({ matcher, time }) => (time > checkedUntil ? matcher : [])),
       dependencies,
     );
     return how === 'deleted' || (how === 'statfile' && !isTagged(slot, held));

@@ -12,7 +12,7 @@ const ADMITTED_WITH_ROOM = 2;
 const ADMITTED_FREQUENCY = 10;
 const MAX_FREQUENCY = 255;
 /** Frequencies halve after this many hits, or after so many for each body in memory. */
-const LEAST_PERIOD_HITS = 100_000;
+const MIN_PERIOD_HITS = 100_000;
 const PERIOD_HITS_PER_BODY = 10;
 
 /** What is held in memory of one entry. */
@@ -46,7 +46,7 @@ export class MemoryTier {
   }
 
   countHit(entry: Entry): void {
-    if (++this.hitsInPeriod > Math.max(LEAST_PERIOD_HITS, PERIOD_HITS_PER_BODY * this.residents.size)) {
+    if (++this.hitsInPeriod > Math.max(MIN_PERIOD_HITS, PERIOD_HITS_PER_BODY * this.residents.size)) {
       this.hitsInPeriod = 0;
       this.period++;
     }

@@ -1,13 +1,13 @@
 import type { Stats } from 'node:fs';
 import { LRUCache } from 'lru-cache';
-import { detach } from '../../base/memo.ts';
+import { detach } from '../../base/strings.ts';
 import type { HeaderList } from '../../http/headers.ts';
 import type { Body } from '../../http/message.ts';
 import { OpenFile } from '../../http/open-file.ts';
-import type { Reason } from '../../http/request-notes.ts';
+import type { Reason } from '../../http/reasons.ts';
 import { type CacheClock, TICK_MS } from '../cache-clock.ts';
 import { ClockMarks } from '../clock-mark.ts';
-import type { FlushScope } from '../flush/scope.ts';
+import type { FlushMatcher } from '../flush/matcher.ts';
 import { examine, LONG_AGO_MS, modifiedAt, RECHECK_MS } from '../layout/disk.ts';
 import { Placement } from '../layout/placement.ts';
 import type { Sidecar } from '../layout/sidecar.ts';
@@ -24,7 +24,7 @@ import { MemoryTier } from './memory-tier.ts';
 import { Variants, variantFor } from './variants.ts';
 
 /** An old copy is served for at most this long while it is fetched again, in case the re-fetch never ends. */
-const LONGEST_HOLD_MS = 10 * 60 * 1000;
+const LONGEST_REFETCH_MS = 10 * 60 * 1000;
 /** How often a file's use is recorded on disk, where eviction looks for it. */
 const MARK_USED_EVERY_MS = 10_000;
 /** An entry that has not been used for this many flushes is compared with the disk, rather than with each flush. */
@@ -33,8 +33,8 @@ const RECENT_FLUSHES = 16;
 const INDEX_SHARE = 0.5;
 
 export type Lookup =
-  /** `due` is usable too, and should be fetched again meanwhile. */
-  | { readonly state: 'usable' | 'due' | 'stale'; readonly reason: Reason; readonly entry: Entry }
+  /** `revalidate` is usable too, and should be fetched again meanwhile. */
+  | { readonly state: 'usable' | 'revalidate' | 'stale'; readonly reason: Reason; readonly entry: Entry }
   | { readonly state: 'absent' | 'uncacheable'; readonly reason: Reason };
 
 const ABSENT: Lookup = { state: 'absent', reason: 'absent' };
@@ -49,12 +49,12 @@ export class Store {
   readonly tier: MemoryTier;
   readonly compressed: CompressedForms;
   private readonly index: EntryIndex;
-  private readonly marks: ClockMarks;
+  private readonly clockMarks: ClockMarks;
   private readonly scratch = Buffer.allocUnsafeSlow(128 * 1024);
   /** Files whose old copy is served while they are fetched again, and since when. */
-  private readonly held = new LRUCache<string, number>({ max: 20_000 });
+  private readonly refetching = new LRUCache<string, number>({ max: 20_000 });
   private flushCount = 0;
-  private recentFlushes: readonly FlushScope[] = [];
+  private recentFlushes: readonly FlushMatcher[] = [];
 
   constructor(
     readonly cacheClock: CacheClock,
@@ -66,7 +66,7 @@ export class Store {
     this.statuses = new KeptStatuses(this.freshness);
     this.placement = new Placement(cacheClock);
     this.variants = new Variants(this.placement, cacheClock);
-    this.marks = new ClockMarks(cacheClock);
+    this.clockMarks = new ClockMarks(cacheClock);
     this.tier = new MemoryTier(() => memoryBytes - this.index.bytes);
     this.index = new EntryIndex(memoryBytes * INDEX_SHARE, this.tier);
     this.compressed = new CompressedForms(this.tier, this.index, (file) => onStored?.(file));
@@ -114,7 +114,7 @@ export class Store {
   save(slot: Slot, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean {
     const { docroot, config } = slot;
     const target = variantFor(slot, vary, asked);
-    this.marks.cover(docroot, config.mode);
+    this.clockMarks.cover(docroot, config.mode);
     this.forget(target);
     const committed = commit(target, fetched, this.placement, this.cacheClock.stamp());
     if (!committed) return false;
@@ -127,7 +127,10 @@ export class Store {
     return true;
   }
 
-  /** The nearest of them that exists, or else the docroot's own, which the next flush creates. Empty if there are none. */
+  /**
+   * The nearest governing statfile that exists, or else the docroot's own, which the next flush creates. Empty if no
+   * statfile governs the file.
+   */
   statfilesInForce(governing: GoverningStatfiles | undefined): string[] {
     const all = governing?.statfiles ?? [];
     const statfile = this.freshness.statfiles.nearest(all, this.cacheClock.now()) ?? all.at(-1);
@@ -145,24 +148,25 @@ export class Store {
   }
 
   /** The disk has been changed by these flushes. Whatever they do not concern stays as it is. */
-  flushed(scopes: readonly FlushScope[], time: number): void {
+  flushed(matchers: readonly FlushMatcher[], time: number): void {
     this.cacheClock.flushed(time);
-    this.statuses.flushed(scopes, time);
-    this.flushCount += scopes.length;
-    this.recentFlushes = [...this.recentFlushes, ...scopes].slice(-RECENT_FLUSHES);
-    for (const { plan } of scopes) this.freshness.flushed(plan, time);
+    this.statuses.flushed(matchers, time);
+    this.flushCount += matchers.length;
+    this.recentFlushes = [...this.recentFlushes, ...matchers].slice(-RECENT_FLUSHES);
+    for (const { plan } of matchers) this.freshness.flushed(plan, time);
   }
 
-  hold(files: readonly string[]): void {
-    for (const file of files) this.held.set(file, this.cacheClock.stamp());
+  /** The old copies of these files are served until `endRefetch`. */
+  beginRefetch(files: readonly string[]): void {
+    for (const file of files) this.refetching.set(file, this.cacheClock.stamp());
   }
 
-  heldSince(file: string): number | undefined {
-    return this.held.get(file);
+  refetchingSince(file: string): number | undefined {
+    return this.refetching.get(file);
   }
 
-  release(files: readonly string[]): void {
-    for (const file of files) this.held.delete(file);
+  endRefetch(files: readonly string[]): void {
+    for (const file of files) this.refetching.delete(file);
   }
 
   private lookUpFile(slot: Slot, willOpen: boolean): Lookup {
@@ -182,7 +186,7 @@ export class Store {
     const missed = this.flushCount - entry.flushCount;
     if (missed > 0) {
       const { file } = slot;
-      if (missed > RECENT_FLUSHES || this.recentFlushes.slice(-missed).some((scope) => scope.changes(file)))
+      if (missed > RECENT_FLUSHES || this.recentFlushes.slice(-missed).some((matcher) => matcher.changes(file)))
         return false;
       entry.flushCount = this.flushCount;
     }
@@ -257,12 +261,16 @@ export class Store {
     const reason = this.freshness.judge(slot, entry, now);
     if (reason === 'cached' || reason === 'grace') return { state: 'usable', reason, entry };
     if (reason === 'missed-flushes') return { state: 'stale', reason, entry };
-    const heldSince = this.held.get(slot.file);
-    if (heldSince !== undefined && entry.fetchedAt <= heldSince + TICK_MS / 2 && now - heldSince < LONGEST_HOLD_MS) {
+    const refetchingSince = this.refetching.get(slot.file);
+    if (
+      refetchingSince !== undefined &&
+      entry.fetchedAt <= refetchingSince + TICK_MS / 2 &&
+      now - refetchingSince < LONGEST_REFETCH_MS
+    ) {
       return { state: 'usable', reason: 'revalidating', entry };
     }
     return this.freshness.mayRevalidate(slot, entry, now)
-      ? { state: 'due', reason: 'revalidating', entry }
+      ? { state: 'revalidate', reason: 'revalidating', entry }
       : { state: 'stale', reason, entry };
   }
 }

@@ -3,7 +3,8 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { dirname, extname } from 'node:path';
 import { isRecord, isStringList, parseJson } from '../../base/json.ts';
-import { detach, Memo } from '../../base/memo.ts';
+import { Memo } from '../../base/memo.ts';
+import { detach } from '../../base/strings.ts';
 import { type HeaderList, listMembers } from '../../http/headers.ts';
 import type { CacheClock } from '../cache-clock.ts';
 import { modifiedAt, RECHECK_MS, replaceFile } from '../layout/disk.ts';

@@ -1,6 +1,6 @@
 import type { Argv } from 'yargs';
 import { printable } from '../../http/escape.ts';
-import { REASONS } from '../../http/request-notes.ts';
+import { causeOf, REASONS } from '../../http/reasons.ts';
 import { type CachedFile, listCache } from '../../inspect/cache/list-cache.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
 import { toggle, type Values, withFlags } from '../flags.ts';
@@ -11,7 +11,7 @@ const STATE_STYLES = { fresh: 'green', stale: 'yellow', unusable: 'red' } as con
 
 function whyNotFresh({ state, reason }: CachedFile): string {
   if (state === 'fresh') return '';
-  return state === 'unusable' ? '  (it does not fit its .h file)' : `  (${REASONS[reason].replace(/^[^:]*: /, '')})`;
+  return state === 'unusable' ? '  (it does not fit its .h file)' : `  (${causeOf(reason) ?? REASONS[reason]})`;
 }
 
 async function list(flags: Values<typeof CACHE_FLAGS> & { config: string; glob: string | undefined }): Promise<void> {

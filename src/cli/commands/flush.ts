@@ -52,7 +52,7 @@ function headersFor(handle: string, flags: Pick<FlushFlags, 'action' | 'resource
 
 function formatDryRun(
   handle: string,
-  { farm, deleted, kept, touched, outdated, outdatedTrees, keptStatuses, purged }: DryRun,
+  { farm, missingDocroot, deleted, kept, touched, outdated, outdatedTrees, keptStatuses, purged }: DryRun,
 ): string {
   const lists = {
     delete: deleted,
@@ -64,7 +64,11 @@ function formatDryRun(
     'purge the CDN': purged,
   };
   const lines = Object.entries(lists).flatMap(([verb, items]) => items.map((item) => `  ${verb} ${printable(item)}\n`));
-  return `A flush of ${printable(handle)} in farm ${farm} would${lines.length > 0 ? ':' : ' change nothing.'}\n${lines.join('')}`;
+  const warning =
+    missingDocroot === undefined
+      ? ''
+      : `The docroot ${printable(missingDocroot)} does not exist. Is --cache-root the same as the server's?\n`;
+  return `${warning}A flush of ${printable(handle)} in farm ${farm} would${lines.length > 0 ? ':' : ' change nothing.'}\n${lines.join('')}`;
 }
 
 async function sendFlush(
@@ -103,7 +107,7 @@ function describeFailure(status: number, location: string | string[] | undefined
   if (status === 200)
     return 'not confirmed: the answer is a page, so a rule has sent the flush elsewhere, or this is no Dispatcher';
   if (status === 403)
-    return 'failed with 403: an Apache rule or /allowedClients refuses it; the log of the server says which';
+    return "failed with 403: an Apache rule or /allowedClients refuses it; does it need another host, as in -H 'Host: flush'?";
   if (page.startsWith('This listener is read-only'))
     return 'failed: this is the admin listener; give the address of --listen';
   return `failed with ${status}${status === 404 ? ": it reached no farm; does it need another host, as in -H 'Host: flush'?" : ''}`;

@@ -3,7 +3,7 @@ import type { Diagnostics, Place } from '../diagnostics.ts';
 import { type Line, splitWords } from './lines.ts';
 
 /** Macros that use each other could otherwise multiply a few lines without end. */
-const MOST_EXPANDED_CHARACTERS = 32 * 1024 * 1024;
+const MAX_EXPANDED_CHARACTERS = 32 * 1024 * 1024;
 
 interface Macro {
   readonly parameters: readonly string[];
@@ -23,7 +23,7 @@ function replacementsOf(parameters: readonly string[], values: readonly string[]
 export class Macros {
   private readonly defined = new Map<string, Macro>();
   private readonly inUse = new Set<Macro>();
-  private charactersLeft = MOST_EXPANDED_CHARACTERS;
+  private charactersLeft = MAX_EXPANDED_CHARACTERS;
 
   constructor(private readonly diagnostics: Diagnostics) {}
 

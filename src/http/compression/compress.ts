@@ -21,9 +21,9 @@ import {
 import { encodeStream, encodeWhole } from './encode.ts';
 
 /** A body under this size is not compressed, since it fits one packet either way. */
-const LEAST_BYTES = 256;
+const MIN_BYTES = 256;
 /** A larger cached file goes out as it is: its compressed form would crowd the memory tier. */
-const MOST_CACHED_BYTES = 32 * 1024 * 1024;
+const MAX_CACHED_BYTES = 32 * 1024 * 1024;
 const TEXTUAL =
   /^(?:text\/(?!event-stream)|application\/(?:(?:x-)?javascript|json|xml|wasm)\b|[\w.-]+\/[\w.-]+\+(?:json|xml)\b|font\/[ot]tf\b)/i;
 
@@ -115,13 +115,13 @@ export function compress(
     return withHeaders(reply, withCodedTag(varied, coding));
   }
   const version = 'version' in body ? body.version : undefined;
-  const length = bodyLength(body) ?? LEAST_BYTES;
+  const length = bodyLength(body) ?? MIN_BYTES;
   if (
     !coding ||
     status === 206 ||
     !statusHasBody(status) ||
-    length < LEAST_BYTES ||
-    (version && length > MOST_CACHED_BYTES)
+    length < MIN_BYTES ||
+    (version && length > MAX_CACHED_BYTES)
   ) {
     return withHeaders(reply, varied);
   }

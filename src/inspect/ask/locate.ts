@@ -49,7 +49,7 @@ export function tidyUrl(written: string): string {
 
 export function simulateRequest(
   { url, method = 'GET', headers = [], client = '127.0.0.1' }: SimulatedRequest,
-  mostUrlBytes: number | undefined,
+  maxUrlBytes: number | undefined,
 ): Request | Refusal {
   const { scheme, authority = 'localhost', target: written } = splitUrl(url);
   const given = new HeaderList(headers.flatMap(([name, value]) => [name, textToBytes(value)]));
@@ -68,7 +68,7 @@ export function simulateRequest(
     { method, target, protocol: 'HTTP/1.1', headers: withHost, body: undefined, peer, purpose: 'visit' },
     () => false,
     new RequestNotes(),
-    mostUrlBytes,
+    maxUrlBytes,
   );
 }
 
@@ -82,7 +82,7 @@ export async function locate(
   question: SimulatedRequest,
   now: number,
 ): Promise<Located | Refusal> {
-  const request = simulateRequest(question, site?.mostUrlBytes);
+  const request = simulateRequest(question, site?.maxUrlBytes);
   if ('problem' in request) return request;
   if (!site) return { request, host: undefined, steps: [], destination: bareDestination(dispatchers[0], request) };
   const { host, exchange } = beginAtVirtualHost(site, request, [], now);

@@ -5,6 +5,7 @@ import { lookup } from 'mime-types';
 import { type Clock, systemClock } from '../../base/clock.ts';
 import { whenReady } from '../../base/promises.ts';
 import { CacheClock } from '../../cache/cache-clock.ts';
+import { keptSeconds } from '../../cache/fill/keep-status.ts';
 import { judgeResponse } from '../../cache/fill/storable.ts';
 import { type DispatcherConfig, type FarmConfig, nameOf } from '../../config/any/model.ts';
 import { Sessions } from '../../farm/access/sessions.ts';
@@ -13,6 +14,7 @@ import { judgeHeaders } from '../../farm/cacheable.ts';
 import { decide } from '../../farm/decide.ts';
 import { internalHeaders } from '../../farm/dispatcher.ts';
 import { isFlush, mayFlush } from '../../farm/flush.ts';
+import { mayKeepStatuses } from '../../farm/status-ttl.ts';
 import { bytesToText, textToBytes } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
 import {
@@ -25,8 +27,9 @@ import {
   textReply,
   withHeaders,
 } from '../../http/message.ts';
-import type { Reason, RequestNotes, RuleName } from '../../http/request-notes.ts';
-import { REASONS } from '../../http/request-notes.ts';
+import type { Reason } from '../../http/reasons.ts';
+import { causeOf } from '../../http/reasons.ts';
+import type { RequestNotes, RuleName } from '../../http/request-notes.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
 import type { Step } from '../../site/exchange.ts';
 import type { Destination } from '../../site/mapping.ts';
@@ -98,7 +101,7 @@ export class OfflineResponder implements Responder {
 
   /** With no header added. */
   answer(asked: TestRequest): Result | Promise<Result> {
-    const request = simulateRequest(asked, this.configuration.site?.mostUrlBytes);
+    const request = simulateRequest(asked, this.configuration.site?.maxUrlBytes);
     if ('problem' in request) {
       return {
         status: request.status,
@@ -168,11 +171,7 @@ export class OfflineResponder implements Responder {
     const objection = caching.cacheable
       ? (judgeHeaders(farm, request) ?? sessionObjection(farm, request, this.clock))
       : caching.reason;
-    const isKept =
-      (farm.cache.statusTtl.get(reply.status) ?? 0) > 0 &&
-      !reply.headers.has('set-cookie') &&
-      !isProtected &&
-      !farm.sessionManagement;
+    const isKept = mayKeepStatuses(farm, isProtected) && keptSeconds(farm.cache, reply) > 0;
     const verdict =
       objection ??
       judgeResponse(
@@ -210,8 +209,7 @@ function resultOf({ notes, steps, destination, farm }: CurrentRequest, { status,
     target: destination?.kind === 'proxy' ? destination.origin + destination.target : (notes.target ?? null),
     cacheable: notes.outcome === 'miss',
     headers,
-    whyUncached:
-      notes.reason && notes.reason !== 'cache-rules' ? REASONS[notes.reason].replace(/^[^:]*: /, '') : undefined,
+    whyUncached: notes.reason && notes.reason !== 'cache-rules' ? causeOf(notes.reason) : undefined,
     rules: {
       header: (key) =>
         ruleAt('the Header rule', steps.findLast(({ kind, text }) => kind === 'header' && text === key)?.place),

@@ -4,7 +4,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { type Clock, systemClock } from '../../base/clock.ts';
 import { bytesToText } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
-import { REASONS } from '../../http/request-notes.ts';
+import { REASONS } from '../../http/reasons.ts';
 import { headersOf, ServerClient, UnreachableError } from './client.ts';
 import type { Responder, Result, TestRequest } from './result.ts';
 

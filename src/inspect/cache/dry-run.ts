@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { systemClock } from '../../base/clock.ts';
 import { walkCache } from '../../cache/eviction/walk.ts';
 import { findDeletions, findStatfiles } from '../../cache/flush/deletions.ts';
@@ -19,6 +20,8 @@ import { locate, type SimulatedRequest } from '../ask/locate.ts';
 
 export interface DryRun {
   readonly farm: string;
+  /** The farm's docroot, if it is not on this machine. The lists then lack what a real flush would find. */
+  readonly missingDocroot: string | undefined;
   /** A folder ends in a slash, and goes with all that is in it. Sidecars go with their files. */
   readonly deleted: readonly string[];
   readonly touched: readonly string[];
@@ -85,6 +88,7 @@ export async function dryRun(
     deleted.some((path) => (path.endsWith('/') ? file.startsWith(path) : file === path));
   return {
     farm: nameOf(farm),
+    missingDocroot: plan && !existsSync(plan.docroot) ? plan.docroot : undefined,
     deleted,
     touched: plan ? findStatfiles(plan).filter((path) => !path.includes(`/${PRIVATE}/`)) : [],
     outdatedTrees: plan?.outdated.map(({ docroot, path }) => docroot + path) ?? [],

@@ -4,7 +4,7 @@ import { isWithin, slotFor } from '../../cache/layout/slot.ts';
 import { chooseFarm } from '../../farm/choose.ts';
 import { mayFlush } from '../../farm/flush.ts';
 import { bytesToText } from '../../http/escape.ts';
-import { REASONS } from '../../http/request-notes.ts';
+import { REASONS } from '../../http/reasons.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
 import { locate, tidyUrl } from '../ask/locate.ts';
 import { withForwardedProto } from '../ask/offline.ts';

@@ -11,7 +11,7 @@ import { Store } from '../../cache/store/store.ts';
 import { VARY_FILE } from '../../cache/store/variants.ts';
 import { nameOf } from '../../config/any/model.ts';
 import { HeaderList } from '../../http/headers.ts';
-import type { Reason } from '../../http/request-notes.ts';
+import type { Reason } from '../../http/reasons.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
 import { compileGlob } from '../../pattern/glob.ts';
 import { allows } from '../../pattern/rules.ts';

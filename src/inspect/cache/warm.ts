@@ -3,17 +3,18 @@
 import { finished } from 'node:stream/promises';
 import { forEachAtOnce } from '../../base/concurrency.ts';
 import { describeError } from '../../base/errors.ts';
-import { detach, Memo } from '../../base/memo.ts';
+import { Memo } from '../../base/memo.ts';
+import { detach } from '../../base/strings.ts';
 import { type ServerAnswer, type ServerClient, UnreachableError } from '../ask/client.ts';
 import { splitUrl } from '../ask/locate.ts';
 import { LogReader } from '../input/access-log.ts';
 import { fileBytes, sniff, unpacked } from '../input/lines.ts';
 import { looksLikeXml, readSitemap } from '../input/sitemap.ts';
 
-const MOST_SITEMAPS = 50_000;
+const MAX_SITEMAPS = 50_000;
 /** Beyond this many URLs, one may be asked for twice. */
-const MOST_REMEMBERED_URLS = 1_000_000;
-const MOST_LISTED_FAILURES = 20;
+const MAX_REMEMBERED_URLS = 1_000_000;
+const MAX_LISTED_FAILURES = 20;
 
 export interface WarmReport {
   requests: number;
@@ -30,7 +31,7 @@ export class Warmer {
   readonly logs = new LogReader();
   /** How many URLs have been found so far. */
   found = 0;
-  private readonly seen = new Memo<true>(MOST_REMEMBERED_URLS);
+  private readonly seen = new Memo<true>(MAX_REMEMBERED_URLS);
   private readonly sitemaps = new Set<string>();
 
   constructor(
@@ -58,7 +59,7 @@ export class Warmer {
     const { pages, sitemaps } = await readSitemap(source, chunks);
     await this.fetchAll(pages);
     for (const url of sitemaps) {
-      if (this.sitemaps.has(url) || this.sitemaps.size >= MOST_SITEMAPS) continue;
+      if (this.sitemaps.has(url) || this.sitemaps.size >= MAX_SITEMAPS) continue;
       this.sitemaps.add(url);
       await this.warm(url, false).catch((error) => this.fail(url, error));
     }
@@ -106,6 +107,6 @@ export class Warmer {
 
   private fail(url: string, error: unknown): void {
     if (error instanceof UnreachableError) throw error;
-    if (this.report.failed++ < MOST_LISTED_FAILURES) this.report.failures.push({ url, problem: describeError(error) });
+    if (this.report.failed++ < MAX_LISTED_FAILURES) this.report.failures.push({ url, problem: describeError(error) });
   }
 }

@@ -1,8 +1,9 @@
 // Replays logged requests through two sides, and sums up what changes.
 
 import { forEachAtOnce } from '../../base/concurrency.ts';
-import { detach, Memo } from '../../base/memo.ts';
+import { Memo } from '../../base/memo.ts';
 import { whenReady } from '../../base/promises.ts';
+import { detach } from '../../base/strings.ts';
 import { REQUESTS_AT_ONCE, RemoteResponder } from '../ask/remote.ts';
 import type { DecidingRule, Responder, Result, TestRequest } from '../ask/result.ts';
 import type { LoggedRequest } from '../input/access-log.ts';
@@ -10,10 +11,10 @@ import type { Expectation } from '../test/test-case.ts';
 import { type Comparison, compareResults } from './compare.ts';
 
 /** Beyond this many different changes the rarer half is dropped from the list. Each cause's count stays exact. */
-const MOST_CHANGES = 50_000;
-const MOST_CAUSES = 10_000;
+const MAX_CHANGES = 50_000;
+const MAX_CAUSES = 10_000;
 /** How many answered requests are remembered, so that a server is not asked the same again. */
-const MOST_REMEMBERED_ANSWERS = 100_000;
+const MAX_REMEMBERED_ANSWERS = 100_000;
 
 export interface ChangeCause {
   /** The first field that differs. */
@@ -87,7 +88,7 @@ export class Diff {
   };
   private readonly causes = new Map<string, ChangeCause>();
   private readonly changes = new Map<string, Omit<Change, 'cause'> & { readonly cause: ChangeCause }>();
-  private readonly remembered = new Memo<Promise<Comparison | undefined>>(MOST_REMEMBERED_ANSWERS);
+  private readonly remembered = new Memo<Promise<Comparison | undefined>>(MAX_REMEMBERED_ANSWERS);
   private readonly isOffline: boolean;
   private readonly ignored: ReadonlySet<string> | undefined;
 
@@ -178,7 +179,7 @@ export class Diff {
 
   private record({ method, target, host }: LoggedRequest, comparison: Comparison): void {
     const { field, old, new: now } = comparison;
-    const rule = this.causes.size < MOST_CAUSES ? comparison.rule : undefined;
+    const rule = this.causes.size < MAX_CAUSES ? comparison.rule : undefined;
     const summary = summarize(comparison);
     const causeKey = rule ? `${rule.file}:${rule.line}:${rule.name}` : summary;
     const cause = this.causes.get(causeKey) ?? { field, rule: rule ?? null, summary, count: 0 };
@@ -192,8 +193,8 @@ export class Diff {
   }
 
   private addChange(key: string, cause: ChangeCause): void {
-    if (this.changes.size >= MOST_CHANGES) {
-      const rarest = [...this.changes].sort((a, b) => a[1].count - b[1].count).slice(0, MOST_CHANGES / 2);
+    if (this.changes.size >= MAX_CHANGES) {
+      const rarest = [...this.changes].sort((a, b) => a[1].count - b[1].count).slice(0, MAX_CHANGES / 2);
       for (const [dropped] of rarest) this.changes.delete(dropped);
     }
     // Parsed anew, since a part of a line would keep the whole block of the log in memory.

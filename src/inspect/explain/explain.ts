@@ -13,14 +13,16 @@ import { type Block, type DispatcherConfig, type FarmConfig, FILTER_FIELDS, name
 import type { Place } from '../../config/diagnostics.ts';
 import { FilterSubject } from '../../farm/access/filter.ts';
 import { isVanityUrl, savedVanityUrls } from '../../farm/access/vanity.ts';
-import { defeatingParameter, judgeHeaders, withoutIgnoredParameters } from '../../farm/cacheable.ts';
+import { judgeHeaders } from '../../farm/cacheable.ts';
 import { CdnHeaders } from '../../farm/cdn-headers.ts';
 import type { FarmChoice } from '../../farm/choose.ts';
 import { decide } from '../../farm/decide.ts';
 import { isFlush, mayFlush } from '../../farm/flush.ts';
+import { defeatingParameter, withoutIgnoredParameters } from '../../farm/query.ts';
+import { mayKeepStatuses } from '../../farm/status-ttl.ts';
 import { bytesToText } from '../../http/escape.ts';
 import type { Request } from '../../http/message.ts';
-import { REASONS, type Reason } from '../../http/request-notes.ts';
+import { actionOf, causeOf, type Reason } from '../../http/reasons.ts';
 import { decompose } from '../../http/url.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
 import type { Destination } from '../../site/mapping.ts';
@@ -51,7 +53,7 @@ const NOTHING_YET = {
   cacheRule: null,
   cache: null,
 } as const;
-/** For the one entry that is looked up. */
+/** The memory of a store that looks up a single entry. */
 const LOOKUP_MEMORY_BYTES = 1024 * 1024;
 
 const lineOf = ({ file, line }: Place): SourceLine => ({ file, line });
@@ -122,7 +124,7 @@ function nearestAllow(
 }
 
 function describeCaching(reason: Reason): string {
-  const [kind, why = 'it is not in the cache yet'] = REASONS[reason].split(': ');
+  const [kind, why = 'it is not in the cache yet'] = [actionOf(reason), causeOf(reason)];
   if (kind === 'cached') return `It is served from the cache${reason === 'cached' ? '' : `, although ${why}`}.`;
   if (kind !== 'caching') return `A render answers it, and the answer is not cached: ${why}.`;
   return `A render answers it (${why}). The answer is then cached, unless its status is not 200 or its headers forbid that.`;
@@ -213,16 +215,16 @@ function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): 
     tags: packTags(onDisk?.cache.tags ?? []),
     isComposed: false,
   };
-  const isHit = REASONS[reason].startsWith('cached');
+  const isHit = actionOf(reason) === 'cached';
   const notes = [isVanity && ' It is a vanity URL.', isHit && isProtected && ' The auth checker is asked first.']
     .filter(Boolean)
     .join('');
   return {
     ...filtered,
-    cacheable: !REASONS[reason].startsWith('not cacheable'),
+    cacheable: actionOf(reason) !== 'not cacheable',
     cacheRule: caching.rule ? ruleOf(caching.rule) : null,
     cache: onDisk?.cache ?? null,
-    keptStatuses: objection || isProtected || farm.sessionManagement ? {} : Object.fromEntries(farm.cache.statusTtl),
+    keptStatuses: objection || !mayKeepStatuses(farm, isProtected) ? {} : Object.fromEntries(farm.cache.statusTtl),
     fillTarget: !objection && fillTarget !== request.url.target ? fillTarget : null,
     surrogateKeys:
       farm.cache.cdn.length > 0

@@ -70,7 +70,7 @@ function lintCaching(farm: FarmConfig, diagnostics: Diagnostics): void {
     diagnostics.note(
       'no-grace-period',
       at('gracePeriodSeconds'),
-      'each of a run of publishes has the site rendered again',
+      'without /gracePeriod, every publish in a burst makes AEM render the pages again',
       'Add /gracePeriod "2".',
     );
   if (!cache.serveStaleOnError)

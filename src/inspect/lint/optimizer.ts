@@ -29,7 +29,7 @@ function lintFarm(farm: FarmConfig, isCloud: boolean, diagnostics: Diagnostics):
     diagnostics.note(
       'no-grace-period',
       cache.places.gracePeriodSeconds ?? place,
-      'a grace period of 1 s covers few of a run of publishes',
+      'a grace period of 1 s is too short for a burst of publishes',
       'Set /gracePeriod "2".',
     );
   const open = [...DENIED_BY_DEFAULT, ...(isCloud ? [] : DENIED_ON_MANAGED_SERVICES)].filter(
@@ -39,7 +39,7 @@ function lintFarm(farm: FarmConfig, isCloud: boolean, diagnostics: Diagnostics):
     diagnostics.note(
       'default-deny-missing',
       place,
-      `the filter allows what the archetype's denies: ${open.join(', ')}`,
+      `the filter allows URLs that Adobe's default filter denies: ${open.join(', ')}`,
       "Include Adobe's filter rules, and keep its denies after your allows.",
     );
   for (const [field, url, code] of [

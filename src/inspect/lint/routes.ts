@@ -13,10 +13,10 @@ import { listedHosts, namesOfHost } from '../served-hosts.ts';
 import { allDirectives } from './validator.ts';
 
 /** Browsers give up after about as many. */
-const MOST_HOPS = 20;
-const MOST_STARTS = 20_000;
-const MOST_NAMED_HOSTS = 20;
-const MOST_MAP_VALUES = 5000;
+const MAX_HOPS = 20;
+const MAX_STARTS = 20_000;
+const MAX_NAMED_HOSTS = 20;
+const MAX_MAP_VALUES = 5000;
 
 export const FLUSH_PROBE = {
   url: '/dispatcher/invalidate.cache',
@@ -80,7 +80,7 @@ function findLoop(
     url = next.href.replace(/#.*/s, '');
     const isBack = urls.includes(url);
     urls.push(url);
-    if (isBack || urls.length > MOST_HOPS) return { urls, rule };
+    if (isBack || urls.length > MAX_HOPS) return { urls, rule };
   }
 }
 
@@ -94,19 +94,19 @@ export function lintRedirects(
   const responder = new OfflineResponder(configuration);
   const listed = new Set([...listedHosts(configuration), ...hostsInConditions(directives)]);
   const mapValues = mapTexts.flatMap((text) =>
-    [...text.matchAll(/^[^#\s]\S*[ \t]+(\S+)/gm)].slice(0, MOST_MAP_VALUES).map(([, value = '']) => value),
+    [...text.matchAll(/^[^#\s]\S*[ \t]+(\S+)/gm)].slice(0, MAX_MAP_VALUES).map(([, value = '']) => value),
   );
   const shared = ['/', ...targetsIn(directives), ...mapValues];
   const all = hosts?.virtual.length ? hosts.virtual : hosts ? [hosts.main] : [];
   const reported = new Set<string>();
   for (const host of all) {
     const own = directives.find(({ place }) => place === host.place)?.children ?? (host.place ? [] : directives);
-    const names = [namesOfHost(host)[0] ?? 'localhost', ...hostsInConditions(own).slice(0, MOST_NAMED_HOSTS)];
+    const names = [namesOfHost(host)[0] ?? 'localhost', ...hostsInConditions(own).slice(0, MAX_NAMED_HOSTS)];
     const paths = new Set(
       [...targetsIn(own), ...shared].map((target) => splitUrl(target).target).filter((path) => path.startsWith('/')),
     );
     for (const start of [...paths]
-      .slice(0, MOST_STARTS / all.length / names.length)
+      .slice(0, MAX_STARTS / all.length / names.length)
       .flatMap((path) => names.flatMap((name) => [`http://${name}${path}`, `https://${name}${path}`]))) {
       const loop = URL.canParse(start) ? findLoop(responder, start, listed) : undefined;
       const identity = loop && `${loop.rule.file}:${loop.rule.line}`;

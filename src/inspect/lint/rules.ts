@@ -14,7 +14,7 @@ import { canonicalize } from '../../http/url.ts';
 import type { Pattern } from '../../pattern/pattern.ts';
 
 /** Comparing rules pair by pair looks no further ahead than this. */
-const MOST_LATER_RULES = 500;
+const MAX_LATER_RULES = 500;
 
 const named = (rule: Block): string => rule.label || `the rule on line ${rule.place.line}`;
 
@@ -66,7 +66,7 @@ function findOverruled<Rule extends Block & { allow: boolean }>(
   diagnostics: Diagnostics,
 ): void {
   for (const [index, rule] of rules.entries()) {
-    const winner = rules.slice(index + 1, index + 1 + MOST_LATER_RULES).findLast((later) => overrules(later, rule));
+    const winner = rules.slice(index + 1, index + 1 + MAX_LATER_RULES).findLast((later) => overrules(later, rule));
     if (!winner) continue;
     const message = `${named(rule)} can never win: ${named(winner)} comes later and matches all that it does`;
     if (winner.allow === rule.allow) diagnostics.note('rule-never-wins', rule.place, message, 'Remove it.');

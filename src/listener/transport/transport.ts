@@ -63,7 +63,7 @@ export class Transport {
     this.stage = policy.expectsProxyHeader(this.peer, isSecure) ? 'proxy-header' : afterHeader;
   }
 
-  get speaksHttp(): boolean {
+  get isReadyForHttp(): boolean {
     return this.stage === 'http';
   }
 

@@ -2,10 +2,10 @@
 
 import type { Clock } from '../../base/clock.ts';
 import type { FromPermitPool, ToPermitPool } from './permit-messages.ts';
-import { type QueueHost, type QueueRefusal, type RenderLimits, RenderQueue } from './render-queue.ts';
+import { type QueueContext, type QueueRefusal, type RenderLimits, RenderQueue } from './render-queue.ts';
 
 /** One worker's queues, one for each server address. Farms and proxy rules that name the same server share one. */
-export class Admission implements QueueHost {
+export class Admission implements QueueContext {
   inFlight = 0;
   readonly queues = new Map<string, RenderQueue>();
 

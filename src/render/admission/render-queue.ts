@@ -4,9 +4,9 @@ import { TransientMap } from '../../base/transient-map.ts';
 import type { FromPermitPool, ToPermitPool } from './permit-messages.ts';
 
 /** For one render, in one worker. Beyond it a request is refused at once. */
-const MOST_WAITING = 4096;
+const MAX_WAITING = 4096;
 const SWEEP_EVERY_MS = 250;
-const MOST_OF_BUDGET = 0.75;
+const MAX_SHARE_PER_RENDER = 0.75;
 const PERMIT_TRANSFER_MS = 250;
 /** While others wait, a fill that nobody waits for is broken off once it has had no head for this long. */
 const UNWANTED_AFTER_MS = 5000;
@@ -17,7 +17,7 @@ export interface RenderLimits {
   readonly waitMs: number;
   readonly workers: number;
   /** How many may await a head from all renders together in this worker, given its file descriptors. */
-  readonly mostPerWorker: number;
+  readonly maxPerWorker: number;
 }
 
 /** What the queue needs to know of a request. */
@@ -32,7 +32,7 @@ export interface QueuedRequest {
 export interface Permit {
   /** The request's body has been sent in full. */
   uploaded(): void;
-  /** Both may be called more than once. */
+  /** Gives the permit back. This and `uploaded` are safe to call twice. */
   release(): void;
 }
 
@@ -44,15 +44,15 @@ export class RenderBusy extends Error {}
 export class Abandoned extends Error {}
 
 /** What the queues of one worker share. */
-export interface QueueHost {
+export interface QueueContext {
   readonly limits: RenderLimits;
   readonly clock: Clock;
   /** Requests that await a head from any render. */
   inFlight: number;
   send(message: ToPermitPool): void;
-  /** A request has ended while `mostPerWorker` held others back. */
+  /** A request has ended while `maxPerWorker` held others back. */
   onRoom(): void;
-  /** In every queue. */
+  /** Cancels the requests that nobody waits for, in all queues. */
   cancelUnwanted(): void;
   onRefusal(address: string, reason: QueueRefusal): void;
 }
@@ -69,19 +69,19 @@ export class RenderQueue {
   private serial = 0;
   private readonly waiting = new Set<Waiting>();
   /** Visitors set the pace of uploads, so these may hold only half the permits: slow ones must not shut out the rest. */
-  private readonly mostUploads: number;
+  private readonly maxUploads: number;
   private uploads = 0;
   private hasAsked = false;
-  private owesPermit = false;
+  private isReclaimed = false;
   private isSweeping = false;
 
   constructor(
     readonly address: string,
-    private readonly host: QueueHost,
+    private readonly context: QueueContext,
   ) {
-    const { limit, workers, mostPerWorker } = host.limits;
+    const { limit, workers, maxPerWorker } = context.limits;
     this.permits = limit === 0 ? Number.POSITIVE_INFINITY : 0;
-    this.mostUploads = Math.ceil((limit === 0 ? mostPerWorker : limit / workers) / 2);
+    this.maxUploads = Math.ceil((limit === 0 ? maxPerWorker : limit / workers) / 2);
   }
 
   get length(): number {
@@ -90,7 +90,7 @@ export class RenderQueue {
 
   /** Whether a request would have to wait behind others. */
   get isBusy(): boolean {
-    return this.waiting.size > 0 || this.active.size >= (this.host.limits.limit || Number.POSITIVE_INFINITY);
+    return this.waiting.size > 0 || this.active.size >= (this.context.limits.limit || Number.POSITIVE_INFINITY);
   }
 
   /** Rejects with `RenderBusy` or `Abandoned`. */
@@ -101,13 +101,13 @@ export class RenderQueue {
   }
 
   receive(message: FromPermitPool): void {
-    if (message.type === 'reclaim') this.owesPermit = true;
+    if (message.type === 'reclaim') this.isReclaimed = true;
     else {
       this.hasAsked = false;
       this.permits += message.count;
     }
     this.advance();
-    this.repay();
+    this.returnSparePermits();
     this.sweepLater();
   }
 
@@ -119,37 +119,37 @@ export class RenderQueue {
     }
     if (this.waiting.size === 0 || this.active.size < this.permits || this.hasAsked) return;
     this.hasAsked = true;
-    this.host.send({ type: 'need', address: this.address });
+    this.context.send({ type: 'need', address: this.address });
   }
 
   cancelUnwanted(): void {
-    const overdue = this.host.clock.monotonic() - UNWANTED_AFTER_MS;
+    const overdue = this.context.clock.monotonic() - UNWANTED_AFTER_MS;
     for (const { demand } of [...this.waiting, ...this.active.values().filter(({ since }) => since <= overdue)]) {
       if (demand.isWanted?.() === false) demand.abort?.cancel();
     }
   }
 
   private hasRoom(): boolean {
-    const { inFlight, limits } = this.host;
+    const { inFlight, limits } = this.context;
     // One render that hangs must leave descriptors for the others.
     return (
-      this.active.size < Math.min(this.permits, MOST_OF_BUDGET * limits.mostPerWorker) &&
-      inFlight < limits.mostPerWorker
+      this.active.size < Math.min(this.permits, MAX_SHARE_PER_RENDER * limits.maxPerWorker) &&
+      inFlight < limits.maxPerWorker
     );
   }
 
   private admitsKindOf({ body }: QueuedRequest): boolean {
-    return !body?.isArriving || this.uploads < this.mostUploads;
+    return !body?.isArriving || this.uploads < this.maxUploads;
   }
 
   private enqueue(demand: QueuedRequest, resolve: (permit: Permit) => void, reject: (error: Error) => void): void {
-    const { clock, limits } = this.host;
+    const { clock, limits } = this.context;
     const refuse = (reason: QueueRefusal): void => {
-      this.host.onRefusal(this.address, reason);
+      this.context.onRefusal(this.address, reason);
       reject(new RenderBusy(`${this.address} is at --render-limit`));
     };
     if (demand.abort?.isCancelled) reject(new Abandoned());
-    else if (this.waiting.size >= MOST_WAITING) refuse('full');
+    else if (this.waiting.size >= MAX_WAITING) refuse('full');
     else {
       const leaving = (then: () => void) => (): void => {
         this.waiting.delete(entry);
@@ -172,12 +172,12 @@ export class RenderQueue {
   }
 
   private start(demand: QueuedRequest): Permit {
-    const { host } = this;
-    const entry = { demand, since: host.clock.monotonic() };
+    const { context } = this;
+    const entry = { demand, since: context.clock.monotonic() };
     let isUploading = demand.body?.isArriving ?? false;
     const id = ++this.serial;
     this.active.set(id, entry);
-    host.inFlight++;
+    context.inFlight++;
     this.uploads += Number(isUploading);
     const endUpload = (): void => {
       this.uploads -= Number(isUploading);
@@ -190,32 +190,32 @@ export class RenderQueue {
       },
       release: () => {
         if (!this.active.delete(id)) return;
-        const wasFull = host.inFlight-- >= host.limits.mostPerWorker;
+        const wasFull = context.inFlight-- >= context.limits.maxPerWorker;
         endUpload();
-        this.repay();
-        if (wasFull) host.onRoom();
+        this.returnSparePermits();
+        if (wasFull) context.onRoom();
         else this.advance();
       },
     };
   }
 
-  private repay(): void {
+  private returnSparePermits(): void {
     const count = this.permits - this.active.size;
-    if (!this.owesPermit || count <= 0) return;
-    this.owesPermit = false;
+    if (!this.isReclaimed || count <= 0) return;
+    this.isReclaimed = false;
     this.permits -= count;
-    this.host.send({ type: 'return', address: this.address, count });
+    this.context.send({ type: 'return', address: this.address, count });
   }
 
   /** Without this, fills that a stuck render never answers would hold their permits long after it has recovered. */
   private sweepLater(): void {
-    if (this.isSweeping || (this.waiting.size === 0 && !this.owesPermit)) return;
+    if (this.isSweeping || (this.waiting.size === 0 && !this.isReclaimed)) return;
     this.isSweeping = true;
-    this.host.clock.after(SWEEP_EVERY_MS, () => {
+    this.context.clock.after(SWEEP_EVERY_MS, () => {
       this.isSweeping = false;
-      const { inFlight, limits } = this.host;
-      if (this.waiting.size > 0 && inFlight >= limits.mostPerWorker) this.host.cancelUnwanted();
-      else if (this.waiting.size > 0 || this.owesPermit) this.cancelUnwanted();
+      const { inFlight, limits } = this.context;
+      if (this.waiting.size > 0 && inFlight >= limits.maxPerWorker) this.context.cancelUnwanted();
+      else if (this.waiting.size > 0 || this.isReclaimed) this.cancelUnwanted();
       // A body may have finished arriving while its request waited.
       this.advance();
       this.sweepLater();

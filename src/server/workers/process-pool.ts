@@ -15,7 +15,7 @@ import type { SharedState, WorkerPool } from './worker-pool.ts';
 
 const PING_EVERY_MS = 1000;
 /** A worker that misses this many is stuck, and the visitors who wait for its fills would be stuck with it. */
-const MOST_MISSED_PINGS = 30;
+const MAX_MISSED_PINGS = 30;
 /** The pause before trying again when a worker did not even start. */
 const RESPAWN_PAUSE_MS = 1000;
 const EXIT_MARGIN_MS = 2000;
@@ -187,7 +187,7 @@ export class ProcessPool implements WorkerPool {
 
   private ping(): void {
     for (const [worker, state] of this.workers) {
-      if (state.missedPings++ >= MOST_MISSED_PINGS) worker.kill();
+      if (state.missedPings++ >= MAX_MISSED_PINGS) worker.kill();
       else {
         void worker.ready
           .then(() => worker.call({ name: 'ping' }))

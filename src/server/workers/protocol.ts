@@ -1,7 +1,7 @@
 // The messages between the primary and a worker process.
 
 import type { FromCoordinator, ToCoordinator } from '../../cache/messages.ts';
-import type { Origin } from '../../load/load.ts';
+import type { ConfigSource } from '../../load/load.ts';
 import type { TailFilter } from '../../observe/tail.ts';
 import type { Report } from '../../observe/worker-stats.ts';
 import type { FromPermitPool, ToPermitPool } from '../../render/admission/permit-messages.ts';
@@ -13,7 +13,7 @@ export const WORKER_MARK = 'DISPATCHD_IS_WORKER';
 
 /** A deployment as it crosses to a worker, which compiles the configuration again. */
 export interface DeploymentData {
-  readonly origin: Origin;
+  readonly origin: ConfigSource;
   readonly certificates: Certificates;
 }
 

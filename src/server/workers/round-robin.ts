@@ -2,7 +2,7 @@ import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import { UNDELIVERED, type WorkerHandle } from './worker-handle.ts';
 
 /** A connection that kills the worker it is given to must not be given to each in turn. */
-const MOST_DELIVERIES = 2;
+const MAX_DELIVERIES = 2;
 
 interface Pending {
   readonly handle: TcpHandle;
@@ -62,7 +62,7 @@ export class RoundRobin {
       this.pending.delete(connection);
       this.free.delete(worker);
       void worker.call({ name: 'accept', isSecure: connection.isSecure }, connection.handle).then((result) => {
-        if (result === UNDELIVERED && ++connection.deliveries < MOST_DELIVERIES) this.pending.add(connection);
+        if (result === UNDELIVERED && ++connection.deliveries < MAX_DELIVERIES) this.pending.add(connection);
         else connection.handle.close();
         if (this.workers.has(worker)) this.free.add(worker);
         this.distribute();

@@ -48,7 +48,7 @@ export function networkOf(
 /** One configuration at work in one worker. A reload builds another, and swaps it in. */
 export class Runtime {
   readonly handler: Handler;
-  readonly mostUrlBytes: number;
+  readonly maxUrlBytes: number;
   readonly farms: readonly Farm[];
   private readonly proxies: Proxies;
   readonly policy: ConnectionPolicy;
@@ -64,7 +64,7 @@ export class Runtime {
       configuration.dispatchers.map((config) => [config, new Dispatcher(config, services, network)]),
     );
     this.farms = [...dispatchers.values()].flatMap((dispatcher) => [...dispatcher.farms.values()]);
-    this.mostUrlBytes = configuration.site?.mostUrlBytes ?? MAX_URL_BYTES;
+    this.maxUrlBytes = configuration.site?.maxUrlBytes ?? MAX_URL_BYTES;
     this.proxies = new Proxies(network, services.notify);
     const extraPorts = [...settings.listen.slice(1), ...settings.tlsListen.slice(1)].map(({ port }) => port);
     this.policy = new ConnectionPolicy(configuration.site?.hosts, certificates, settings, extraPorts);

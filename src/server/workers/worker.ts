@@ -69,7 +69,7 @@ export class Worker {
       limit: settings.renderLimit,
       waitMs: settings.renderWaitMs,
       workers,
-      mostPerWorker: budget.renderRequests,
+      maxPerWorker: budget.renderRequests,
     };
     this.stats = settings.admin && new WorkerStats();
     this.cache = new Cache({
@@ -102,7 +102,7 @@ export class Worker {
       this.stats?.request(event);
       this.tail?.add(event, clock.now());
     });
-    this.frontend.mostUrlBytes = this.runtime.mostUrlBytes;
+    this.frontend.maxUrlBytes = this.runtime.maxUrlBytes;
     const share = Math.max(1, Math.floor((settings.maxConnections ?? Number.POSITIVE_INFINITY) / workers));
     this.listener = new Listener({
       frontend: this.frontend,
@@ -128,7 +128,7 @@ export class Worker {
     this.runtime.retire();
     this.runtime = next;
     this.frontend.handler = next.handler;
-    this.frontend.mostUrlBytes = next.mostUrlBytes;
+    this.frontend.maxUrlBytes = next.maxUrlBytes;
     this.listener.policy = next.policy;
     this.cache.forgetUncacheable();
   }

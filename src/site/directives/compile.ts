@@ -72,7 +72,7 @@ export interface SiteConfig {
   readonly hosts: Hosts;
   readonly options: ModuleOptions;
   /** The longest URL that any of the hosts takes. */
-  readonly mostUrlBytes: number;
+  readonly maxUrlBytes: number;
   readonly managedMaps: ManagedMapSources;
 }
 
@@ -185,6 +185,6 @@ export function compileSite(inputs: Omit<Inputs, 'isVariableRead'>): SiteConfig 
     diagnostics.error('no-directives', startOf(httpd.entry), 'this configuration says nothing');
   const scopes = [main, ...virtual.map(({ scope }) => scope)];
   for (const use of compiler.rewriteUses) reportUnfinishedRewrite(use, scopes);
-  const mostUrlBytes = Math.max(MAX_URL_BYTES, ...scopes.map((scope) => scope.get(LINE_LIMIT)));
-  return { hosts, options: moduleOptions(main), mostUrlBytes, managedMaps: inputs.managedMaps };
+  const maxUrlBytes = Math.max(MAX_URL_BYTES, ...scopes.map((scope) => scope.get(LINE_LIMIT)));
+  return { hosts, options: moduleOptions(main), maxUrlBytes, managedMaps: inputs.managedMaps };
 }

@@ -51,9 +51,8 @@ export interface DirectiveUse {
 /** Reads a directive into its scope. Throws `DirectiveError` or `PatternError`. */
 export type Reader = (use: DirectiveUse) => void;
 
-/** One Apache module: its name, and its directives as they are spelled. */
+/** One Apache module's directives, as they are spelled. For `<IfModule>`, its name belongs in `config/httpd/conditions.ts`. */
 export interface Module {
-  readonly name: string;
   readonly directives: Readonly<Record<string, Reader>>;
 }
 
@@ -62,9 +61,9 @@ export class DirectiveError extends Error {}
 /** Where an access rule stands that cannot be honoured. No later section opens it again. */
 export const CLOSED = setting<Place | undefined>(undefined);
 
-export function failClosed({ scope, place, inputs }: DirectiveUse, what: string): void {
+export function failClosed({ scope, place, inputs }: DirectiveUse, what: string, does = 'restricts access'): void {
   scope.set(CLOSED, place);
-  const message = `${what} restricts access and is not supported, so every request in its scope is answered with 403`;
+  const message = `${what} ${does} and is not supported, so every request in its scope is answered with 403`;
   inputs.diagnostics.warning(
     'access-unsupported',
     place,

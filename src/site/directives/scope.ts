@@ -5,16 +5,17 @@
  * one's.
  */
 export interface Setting<T> {
-  readonly slot: number;
+  readonly index: number;
   readonly initial: T;
   merge(outer: T, inner: T): T;
 }
 
+/** Every setting that the modules declare. It is complete once they are imported, and never changes after that. */
 const settings: Setting<unknown>[] = [];
 
 /** By default the inner value replaces the outer one. */
 export function setting<T>(initial: T, merge: (outer: T, inner: T) => T = (_, inner) => inner): Setting<T> {
-  const made = { slot: settings.length, initial, merge };
+  const made = { index: settings.length, initial, merge };
   settings.push(made);
   return made;
 }
@@ -28,7 +29,7 @@ export function tableSetting<Key, Value>(): Setting<ReadonlyMap<Key, Value>> {
 }
 
 /** Visitors choose which sections apply together, so only so many combinations are kept. */
-const MOST_KEPT_MERGES = 4096;
+const MAX_KEPT_MERGES = 4096;
 
 /** The settings of one section, or of several merged. It does not change once the configuration is compiled. */
 export class Scope {
@@ -36,21 +37,21 @@ export class Scope {
 
   constructor(
     private readonly values: unknown[] = [],
-    private readonly budget = { left: MOST_KEPT_MERGES },
+    private readonly budget = { left: MAX_KEPT_MERGES },
   ) {}
 
-  get<T>({ slot, initial }: Setting<T>): T {
-    // Only `set` and `merge` fill a slot, each with the type of that slot's setting.
-    return (this.values[slot] as T | undefined) ?? initial;
+  get<T>({ index, initial }: Setting<T>): T {
+    // Only `set` and `merge` write to `values`, each with the type of the setting at that index.
+    return (this.values[index] as T | undefined) ?? initial;
   }
 
-  set<T>({ slot }: Setting<T>, value: T): void {
-    this.values[slot] = value;
+  set<T>({ index }: Setting<T>, value: T): void {
+    this.values[index] = value;
   }
 
   /** Returns this scope's own value, which is made on first use. The caller may add to it in place. */
   own<T>(key: Setting<T>, make: () => T): T {
-    if (this.values[key.slot] === undefined) this.set(key, make());
+    if (this.values[key.index] === undefined) this.set(key, make());
     return this.get(key);
   }
 
@@ -66,19 +67,19 @@ export class Scope {
 
   /** Merges `inner` into this scope in place, leaving one setting out. */
   absorb(inner: Scope, except: Setting<unknown>): void {
-    for (const { slot } of settings) if (slot !== except.slot) this.values[slot] = this.joined(slot, inner);
+    for (const { index } of settings) if (index !== except.index) this.values[index] = this.joined(index, inner);
   }
 
-  private joined(slot: number, inner: Scope): unknown {
-    const [ours, theirs] = [this.values[slot], inner.values[slot]];
-    return ours === undefined || theirs === undefined ? (theirs ?? ours) : settings[slot]?.merge(ours, theirs);
+  private joined(index: number, inner: Scope): unknown {
+    const [ours, theirs] = [this.values[index], inner.values[index]];
+    return ours === undefined || theirs === undefined ? (theirs ?? ours) : settings[index]?.merge(ours, theirs);
   }
 
   /** This scope with `inner` laid over it. */
   with(inner: Scope): Scope {
     const known = this.merges.get(inner);
     if (known) return known;
-    const values = settings.map(({ slot }) => this.joined(slot, inner));
+    const values = settings.map(({ index }) => this.joined(index, inner));
     const merged = new Scope(values, this.budget);
     if (this.budget.left-- > 0) this.merges.set(inner, merged);
     return merged;

@@ -105,7 +105,7 @@ const SECTIONS =
 export function reportUnknownSection(use: DirectiveUse): void {
   const similar = nearestName(use.name, SECTIONS);
   if (!similar || distance(use.name.toLowerCase(), similar.toLowerCase()) > 2) {
-    failClosed(use, `What stands in <${use.name}> may be something that`);
+    failClosed(use, `<${use.name}>`, 'may hold access rules');
     return;
   }
   use.scope.set(CLOSED, use.place);

@@ -1,4 +1,4 @@
-import { intern } from '../../base/memo.ts';
+import { intern } from '../../base/strings.ts';
 
 /** A request's variables, by lower-case name. There are few, so a list is quicker to make and search than a map. */
 export class Environment {

@@ -1,7 +1,8 @@
 // The variables, functions and operators of httpd's expression language.
 
 import { createHash } from 'node:crypto';
-import { intern, memoize } from '../../base/memo.ts';
+import { memoize } from '../../base/memo.ts';
+import { intern } from '../../base/strings.ts';
 import type { VariableValues } from '../../config/variables.ts';
 import { type AddressTest, addressRanges } from '../../http/address.ts';
 import { compileWildcard } from '../../pattern/glob.ts';

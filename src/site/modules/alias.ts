@@ -105,7 +105,6 @@ function aliasReader(isRegex: boolean, isScript: boolean): Reader {
 }
 
 export const alias: Module = {
-  name: 'mod_alias',
   directives: {
     Redirect: redirectReader(false, 302),
     RedirectMatch: redirectReader(true, 302),

@@ -1,8 +1,8 @@
 // The directives of httpd's core, such as `ServerName`, `ErrorDocument` and the limits on requests.
 
 import { join } from 'node:path';
-import { intern } from '../../base/memo.ts';
 import type { Level } from '../../base/notify.ts';
+import { intern } from '../../base/strings.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
 import { type Reply, textReply } from '../../http/message.ts';
@@ -148,7 +148,6 @@ function readLogLevel(use: DirectiveUse): void {
 }
 
 export const core: Module = {
-  name: 'core',
   directives: {
     ServerName: single(SERVER_NAME, readServerName),
     ServerAlias(use) {

@@ -35,7 +35,7 @@ const AUTHORITIES = setting<string | undefined>(undefined);
 const CLIENT_CERTIFICATE = setting<string | undefined>(undefined);
 const CHECKS_NAME = setting(true);
 
-const MOST_CARRIED_WORDS = 16;
+const MAX_CARRIED_WORDS = 16;
 
 /** `0`, `1`, or ranges such as `400-404,501`. */
 function readPassError(word: string): (status: number) => boolean {
@@ -47,7 +47,6 @@ function readPassError(word: string): (status: number) => boolean {
 }
 
 export const dispatcher: Module = {
-  name: 'Dispatcher',
   directives: {
     DispatcherConfig: (use) => use.scope.set(CONFIG, use.inputs.dispatchers.get(pathOf(onlyWord(use), use))),
     DispatcherUseProcessedURL: onOff(USES_PROCESSED_URL),
@@ -135,7 +134,7 @@ function respell({ request, firstUri, server }: Exchange, uri: string): string {
   const carried = [...spellings.keys()]
     .filter((word) => word !== spellings.get(word))
     .sort((a, b) => b.length - a.length)
-    .slice(0, MOST_CARRIED_WORDS);
+    .slice(0, MAX_CARRIED_WORDS);
   const respellWord = (word: string): string => {
     const known = spellings.get(word);
     const part = known === undefined ? carried.find((each) => each.length > 1 && word.includes(each)) : undefined;

@@ -7,7 +7,6 @@ import { processVariable } from '../expression/variables.ts';
 const VALUES = tableSetting<string, string | undefined>();
 
 export const env: Module = {
-  name: 'mod_env',
   directives: {
     SetEnv(use) {
       const [name = '', value = ''] = wordsOf(use, 1, 2);

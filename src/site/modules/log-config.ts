@@ -49,7 +49,6 @@ export function logTarget(word: string, use: DirectiveUse): string | undefined {
 }
 
 export const logConfig: Module = {
-  name: 'mod_log_config',
   directives: {
     LogFormat(use) {
       const [format = '', name = ''] = wordsOf(use, 1, 2);

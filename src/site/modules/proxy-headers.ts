@@ -41,7 +41,6 @@ function reversalReader(list: Setting<readonly Reversal[]>): Reader {
 }
 
 export const proxyHeaders: Module = {
-  name: 'mod_proxy',
   directives: {
     ProxyPassReverse(use) {
       const [to = '', from = '', keyword] = localAndRest(use);

@@ -125,7 +125,6 @@ function remoteReader(isRegex: boolean): Reader {
 }
 
 export const proxy: Module = {
-  name: 'mod_proxy',
   directives: {
     ProxyPass: passReader(false),
     ProxyPassMatch: passReader(true),

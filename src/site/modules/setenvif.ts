@@ -1,4 +1,4 @@
-import { intern } from '../../base/memo.ts';
+import { intern } from '../../base/strings.ts';
 import { type Captures, expandCaptures } from '../../pattern/pcre.ts';
 import { compileRegex, type DirectiveUse, type Module, type Reader, someWords } from '../directives/module.ts';
 import { listSetting } from '../directives/scope.ts';
@@ -78,7 +78,6 @@ function matchReader(caseless: boolean, fixedAttribute?: string): Reader {
 }
 
 export const setenvif: Module = {
-  name: 'mod_setenvif',
   directives: {
     SetEnvIf: matchReader(false),
     SetEnvIfNoCase: matchReader(true),

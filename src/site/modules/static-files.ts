@@ -21,7 +21,6 @@ const SENDS_ETAG = setting(true);
 export const SUPPLIED_FILES = tableSetting<string, Buffer>();
 
 export const staticFiles: Module = {
-  name: 'mod_dir and static files',
   directives: {
     DirectoryIndex(use) {
       use.scope.own(INDEXES, () => []);

@@ -10,7 +10,7 @@ import type { RewriteCondition, RewriteRule } from './syntax.ts';
 import { expand, type Matching, type Template } from './template.ts';
 
 /** `[N]` may loop; httpd allows 10,000 rounds, which one visitor could spend on every request. */
-const MOST_ROUNDS = 1000;
+const MAX_ROUNDS = 1000;
 const LONGEST_RESULT = 16 * 1024;
 
 /** What a list of rules made of a request. The result is in `exchange.filename` and `exchange.query`. */
@@ -34,7 +34,7 @@ const ruleIndexOf = memoizePerObject(
 );
 
 function passedOver({ place }: RewriteRule, { place: at }: RewriteCondition): Step {
-  const text = `its pattern matches, but the condition on line ${at.line} fails: ${textToBytes(at.text.trim())}`;
+  const text = `the RewriteRule matches, but its condition on line ${at.line} fails: ${textToBytes(at.text.trim())}`;
   return { kind: 'rewrite', text, place, isPassedOver: true };
 }
 
@@ -172,8 +172,7 @@ export function applyRules(
     });
     exchange.rewritingEnded ||= flags.has('end');
     if (flags.has('l') || flags.has('pt') || flags.has('p') || flags.has('end')) break;
-    if (flags.has('n') && ++rounds >= Math.min(Number(flags.get('n')?.[0]) || MOST_ROUNDS, MOST_ROUNDS))
-      return stop(500);
+    if (flags.has('n') && ++rounds >= Math.min(Number(flags.get('n')?.[0]) || MAX_ROUNDS, MAX_ROUNDS)) return stop(500);
     next = flags.has('n') ? 0 : position + 1 + Number(flags.get('s')?.[0] ?? 0);
     subject = subjectNow();
     candidates = index.candidates(subject);

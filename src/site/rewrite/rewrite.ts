@@ -56,7 +56,6 @@ export function ruleSetOf({ scope, section }: Pick<DirectiveUse, 'scope' | 'sect
 const readEngine: Reader = onOff(ENGINE);
 
 export const rewrite: Module = {
-  name: 'mod_rewrite',
   directives: {
     RewriteEngine(use) {
       ruleSetOf(use);

@@ -1,8 +1,8 @@
 import { readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { CacheClock } from '../../../src/cache/cache-clock.ts';
+import { FlushMatcher } from '../../../src/cache/flush/matcher.ts';
 import { planFlush } from '../../../src/cache/flush/plan.ts';
-import { FlushScope } from '../../../src/cache/flush/scope.ts';
 import { pruneTags, tagFolder } from '../../../src/cache/flush/tags.ts';
 import { RECHECK_MS } from '../../../src/cache/layout/disk.ts';
 import { slotFor } from '../../../src/cache/layout/slot.ts';
@@ -168,6 +168,6 @@ test('a page that is looked at in the middle of a flush of its tag is stale afte
   await it.flush('/parts/menu');
   expect(reason()).toBe('cached');
   const plan = planFlush(cache, { action: 'Activate', handle: '/parts/menu', resourceOnly: false }, [], [cache]);
-  store.flushed([new FlushScope(plan)], it.clock.now());
+  store.flushed([new FlushMatcher(plan)], it.clock.now());
   expect(reason()).toBe('tag');
 });

@@ -43,7 +43,6 @@ function modeReader(meanings: Record<string, HostRule['says']>): Reader {
 }
 
 export const accessCompat: Module = {
-  name: 'mod_access_compat',
   directives: {
     Order: modeReader({ 'deny,allow': 'deny-first', 'allow,deny': 'allow-first', 'mutual-failure': 'allow-first' }),
     Allow: hostReader('allow'),

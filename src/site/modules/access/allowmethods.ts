@@ -18,7 +18,6 @@ export function methodTest(methods: readonly string[]): (method: string) => bool
 }
 
 export const allowMethods: Module = {
-  name: 'mod_allowmethods',
   directives: {
     AllowMethods(use) {
       const words = someWords(use);

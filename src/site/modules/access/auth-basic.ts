@@ -20,7 +20,6 @@ const USERS = setting<ReturnType<typeof liveTable> | undefined>(undefined);
 const LONGEST_CREDENTIALS = 512;
 
 export const authBasic: Module = {
-  name: 'mod_auth_basic, mod_authn_file',
   directives: {
     AuthType(use) {
       const type = onlyWord(use).toLowerCase();

@@ -135,7 +135,6 @@ export function readRequireGroup(use: DirectiveUse, readInto: (scope: Scope) => 
 }
 
 export const authz: Module = {
-  name: 'mod_authz_core, _host, _user, _groupfile',
   directives: {
     Require(use) {
       const negated = someWords(use)[0]?.toLowerCase() === 'not';

@@ -37,7 +37,6 @@ function proxyReader(isInternal: boolean, addresses: (use: DirectiveUse) => read
 }
 
 export const remoteip: Module = {
-  name: 'mod_remoteip',
   directives: {
     RemoteIPHeader: single(HEADER, (word) => word),
     RemoteIPInternalProxy: proxyReader(true, someWords),

@@ -81,7 +81,6 @@ function readCiphers(use: DirectiveUse): void {
 }
 
 export const ssl: Module = {
-  name: 'mod_ssl',
   directives: {
     SSLEngine: onOff(IS_SECURE),
     SSLCertificateFile: single(CERTIFICATE, readPem),

@@ -41,7 +41,6 @@ function readLifetime(text: string): Lifetime {
 }
 
 export const expires: Module = {
-  name: 'mod_expires',
   directives: {
     ExpiresActive: onOff(ACTIVE),
     ExpiresDefault: single(DEFAULT, readLifetime),

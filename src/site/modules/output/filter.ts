@@ -1,5 +1,6 @@
 // Which output filters apply to an answer: by section, extension, type, or a chain of mod_filter.
-import { intern, memoizePerObject } from '../../../base/memo.ts';
+import { memoizePerObject } from '../../../base/memo.ts';
+import { intern } from '../../../base/strings.ts';
 import { mediaType } from '../../../http/headers.ts';
 import type { Reply } from '../../../http/message.ts';
 import {
@@ -39,7 +40,6 @@ function readFilters(word: string, use: DirectiveUse): string[] {
 }
 
 export const filter: Module = {
-  name: 'mod_filter',
   directives: {
     SetOutputFilter: single(FILTERS, readFilters),
     AddOutputFilter(use) {

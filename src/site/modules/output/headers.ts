@@ -137,7 +137,6 @@ function readHeader(
 }
 
 export const headers: Module = {
-  name: 'mod_headers',
   directives: {
     Header(use) {
       const when = /^(?:always|onsuccess)$/.exec(use.words[0]?.toLowerCase() ?? '')?.[0];

@@ -48,7 +48,6 @@ function onlyOff(consequence: string): Reader {
 }
 
 export const include: Module = {
-  name: 'mod_include',
   directives: {
     SSIErrorMsg: single(ERROR_MESSAGE, (word) => word),
     SSIUndefinedEcho: single(UNDEFINED_ECHO, (word) => word),

@@ -19,7 +19,6 @@ export function remover<Value>(table: Setting<ReadonlyMap<string, Value | undefi
 }
 
 export const mime: Module = {
-  name: 'mod_mime',
   directives: {
     AddType(use) {
       const [type, ...extensions] = someWords(use, 2);

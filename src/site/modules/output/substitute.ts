@@ -46,7 +46,6 @@ function readSubstitution(use: DirectiveUse): void {
 }
 
 export const substitute: Module = {
-  name: 'mod_substitute',
   directives: {
     Substitute: readSubstitution,
     SubstituteInheritBefore: onOff(INHERITS_BEFORE),

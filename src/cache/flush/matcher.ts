@@ -14,7 +14,7 @@ export interface FillDependencies {
 }
 
 /** Answers which files a plan concerns. */
-export class FlushScope {
+export class FlushMatcher {
   private readonly named: ReadonlySet<string>;
   private readonly stemPrefixes: readonly string[];
 
@@ -30,11 +30,11 @@ export class FlushScope {
 
   /** Whether the file is beside or below the handle. */
   covers(file: string): boolean {
-    const { stems, trees } = this.plan;
+    const { stems, folders } = this.plan;
     return (
       stems.includes(file) ||
       this.stemPrefixes.some((prefix) => file.startsWith(prefix)) ||
-      trees.some((tree) => isWithin(tree, file))
+      folders.some((folder) => isWithin(folder, file))
     );
   }
 
@@ -51,12 +51,12 @@ export class FlushScope {
 
 /** The strongest of what several flushes mean for a fill. */
 export function overtaking(
-  scopes: readonly FlushScope[],
+  matchers: readonly FlushMatcher[],
   dependencies: FillDependencies,
 ): 'deleted' | 'statfile' | undefined {
   let found: 'statfile' | undefined;
-  for (const scope of scopes) {
-    const how = scope.overtakes(dependencies);
+  for (const matcher of matchers) {
+    const how = matcher.overtakes(dependencies);
     if (how === 'deleted') return how;
     found ??= how;
   }
