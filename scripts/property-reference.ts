@@ -33,6 +33,7 @@ export function propertyReference(): string {
   return `# Properties of dispatcher.any
 
 Made from \`src/config/any/schema.ts\` by \`npm run docs\`. [Configuration](configuration.md) has the syntax.
+"Ours" marks a property that only dispatchd knows; put it in [the overlay](beyond-dispatcher.md#the-overlay).
 Outside \`/filter\`, each item of a list of rules is \`/label { /type "allow" /glob "pattern" }\`, or \`"deny"\`.
 ${tables('The top level', '', anyFile.inner ?? [])}`;
 }

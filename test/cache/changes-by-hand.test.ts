@@ -1,9 +1,10 @@
 // What an operator does to the docroot while an answer is on its way, or is held only in memory.
+
 import { once } from 'node:events';
-import { openSync, rmSync, utimesSync } from 'node:fs';
+import { openSync, rmSync, statSync, utimesSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { OpenFile } from '../../src/http/open-file.ts';
-import { folderWith } from '../support/files.ts';
+import { folderWith, writeFiles } from '../support/files.ts';
 import { scene } from '../support/scene.ts';
 
 async function flushedOnce(options = {}) {
@@ -48,4 +49,32 @@ test('rm -rf ends a kept 404', async () => {
 test('a file that is shorter than its body fails its stream', async () => {
   const stream = new OpenFile(openSync(`${folderWith({ a: 'short' })}/a`, 'r')).stream(0, 100).resume();
   await expect(once(stream, 'end')).rejects.toThrow('cut short');
+});
+
+test('a file with no sidecar is served; one whose sidecar is foreign or does not fit is a miss', async () => {
+  const it = await scene();
+  await it.get('/edited.css');
+  await it.restart(() => {
+    const { mtimeMs } = statSync(`${it.docroot}/edited.css`);
+    writeFiles(it.docroot, {
+      'bare.css': 'bare',
+      'foreign.css': 'x',
+      'foreign.css.h': 'Content-Type: text/css',
+      'edited.css': '/edited.css v9',
+    });
+    utimesSync(`${it.docroot}/edited.css`, mtimeMs / 1000, mtimeMs / 1000);
+  });
+  expect(await it.get('/bare.css')).toMatchObject({ text: 'bare', headers: { 'content-type': 'text/css' } });
+  expect(await it.infos('/foreign.css', '/edited.css', '/foreign.css')).toEqual(['caching', 'caching', 'cached']);
+});
+
+test('`rm -rf` and `touch .stat` by hand are noticed within a second', async () => {
+  const it = await scene();
+  await it.infos('/a.html', '/a.html', '/b/c.css', '/b/c.css');
+  rmSync(`${it.docroot}/b`, { recursive: true });
+  writeFileSync(`${it.docroot}/.stat`, '');
+  // Equal times count as stale.
+  utimesSync(`${it.docroot}/.stat`, it.clock.now() / 1000, it.clock.now() / 1000);
+  it.clock.advance(999);
+  expect(await it.infos('/a.html', '/b/c.css')).toEqual(['caching: stat file is more recent', 'caching']);
 });

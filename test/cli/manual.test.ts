@@ -5,12 +5,22 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, test } from 'vitest';
 import { commandReference } from '../../scripts/command-reference.ts';
+import { REASONS } from '../../src/http/reasons.ts';
 import { launch, MAIN, ROOT } from '../support/cli.ts';
 import { folderWith } from '../support/files.ts';
 import { startRender } from '../support/http.ts';
 import { BARE_PROJECT } from '../support/project.ts';
 
-/** Returns what each command printed. `npm` commands are the business of CI and the packaging tests. */
+/** Sends the method and headers of a curl command, and returns the answer's `X-Cache-Info`. */
+async function curl(line: string) {
+  const method = /-X (\w+)/.exec(line)?.[1] ?? (/ -\w*I/.test(line) ? 'HEAD' : 'GET');
+  const headers = [...line.matchAll(/-H '(.*?): (.*?)'/g)].map(([, name, value]) => [name, value]);
+  const response = await fetch(line.split(' ').at(-1), { method, headers });
+  await response.arrayBuffer();
+  return response.headers.get('x-cache-info');
+}
+
+/** Returns what each command printed. The packaging tests run the `npm` commands. */
 async function follow(page: string): Promise<string[]> {
   const text = readFileSync(join(ROOT, page), 'utf8');
   const render = await startRender();
@@ -33,7 +43,7 @@ async function follow(page: string): Promise<string[]> {
       .replace(':8081', ':0');
     if (line.startsWith('dispatchd serve')) server = await launch(line.split(' ').slice(1), { cwd });
     // A machine with only Node has no curl.
-    else if (line.startsWith('curl')) printed.push((await server.get(new URL(line.split(' ').at(-1)).pathname)).info);
+    else if (line.startsWith('curl')) printed.push(await curl(line));
     else printed.push((await promisify(exec)(line, { cwd, env: { PATH: `${cwd}/bin` } })).stdout);
   }
   return printed;
@@ -59,4 +69,9 @@ test('the README', async () => {
 
 test('the reference is what the source makes', async () => {
   expect(readFileSync(join(ROOT, 'docs/reference.md'), 'utf8')).toBe(await commandReference());
+});
+
+test('the table of reasons has each reason, in its own words', () => {
+  const rows = readFileSync(join(ROOT, 'docs/caching.md'), 'utf8').replace(/ +/g, ' ');
+  expect(Object.entries(REASONS).filter(([key, text]) => !rows.includes(`| \`${key}\` | ${text}`))).toEqual([]);
 });

@@ -1,6 +1,7 @@
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
 import { copyFileSync } from 'node:fs';
-import { expect, test } from 'vitest';
+import { createInterface } from 'node:readline';
+import { expect, onTestFinished, test } from 'vitest';
 import { launch, ROOT } from '../support/cli.ts';
 import { folderWith } from '../support/files.ts';
 import { startRender } from '../support/http.ts';
@@ -70,6 +71,26 @@ test('installed globally from a git URL, it needs nothing of the clone', async (
   shell(home, 'npm', 'install', '--global', '--prefix', home, '--no-audit', '--no-fund', `git+file://${ROOT}`);
   shell(home, `${home}/bin/dispatchd`, 'init', 'site');
   await expectMainJob(`${home}/bin/dispatchd`, `${home}/site/dispatcher.any`);
+});
+
+test("in a fresh clone, the README's npm start serves the demo, and its npm link gives the command", async () => {
+  const [clone, prefix] = [folderWith(), folderWith()];
+  shell(clone, 'git', 'clone', '--quiet', ROOT, '.');
+  const npm = spawn('npm', ['start', '--', '--listen', '127.0.0.1:0'], {
+    cwd: clone,
+    detached: true,
+    stdio: ['ignore', 'pipe', 'inherit'],
+  });
+  // The whole group, since npm does not pass a signal on through its shell.
+  onTestFinished(() => void process.kill(-npm.pid));
+  let url: string | undefined;
+  for await (const line of createInterface(npm.stdout)) {
+    url = /listening on (\S+)/.exec(line)?.[1];
+    if (url) break;
+  }
+  expect(await (await fetch(`${url}/content/tidepool/en.html`)).text()).toContain('Life between the tides');
+  execFileSync('npm', ['link'], { cwd: clone, env: { ...process.env, npm_config_prefix: prefix }, stdio: 'pipe' });
+  expect(shell(clone, `${prefix}/bin/dispatchd`, 'check', 'conf/dispatcher.any')).toContain('0 errors');
 });
 
 test('the binary runs demo, check and serve with no Node on the PATH', async () => {

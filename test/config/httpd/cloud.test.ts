@@ -2,9 +2,10 @@ import { mkdirSync, rmSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { decodeText } from '../../../src/config/sources.ts';
 import { run } from '../../support/cli.ts';
-import { folderWith } from '../../support/files.ts';
-import { startRender } from '../../support/http.ts';
+import { filesIn, folderWith } from '../../support/files.ts';
+import { startRender, until } from '../../support/http.ts';
 import { BARE_PROJECT, cloudProject, loadProject } from '../../support/project.ts';
+import { anyText, scene } from '../../support/scene.ts';
 
 const QUERY = '/graphql/execute.json/shop/find';
 const withRules = (rules: string) => ({
@@ -150,4 +151,36 @@ test("the archetype's missing conf.d/proxy is a warning", () => {
 test('a stray byte leaves the UTF-8 around it as it is', () => {
   const bytes = Buffer.concat([Buffer.from('\uFEFF/url "/café/*" # No'), Buffer.from([0xeb, 0x6c, 0x20, 0x80])]);
   expect(decodeText(bytes)).toBe('/url "/café/*" # Noël €');
+});
+
+const CLOUD = {
+  'conf.d/site.conf': `Include conf.d/variables/default.vars
+    DispatcherConfig conf.dispatcher.d/dispatcher.any
+    DispatcherLog /etc/httpd/logs/dispatcher.log
+    Include /etc/httpd/conf.d/enabled_vhosts/*.vhost
+    <IfDefine ENVIRONMENT_DEV>\nProxyPass /crx http://\${AEM_HOST}:\${AEM_PORT}/crx\n</IfDefine>`,
+  'conf.d/enabled_vhosts/a.vhost':
+    '<VirtualHost *:80>\nDocumentRoot ${DOCROOT}\nSetHandler dispatcher-handler\nHeader set X-Vars "${FORCE_SSL} ${EXPIRATION_TIME}"\n</VirtualHost>',
+  'conf.dispatcher.d/dispatcher.any': '$include "enabled_farms/*.farm"',
+  'conf.dispatcher.d/enabled_farms/a.farm': anyText({ farm: '/filter { { /type "allow" /url "*.html" } }' }).replace(
+    '"docroot"',
+    '"${DOCROOT}"',
+  ),
+};
+
+test.each([
+  [undefined, 404],
+  ['dev', 200],
+])("a cloud project gets its host's part; with ENVIRONMENT_TYPE %s, /crx gives %i", async (type, status) => {
+  const [render, folder, cacheRoot] = [await startRender(), folderWith(CLOUD), folderWith()];
+  const load = {
+    renders: [{ hostname: '127.0.0.1', port: render.port }],
+    cacheRoot,
+    environment: { ENVIRONMENT_TYPE: type, AEM_PORT: '1' },
+  };
+  const it = await scene({ renders: [render], folder, entry: '.', load });
+  expect((await it.get('/a.html')).headers['x-vars']).toBe('0 300');
+  expect((await it.get('/crx/de')).status).toBe(status);
+  await until(() => filesIn(cacheRoot).includes('/mnt/var/www/html/a.html'));
+  expect(filesIn(folder)).toHaveLength(Object.keys(CLOUD).length);
 });

@@ -43,3 +43,23 @@ test.each([
   const files = file ? { 'dispatchd.any': `/accept { /1 { /code "access-unsupported" ${file} } }` } : {};
   expect((await (await site(inSection(rule), { files })).get('/a')).status).toBe(status);
 });
+
+test.each([
+  'Require host example.test',
+  '<RequireAll>\nRequire ldap-group staff\n</RequireAll>',
+  'AuthType Digest',
+  'Deny from example.test',
+  'SSLVerifyClient require',
+  'SecRuleEngine On',
+  `Require expr "%{env:MATCH_NAME} != 'admin'"`,
+  'Requier all denied',
+])('%j cannot be honoured, so its scope is closed', async (rule) => {
+  const it = await site(
+    `<Location /area>\n${rule}\n</Location>\n<Location /area/inner>\nRequire all granted\nSatisfy any\n</Location>`,
+  );
+  expect([
+    (await it.get('/area')).status,
+    (await it.get('/area/inner')).status,
+    (await it.get('/other')).status,
+  ]).toEqual([403, 403, 200]);
+});

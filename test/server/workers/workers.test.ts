@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { availableCores } from '../../src/server/cores.ts';
-import { folderWith } from '../support/files.ts';
-import { collect, gate } from '../support/http.ts';
-import { twoWorkers } from '../support/workers.ts';
+import { availableCores } from '../../../src/server/cores.ts';
+import { folderWith } from '../../support/files.ts';
+import { collect, gate } from '../../support/http.ts';
+import { twoWorkers } from '../../support/workers.ts';
 
 test('no request after an answered flush gets outdated content, on any worker, under load', async () => {
   const it = await twoWorkers({

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { launch } from '../support/cli.ts';
-import { folderWith } from '../support/files.ts';
-import { ask, connect, requestText, startRender, until } from '../support/http.ts';
-import { anyText } from '../support/scene.ts';
+import { launch } from '../../support/cli.ts';
+import { folderWith } from '../../support/files.ts';
+import { ask, connect, requestText, startRender, until } from '../../support/http.ts';
+import { anyText } from '../../support/scene.ts';
 
 const FAULTS = `
   process.on('SIGUSR2', () => { throw new Error('planted throw'); });

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { readFileSync, rmSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import { readFileSync, statSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { filesIn, writeFiles } from '../support/files.ts';
+import { filesIn } from '../support/files.ts';
 import { collect, gate } from '../support/http.ts';
-import { anyText, scene } from '../support/scene.ts';
+import { scene } from '../support/scene.ts';
 
 const answering =
   (headers, status = 200, body = 'page') =>
@@ -21,85 +21,6 @@ test("a miss is stored in Dispatcher's layout, and then hit, also after a restar
   expect(await it.get('/a/b%20c.html')).toMatchObject({ text: '/a/b%20c.html v1', info: 'cached' });
   expect((await it.get('/a/b%20c.html', { 'Cache-Control': 'no-cache' })).info).toBe('cached');
   expect(it.render.seen).toHaveLength(1);
-});
-
-test.each([
-  ['/a', {}, 'request URL has no extension'],
-  ['/a.html/b', {}, 'request URL has no extension'],
-  ['/a/', {}, 'request URL has a trailing slash'],
-  ['/a.html', { method: 'POST' }, "request wasn't a GET or HEAD"],
-  ['/a.html?q', {}, 'request contained a query string'],
-  ['/a.html?', {}, 'request contained a query string'],
-  ['/a.html', { headers: { Authorization: 'x' } }, 'request contains authorization'],
-  ['/a.html', { headers: { Cookie: 'a=b; login-token=x' } }, 'request contains authorization'],
-  ['/a.html', { headers: { Cookie: 'authorization=x' } }, 'request contains authorization'],
-  ['/a.html', { headers: { 'Content-Length': 1 }, body: 'x' }, 'request has a body or asks for an upgrade'],
-  ['/en/news/a.html', {}, 'request URL not in cache rules'],
-  ['/en/news;x/a.html', {}, 'request URL not in cache rules'],
-  [`${`/${'a'.repeat(200)}`.repeat(21)}.css`, {}, 'cache file path too long'],
-  [`${'/a'.repeat(101)}.css`, {}, 'cache file path too long'],
-  ...['/a.html.h', '/a.html.ttl', '/a.html.h/b.css', '/.dispatchd/tmp/a.css'].map((path) => [
-    path,
-    {},
-    'request URL names a file of the cache itself',
-  ]),
-])('%s %j is not cacheable: %s', async (path, options, reason) => {
-  const it = await scene({ cache: '/rules { { /glob "/en/news/*" /type "deny" } }' });
-  await it.get('/a.html');
-  it.render.version = 2;
-  expect(await it.send(path, options)).toMatchObject({ info: `not cacheable: ${reason}`, text: `${path} v2` });
-  expect(it.cached()).toEqual(['/a.html']);
-});
-
-test.each([
-  ...['no-cache', 'max-age=9, No-Store', 'must-revalidate', 'private="x"'].map((value) => [
-    { 'Cache-Control': value },
-    200,
-    'x',
-    'response contains no_cache',
-  ]),
-  [{ Pragma: 'no-cache' }, 200, 'x', 'response contains no_cache'],
-  [{ Dispatcher: 'no_cache' }, 200, 'x', 'response contains no_cache'],
-  [{}, 200, '', 'response content length is zero'],
-  [{}, 404, 'x', 'response status is not 200'],
-  [{ 'Cache-Control': 'max-age=0' }, 200, 'x', 'response has already expired'],
-  [{ Expires: '0' }, 200, 'x', 'response has already expired'],
-])('an answer with %j, %i and %j is not stored', async (headers, status, body, reason) => {
-  const it = await scene({ cache: '/enableTTL "1"', script: answering(headers, status, body) });
-  expect(await it.get('/a.html')).toMatchObject({ status, text: body, info: `not cacheable: ${reason}` });
-  expect(it.cached()).toEqual([]);
-});
-
-test('X-Cache-Info needs both /info and the header; no docroot and no rules cache nothing', async () => {
-  const without = (pattern) => scene({ any: (ports) => anyText({ ports }).replace(pattern, '') });
-  expect(await (await without('/info "1"')).infos('/a.html')).toEqual([undefined]);
-  expect(await (await without('/docroot "docroot"')).infos('/a.html')).toEqual(['not cacheable: no document root']);
-  expect(await (await without(/\/rules.*?} }/)).infos('/a.html')).toEqual([
-    'not cacheable: request URL not in cache rules',
-  ]);
-});
-
-test('/allowAuthorized', async () => {
-  const it = await scene({ cache: '/allowAuthorized "1"' });
-  await it.get('/a.html');
-  expect((await it.get('/a.html', { Authorization: 'x' })).info).toBe('cached');
-});
-
-test('ignored parameters reach the render on a miss, and share one file', async () => {
-  const it = await scene({ cache: '/ignoreUrlParams { { /glob "*" /type "deny" } { /glob "q" /type "allow" } }' });
-  expect(await it.infos('/mypage.html?q=5', '/mypage.html?q=6', '/mypage.html', '/mypage.html?q=5&p=4')).toEqual([
-    'caching',
-    'cached',
-    'cached',
-    'not cacheable: request contained a query string',
-  ]);
-  expect(it.render.urls()).toEqual(['/mypage.html?q=5', '/mypage.html?q=5&p=4']);
-});
-
-test('a parameter cannot be hidden by escaping its name', async () => {
-  const it = await scene({ cache: '/ignoreUrlParams { { /glob "*" /type "allow" } { /glob "page" /type "deny" } }' });
-  await it.get('/a.html?p%61ge=2');
-  expect(it.cached()).toEqual([]);
 });
 
 test('a hit carries the stored headers, never a cookie, and an ETag from the content', async () => {
@@ -186,57 +107,6 @@ test('a body reaches the visitor while it is being stored, and appears on disk o
   expect(readFileSync(`${it.docroot}/a.html`, 'utf8')).toBe('first last');
 });
 
-test.each([
-  ['s-maxage', () => ({ 'Cache-Control': 'max-age=5, s-maxage=60' })],
-  ['max-age', () => ({ 'Cache-Control': 'max-age=60', Expires: '0' })],
-  ['Expires', (now) => ({ Expires: new Date(now + 60_000).toUTCString() })],
-])('/enableTTL takes %s', async (_, headers) => {
-  const it = await scene({ cache: '/enableTTL "1" /gracePeriod "100"' });
-  it.clock.advance(1000 - (it.clock.now() % 1000));
-  it.render.script = (request, response) => answering(headers(it.clock.now()))(request, response);
-  await it.get('/a.css');
-  expect(statSync(`${it.docroot}/a.css.ttl`)).toMatchObject({ size: 0, mtimeMs: it.clock.now() + 60_000 });
-  it.clock.advance(59_999);
-  expect(await it.get('/a.css')).toMatchObject({ info: 'cached', headers: { age: '59' } });
-  it.clock.advance(1);
-  expect(await it.infos('/a.css', '/a.css')).toEqual(['caching: expired', 'cached']);
-});
-
-test('without /enableTTL nothing expires', async () => {
-  const it = await scene({ script: answering({ 'Cache-Control': 'max-age=0' }) });
-  await it.get('/a.css');
-  it.clock.advance(1e9);
-  expect(await it.infos('/a.css')).toEqual(['cached']);
-});
-
-test('a file with no sidecar is served; one whose sidecar is foreign or does not fit is a miss', async () => {
-  const it = await scene();
-  await it.get('/edited.css');
-  await it.restart(() => {
-    const { mtimeMs } = statSync(`${it.docroot}/edited.css`);
-    writeFiles(it.docroot, {
-      'bare.css': 'bare',
-      'foreign.css': 'x',
-      'foreign.css.h': 'Content-Type: text/css',
-      'edited.css': '/edited.css v9',
-    });
-    utimesSync(`${it.docroot}/edited.css`, mtimeMs / 1000, mtimeMs / 1000);
-  });
-  expect(await it.get('/bare.css')).toMatchObject({ text: 'bare', headers: { 'content-type': 'text/css' } });
-  expect(await it.infos('/foreign.css', '/edited.css', '/foreign.css')).toEqual(['caching', 'caching', 'cached']);
-});
-
-test('`rm -rf` and `touch .stat` by hand are noticed within a second', async () => {
-  const it = await scene();
-  await it.infos('/a.html', '/a.html', '/b/c.css', '/b/c.css');
-  rmSync(`${it.docroot}/b`, { recursive: true });
-  writeFileSync(`${it.docroot}/.stat`, '');
-  // Equal times count as stale.
-  utimesSync(`${it.docroot}/.stat`, it.clock.now() / 1000, it.clock.now() / 1000);
-  it.clock.advance(999);
-  expect(await it.infos('/a.html', '/b/c.css')).toEqual(['caching: stat file is more recent', 'caching']);
-});
-
 test('/serveStaleOnError covers 5xx, 429 and no render; a page that is gone loses its copy', async () => {
   const it = await scene({ cache: '/serveStaleOnError "1"' });
   const gone = [404, 410, 301, 403];
@@ -284,4 +154,12 @@ test('a page that is gone loses its copy also if a HEAD finds that out, or a flu
 test('conditions are answered also when the answer to a fill cannot be stored', async () => {
   const it = await scene({ script: answering({ 'Cache-Control': 'no-cache', ETag: '"1"' }) });
   expect((await it.get('/a.html', { 'If-None-Match': '"1"' })).status).toBe(304);
+});
+
+test('a range of a page that was just found uncacheable gives the same reason', async () => {
+  const it = await scene({ script: answering({}, 404) });
+  const { info } = await it.get('/a.html');
+  expect([info, (await it.get('/a.html', { Range: 'bytes=0-1' })).info]).toEqual(
+    Array(2).fill('not cacheable: response status is not 200'),
+  );
 });

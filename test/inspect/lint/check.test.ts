@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { check } from '../../src/inspect/lint/check.ts';
-import { run } from '../support/cli.ts';
-import { ALL, loadText } from '../support/scene.ts';
+import { check } from '../../../src/inspect/lint/check.ts';
+import { run } from '../../support/cli.ts';
+import { ALL, loadText } from '../../support/scene.ts';
 
 const DENY = '{ /type "deny" /url "*" }';
 const CACHE = {

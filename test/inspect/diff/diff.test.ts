@@ -1,11 +1,11 @@
 import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { parseLogLine } from '../../src/inspect/input/access-log.ts';
-import { run } from '../support/cli.ts';
-import { folderWith } from '../support/files.ts';
-import { startRender } from '../support/http.ts';
-import { anyText } from '../support/scene.ts';
-import { httpdText, site } from '../support/site.ts';
+import { parseLogLine } from '../../../src/inspect/input/access-log.ts';
+import { run } from '../../support/cli.ts';
+import { folderWith } from '../../support/files.ts';
+import { startRender } from '../../support/http.ts';
+import { anyText } from '../../support/scene.ts';
+import { httpdText, site } from '../../support/site.ts';
 
 const TIME = '01/Jan/2026:09:00:00 +0000';
 test.each([

@@ -1,12 +1,12 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { check } from '../../src/inspect/lint/check.ts';
-import { load } from '../../src/load/load.ts';
-import { run } from '../support/cli.ts';
-import { folderWith } from '../support/files.ts';
-import { BARE_PROJECT, loadProject } from '../support/project.ts';
-import { anyText } from '../support/scene.ts';
-import { httpdText } from '../support/site.ts';
+import { check } from '../../../src/inspect/lint/check.ts';
+import { load } from '../../../src/load/load.ts';
+import { run } from '../../support/cli.ts';
+import { folderWith } from '../../support/files.ts';
+import { BARE_PROJECT, loadProject } from '../../support/project.ts';
+import { anyText } from '../../support/scene.ts';
+import { httpdText } from '../../support/site.ts';
 
 const serious = (loaded) =>
   check(loaded).flatMap(({ severity, code, line }) => (severity === 'note' ? [] : `${code}:${line}`));

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { ask, connect, gate, requestText, startRender, until } from '../support/http.ts';
-import { ADMIN, scene } from '../support/scene.ts';
-import { site } from '../support/site.ts';
-import { twoWorkers } from '../support/workers.ts';
+import { ask, connect, gate, requestText, startRender, until } from '../../support/http.ts';
+import { ADMIN, scene } from '../../support/scene.ts';
+import { site } from '../../support/site.ts';
+import { twoWorkers } from '../../support/workers.ts';
 
 const hangs = ({ url }) => url.startsWith('/hang');
 const limited = (renderLimit: number, options = {}) =>

@@ -1,13 +1,13 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { explain as explainByApi, loadConfiguration, startServer } from '../../src/index.ts';
-import { audit } from '../../src/inspect/audit.ts';
-import { explainRequest } from '../../src/inspect/explain/explain.ts';
-import { run } from '../support/cli.ts';
-import { filesIn, folderWith } from '../support/files.ts';
-import { ask, startRender } from '../support/http.ts';
-import { anyText, loadText, scene } from '../support/scene.ts';
-import { httpdText } from '../support/site.ts';
+import { explain as explainByApi, loadConfiguration, startServer } from '../../../src/index.ts';
+import { audit } from '../../../src/inspect/audit.ts';
+import { explainRequest } from '../../../src/inspect/explain/explain.ts';
+import { run } from '../../support/cli.ts';
+import { filesIn, folderWith } from '../../support/files.ts';
+import { ask, startRender } from '../../support/http.ts';
+import { anyText, loadText, scene } from '../../support/scene.ts';
+import { httpdText } from '../../support/site.ts';
 
 const pick = fc.constantFrom;
 const type = pick('allow', 'allow', 'deny');

@@ -2,13 +2,13 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
-import { OfflineResponder } from '../../src/inspect/ask/offline.ts';
-import { RemoteResponder } from '../../src/inspect/ask/remote.ts';
-import { readTestCases, runTests } from '../../src/inspect/test/run-tests.ts';
-import { run } from '../support/cli.ts';
-import { folderWith } from '../support/files.ts';
-import { anyText } from '../support/scene.ts';
-import { httpdText, site } from '../support/site.ts';
+import { OfflineResponder } from '../../../src/inspect/ask/offline.ts';
+import { RemoteResponder } from '../../../src/inspect/ask/remote.ts';
+import { readTestCases, runTests } from '../../../src/inspect/test/run-tests.ts';
+import { run } from '../../support/cli.ts';
+import { folderWith } from '../../support/files.ts';
+import { anyText } from '../../support/scene.ts';
+import { httpdText, site } from '../../support/site.ts';
 
 const FILTER = '/filter { /none { /type "deny" /url "*" } /pages { /type "allow" /url "/content/*" } }';
 const RULES = `RewriteEngine On

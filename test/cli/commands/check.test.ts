@@ -1,0 +1,33 @@
+import { expect, test } from 'vitest';
+import { run } from '../../support/cli.ts';
+import { folderWith } from '../../support/files.ts';
+
+test('check shows the place, the line and the include chain, and exits with 1', async () => {
+  const cwd = folderWith({
+    'dispatcher.any': '/farms { /f { /filter {\n$include "rules.any" } } }',
+    'rules.any': '/1 { /type "dny" /url "*" }',
+  });
+  expect(await run(['check', 'dispatcher.any'], { cwd })).toEqual({
+    status: 1,
+    stderr: '',
+    stdout: `rules.any:1:12: error: /type must be allow or deny, not "dny" [value-invalid]
+  1 | /1 { /type "dny" /url "*" }
+                 ^
+  included from dispatcher.any:2
+
+1 error, 0 warnings, 0 notes
+`,
+  });
+  const { diagnostics } = JSON.parse((await run(['check', 'dispatcher.any', '--json'], { cwd })).stdout);
+  expect(diagnostics).toMatchObject([
+    { severity: 'error', code: 'value-invalid', file: `${cwd}/rules.any`, line: 1, column: 12 },
+  ]);
+});
+
+test('the starter configuration is clean, with its render set by flag or environment', async () => {
+  const check = ['check', 'conf/dispatcher.any', '--strict'];
+  expect((await run(check)).status).toBe(0);
+  expect((await run(['serve', 'conf/dispatcher.any'])).stderr).toContain('RENDER_HOST');
+  expect((await run([...check, '-DRENDER_HOST=aem'], { env: { RENDER_PORT: '4503' } })).status).toBe(0);
+  expect((await run(check, { env: { DISPATCHD_RENDER: 'aem:4503', DISPATCHD_LISTEN: '80' } })).status).toBe(0);
+});

@@ -1,0 +1,28 @@
+import { existsSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { launch } from '../../support/cli.ts';
+import { folderWith } from '../../support/files.ts';
+import { freePort, startRender } from '../../support/http.ts';
+import { anyText } from '../../support/scene.ts';
+
+test('serve runs until SIGTERM, with a pid file', async () => {
+  const render = await startRender();
+  const folder = folderWith({ 'dispatcher.any': anyText() });
+  const it = await launch(['serve', `${folder}/dispatcher.any`, '--render', `127.0.0.1:${render.port}`], {
+    env: { DISPATCHD_PID_FILE: `${folder}/pid` },
+  });
+  expect([(await it.get('/a.html')).info, (await it.get('/a.html')).info]).toEqual(['caching', 'cached']);
+  process.kill(Number(readFileSync(`${folder}/pid`, 'utf8')), 'SIGTERM');
+  expect(await it.exited).toEqual([0, null]);
+  expect(existsSync(`${folder}/pid`)).toBe(false);
+});
+
+test('the start names a host that is served, and a render that cannot be reached', async () => {
+  const hosts =
+    'DispatcherConfig dispatcher.any\n<VirtualHost *>\nServerName other\n</VirtualHost>\n<VirtualHost *>\nServerName site.test\nSetHandler dispatcher-handler\n</VirtualHost>';
+  const folder = folderWith({ 'httpd.conf': hosts, 'dispatcher.any': anyText({ ports: [await freePort()] }) });
+  const server = await launch(['serve', join(folder, 'httpd.conf'), '--workers', '1']);
+  expect(await server.said(/curl -i -H 'Host: site.test' http/)).toBeTruthy();
+  expect(await server.said(/the render 127.0.0.1:\d+ cannot be reached/)).toBeTruthy();
+});

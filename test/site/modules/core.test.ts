@@ -1,0 +1,41 @@
+import { expect, test } from 'vitest';
+import { site } from '../../support/site.ts';
+
+test('an error page passes filter and cache, and keeps the status, also for denied and conditional requests', async () => {
+  const it = await site(
+    'DispatcherPassError 400-404,501\nErrorDocument 404 /errors/404.html\nErrorDocument 500 /errors/404.html\nErrorDocument 403 /secret.html',
+    {
+      farm: '/filter { { /type "allow" /url "*" } { /type "deny" /url "/secret*" } }',
+      script: (request, response) =>
+        /^\/\d+$/.test(request.url) && response.writeHead(Number(request.url.slice(1))).end('own'),
+    },
+  );
+  const page = { status: 404, text: '/errors/404.html v1' };
+  expect(await it.get('/404')).toMatchObject(page);
+  expect(await it.get('/secret', { 'If-None-Match': '*', Range: 'bytes=0-1' })).toMatchObject(page);
+  expect(await it.get('/500')).toMatchObject({ status: 500, text: 'own' });
+  expect(await it.get('/403')).toMatchObject({ status: 403, text: expect.stringContaining('Forbidden') });
+  expect(it.render.urls()).toEqual(['/404', '/errors/404.html', '/500', '/403']);
+});
+
+test('LimitRequest directives, also for a body of unknown length', async () => {
+  const it = await site('LimitRequestBody 4\nLimitRequestLine 30\nLimitRequestFieldSize 40\nLimitRequestFields 6');
+  const post = async (body: string) =>
+    (await it.send('/a', { method: 'POST', body, headers: { 'Transfer-Encoding': 'chunked' } })).status;
+  expect([await post('1234'), await post('12345')]).toEqual([200, 413]);
+  expect([(await it.get(`/${'a'.repeat(16)}`)).status, (await it.get(`/${'a'.repeat(17)}`)).status]).toEqual([
+    200, 414,
+  ]);
+  expect([
+    (await it.get('/', { X: 'a'.repeat(38) })).status,
+    (await it.get('/', { A: 1, B: 1, C: 1, D: 1, E: 1 })).status,
+  ]).toEqual([400, 400]);
+});
+
+test('LimitRequestLine raises the limit for its own host only', async () => {
+  const it = await site(
+    '<VirtualHost *>\nServerName a\n</VirtualHost>\n<VirtualHost *>\nServerName b\nLimitRequestLine 16000\n</VirtualHost>',
+  );
+  const status = async (Host: string, bytes: number) => (await it.get(`/a?${'x'.repeat(bytes)}`, { Host })).status;
+  expect([await status('a', 10_000), await status('b', 10_000), await status('b', 16_000)]).toEqual([414, 200, 414]);
+});

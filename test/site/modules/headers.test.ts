@@ -1,0 +1,63 @@
+import { expect, test } from 'vitest';
+import { exchange } from '../../support/http.ts';
+import { site } from '../../support/site.ts';
+
+test('headers are set for each request, on one cached file', async () => {
+  const it = await site(
+    'SetEnvIf Request_URI ^/api/ is_cors\nHeader always set Access-Control-Allow-Origin "expr=%{req_novary:Origin}" env=is_cors',
+  );
+  for (const [path, Origin, allowed] of [
+    ['/api/a.json', 'a', 'a'],
+    ['/api/a.json', 'b', 'b'],
+    ['/a.json', 'a', undefined],
+  ]) {
+    expect((await it.get(path, { Origin })).headers['access-control-allow-origin']).toBe(allowed);
+  }
+  expect(it.render.seen).toHaveLength(2);
+});
+
+test('DispatcherRestrictUncacheableContent keeps Expires off what is not cached', async () => {
+  const it = await site('DispatcherRestrictUncacheableContent On\nExpiresActive On\nExpiresDefault A300');
+  expect([
+    (await it.get('/a.html')).headers['cache-control'],
+    (await it.get('/a.html?q')).headers['cache-control'],
+  ]).toEqual(['max-age=300', undefined]);
+});
+
+test('no URL, header or backreference can split a header', async () => {
+  const it = await site(`RewriteEngine On
+    RewriteMap plain int:unescape
+    RewriteRule ^/redirect /to/\${plain:%{QUERY_STRING}}? [R,NE,L]
+    RewriteRule ^/cookie - [CO=a:\${plain:%{QUERY_STRING}}:host]
+    RewriteRule ^/forward /to?\${plain:%{QUERY_STRING}} [PT]
+    RewriteRule ^/proxy http://127.0.0.1:\${PORT}/\${plain:%{QUERY_STRING}}? [P,NE]
+    <Location /header>\nHeader set X-Echo "expr=%{unescape:%{QUERY_STRING}}"\n</Location>
+    <Location /request>\nRequestHeader set X-Echo "expr=%{unescape:%{QUERY_STRING}}"\n</Location>`);
+  for (const path of ['/redirect', '/cookie', '/forward', '/proxy', '/header', '/request']) {
+    const answer = await exchange(
+      it.port,
+      `GET ${path}?a%0d%0aX-Split HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n`,
+    );
+    expect(answer).toMatch(/^HTTP\/1.1 (400|403|500) /);
+    expect(answer).not.toContain('X-Split');
+  }
+});
+
+test('a visitor cannot take away a header that a rule sets', async () => {
+  const it = await site('RequestHeader set X-Tier public');
+  await it.get('/a.html', { Connection: 'X-Tier' });
+  expect(it.render.seen[0].headers['x-tier']).toBe('public');
+});
+
+test("a header made from one visitor's cookie reaches no other", async () => {
+  const it = await site('SetEnvIf Cookie "id=(.*)" ID=$1\nHeader set X-Id %{ID}e env=ID');
+  const ids = [];
+  for (const headers of [{ Cookie: 'id=a' }, { Cookie: 'id=a' }, { Cookie: 'id=b' }, {}])
+    ids.push((await it.get('/a.html', headers)).headers['x-id']);
+  expect(ids).toEqual(['a', 'a', 'b', undefined]);
+});
+
+test('the Dispatcher header goes no further', async () => {
+  const it = await site('', { script: (_, response) => void response.setHeader('Dispatcher', 'no-cache') });
+  for (const path of ['/a.html', '/a?q']) expect((await it.get(path)).headers.dispatcher).toBeUndefined();
+});

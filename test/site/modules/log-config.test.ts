@@ -1,0 +1,25 @@
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { site } from '../../support/site.ts';
+
+test("CustomLog writes Dispatcher's variables, and escapes a visitor's text", async () => {
+  const format = String.raw`LogFormat "%m %{dispatcher:uri}e%q %>s %b %{dispatcher:cache}e [%{dispatcher:backend}e] \"%{User-Agent}i\"" mine`;
+  const it = await site(
+    `${format}\nCustomLog \${FOLDER}/access.log mine\nCustomLog "|/bin/rotate" "piped %U" "expr=%{REQUEST_STATUS} == 200"`,
+    { settings: { logLevel: 'debug' } },
+  );
+  await it.get('/a.html', { 'User-Agent': 'x"\xe9' });
+  await it.get('/a.html?q');
+  await it.server.stop();
+  expect(readFileSync(`${it.folder}/access.log`, 'utf8')).toMatch(
+    /^GET \/a.html 200 10 miss \[site\/r0\] "x\\"(\\x\w\w)+"\nGET \/a.html\?q 200 12 none \[site\/r0\] "-"\n$/,
+  );
+  expect(it.log).toContain('piped /a.html');
+});
+
+test('every hit is logged under a condition on the response, and a field only for its statuses', async () => {
+  const it = await site('CustomLog ${FOLDER}/a.log "%404{Host}i %!404m" "expr=%{CONTENT_TYPE} =~ /html/"');
+  for (let sent = 0; sent < 20; sent++) await it.infos('/a.html', '/a.css');
+  await it.server.stop();
+  expect(readFileSync(`${it.folder}/a.log`, 'utf8')).toBe('- GET\n'.repeat(20));
+});

@@ -1,0 +1,39 @@
+import { symlinkSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { site } from '../../support/site.ts';
+
+test('no URL reaches a file outside the document root or an alias', async () => {
+  const it = await site(
+    `DocumentRoot www
+    AllowEncodedSlashes On
+    <Location />\nSetHandler none\n</Location>
+    Alias /files \${FOLDER}/www/files/
+    AliasMatch ^/match(.*) \${FOLDER}/www/$1
+    ScriptAlias /cgi/ \${FOLDER}/www/files/
+    RewriteEngine On
+    RewriteRule ^/whole(.*) $1 [L]
+    RewriteRule ^/query /%{QUERY_STRING} [L]`,
+    { files: { 'secret.txt': 'secret', 'www/files/a.txt': 'public' } },
+  );
+  symlinkSync(`${it.folder}/secret.txt`, `${it.folder}/www/link.txt`);
+  expect((await it.get('/files/a.txt')).text).toBe('public');
+  for (const path of [
+    '/link.txt',
+    '/match../secret.txt',
+    '/files/..%2F..%2Fsecret.txt',
+    `/whole${it.folder}/secret.txt`,
+    '/query?../secret.txt',
+    '/files/',
+    '/cgi/a.txt',
+  ]) {
+    expect([400, 403, 404], path).toContain((await it.get(path)).status);
+  }
+});
+
+test('without FollowSymLinks, a link to a static file is refused', async () => {
+  const it = await site('Alias /files ${FOLDER}/files\n<Location /files>\nSetHandler none\nOptions None\n</Location>', {
+    files: { 'files/a.txt': 'a' },
+  });
+  symlinkSync('a.txt', `${it.folder}/files/link.txt`);
+  expect([(await it.get('/files/a.txt')).status, (await it.get('/files/link.txt')).status]).toEqual([200, 403]);
+});

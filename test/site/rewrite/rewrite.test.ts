@@ -1,0 +1,45 @@
+import { expect, test } from 'vitest';
+import { site } from '../../support/site.ts';
+
+test('two domains with short URLs share one cache, which is flushed by content path', async () => {
+  const domain = (name: string, country: string) => `<VirtualHost *:80>
+    ServerName ${name}
+    RewriteEngine On
+    RewriteRule ^/$ /en.html [R=301]
+    RewriteRule ^/content/shop/${country}/(.*)$ /$1 [NE,L,R=301]
+    RewriteCond %{REQUEST_URI} !^/(content|etc)
+    RewriteRule ^/(.+)$ /content/shop/${country}/$1 [NC,PT,L]
+  </VirtualHost>`;
+  const it = await site(`${domain('us.test', 'us')}\n${domain('ca.test', 'ca')}`);
+  expect((await it.get('/', { Host: 'ca.test' })).headers.location).toBe('http://ca.test/en.html');
+  expect((await it.get('/content/shop/us/en.html', { Host: 'us.test' })).headers.location).toBe(
+    'http://us.test/en.html',
+  );
+  for (const Host of ['us.test', 'ca.test']) await it.get('/en.html', { Host });
+  expect(it.cached()).toEqual(['/content/shop/ca/en.html', '/content/shop/us/en.html']);
+  await it.flush('/content/shop/us/en');
+  expect(it.cached()).toEqual(['/content/shop/ca/en.html']);
+});
+
+test('the filter judges the rewritten URL, and so do access rules', async () => {
+  const it = await site(
+    'RewriteEngine On\nRewriteRule ^/go/(.*)-(.*) /content/$1/$2 [PT]\n<Location /private>\nRequire all denied\n</Location>',
+    {
+      farm: '/filter { { /type "allow" /url "/content/*" } { /type "allow" /url "/private/*" } }',
+    },
+  );
+  expect([
+    (await it.get('/go/..-system')).status,
+    (await it.get('/go/..-private/a')).status,
+    (await it.get('/go/..;-system')).status,
+  ]).toEqual([404, 403, 400]);
+  expect(it.render.seen).toEqual([]);
+});
+
+test('a pattern that backtracks is cut off', async () => {
+  const it = await site('<LocationMatch "^/(?!etc)(.*)/(.*)/(.*)/(.*)\\.html$">\nRequire all denied\n</LocationMatch>');
+  const statuses = [];
+  for (const path of ['/a/b/c/d.html', `/${'long'.repeat(20)}/b/c/d.html`, `/x.html${'/a'.repeat(3000)}`])
+    statuses.push((await it.get(path)).status);
+  expect(statuses).toEqual([403, 403, 500]);
+});
