@@ -12,6 +12,8 @@ export default defineConfig({
           name: 'main',
           include: ['test/**/*.test.ts'],
           exclude: ['test/peers/**', 'test/packaging/**'],
+          // Servers share no state, so files can share a process, and the source is imported only once in each.
+          isolate: false,
           ...timeouts,
         },
       },

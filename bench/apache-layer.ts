@@ -34,9 +34,8 @@ export async function manyRedirects(testbed: Testbed, report: Report, pace: Pace
   const results = await compare(
     testbed,
     servers,
-    { paths: ['/news/section-1/page-#.txt', '/en/story-#.txt'], distinct: true },
+    { paths: ['/news/section-1/page-#.txt', '/en/story-#.txt'], distinct: true, areMissing: true },
     pace,
-    true,
   );
   report.targets.push(
     atLeast(

@@ -86,13 +86,7 @@ function wrkScript({ paths = [], lua, gzip = false, distinct }: Work): string {
 }
 
 /** One run of wrk. Throws on any error, unless 404s are the point. */
-export async function measure(
-  testbed: Testbed,
-  server: Running,
-  work: Work,
-  seconds: number,
-  expect404 = work.areMissing ?? false,
-): Promise<Measure> {
+export async function measure(testbed: Testbed, server: Running, work: Work, seconds: number): Promise<Measure> {
   const script = testbed.write('wrk.lua', wrkScript(work));
   const flags = ['-t1', `-c${CONNECTIONS}`, `-d${seconds}s`, '--timeout', '10s', '-s', script];
   const cpuBefore = cpuMicros(server.pid);
@@ -106,7 +100,7 @@ export async function measure(
   const cpu = cpuMicros(server.pid) - cpuBefore;
   const [requests = 0, micros = 1, p99 = 0, refused = 0, broken = 0] =
     /RESULT (.*)/.exec(stdout)?.[1]?.split(' ').map(Number) ?? [];
-  if (requests === 0 || broken > 0 || refused !== (expect404 ? requests : 0))
+  if (requests === 0 || broken > 0 || refused !== (work.areMissing ? requests : 0))
     throw new Error(`wrk met errors:\n${stdout}`);
   return { perSecond: (requests / micros) * 1e6, p99Ms: p99 / 1000, cpuMicros: cpu / requests, requests };
 }
@@ -122,14 +116,13 @@ export async function compare(
   servers: Record<string, Running & { readonly work?: Work }>,
   work: Work,
   pace: Pace,
-  expect404 = false,
 ): Promise<Map<string, Summary>> {
   const entrants = Object.entries(servers).map(([name, server]) => ({ name, server, rounds: [] as Measure[] }));
-  for (const { server } of entrants) await measure(testbed, server, server.work ?? work, 2, expect404);
+  for (const { server } of entrants) await measure(testbed, server, server.work ?? work, 2);
   for (let round = 0; round < pace.rounds; round++) {
     const first = round % entrants.length;
     for (const { server, rounds } of [...entrants.slice(first), ...entrants.slice(0, first)]) {
-      rounds.push(await measure(testbed, server, server.work ?? work, pace.seconds, expect404));
+      rounds.push(await measure(testbed, server, server.work ?? work, pace.seconds));
     }
   }
   return new Map(

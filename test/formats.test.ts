@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { mkdirSync, statSync, utimesSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { SurrogateKeys } from '../src/cache/flush/surrogate-keys.ts';
 import { parseEntries } from '../src/fleet/entry.ts';
 import { readPosition } from '../src/fleet/position.ts';
 import { folderWith } from './support/files.ts';
@@ -169,4 +170,10 @@ test('the last good copy of a managed rewrite map', async () => {
   };
   const it = await cloudProject(files, { script: (_, response) => response.writeHead(503).end() });
   expect((await it.get('/old')).headers.location).toMatch(/\/kept$/);
+});
+
+test('the surrogate keys that a CDN holds', () => {
+  expect(new SurrogateKeys('site', { docroot: '/d' }).ofPath('/content/a.html/b.sel.html')).toBe(
+    't1sknjmy tpfkwco t1tcpkt7 ppbdpcc py6vyqi',
+  );
 });

@@ -5,10 +5,12 @@ import { TICK_MS } from '../cache/cache-clock.ts';
 import { type Download, isRenderFault, type Waiter } from '../cache/fill/fill.ts';
 import { SPOOL_MEMORY_BYTES } from '../cache/fill/spool.ts';
 import { forbidsStoring } from '../cache/fill/storable.ts';
+import { RECHECK_MS } from '../cache/layout/disk.ts';
 import type { Slot } from '../cache/layout/slot.ts';
 import type { FillEnding } from '../cache/messages.ts';
 import { type Entry, withValidators } from '../cache/store/entry.ts';
 import { isTagged } from '../cache/store/freshness.ts';
+import type { FoundStatus } from '../cache/store/kept-statuses.ts';
 import { applyConditions, isConditional, partialReply, wantedSpan } from '../http/conditional.ts';
 import { secondOf } from '../http/date.ts';
 import { HeaderList } from '../http/headers.ts';
@@ -67,6 +69,8 @@ export class CacheRequest {
    */
   run(waitedFor?: number): Answer {
     const { farm, request, slot } = this;
+    const keptEarly = this.keptWithoutLookUp();
+    if (keptEarly) return keptEarly;
     const found = farm.services.cache.store.lookUp(slot, request.headers, true);
     if (found.state === 'uncacheable') return farm.pass(request, found.reason);
     if (request.purpose === 'refetch' && found.reason !== 'cached') return this.miss('absent', false);
@@ -82,8 +86,9 @@ export class CacheRequest {
       // The file has changed on disk, where another worker may have stored a newer one.
       if (this.rereads++ === 0) return this.run();
     }
-    const kept = this.keptStatus();
-    if (kept) return kept;
+    const kept = this.findKept();
+    if (kept && found.state === 'absent') kept.absentAt = farm.services.cache.store.cacheClock.now();
+    if (kept) return this.deliverKept(kept);
     const hasFallback = found.state === 'stale' && slot.config.serveStaleOnError;
     if (request.method === 'HEAD') return this.passHead(hasFallback);
     return this.miss(isUsable ? 'absent' : found.reason, hasFallback);
@@ -96,11 +101,23 @@ export class CacheRequest {
     return { key: statusKey(slot, request), query: withoutIgnoredParameters(slot.config, request.url).query };
   }
 
-  private keptStatus(): Reply | undefined {
+  private findKept(): FoundStatus | undefined {
     const { store } = this.farm.services.cache;
     const wanted = this.keepAs();
-    const kept = wanted && store.statuses.find(wanted.key, this.slot, wanted.query, store.cacheClock.now());
-    if (!kept) return undefined;
+    return wanted && store.statuses.find(wanted.key, this.slot, wanted.query, store.cacheClock.now());
+  }
+
+  /** Like a hit, a kept answer is compared with the disk only once a second. */
+  private keptWithoutLookUp(): Reply | undefined {
+    const { store } = this.farm.services.cache;
+    if (store.statuses.count === 0 || this.request.purpose === 'refetch' || store.isIndexed(this.slot))
+      return undefined;
+    const kept = this.findKept();
+    return kept && store.cacheClock.now() - kept.absentAt < RECHECK_MS ? this.deliverKept(kept) : undefined;
+  }
+
+  private deliverKept(kept: FoundStatus): Reply {
+    const { store } = this.farm.services.cache;
     const { notes } = this.request;
     notes.outcome = 'hit';
     notes.reason = 'kept-status';
@@ -140,7 +157,10 @@ export class CacheRequest {
     const { wallTime } = store.cacheClock;
     request.notes.outcome = 'hit';
     request.notes.reason = reason;
-    if (this.farm.cdn) this.noteSources(entry.tags, store.statfilesInForce(entry.governing));
+    if (this.farm.cdn) {
+      this.noteSources(entry.tags, store.statfilesInForce(entry.governing));
+      request.notes.residentVersion = entry.resident && entry;
+    }
     const whole = this.withGranted({ status: 200, headers: entry.headers(now, wallTime, slot.config.enableTtl), body });
     return applyConditions(request, whole, entry.hasAmbiguousDate(wallTime));
   }

@@ -2,12 +2,14 @@
 
 import { Memo } from '../base/memo.ts';
 import { whenReady } from '../base/promises.ts';
+import { detach, intern } from '../base/strings.ts';
 import type { CacheClock } from '../cache/cache-clock.ts';
 import { SurrogateKeys } from '../cache/flush/surrogate-keys.ts';
 import { unpackTags } from '../cache/flush/tags.ts';
 import { type CdnTarget, type FarmConfig, keyHeadersOf, nameOf } from '../config/any/model.ts';
-import { type Field, fieldMaker, fieldValue, setField } from '../http/field.ts';
+import { type Field, fieldMaker, preparedField, setField } from '../http/field.ts';
 import { HeaderList } from '../http/headers.ts';
+import type { DerivedKey } from '../http/message.ts';
 import { type Handler, type Reply, withHeaders } from '../http/message.ts';
 import type { CdnSteps, RequestNotes } from '../http/request-notes.ts';
 import { isServedStale } from '../http/request-notes.ts';
@@ -27,12 +29,31 @@ const CDN_LIFETIMES = [
   'expires',
 ];
 
+/** A page's key headers, with all that they were made from. */
+interface PreparedKeys {
+  readonly keys: SurrogateKeys;
+  readonly path: string;
+  readonly statfile: string | undefined;
+  readonly tags: string;
+  /** For each header, the keys of the render or the virtual host. */
+  readonly others: readonly (string | undefined)[];
+  readonly fields: readonly Field[];
+}
+
+const PREPARED_KEYS: DerivedKey<PreparedKeys> = { name: 'surrogate keys' };
+const PREPARED_OVERHEAD_BYTES = 500;
+
 /** Cloudflare's and Akamai's headers have commas. */
 const separatorOf = (header: string): string => (/cache-tag$/.test(header) ? ',' : ' ');
 
 export class CdnHeaders {
   readonly keys: SurrogateKeys;
-  private readonly headers: readonly { readonly key: string; readonly separator: string; make(value: string): Field }[];
+  private readonly headers: readonly {
+    readonly key: string;
+    readonly name: string;
+    readonly separator: string;
+    make(value: string): Field;
+  }[];
   private readonly maxKeys: number;
   private readonly shortestDelayMs: number;
   private readonly byTags = new Memo<readonly string[]>(4096);
@@ -44,11 +65,10 @@ export class CdnHeaders {
   ) {
     const { cdn } = farm.cache;
     this.keys = new SurrogateKeys(nameOf(farm), farm.cache);
-    this.headers = keyHeadersOf(farm.cache).map((key) => ({
-      key,
-      separator: separatorOf(key),
-      make: fieldMaker(key.replace(/\b[a-z]/g, (first) => first.toUpperCase())),
-    }));
+    this.headers = keyHeadersOf(farm.cache).map((key) => {
+      const name = key.replace(/\b[a-z]/g, (first) => first.toUpperCase());
+      return { key: intern(key), name, separator: separatorOf(key), make: fieldMaker(name) };
+    });
     this.maxKeys = Math.min(...cdn.map(({ type }) => MAX_KEYS_PER_ANSWER[type]));
     this.shortestDelayMs = Math.min(...cdn.map(({ delaySeconds }) => delaySeconds * 1000));
   }
@@ -79,17 +99,8 @@ export class CdnHeaders {
   }
 
   private addKeys(reply: Reply, notes: RequestNotes, path: string, startedAt: number): Reply {
-    const fields = [...reply.headers.fields];
-    for (const { key, separator, make } of this.headers) {
-      const others = fieldValue(fields, key)
-        ?.split(/[\s,]+/)
-        .filter(Boolean);
-      const own = this.keysFor(path, notes, this.maxKeys - (others?.length ?? 0));
-      const value = separator === ' ' ? own : own.replaceAll(' ', separator);
-      // Ours come first, since a CDN drops those that are over its limit.
-      if (others) setField(fields, make([value, ...others].join(separator)));
-      else fields.push(make(value));
-    }
+    const fields = reply.headers.fields.slice();
+    for (const field of this.fieldsFor(path, notes, reply.headers)) setField(fields, field);
     const headers = HeaderList.of(fields);
     // An outdated answer that reaches the CDN after the last purge would stay there.
     const mayBeOutdated = isServedStale(notes) || (notes.outcome !== 'purge' && this.mayHaveMissedPurge(startedAt));
@@ -97,6 +108,40 @@ export class CdnHeaders {
       reply,
       mayBeOutdated ? headers.without(...CDN_LIFETIMES).set('Cache-Control', 'no-store') : headers,
     );
+  }
+
+  /**
+   * Each of the CDNs' headers, with our keys and those that the answer has already. A page in the memory tier keeps
+   * them, so that a hit need not make them again.
+   */
+  private fieldsFor(path: string, notes: RequestNotes, given: HeaderList): readonly Field[] {
+    const { residentVersion, statfiles, tags, isComposed } = notes;
+    const version = isComposed || statfiles.length > 1 ? undefined : residentVersion;
+    const known = version?.derived(PREPARED_KEYS);
+    const statfile = statfiles[0];
+    const isSame =
+      known?.keys === this.keys && known.path === path && known.statfile === statfile && known.tags === tags;
+    if (isSame && this.headers.every(({ key }, index) => given.get(key) === known.others[index])) return known.fields;
+    const others = this.headers.map(({ key }) => given.get(key));
+    const fields = this.headers.map(({ name, separator, make }, index) => {
+      const theirs = others[index]?.split(/[\s,]+/).filter(Boolean) ?? [];
+      const own = this.keysFor(path, notes, this.maxKeys - theirs.length);
+      // Ours come first, since a CDN drops those that are over its limit.
+      const value = [separator === ' ' ? own : own.replaceAll(' ', separator), ...theirs].join(separator);
+      return version ? preparedField(name, value) : make(value);
+    });
+    if (!version) return fields;
+    const bytes = fields.reduce((sum, { value }) => sum + 2 * value.length, PREPARED_OVERHEAD_BYTES + path.length);
+    const prepared = {
+      keys: this.keys,
+      path: detach(path),
+      statfile,
+      tags,
+      others: others.map((text) => text && detach(text)),
+      fields,
+    };
+    version.keep(PREPARED_KEYS, prepared, known ? 0 : bytes);
+    return fields;
   }
 
   /** Whether a flush came during a request that has since taken as long as a purge waits. */

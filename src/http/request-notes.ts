@@ -1,7 +1,7 @@
 // What is noted about a request while it is answered, like httpd's `r->notes`.
 
 import type { HeaderList } from './headers.ts';
-import type { Reply } from './message.ts';
+import type { Reply, Version } from './message.ts';
 import type { Reason } from './reasons.ts';
 
 /** The words of Dispatcher's request log. */
@@ -50,6 +50,8 @@ export class RequestNotes {
   /** The statfiles or the packed tags that can outdate the answer. Its CDN keys are made from them. */
   statfiles: readonly string[] = NO_STATFILES;
   tags = '';
+  /** The cached file of a hit, if the farm has a CDN and the memory tier holds the file. */
+  residentVersion: Version | undefined = undefined;
   /** Set if other pages go into the answer: included parts, or an error page. */
   isComposed = false;
   /** Set if one of those other pages was a stale copy. */

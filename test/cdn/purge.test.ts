@@ -216,3 +216,11 @@ test('/cdn without a docroot is an error', () => {
     '/cdn needs a /docroot, where its queue of purges is kept',
   );
 });
+
+test("a hit's keys follow a header rule that differs between visitors", async () => {
+  const it = await site('Header set Surrogate-Key "expr=%{req:X-Group}"', (await startCdn('purge')).options);
+  const keysFor = async (group) =>
+    keysOf((await it.get('/content/a/page.html', { 'X-Group': group })).headers['surrogate-key']);
+  const first = await keysFor('a');
+  for (const group of ['a', 'a', 'b', 'b', 'a']) expect(await keysFor(group)).toEqual([...first.slice(0, -1), group]);
+});

@@ -15,17 +15,14 @@ const DEEPEST = 12;
 /** A path and all below it; a page or tag with its selectors and extensions; a statfile; any flush of the farm. */
 type Kind = 'tree' | 'page' | 'statfile' | 'any';
 
-/** FNV-1a, in base 36. Some CDNs ignore case, and some forbid punctuation. */
-function hash(text: string): string {
-  let value = 0x811c9dc5;
-  for (let index = 0; index < text.length; index++) value = Math.imul(value ^ text.charCodeAt(index), 0x01000193);
-  return (value >>> 0).toString(36);
-}
+const FNV_OFFSET = 0x811c9dc5;
 
-const withoutSelectors = (path: string): string => {
-  const dot = path.indexOf('.', path.lastIndexOf('/'));
-  return dot < 0 ? path : path.slice(0, dot);
-};
+/** FNV-1a over the text up to `end`, continued from `value`. */
+function hash(value: number, text: string, end = text.length): number {
+  let hashed = value;
+  for (let index = 0; index < end; index++) hashed = Math.imul(hashed ^ text.charCodeAt(index), 0x01000193);
+  return hashed;
+}
 
 /** The keys of one farm. They depend on its name and not on its docroot, which may differ between the nodes of a fleet. */
 export class SurrogateKeys {
@@ -33,13 +30,15 @@ export class SurrogateKeys {
   readonly all: string;
   /** On an answer whose sources are not all known. */
   readonly anyFlush: string;
+  private readonly seed: number;
   private readonly byFolder = new Memo<string>(4096);
   private readonly byStatfile = new Memo<string>(4096);
 
   constructor(
-    private readonly farm: string,
+    farm: string,
     private readonly cache: CacheConfig,
   ) {
+    this.seed = hash(FNV_OFFSET, `${farm} `);
     this.all = this.key('tree', '');
     this.anyFlush = this.key('any', '');
   }
@@ -52,7 +51,8 @@ export class SurrogateKeys {
   }
 
   ofPage(path: string): string {
-    return this.key('page', withoutSelectors(path));
+    const dot = path.indexOf('.', path.lastIndexOf('/'));
+    return this.key('page', path, dot < 0 ? path.length : dot);
   }
 
   ofStatfile(path: string): string {
@@ -110,7 +110,8 @@ export class SurrogateKeys {
     return docroot !== undefined && isWithin(docroot, path) ? path.slice(docroot.length) : undefined;
   }
 
-  private key(kind: Kind, path: string): string {
-    return kind.charAt(0) + hash(`${this.farm} ${path}`);
+  /** In base 36, since some CDNs ignore case, and some forbid punctuation. */
+  private key(kind: Kind, path: string, end = path.length): string {
+    return kind.charAt(0) + (hash(this.seed, path, end) >>> 0).toString(36);
   }
 }

@@ -3,6 +3,7 @@
 
 import { LRUCache } from 'lru-cache';
 import { detach } from '../../base/strings.ts';
+import { preparedField } from '../../http/field.ts';
 import { HeaderList } from '../../http/headers.ts';
 import type { Reply } from '../../http/message.ts';
 import { type FillDependencies, type FlushMatcher, overtaking } from '../flush/matcher.ts';
@@ -34,7 +35,11 @@ interface KeptAnswer extends DatedVersion, Pick<KeptStatus, 'query' | 'dependenc
   readonly expiresAt: number;
   /** It has been compared with all flushes before this time. */
   checkedUntil: number;
+  /** When the docroot was last found to have no file for its URL. */
+  absentAt: number;
 }
+
+export type FoundStatus = Pick<KeptAnswer, 'reply' | 'tags' | 'governing' | 'absentAt'>;
 
 export class KeptStatuses {
   private readonly held = new LRUCache<string, KeptAnswer>({ maxSize: MAX_BYTES });
@@ -56,18 +61,26 @@ export class KeptStatuses {
     // A copy, since a part of a larger buffer would keep all of it alive.
     const bytes = Buffer.allocUnsafeSlow(body.length);
     bytes.set(body);
-    const reply: Reply = { status, headers: new HeaderList(headers.map(detach)), body: { kind: 'bytes', bytes } };
+    const { fields: given } = new HeaderList(headers.map(detach));
+    const fields = given.map(({ name, value }) => preparedField(name, value));
+    const reply: Reply = { status, headers: HeaderList.of(fields), body: { kind: 'bytes', bytes } };
     const dates = {
       fetchedAt,
       expiresAt,
       checkedUntil: fetchedAt,
+      absentAt: 0,
       outdatedAt: undefined,
       governing: undefined,
       tagCheck: undefined,
       treeCount: -1,
     };
     const size =
-      ANSWER_OVERHEAD_BYTES + body.length + 3 * key.length + headers.join().length + tags.length + (query?.length ?? 0);
+      ANSWER_OVERHEAD_BYTES +
+      body.length +
+      3 * key.length +
+      2 * headers.join().length +
+      tags.length +
+      (query?.length ?? 0);
     this.held.set(detach(key), { reply, query: query && detach(query), tags, dependencies, ...dates }, { size });
   }
 
@@ -77,12 +90,7 @@ export class KeptStatuses {
     this.flushes = all.slice(-MAX_MISSED_FLUSHES);
   }
 
-  find(
-    key: string,
-    slot: Slot,
-    query: string | undefined,
-    now: number,
-  ): Pick<KeptAnswer, 'reply' | 'tags' | 'governing'> | undefined {
+  find(key: string, slot: Slot, query: string | undefined, now: number): FoundStatus | undefined {
     const held = this.held.get(key);
     if (!held) return undefined;
     const ttlMs = (slot.config.statusTtl.get(held.reply.status) ?? 0) * 1000;

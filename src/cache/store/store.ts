@@ -137,6 +137,10 @@ export class Store {
     return statfile ? [statfile.path] : [];
   }
 
+  isIndexed({ docroot, key }: Slot): boolean {
+    return this.index.get(docroot, key) !== undefined;
+  }
+
   remove(entry: Entry): void {
     this.index.remove(entry);
     removeCached(entry.path);
