@@ -102,7 +102,12 @@ function normalize(rawTarget: string, maxBytes: number): CanonicalUrl | Refusal 
   const path = resolveSegments(decodeUnreserved(written));
   if (path === undefined) return malformed('the path climbs above the root');
   const hasEncodedSlash = /%2f/i.test(path);
-  if (hasEncodedSlash && !resolveSegments(decodeEscapes(path))) return malformed('the path climbs above the root');
+  const withSlashes = hasEncodedSlash ? resolveSegments(path.replace(/%2f/gi, '/')) : path;
+  if (withSlashes === undefined) return malformed('the path climbs above the root');
+  // A dot segment may have removed the `;` behind which a backslash or a line end was allowed.
+  const revealed =
+    (path === written ? undefined : pathProblem(path)) ?? (hasEncodedSlash ? pathProblem(withSlashes) : undefined);
+  if (revealed) return malformed(revealed);
   return {
     path,
     query,

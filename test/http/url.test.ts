@@ -36,6 +36,9 @@ test.each([
   '/a/.;x/b',
   '/a/%2e%2e%3b/b',
   '/%2f..%2f..',
+  '/;/../%5c',
+  '/a;b/../c%0Ad.html',
+  '/;%2f..%2f%5c',
   'a',
   '*',
 ])('%j is refused', (raw) => expect(canonicalize(raw).status).toBe(400));
