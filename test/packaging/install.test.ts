@@ -85,7 +85,7 @@ test("in a fresh clone, the README's npm start serves the demo, and its npm link
   onTestFinished(() => void process.kill(-npm.pid));
   let url: string | undefined;
   for await (const line of createInterface(npm.stdout)) {
-    url = /listening on (\S+)/.exec(line)?.[1];
+    url = /listening on ([^\s;]+)/.exec(line)?.[1];
     if (url) break;
   }
   expect(await (await fetch(`${url}/content/tidepool/en.html`)).text()).toContain('Life between the tides');
