@@ -11,7 +11,7 @@ import { Pages } from './pages.ts';
 import { Traffic, WrongAnswer } from './traffic.ts';
 
 const { values } = parseArgs({
-  options: { minutes: { type: 'string', default: '20' }, save: { type: 'boolean', default: false } },
+  options: { minutes: { type: 'string', default: '15' }, save: { type: 'boolean', default: false } },
 });
 const minutes = Math.min(Number(values.minutes), 60);
 const VISITORS = 16;

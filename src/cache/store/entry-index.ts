@@ -62,9 +62,10 @@ export class EntryIndex {
 
   remove(entry: Entry): void {
     this.tier.release(entry);
-    const entries = this.tables.get(entry.docroot)?.entries;
-    if (entries?.get(entry.key) !== entry) return;
-    entries.delete(entry.key);
+    const table = this.tables.get(entry.docroot);
+    if (table?.entries.get(entry.key) !== entry) return;
+    table.entries.delete(entry.key);
+    table.hand.noteRemoval();
     this.tier.countCandidate(entry, -1);
     this.bytes -= entry.indexedBytes;
   }

@@ -89,7 +89,7 @@ export class MemoryTier {
   release(entry: Entry): void {
     this.bytes -= entry.resident?.bytes ?? 0;
     entry.resident = undefined;
-    this.residents.delete(entry);
+    if (this.residents.delete(entry)) this.hand.noteRemoval();
   }
 
   /** Lets go of residents until it fits its room. */
