@@ -45,19 +45,23 @@ export class Trash {
   }
 
   private async work(docroot: string): Promise<void> {
+    while (this.emptying.get(docroot) && !this.isStopped) {
+      this.emptying.set(docroot, false);
+      await this.goThrough(docroot);
+    }
+    this.emptying.delete(docroot);
+  }
+
+  /** Never rejects, so that a folder which came during a failed pass still gets the next one. */
+  private async goThrough(docroot: string): Promise<void> {
     const trash = trashOf(docroot);
     try {
-      while (this.emptying.get(docroot) && !this.isStopped) {
-        this.emptying.set(docroot, false);
-        for await (const { name } of await opendir(trash)) {
-          if (this.isStopped) return;
-          if (await removeTree(`${trash}/${name}`, trash, () => this.isStopped)) this.emptying.set(docroot, true);
-        }
+      for await (const { name } of await opendir(trash)) {
+        if (this.isStopped) return;
+        if (await removeTree(`${trash}/${name}`, trash, () => this.isStopped)) this.emptying.set(docroot, true);
       }
     } catch (error) {
       if (!isAbsence(error)) this.notify('warn', `cannot empty ${trash}: ${describeError(error)}`, 'trash');
-    } finally {
-      this.emptying.delete(docroot);
     }
   }
 }

@@ -3,8 +3,9 @@ import { syncBuiltinESMExports } from 'node:module';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { CacheClock } from '../../../src/cache/cache-clock.ts';
 import { FlushRounds } from '../../../src/cache/flush/rounds.ts';
+import { Trash } from '../../../src/cache/flush/trash.ts';
 import { FakeClock } from '../../support/clock.ts';
-import { writeFiles } from '../../support/files.ts';
+import { folderWith, writeFiles } from '../../support/files.ts';
 import { until } from '../../support/http.ts';
 import { scene } from '../../support/scene.ts';
 
@@ -25,6 +26,21 @@ test('a start empties the trash that an earlier run left', async () => {
   const it = await scene({ files: many(50, (index) => `docroot/.dispatchd/trash/old/${index % 5}/${index}.css`) });
   await until(() => readdirSync(`${it.docroot}/.dispatchd/trash`).length === 0);
   expect(readdirSync(`${it.docroot}/.dispatchd/trash`)).toEqual([]);
+});
+
+test('a folder is emptied though it came while a start was finding no trash', async () => {
+  const docroot = folderWith({ 'site/a.css': 'x' });
+  vi.spyOn(fs.promises, 'opendir').mockRejectedValueOnce(Object.assign(new Error('absent'), { code: 'ENOENT' }));
+  syncBuiltinESMExports();
+  onTestFinished(() => {
+    vi.restoreAllMocks();
+    syncBuiltinESMExports();
+  });
+  const trash = new Trash(() => {});
+  trash.empty(docroot);
+  await trash.take(docroot, `${docroot}/site`);
+  await until(() => readdirSync(`${docroot}/.dispatchd/trash`).length === 0);
+  expect(readdirSync(docroot)).toEqual(['.dispatchd']);
 });
 
 test('a large folder is listed once, and later flushes still find every file of their handle', async () => {
