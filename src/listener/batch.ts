@@ -1,5 +1,8 @@
 // Groups the connections' work by pass of the event loop.
 
+/** How many requests a pass takes while connections wait to be accepted. */
+const SHORT_PASS_REQUESTS = 4;
+
 export interface Batched {
   /** Reads a request and works out its answer, without touching the socket. Must not throw. */
   processInput(): void;
@@ -17,6 +20,7 @@ export class Batch {
   private withInput: Batched[] = [];
   private withOutput: Batched[] = [];
   private isScheduled = false;
+  private shortPasses = 0;
 
   addInput(connection: Batched): void {
     this.withInput.push(connection);
@@ -28,6 +32,14 @@ export class Batch {
     this.schedule();
   }
 
+  /**
+   * Keeps the next passes short. Node accepts one connection in each pass, so with a thousand busy connections the new
+   * ones would get in at some forty a second.
+   */
+  shorten(passes: number): void {
+    this.shortPasses = passes;
+  }
+
   private schedule(): void {
     if (this.isScheduled) return;
     this.isScheduled = true;
@@ -36,7 +48,8 @@ export class Batch {
 
   private readonly run = (): void => {
     const { withInput } = this;
-    this.withInput = [];
+    this.withInput = this.shortPasses > 0 ? withInput.splice(SHORT_PASS_REQUESTS) : [];
+    if (this.shortPasses > 0) this.shortPasses--;
     for (const connection of withInput) connection.processInput();
     const { withOutput } = this;
     this.withOutput = [];

@@ -16,6 +16,9 @@ const READ_BUFFER_BYTES = 64 * 1024;
 /** Finding connections to shed means looking at all of them, so this share is shed at a time. */
 const SHED_SHARE = 1 / 64;
 
+/** About how many short passes of the event loop a busy machine takes to hand the next connection over. */
+const HAND_OVER_PASSES = 32;
+
 export interface ListenerOptions {
   readonly frontend: Frontend;
   readonly clock: Clock;
@@ -61,7 +64,10 @@ export class Listener implements ConnectionContext {
     return this.connections.size;
   }
 
-  accept(handle: TcpHandle, isSecure: boolean): void {
+  /** `hasMore` says that the primary has more connections to hand over. */
+  accept(handle: TcpHandle, isSecure: boolean, hasMore = false): void {
+    // Whether the kernel has another shows in the next pass.
+    this.batch.shorten(hasMore ? HAND_OVER_PASSES : 1);
     if (this.connections.size >= this.maxConnections && !this.makeRoom()) {
       handle.close();
       this.options.onDropped('limit');

@@ -27,3 +27,16 @@ export function keepHeapSmall(): void {
 export function keepYoungGenerationSmall(): void {
   setFlagsFromString('--semi-space-growth-factor=1');
 }
+
+/**
+ * `NODE_OPTIONS` for a worker. Node 24 lets the space for young objects grow to four times the size that Node 20 does,
+ * which costs each worker 100 MB and is no quicker. The operator's own options come last, and so win.
+ */
+export function workerNodeOptions(own = ''): string {
+  return `--max-semi-space-size=16 ${own}`.trim();
+}
+
+/** For a worker. The other cores have workers of their own, so a collection that waits for helper threads is slower. */
+export function collectYoungObjectsAlone(): void {
+  setFlagsFromString('--no-parallel-scavenge');
+}

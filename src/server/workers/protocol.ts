@@ -22,8 +22,8 @@ export type Call =
   | { readonly name: 'reload'; readonly deployment: DeploymentData }
   /** Comes with a port's handle, on which the worker is to accept. */
   | { readonly name: 'listen'; readonly listening: Listening }
-  /** Comes with the handle of one connection. */
-  | { readonly name: 'accept'; readonly isSecure: boolean }
+  /** Comes with the handle of one connection. `hasMore` says that others are waiting. */
+  | { readonly name: 'accept'; readonly isSecure: boolean; readonly hasMore?: boolean }
   | { readonly name: 'report'; readonly filters: readonly TailFilter[] }
   | { readonly name: 'ping' | 'reopen-logs' | 'drain' | 'stop' };
 

@@ -61,7 +61,8 @@ export class RoundRobin {
       if (!worker) return;
       this.pending.delete(connection);
       this.free.delete(worker);
-      void worker.call({ name: 'accept', isSecure: connection.isSecure }, connection.handle).then((result) => {
+      const call = { name: 'accept', isSecure: connection.isSecure, hasMore: this.pending.size > 0 } as const;
+      void worker.call(call, connection.handle).then((result) => {
         if (result === UNDELIVERED && ++connection.deliveries < MAX_DELIVERIES) this.pending.add(connection);
         else connection.handle.close();
         if (this.workers.has(worker)) this.free.add(worker);

@@ -7,6 +7,7 @@ import type { FromCoordinator } from '../../cache/messages.ts';
 import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import type { FromPermitPool } from '../../render/admission/permit-messages.ts';
 import type { PermitHolder } from '../../render/admission/permit-pool.ts';
+import { workerNodeOptions } from '../heap.ts';
 import { type Call, type CallResult, type FromWorker, type ToWorker, WORKER_MARK } from './protocol.ts';
 import type { SharedState } from './worker-pool.ts';
 
@@ -32,7 +33,8 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
     const execArgv = process.execArgv.filter((flag) =>
       /^--(?:max-|cpu-prof|heap-prof|perf-|enable-source-maps)/.test(flag),
     );
-    this.child = fork(main, [], { execArgv, serialization: 'advanced', env: { ...process.env, [WORKER_MARK]: '1' } });
+    const env = { ...process.env, NODE_OPTIONS: workerNodeOptions(process.env.NODE_OPTIONS), [WORKER_MARK]: '1' };
+    this.child = fork(main, [], { execArgv, serialization: 'advanced', env });
     const ready = deferred<boolean>();
     const exited = deferred<string>();
     this.ready = ready.promise;

@@ -4,7 +4,7 @@ import { whenReady } from '../../base/promises.ts';
 import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import { load } from '../../load/load.ts';
 import type { Logger } from '../../observe/log.ts';
-import { keepHeapSmall } from '../heap.ts';
+import { collectYoungObjectsAlone, keepHeapSmall } from '../heap.ts';
 import { openLog } from '../open-log.ts';
 import type { Settings } from '../settings.ts';
 import type { Call, CallResult, DeploymentData, FromWorker, ToWorker } from './protocol.ts';
@@ -25,6 +25,7 @@ function compile({ origin, certificates }: DeploymentData): Deployment {
 /** The life of a worker process, which does as the primary says. */
 export function runWorkerProcess(): void {
   keepHeapSmall();
+  collectYoungObjectsAlone();
   let worker: Worker | undefined;
   let logger: Logger | undefined;
 
@@ -49,7 +50,7 @@ export function runWorkerProcess(): void {
     if (call.name === 'stop') return stop();
     if (call.name === 'listen' && worker && handle)
       return worker.acceptOn({ handle, listening: call.listening }).then(() => ({}));
-    if (call.name === 'accept' && handle) worker?.listener.accept(handle, call.isSecure);
+    if (call.name === 'accept' && handle) worker?.listener.accept(handle, call.isSecure, call.hasMore);
     else if (call.name === 'start') start(call.deployment, call.settings);
     else if (call.name === 'reload') worker?.reload(compile(call.deployment));
     else if (call.name === 'drain') worker?.drain();

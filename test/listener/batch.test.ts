@@ -1,0 +1,14 @@
+import { setImmediate } from 'node:timers/promises';
+import { expect, test } from 'vitest';
+import { Batch } from '../../src/listener/batch.ts';
+
+test('while connections wait to be accepted, a pass takes only a few requests, and none is lost or overtaken', async () => {
+  const batch = new Batch();
+  const handled = [];
+  for (let index = 0; index < 100; index++) batch.addInput({ processInput: () => handled.push(index) });
+  batch.shorten(2);
+  const counts = [];
+  for (let pass = 0; pass < 3; pass++) counts.push(await setImmediate().then(() => handled.length));
+  expect(counts).toEqual([4, 8, 100]);
+  expect(handled).toEqual([...Array(100).keys()]);
+});
