@@ -2,9 +2,8 @@
 
 /** A copy that keeps no larger string alive. V8 makes substrings views of their parent, here a whole request head. */
 export function detach(text: string): string {
-  // Latin-1 where it can, which V8 keeps in one byte a character.
-  const encoding = /[^\0-\xff]/.test(text) ? 'utf16le' : 'latin1';
-  return Buffer.from(text, encoding).toString(encoding);
+  // Unlike `+`, `join` copies its parts into one new string.
+  return [text.slice(0, 1), text.slice(1)].join('');
 }
 
 /** Returns V8's interned copy of a name. Comparing two interned strings only compares their addresses. */

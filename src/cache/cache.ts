@@ -1,6 +1,5 @@
 // The entry point to the cache for one worker. It looks files up, starts or joins fills, and takes part in flushes.
 
-import { setImmediate as setImmediatePromise } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
@@ -11,8 +10,10 @@ import { TransientMap } from '../base/transient-map.ts';
 import type { HeaderList } from '../http/headers.ts';
 import type { Reason } from '../http/reasons.ts';
 import { CacheClock, TICK_MS } from './cache-clock.ts';
-import { Fill, type FillContext, type FillResult, fillKey, isRenderFault, type Waiter } from './fill/fill.ts';
+import { Fill, type FillContext, fillKey, isRenderFault } from './fill/fill.ts';
+import { GroupCommit } from './fill/group-commit.ts';
 import { FillLocks, type LockHolder } from './fill/locks.ts';
+import type { FillResult, Waiter } from './fill/waiter.ts';
 import { FlushMatcher, isJoinable, overtaking } from './flush/matcher.ts';
 import type { FlushPlan } from './flush/plan.ts';
 import type { Slot } from './layout/slot.ts';
@@ -56,6 +57,7 @@ export class Cache implements FillContext {
   readonly store: Store;
   readonly clock: Clock;
   readonly notify: Notify;
+  readonly groupCommit = new GroupCommit();
   private readonly ownLocks: FillLocks | undefined;
   private readonly asLockHolder: LockHolder = { send: (message) => this.receive(message) };
   private readonly fills = new TransientMap<number, LocalFill>();
@@ -69,7 +71,6 @@ export class Cache implements FillContext {
     sizeCalculation: (_, key) => key.length,
   });
   private unreported: Committed[] = [];
-  private passEnd: Promise<void> | undefined;
   private serial = 0;
 
   constructor(private readonly options: CacheOptions) {
@@ -188,13 +189,6 @@ export class Cache implements FillContext {
     // The coordinator must know of every stored file before it looks for those that a flush deletes.
     this.reportStored();
     this.options.toCoordinator({ type: 'acknowledge', step: message.step, cacheClock: store.cacheClock.state });
-  }
-
-  endOfPass(): Promise<void> {
-    this.passEnd ??= setImmediatePromise().then(() => {
-      this.passEnd = undefined;
-    });
-    return this.passEnd;
   }
 
   save({ slot, isDeleted }: Fill, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean {

@@ -2,15 +2,13 @@
 
 import { Cancellation } from '../base/cancellation.ts';
 import { TICK_MS } from '../cache/cache-clock.ts';
-import { type Download, isRenderFault, type Waiter } from '../cache/fill/fill.ts';
+import { isRenderFault } from '../cache/fill/fill.ts';
 import { SPOOL_MEMORY_BYTES } from '../cache/fill/spool.ts';
 import { forbidsStoring } from '../cache/fill/storable.ts';
-import { RECHECK_MS } from '../cache/layout/disk.ts';
+import type { Download, Waiter } from '../cache/fill/waiter.ts';
 import type { Slot } from '../cache/layout/slot.ts';
 import type { FillEnding } from '../cache/messages.ts';
 import { type Entry, withValidators } from '../cache/store/entry.ts';
-import { isTagged } from '../cache/store/freshness.ts';
-import type { FoundStatus } from '../cache/store/kept-statuses.ts';
 import { applyConditions, isConditional, partialReply, wantedSpan } from '../http/conditional.ts';
 import { secondOf } from '../http/date.ts';
 import { HeaderList } from '../http/headers.ts';
@@ -28,9 +26,10 @@ import {
 import type { Reason } from '../http/reasons.ts';
 import { RequestNotes } from '../http/request-notes.ts';
 import { askAuthChecker } from './access/auth-checker.ts';
+import { noteSources } from './cdn-headers.ts';
 import type { Farm } from './farm.ts';
 import { withoutIgnoredParameters } from './query.ts';
-import { mayKeepStatuses, statusKey } from './status-ttl.ts';
+import { mayKeepStatuses, StatusTtlLookup } from './status-ttl.ts';
 
 /** After this many fills of others have come to nothing, a visitor stops waiting and asks for themselves. */
 const MAX_WAITS = 3;
@@ -50,7 +49,8 @@ export class CacheRequest {
   private readonly lastFlushAt: number;
   /** Set once a fill has turned out too old: only one that started after this time is joined. */
   private startedAfter = 0;
-  private readonly isProtected: boolean;
+  /** Undefined unless `/statusTTL` applies to this request. */
+  private readonly statusTtl: StatusTtlLookup | undefined;
 
   constructor(
     private readonly farm: Farm,
@@ -59,7 +59,7 @@ export class CacheRequest {
     /** True until the auth checker has agreed. Until then the visitor may get only what their own request fetched. */
     private needsCheck: boolean,
   ) {
-    this.isProtected = needsCheck;
+    this.statusTtl = mayKeepStatuses(farm.config, needsCheck) ? new StatusTtlLookup(farm, request, slot) : undefined;
     this.lastFlushAt = farm.services.cache.store.cacheClock.lastFlushAt;
   }
 
@@ -69,7 +69,7 @@ export class CacheRequest {
    */
   run(waitedFor?: number): Answer {
     const { farm, request, slot } = this;
-    const keptEarly = this.keptWithoutLookUp();
+    const keptEarly = this.statusTtl?.answerWithoutDisk();
     if (keptEarly) return keptEarly;
     const found = farm.services.cache.store.lookUp(slot, request.headers, true);
     if (found.state === 'uncacheable') return farm.pass(request, found.reason);
@@ -86,50 +86,11 @@ export class CacheRequest {
       // The file has changed on disk, where another worker may have stored a newer one.
       if (this.rereads++ === 0) return this.run();
     }
-    const kept = this.findKept();
-    if (kept && found.state === 'absent') kept.absentAt = farm.services.cache.store.cacheClock.now();
-    if (kept) return this.deliverKept(kept);
+    const kept = this.statusTtl?.answer(found.state === 'absent');
+    if (kept) return kept;
     const hasFallback = found.state === 'stale' && slot.config.serveStaleOnError;
     if (request.method === 'HEAD') return this.passHead(hasFallback);
     return this.miss(isUsable ? 'absent' : found.reason, hasFallback);
-  }
-
-  /** The key under which `/statusTTL` may keep the answer. */
-  private keepAs(): Waiter['keepAs'] {
-    const { slot, request, farm } = this;
-    if (!mayKeepStatuses(farm.config, this.isProtected)) return undefined;
-    return { key: statusKey(slot, request), query: withoutIgnoredParameters(slot.config, request.url).query };
-  }
-
-  private findKept(): FoundStatus | undefined {
-    const { store } = this.farm.services.cache;
-    const wanted = this.keepAs();
-    return wanted && store.statuses.find(wanted.key, this.slot, wanted.query, store.cacheClock.now());
-  }
-
-  /** Like a hit, a kept answer is compared with the disk only once a second. */
-  private keptWithoutLookUp(): Reply | undefined {
-    const { store } = this.farm.services.cache;
-    if (store.statuses.count === 0 || this.request.purpose === 'refetch' || store.isIndexed(this.slot))
-      return undefined;
-    const kept = this.findKept();
-    return kept && store.cacheClock.now() - kept.absentAt < RECHECK_MS ? this.deliverKept(kept) : undefined;
-  }
-
-  private deliverKept(kept: FoundStatus): Reply {
-    const { store } = this.farm.services.cache;
-    const { notes } = this.request;
-    notes.outcome = 'hit';
-    notes.reason = 'kept-status';
-    notes.isKeptStatus = true;
-    if (this.farm.cdn) this.noteSources(kept.tags, store.statfilesInForce(kept.governing));
-    return kept.reply;
-  }
-
-  private noteSources(tags: string, statfiles: readonly string[]): void {
-    const { notes } = this.request;
-    notes.tags = isTagged(this.slot, { tags }) ? tags : '';
-    notes.statfiles = notes.tags === '' ? statfiles : [];
   }
 
   private async check(): Promise<boolean> {
@@ -158,7 +119,7 @@ export class CacheRequest {
     request.notes.outcome = 'hit';
     request.notes.reason = reason;
     if (this.farm.cdn) {
-      this.noteSources(entry.tags, store.statfilesInForce(entry.governing));
+      noteSources(request.notes, slot, entry.tags, store.statfilesInForce(entry.governing));
       request.notes.residentVersion = entry.resident && entry;
     }
     const whole = this.withGranted({ status: 200, headers: entry.headers(now, wallTime, slot.config.enableTtl), body });
@@ -183,7 +144,7 @@ export class CacheRequest {
     return {
       headers: request.headers,
       disconnect,
-      keepAs: this.keepAs(),
+      keepAs: this.statusTtl?.keepAs,
       fetch: (demand) => this.farm.ask(asked, 'whole', triesOnce, demand),
     };
   }
@@ -281,7 +242,7 @@ export class CacheRequest {
     const { fill, lease, ownHeaders: own } = download;
     const { farm, request } = this;
     const { spool } = fill;
-    this.noteSources(download.tags, fill.dependencies.statfiles);
+    noteSources(request.notes, this.slot, download.tags, fill.dependencies.statfiles);
     if (request.purpose === 'refetch') {
       // Nobody reads this body. A fill that cannot write to disk waits for its slowest reader, so we must not count as one.
       lease.release();

@@ -6,6 +6,8 @@ import { detach, intern } from '../base/strings.ts';
 import type { CacheClock } from '../cache/cache-clock.ts';
 import { SurrogateKeys } from '../cache/flush/surrogate-keys.ts';
 import { unpackTags } from '../cache/flush/tags.ts';
+import type { Slot } from '../cache/layout/slot.ts';
+import { isTagged } from '../cache/store/freshness.ts';
 import { type CdnTarget, type FarmConfig, keyHeadersOf, nameOf } from '../config/any/model.ts';
 import { type Field, fieldMaker, preparedField, setField } from '../http/field.ts';
 import { HeaderList } from '../http/headers.ts';
@@ -155,4 +157,10 @@ type KeySources = Pick<RequestNotes, 'statfiles' | 'tags' | 'isComposed'>;
 
 export function addingSurrogateKeys(handler: Handler): Handler {
   return (request) => whenReady(handler(request), (reply) => request.notes.cdn?.addKeys(reply, request.notes) ?? reply);
+}
+
+/** Notes what can outdate an answer, from which its keys are made: its packed tags if they count, or else its statfiles. */
+export function noteSources(notes: RequestNotes, slot: Slot, tags: string, statfiles: readonly string[]): void {
+  notes.tags = isTagged(slot, { tags }) ? tags : '';
+  notes.statfiles = notes.tags === '' ? statfiles : [];
 }

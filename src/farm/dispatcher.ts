@@ -78,15 +78,15 @@ function serveAllowed(farm: Farm, { caching, isProtected }: Decision, request: R
   const objection = judgeHeaders(farm.config, request);
   if (objection) return farm.pass(request, objection);
   const { sessions } = farm;
-  const visit = new CacheRequest(farm, request, caching.slot, isProtected);
-  if (!sessions) return visit.run();
+  const cacheRequest = new CacheRequest(farm, request, caching.slot, isProtected);
+  if (!sessions) return cacheRequest.run();
   const state = sessions.stateOf(request);
   if (state !== 'session' && state !== 'guest') return farm.pass(request, state);
   sessions.renew(request, state);
-  if (state === 'session') return visit.run();
+  if (state === 'session') return cacheRequest.run();
   return farm
     .askAnonymously(request)
-    .then((status) => (status === 200 ? visit.run() : farm.pass(request, 'no-session')));
+    .then((status) => (status === 200 ? cacheRequest.run() : farm.pass(request, 'no-session')));
 }
 
 /** Removes the headers that the render meant for us. A hit, which is never a promise, has only those of `/headers`. */

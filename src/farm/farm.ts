@@ -87,14 +87,15 @@ export class Farm {
     const { method, url, notes } = request;
     const headers = forwardedHeaders(request, config.clientHeaders, intent);
     const body = request.body && new HeldBody(request.body);
-    const outgoing = { method, target: url.target, headers, body, ...demand };
+    const { isWebSocket, isWanted, abort } = demand;
+    const outgoing = { method, target: url.target, headers, body, isWebSocket, isWanted, abort };
     const sticks = isSticky(config, url.decodedPath);
     const sticky = namedRender(request);
     notes.forwarded = headers;
     const ticket = this.sessions?.begin(request);
     const sent = await sendToFarm(this.balancer, { outgoing, path: url.decodedPath, sticky, triesOnce });
     notes.render = sent.render?.name;
-    if (this.cdn) this.noteSources(request, sent.reply);
+    if (this.cdn) this.noteRenderSources(request, sent.reply);
     if (sent.failure || !sent.render) return sent;
     if (ticket) await this.updateSession(ticket, request, sent.reply.status);
     if (!sticks || sent.render.name === sticky) return sent;
@@ -116,7 +117,7 @@ export class Farm {
   /**
    * Notes the tags or statfiles of an answer from the render. The CDN may cache it even if we do not, so it needs keys.
    */
-  private noteSources({ notes, url }: Request, { status, headers }: Reply): void {
+  private noteRenderSources({ notes, url }: Request, { status, headers }: Reply): void {
     const { cache } = this.config;
     const slot = new Slot(cache, cache.docroot ?? '', url.decodedPath, cacheName(url.path));
     notes.tags = packTags(parseTags(cache.tagHeader && headers.get(cache.tagHeader)));

@@ -1,7 +1,7 @@
 // Parses a request line and its header lines, strictly by RFC 9112. Text holds one byte a character.
 
 import { METHODS } from 'node:http';
-import { intern } from '../base/strings.ts';
+import { detach, intern } from '../base/strings.ts';
 import { Field } from '../http/field.ts';
 import { HeaderList, listMembers } from '../http/headers.ts';
 import { MAX_HEAD_BYTES, MAX_URL_BYTES, malformed, type Refusal, urlTooLong } from '../http/url.ts';
@@ -30,14 +30,30 @@ const KNOWN_METHODS: ReadonlySet<string> = new Set(METHODS);
 
 const isBlank = (code: number): boolean => code === 32 || code === 9;
 
-/** Names as browsers, proxies and CDNs spell them. Looking one up is cheaper than making its lower-case form. */
-const COMMON_NAMES: ReadonlyMap<string, string> = new Map(
+/** Names as browsers, proxies and CDNs spell them. */
+const COMMON_NAMES =
   `Host User-Agent Accept Accept-Language Accept-Encoding Referer Cookie Connection Origin Cache-Control Pragma Priority Range
    If-None-Match If-Modified-Since Upgrade-Insecure-Requests Sec-Fetch-Dest Sec-Fetch-Mode Sec-Fetch-Site Sec-Fetch-User Via
    Sec-Ch-Ua Sec-Ch-Ua-Mobile Sec-Ch-Ua-Platform X-Forwarded-For X-Forwarded-Proto X-Forwarded-Host X-Forwarded-Port X-Request-Id`
     .split(/\s+/)
-    .flatMap((name) => [name, name.toLowerCase()].map((spelling) => [spelling, intern(name.toLowerCase())] as const)),
+    .flatMap((name) => [name, name.toLowerCase()])
+    .map((name) => ({ name: intern(name), key: intern(name.toLowerCase()), pattern: new RegExp(`${name}:`, 'y') }));
+
+/** A name's length and first letter, which are quicker to get than its hash or its lower-case form. */
+const bucketOf = (length: number, firstCode: number): number => (length * 37 + firstCode) & 255;
+const COMMON_NAMES_BY_BUCKET = Array.from({ length: 256 }, (_, bucket) =>
+  COMMON_NAMES.filter(({ name }) => bucketOf(name.length, name.charCodeAt(0)) === bucket),
 );
+
+/** The field whose name is in `text` from `start` to `end`. */
+function fieldNamedAt(text: string, start: number, end: number, value: string): Field {
+  for (const { name, key, pattern } of COMMON_NAMES_BY_BUCKET[bucketOf(end - start, text.charCodeAt(start))] ?? []) {
+    // V8 runs a sticky regex several times quicker than `startsWith`.
+    pattern.lastIndex = start;
+    if (pattern.test(text)) return new Field(name, value, key);
+  }
+  return new Field(text.slice(start, end), value);
+}
 
 function readHeaders(text: string, from: number, to: number): HeaderList {
   const fields: Field[] = [];
@@ -48,8 +64,7 @@ function readHeaders(text: string, from: number, to: number): HeaderList {
     let end = lineEnd;
     while (isBlank(text.charCodeAt(start))) start++;
     while (end > start && isBlank(text.charCodeAt(end - 1))) end--;
-    const name = text.slice(at, colon);
-    fields.push(new Field(name, text.slice(start, end), COMMON_NAMES.get(name) ?? name.toLowerCase()));
+    fields.push(fieldNamedAt(text, at, colon, text.slice(start, end)));
     at = lineEnd + 2;
   }
   return HeaderList.of(fields);
@@ -87,7 +102,8 @@ function readHead(text: string, size: number): RequestHead | Refusal {
   const methodEnd = text.indexOf(' ');
   const lineEnd = text.indexOf('\r', methodEnd);
   const method = text.startsWith('GET ') ? 'GET' : text.slice(0, methodEnd);
-  const target = text.slice(methodEnd + 1, lineEnd - ' HTTP/1.1'.length);
+  // The rules go through the target many times, which is quicker for a string of its own than for a view.
+  const target = detach(text.slice(methodEnd + 1, lineEnd - ' HTTP/1.1'.length));
   const protocol = text.startsWith('1.1', lineEnd - 3) ? 'HTTP/1.1' : 'HTTP/1.0';
   if (protocol === 'HTTP/1.0' && !text.startsWith('1.0', lineEnd - 3)) {
     return { status: 505, problem: 'only HTTP/1.0 and HTTP/1.1 are spoken here' };

@@ -2,10 +2,12 @@
 
 import { STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
-import { httpDate } from '../http/date.ts';
+import { dateFieldMaker } from '../http/date.ts';
 import { type Body, bodyLength, bodyStream, type Reply, statusHasBody } from '../http/message.ts';
 import type { OutputBuffers } from './output-buffers.ts';
 import type { Transport } from './transport/transport.ts';
+
+const dateField = dateFieldMaker('Date');
 
 /** The status line and header lines, with `Date` and the body's length. `more` are further lines, each with its end. */
 export function formatHead({ status, headers, body }: Reply, now: number, more: string): string {
@@ -15,7 +17,7 @@ export function formatHead({ status, headers, body }: Reply, now: number, more: 
     if (status !== 304 || key !== 'content-type') text += line ?? `${name}: ${value}\r\n`;
     isDated ||= key === 'date';
   }
-  if (!isDated) text += `Date: ${httpDate(now)}\r\n`;
+  if (!isDated) text += dateField(now).line;
   const length = bodyLength(body);
   if (length !== undefined && statusHasBody(status)) text += `Content-Length: ${length}\r\n`;
   return `${text}${more}\r\n`;

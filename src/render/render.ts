@@ -64,11 +64,17 @@ export class Render {
     const average = this.averageMs(category, now);
     // A quick answer counts twice, because a slow render gets few requests with which to show that it has recovered.
     const weight = elapsedMs < average ? 2 * SMOOTHING : SMOOTHING;
-    Object.assign(this.scoreIn(category), { averageMs: average + weight * (elapsedMs - average), updatedAt: now });
+    this.setAverage(category, average + weight * (elapsedMs - average), now);
   }
 
   penalize(category: number, penaltyMs: number, now: number): void {
-    Object.assign(this.scoreIn(category), { averageMs: this.averageMs(category, now) + penaltyMs, updatedAt: now });
+    this.setAverage(category, this.averageMs(category, now) + penaltyMs, now);
+  }
+
+  private setAverage(category: number, averageMs: number, now: number): void {
+    const score = this.scoreIn(category);
+    score.averageMs = averageMs;
+    score.updatedAt = now;
   }
 
   markDown(problem: string): void {

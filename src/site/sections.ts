@@ -17,7 +17,7 @@ import type { Exchange } from './exchange.ts';
 import { type Condition, compileCondition } from './expression/parser.ts';
 import { pathWildcard } from './expression/terms.ts';
 import { testFile } from './expression/variables.ts';
-import { prefixLength } from './urls.ts';
+import { DOCUMENT_ROOT, prefixLength } from './urls.ts';
 
 interface Section {
   readonly scope: Scope;
@@ -25,6 +25,8 @@ interface Section {
   readonly rank: number;
   /** Runs of text, in lower case, that every match holds. */
   readonly literals: readonly string[];
+  /** Undefined if it is a regex or has wildcards. */
+  readonly plainPath: string | undefined;
   matches(text: string): boolean;
 }
 
@@ -93,6 +95,7 @@ export function openSection(use: DirectiveUse): { scope: Scope; section: Enclosu
     scope,
     rank,
     literals: regex?.literals ?? (isWildcard(path) ? compileWildcard : compileGlob)(path.replace(/\/$/, '')).literals,
+    plainPath: regex || isWildcard(path) ? undefined : path.replace(/\/$/, ''),
     matches: regex ? (text) => regex.test(text) : plainMatcher(kind, path),
   });
   return { scope, section: { kind, path, isRegex } };
@@ -142,6 +145,22 @@ const directoriesOf = memoizePerObject((server: Scope) =>
   server.get(LISTS.directory).toSorted((a, b) => a.rank - b.rank),
 );
 
+/**
+ * The merged `<Directory>` sections for every file under the document root. Null if they depend on the file, because one
+ * is a pattern or names a folder below the root.
+ */
+const documentRootScopeOf = memoizePerObject((server: Scope): Scope | null => {
+  const root = server.get(DOCUMENT_ROOT).replace(/\/$/, '');
+  const directories = directoriesOf(server);
+  const isFixed = directories.every(({ plainPath }) => plainPath !== undefined && !plainPath.startsWith(`${root}/`));
+  return isFixed ? overlay(server, matchingScopes(directories, `${root}/`)) : null;
+});
+
+function directoryScope({ server, filename, root }: Exchange): Scope {
+  const fixed = root === server.get(DOCUMENT_ROOT) ? documentRootScopeOf(server) : null;
+  return fixed ?? overlay(server, matchingScopes(directoriesOf(server), filename));
+}
+
 /** Folders that have a dot in their names: AEM's client libraries, `.well-known`, and sites that are named after a domain. */
 const DOTTED_FOLDER = /^\.|\.(?:clientlibs|com|org|net|(?!js)[a-z]{2})$/i;
 
@@ -171,13 +190,10 @@ export function walkLocations(exchange: Exchange): undefined {
  * the place of the first two. `name` stands in for the file's own.
  */
 export function walkSections(exchange: Exchange, name?: string): undefined {
-  const { server, filename, proxied } = exchange;
-  let scope = overlay(
-    server,
-    proxied
-      ? matchingScopes(server.get(LISTS.proxy), proxied.decodedUrl)
-      : matchingScopes(directoriesOf(server), filename),
-  );
+  const { server, proxied } = exchange;
+  let scope = proxied
+    ? overlay(server, matchingScopes(server.get(LISTS.proxy), proxied.decodedUrl))
+    : directoryScope(exchange);
   const files = scope.get(LISTS.files);
   if (files.length > 0 && !proxied) {
     scope = overlay(scope, matchingScopes(files, name ?? fileNameOf(exchange)));

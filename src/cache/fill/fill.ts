@@ -6,73 +6,27 @@ import type { Clock } from '../../base/clock.ts';
 import { describeError } from '../../base/errors.ts';
 import type { Notify } from '../../base/notify.ts';
 import { deferred } from '../../base/promises.ts';
-import { secondOf } from '../../http/date.ts';
 import { HeaderList } from '../../http/headers.ts';
-import { bodyLength, bodyStream, discard, type Reply } from '../../http/message.ts';
+import { discard, type Reply } from '../../http/message.ts';
 import type { Reason } from '../../http/reasons.ts';
 import type { FillDependencies } from '../flush/matcher.ts';
-import { packTags } from '../flush/tags.ts';
-import { openTemporary } from '../layout/disk.ts';
-import { digestOf, finishDigest, newDigest } from '../layout/sidecar.ts';
+import { digestOf } from '../layout/sidecar.ts';
 import type { Slot } from '../layout/slot.ts';
 import type { Assignment, FillEnding, GrowingFile, Relay, ToLocks } from '../messages.ts';
 import type { Fetched } from '../store/commit.ts';
-import { withContentType } from '../store/entry.ts';
 import type { KeptStatus } from '../store/kept-statuses.ts';
 import type { Store } from '../store/store.ts';
 import { headerKey } from '../store/variants.ts';
 import { changeByHand, dependenciesOf } from './dependencies.ts';
+import { download } from './download.ts';
+import type { GroupCommit } from './group-commit.ts';
 import { judgeStatus } from './keep-status.ts';
 import { resumeDownload } from './resume.ts';
 import { type Lease, Spool } from './spool.ts';
-import { judgeResponse, type Storable } from './storable.ts';
+import { judgeResponse } from './storable.ts';
+import type { CacheableHead, FillResult, Waiter } from './waiter.ts';
 
 const FOLLOW_POLL_MS = 15;
-
-/** The head of a cacheable answer. */
-interface Head {
-  /** The headers that are stored, and that anyone may see. */
-  readonly headers: HeaderList;
-  readonly length: number | undefined;
-  /** As `packTags` makes them. */
-  readonly tags: string;
-}
-
-/** A cacheable answer, whole or still arriving. */
-export interface Download extends Head {
-  readonly kind: 'download';
-  readonly fill: Fill;
-  /** All of the render's headers, for the one visitor whose request it answered. */
-  readonly ownHeaders: HeaderList | undefined;
-  /** The waiter must release it, or read its stream. */
-  readonly lease: Lease;
-}
-
-/** What the render gave. A failure is a reply of our own making. */
-export interface Rendered {
-  readonly reply: Reply;
-  readonly failure?: 'failed' | 'abandoned';
-}
-
-/** The result that each waiting request gets, exactly once. */
-export type FillResult =
-  | Download
-  /** An answer that cannot be stored, for the visitor whose request it answered. */
-  | { readonly kind: 'own'; readonly reply: Reply; readonly reason: Reason | undefined }
-  /** An answer that `/statusTTL` keeps, for the visitor whose request it answered. */
-  | { readonly kind: 'kept'; readonly reply: Reply }
-  /** The waiter's visitor has left. */
-  | { readonly kind: 'left' }
-  | FillEnding;
-
-/** A request that needs the file, and that may be sent to the render for it. */
-export interface Waiter {
-  readonly headers: HeaderList;
-  readonly disconnect: Cancellation;
-  /** Set if `/statusTTL` may keep the answer. */
-  readonly keepAs: Pick<KeptStatus, 'key' | 'query'> | undefined;
-  fetch(demand: { isWanted(): boolean; readonly abort: Cancellation }): Promise<Rendered>;
-}
 
 export interface FillContext {
   readonly store: Store;
@@ -80,8 +34,7 @@ export interface FillContext {
   readonly notify: Notify;
   /** Whether a flush has begun and not yet ended. */
   readonly isFlushing: boolean;
-  /** Resolves for all the fills of one pass of the event loop together. */
-  endOfPass(): Promise<void>;
+  readonly groupCommit: GroupCommit;
   /** Stores a complete body. False if that cannot be done. */
   save(fill: Fill, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean;
   /** Keeps the status in every worker. */
@@ -129,7 +82,7 @@ export class Fill {
   private readonly waiters = new Map<Waiter, { readonly lease: Lease; tell(result: FillResult): void }>();
   /** The requests that await a head. */
   private readonly attempts = new Set<Cancellation>();
-  private announced: Head | undefined;
+  private announced: CacheableHead | undefined;
   private isStalled = false;
   private readonly createdAt: number;
   private cancelTimer: (() => void) | undefined;
@@ -235,7 +188,7 @@ export class Fill {
   }
 
   /** Whether the answer is still good for a request that arrives after flushes which came during the fill. */
-  isFreshAfterFlushes({ tags }: Head): boolean {
+  isFreshAfterFlushes({ tags }: CacheableHead): boolean {
     const { freshness, cacheClock } = this.context.store;
     const dated = { fetchedAt: this.startedAt, tags, outdatedAt: this.outdatedSinceStart(), expiresAt: undefined };
     const along = freshness.governingStatfilesOf(this.slot);
@@ -266,18 +219,8 @@ export class Fill {
   /**
    * The time of the flush that overtook the fill. Undefined if the answer is from a retry that began after that flush.
    */
-  private outdatedSinceStart(): number | undefined {
+  outdatedSinceStart(): number | undefined {
     return (this.outdatedAt ?? 0) >= this.startedAt ? this.outdatedAt : undefined;
-  }
-
-  /**
-   * Sends a part of the body to the other workers. Resolves once they have taken it, with the number that want more.
-   */
-  private relay(position: number, bytes: Buffer): Promise<number> {
-    return new Promise((resolve) => {
-      this.onRelayed = resolve;
-      if (!this.context.tellLocks(this, { type: 'relay', id: this.id, position, bytes })) resolve(0);
-    });
   }
 
   private reportStall(): void {
@@ -292,10 +235,13 @@ export class Fill {
     for (const attempt of this.attempts) attempt.cancel();
   }
 
-  private announce(head: Head, asker?: Waiter, ownHeaders?: HeaderList): void {
+  /** Tells all who wait that the answer is cacheable. Only `asker`, whose request it answered, gets `ownHeaders`. */
+  announce(head: CacheableHead, asker?: Waiter, ownHeaders?: HeaderList): void {
+    const { headers, length, tags } = head;
     this.announced = head;
     for (const [waiter, { lease, tell }] of this.waiters) {
-      tell({ kind: 'download', fill: this, ...head, lease, ownHeaders: waiter === asker ? ownHeaders : undefined });
+      const own = waiter === asker ? ownHeaders : undefined;
+      tell({ kind: 'download', fill: this, headers, length, tags, lease, ownHeaders: own });
     }
   }
 
@@ -321,10 +267,14 @@ export class Fill {
     this.stopWaiting('responding');
     if (isRetry || reply.body.kind === 'stream') context.tellLocks(this, { type: 'responding', id: this.id });
     const verdict = failure ? undefined : judgeResponse(slot.config, reply, startedAt, cacheClock);
-    if (typeof verdict === 'object') {
-      this.end(await this.download(waiter, reply, verdict));
-      return;
-    }
+    if (typeof verdict === 'object') this.end(await download(this, context, waiter, reply, verdict));
+    else await this.passOn(waiter, reply, verdict);
+  }
+
+  /** Gives an answer that is not stored to the visitor who asked, and ends the fill. A failure has no `verdict`. */
+  private async passOn(waiter: Waiter, reply: Reply, verdict: Reason | undefined): Promise<void> {
+    const { slot, context, startedAt } = this;
+    const { cacheClock } = context.store;
     if (verdict) context.removeIfGone(slot, waiter.headers, reply.status, startedAt);
     const { keepAs } = waiter;
     const judged =
@@ -342,67 +292,5 @@ export class Fill {
     if (judged.kept) this.end({ kind: 'withdrawn' });
     else if (verdict) this.end({ kind: 'uncacheable', status: reply.status, reason: verdict });
     else this.end({ kind: 'failed', status: reply.status });
-  }
-
-  private async download(asker: Waiter, { body, headers: given }: Reply, storable: Storable): Promise<FillEnding> {
-    const { slot, spool, context, startedAt, needsLaterDate } = this;
-    const { freshness, variants, cacheClock } = context.store;
-    const length = bodyLength(body);
-    const vary = variants.namesFor(slot, given);
-    const typed = withContentType(storable.headers, slot);
-    // Caches further out must tell the variants apart too.
-    const headers = vary.length > 0 ? typed.set('Vary', given.get('vary') ?? vary.join(', ')) : typed;
-    const tags = packTags(storable.tags);
-    const announce = (): void => this.announce({ headers, length, tags }, asker, given);
-    if (tags !== '') freshness.tagsOf(slot.docroot).ensureStarted(startedAt, slot.config.mode, cacheClock.now());
-    // A body that came with its head is stored first, so that even its first visitor gets its validators.
-    if (body.kind === 'stream') announce();
-
-    const hash = newDigest();
-    let size = 0;
-    if (body.kind === 'bytes') {
-      hash.update(body.bytes);
-      size = spool.fill(body.bytes);
-    } else {
-      let followers = 0;
-      const file = {
-        open: () => openTemporary(slot.docroot, slot.config.mode),
-        onError: async (error: unknown, position: number, unwritten: Buffer): Promise<void> => {
-          context.onDiskError(slot, error);
-          context.stopJoining(this);
-          followers = await this.relay(position, unwritten);
-        },
-      };
-      for await (const chunk of bodyStream(body)) {
-        hash.update(chunk);
-        if (followers > 0) followers = await this.relay(size, chunk);
-        size += chunk.length;
-        const wasInMemory = spool.path === undefined;
-        await spool.append(chunk, size === length, file);
-        if (spool.diskError !== undefined && !spool.hasReaders && followers === 0) throw spool.diskError;
-        if (!wasInMemory || !spool.path || spool.diskError !== undefined) continue;
-        const growing = { path: spool.path, headers: headers.flat, length, startedAt, tags };
-        context.tellLocks(this, { type: 'growing', id: this.id, growing });
-      }
-      await spool.drain(file);
-    }
-    const digest = finishDigest(hash);
-    this.digest = digest;
-    // The fills of one pass of the event loop are stored together, which takes less processor time than one by one.
-    await context.endOfPass();
-    spool.end('complete');
-    const content = spool.diskError === undefined ? (spool.bytes ?? spool.path) : undefined;
-    if (!context.isFlushing) this.noticeChangesByHand();
-    const dates = {
-      startedAt,
-      outdatedAt: this.outdatedSinceStart(),
-      lastModified: needsLaterDate ? (secondOf(cacheClock.now()) + 1) * 1000 : undefined,
-    };
-    const stored =
-      size > 0 &&
-      content !== undefined &&
-      context.save(this, { ...storable, headers, digest, content, ...dates }, vary, asker.headers);
-    announce();
-    return { kind: 'complete', size, stored, startedAt };
   }
 }

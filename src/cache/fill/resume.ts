@@ -4,9 +4,9 @@ import { Cancellation } from '../../base/cancellation.ts';
 import { bodyStream, discard } from '../../http/message.ts';
 import type { CacheClock } from '../cache-clock.ts';
 import type { Slot } from '../layout/slot.ts';
-import type { Waiter } from './fill.ts';
 import type { Spool } from './spool.ts';
 import { judgeResponse } from './storable.ts';
+import type { Waiter } from './waiter.ts';
 
 /**
  * For a body that was being read from another worker, which has died. Asks the render again,

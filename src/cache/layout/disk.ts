@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import {
   closeSync,
   constants,
@@ -104,7 +103,7 @@ export function temporaryFolder(docroot: string): string {
  * their process, so that those of a dead one can be swept without a search.
  */
 export function openTemporary(docroot: string, mode: number): { readonly path: string; readonly fd: number } {
-  const path = `${temporaryFolder(docroot)}/${process.pid}-${randomUUID()}`;
+  const path = `${temporaryFolder(docroot)}/${process.pid}-${Math.floor(Math.random() * Number.MAX_SAFE_INTEGER)}`;
   try {
     return { path, fd: openSync(path, 'wx+', mode) };
   } catch (error) {

@@ -15,6 +15,8 @@ export interface Location {
   readonly path: string;
   /** Undefined if there is no file there yet. */
   readonly stats: Stats | undefined;
+  /** Set if nobody has looked whether there is a file. */
+  readonly isAssumed: boolean;
   /** The folders above it that do not exist, from the top. */
   readonly missingFolders: readonly string[];
 }
@@ -26,20 +28,23 @@ export class Placement {
 
   constructor(private readonly cacheClock: CacheClock) {}
 
-  /** Undefined if a link, or something else that is not ours, is in the way. Throws if the disk cannot be read. */
-  locate(docroot: string, key: string): Location | undefined {
+  /**
+   * Undefined if a link, or something else that is not ours, is in the way. Throws if the disk cannot be read. With
+   * `isAssumed`, only the folders are looked at, and the file's own name is taken to be free.
+   */
+  locate(docroot: string, key: string, isAssumed = false): Location | undefined {
     const slash = key.lastIndexOf('/');
     const name = key.slice(slash + 1);
     const missingFolders: string[] = [];
     const folder = this.findFolder(docroot, key.slice(0, slash), missingFolders);
     if (folder === undefined) return undefined;
     let path = `${folder}/${isTooLongFor('body', name) ? reservedName('body', name) : name}`;
-    let stats = missingFolders.length > 0 ? undefined : examine(path);
+    let stats = isAssumed || missingFolders.length > 0 ? undefined : examine(path);
     if (stats?.isDirectory()) {
       path = `${folder}/${reservedName('body', name)}`;
       stats = examine(path);
     }
-    return stats && !stats.isFile() ? undefined : { path, stats, missingFolders };
+    return stats && !stats.isFile() ? undefined : { path, stats, isAssumed, missingFolders };
   }
 
   /** For when folders have been removed. */

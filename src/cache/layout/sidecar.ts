@@ -1,4 +1,5 @@
-import { createHash, type Hash } from 'node:crypto';
+import { createHash, type Hash, hash } from 'node:crypto';
+import type { Stats } from 'node:fs';
 import { isRecord, isStringList, parseJson } from '../../base/json.ts';
 import { detach } from '../../base/strings.ts';
 import { isFieldValue, isToken } from '../../http/field.ts';
@@ -6,12 +7,10 @@ import { HeaderList } from '../../http/headers.ts';
 
 const FORMAT = 'dispatchd-headers';
 const SIDECAR_VERSION = 1;
+const DIGEST_CHARACTERS = 27;
 
-/** The `.h` file beside a cached body. docs/formats.md describes it. */
-export interface Sidecar {
-  /** The body that it belongs to. */
-  readonly size: number;
-  readonly modifiedAt: number;
+/** What a sidecar says about its body. */
+export interface SidecarContent {
   readonly digest: string;
   readonly headers: HeaderList;
   readonly tags: readonly string[];
@@ -23,20 +22,46 @@ export interface Sidecar {
   readonly lastModified?: number;
 }
 
+/** The `.h` file beside a cached body. docs/formats.md describes it. */
+export interface Sidecar extends SidecarContent {
+  /** The body that it belongs to. */
+  readonly size: number;
+  readonly modifiedAt: number;
+}
+
+/** Whether a body's time is the one that its sidecar names. File systems round times a little. */
+export function isSameTime(modifiedAt: number, { mtimeMs }: Stats): boolean {
+  return Math.abs(modifiedAt - mtimeMs) < 1;
+}
+
 export function newDigest(): Hash {
   return createHash('sha256');
 }
 
-export function finishDigest(hash: Hash): string {
-  return detach(hash.digest('base64url').slice(0, 27));
+export function finishDigest(running: Hash): string {
+  return detach(running.digest('base64url').slice(0, DIGEST_CHARACTERS));
 }
 
 export function digestOf(bytes: Buffer | string): string {
-  return finishDigest(newDigest().update(bytes));
+  return detach(hash('sha256', bytes, 'base64url').slice(0, DIGEST_CHARACTERS));
 }
 
-export function formatSidecar({ headers, ...body }: Sidecar): string {
-  return `${JSON.stringify({ format: FORMAT, version: SIDECAR_VERSION, ...body, headers: headers.flat })}\n`;
+/** The sidecar of a body that has this size and time. */
+export function formatSidecar(size: number, modifiedAt: number, content: SidecarContent): string {
+  const { digest, tags, expiresAt, outdatedAt, lastModified, headers } = content;
+  const data = {
+    format: FORMAT,
+    version: SIDECAR_VERSION,
+    size,
+    modifiedAt,
+    digest,
+    tags,
+    expiresAt,
+    outdatedAt,
+    lastModified,
+    headers: headers.flat,
+  };
+  return `${JSON.stringify(data)}\n`;
 }
 
 /** Undefined for a file that is foreign, damaged or of an unknown version. */

@@ -27,6 +27,9 @@ export const SIDECAR_ENDINGS = ['.h', '.ttl', ...COMPRESSED_ENDINGS];
 
 /** The identity of one cached answer. Its paths are the plain ones; `Placement` knows where it really is. */
 export class Slot {
+  /** Made once, so that V8 hashes it once however many tables it is looked up in. */
+  readonly file: string;
+
   constructor(
     readonly config: CacheConfig,
     readonly docroot: string,
@@ -37,16 +40,27 @@ export class Slot {
     /** The same, unless this is a variant, which `variantKey` then tells apart. */
     readonly key = plainKey,
     readonly variantKey = '',
-  ) {}
-
-  get file(): string {
-    return this.docroot + this.key;
+  ) {
+    this.file = docroot + key;
   }
 
-  /** The statfiles that could govern it, nearest first. Empty unless `/invalidate` allows its path. */
+  /** The folder below the docroot where its nearest statfile would be. Undefined unless `/invalidate` allows its path. */
+  get statfileFolder(): string | undefined {
+    const { config, plainKey } = this;
+    if (!allows(config.invalidate, this.urlPath)) return undefined;
+    let end = 0;
+    for (let level = config.statfilesLevel ?? 0; level > 0; level--) {
+      const next = plainKey.indexOf('/', end + 1);
+      if (next < 0) break;
+      end = next;
+    }
+    return plainKey.slice(0, end);
+  }
+
+  /** The statfiles that could govern it, nearest first. */
   get statfiles(): string[] {
-    if (!allows(this.config.invalidate, this.urlPath)) return [];
-    return statfilesAlong(this.config, this.docroot, this.plainKey.split('/').slice(1, -1)).reverse();
+    const folders = this.statfileFolder?.split('/').slice(1);
+    return folders ? statfilesAlong(this.config, this.docroot, folders).reverse() : [];
   }
 }
 

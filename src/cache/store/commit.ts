@@ -26,13 +26,16 @@ import {
   writeAll,
 } from '../layout/disk.ts';
 import type { Location, Placement } from '../layout/placement.ts';
-import { formatSidecar, type Sidecar } from '../layout/sidecar.ts';
+import type { SidecarContent } from '../layout/sidecar.ts';
+import { formatSidecar } from '../layout/sidecar.ts';
 import { SIDECAR_ENDINGS, type Slot, STATFILE } from '../layout/slot.ts';
 
 /** What another worker, a flush or the evictor may cause by changing the folders under a commit. */
 const FOLDER_RACES = new Set(['ENOENT', 'ENOTDIR', 'EISDIR', 'ENOTEMPTY']);
 
-export interface Fetched extends Omit<Sidecar, 'size' | 'modifiedAt'> {
+const MAX_LOOKS = 2;
+
+export interface Fetched extends SidecarContent {
   /** The bytes, or the temporary file that already holds them. */
   readonly content: Buffer | string;
   /** From before the render was asked. */
@@ -44,6 +47,21 @@ export interface Committed {
   /** About how much more of the disk is in use. */
   readonly addedBytes: number;
   readonly isNew: boolean;
+}
+
+interface CommitContext {
+  readonly placement: Placement;
+  readonly now: number;
+  /** Set if the miss found no file. The first try then saves a look at the disk. */
+  readonly isProbablyNew: boolean;
+}
+
+/** A body in its temporary file, which is still open. */
+interface StagedBody {
+  readonly path: string;
+  readonly fd: number;
+  /** Its size and time as the disk keeps them. */
+  readonly stats: Stats;
 }
 
 const IN_VARIANTS = /(?<!\.dir)\.dispatchd$/;
@@ -72,26 +90,27 @@ function makeFolders({ config, docroot }: Slot, folders: readonly string[]): voi
   }
 }
 
-/** Puts the body in a temporary file that is dated from its fill. Returns the file, and its size and time as the disk keeps them. */
-function stageBody({ config, docroot }: Slot, { content, startedAt }: Fetched): { path: string; stats: Stats } {
+/** Puts the body in a temporary file that is dated from its fill. */
+function stageBody({ config, docroot }: Slot, { content, startedAt }: Fetched): StagedBody {
   const { path, fd } =
     typeof content === 'string' ? { path: content, fd: openSync(content, 'r') } : openTemporary(docroot, config.mode);
   try {
     if (typeof content !== 'string') writeAll(fd, content);
     futimesSync(fd, startedAt / 1000, startedAt / 1000);
-    return { path, stats: fstatSync(fd) };
+    return { path, fd, stats: fstatSync(fd) };
   } catch (error) {
+    closeSync(fd);
     unlinkIfPresent(path);
     throw error;
-  } finally {
-    closeSync(fd);
   }
 }
 
-function writeSidecar({ config, docroot }: Slot, { path, stats }: Location, text: string): void {
+/** False if the location was assumed to be free, and there is a sidecar. */
+function writeSidecar({ config, docroot }: Slot, { path, stats, isAssumed }: Location, text: string): boolean {
   // Nobody reads the sidecar of a body that is not there, so a first one needs no temporary file.
-  if (!stats && unlessDone(() => writeFileSync(`${path}.h`, text, { flag: 'wx', mode: config.mode }))) return;
-  replaceFile(docroot, `${path}.h`, text, config.mode);
+  if (!stats && unlessDone(() => writeFileSync(`${path}.h`, text, { flag: 'wx', mode: config.mode }))) return true;
+  if (!isAssumed) replaceFile(docroot, `${path}.h`, text, config.mode);
+  return !isAssumed;
 }
 
 /**
@@ -99,51 +118,71 @@ function writeSidecar({ config, docroot }: Slot, { path, stats }: Location, text
  * `removeCached` may run in another process meanwhile. Each looks again after its last step, so that whichever
  * finishes later removes a body that has lost its sidecar.
  */
-function place(slot: Slot, location: Location, fetched: Fetched, body: { path: string; stats: Stats }): boolean {
-  const { content, startedAt, ...sidecar } = fetched;
+function place(slot: Slot, location: Location, fetched: Fetched, body: StagedBody): 'placed' | 'occupied' | 'removed' {
   const { path } = location;
   makeFolders(slot, location.missingFolders);
-  writeSidecar(slot, location, formatSidecar({ size: body.stats.size, modifiedAt: body.stats.mtimeMs, ...sidecar }));
-  if (mayBeEvicted(slot)) markUsed(path, startedAt);
+  if (!writeSidecar(slot, location, formatSidecar(body.stats.size, body.stats.mtimeMs, fetched))) return 'occupied';
+  if (mayBeEvicted(slot)) markUsed(path, fetched.startedAt);
   if (fetched.expiresAt !== undefined) touch(`${path}.ttl`, fetched.expiresAt, slot.config.mode);
-  else if (location.stats) unlinkIfPresent(`${path}.ttl`);
-  renameSync(body.path, path);
-  if (existsSync(`${path}.h`)) return true;
+  else if (!location.isAssumed) unlinkIfPresent(`${path}.ttl`);
+  try {
+    renameSync(body.path, path);
+  } catch (error) {
+    if (errorCode(error) !== 'EISDIR') throw error;
+    removeCached(path);
+    return 'occupied';
+  }
+  if (existsSync(`${path}.h`)) return 'placed';
   removeCached(path);
-  return false;
+  return 'removed';
+}
+
+/** Returns where the body has been put. If the place is not as it was found or assumed, it looks again. */
+function findAndPlace(
+  slot: Slot,
+  fetched: Fetched,
+  body: StagedBody,
+  { placement, now, isProbablyNew }: CommitContext,
+): Location | undefined {
+  for (let tries = isProbablyNew ? 0 : 1; tries <= MAX_LOOKS; tries++) {
+    try {
+      const location = placement.locate(slot.docroot, slot.key, tries === 0);
+      const presentAt = location?.stats?.mtimeMs ?? 0;
+      // A file that is dated in the future was not put there by a fill.
+      if (!location || (presentAt > body.stats.mtimeMs && presentAt <= now)) return undefined;
+      const result = place(slot, location, fetched, body);
+      if (result !== 'occupied') return result === 'placed' ? location : undefined;
+    } catch (error) {
+      if (tries === MAX_LOOKS || !FOLDER_RACES.has(errorCode(error) ?? '')) throw error;
+      placement.forget();
+    }
+  }
+  return undefined;
+}
+
+function bytesWithSidecar(stats: Stats | undefined): number {
+  return stats ? inWholeBlocks(stats.size) + inWholeBlocks(1) : 0;
 }
 
 /** Puts a fetched body in its place. Undefined if a link or a newer version is there; throws if the disk refuses. */
 export function commit(
   slot: Slot,
   fetched: Fetched,
-  placement: Placement,
-  now: number,
-): (Committed & { readonly inode: number }) | undefined {
+  context: CommitContext,
+): { readonly file: Committed; readonly stats: Stats } | undefined {
   const body = stageBody(slot, fetched);
-  const attempt = (): Committed | undefined => {
-    const location = placement.locate(slot.docroot, slot.key);
-    const presentAt = location?.stats?.mtimeMs ?? 0;
-    // A file that is dated in the future was not put there by a fill.
-    if (!location || (presentAt > body.stats.mtimeMs && presentAt <= now) || !place(slot, location, fetched, body))
-      return undefined;
-    const withSidecar = (stats: Stats | undefined): number =>
-      stats ? inWholeBlocks(stats.size) + inWholeBlocks(1) : 0;
-    const folderBytes = location.missingFolders.length * inWholeBlocks(1);
-    const addedBytes = withSidecar(body.stats) - withSidecar(location.stats) + folderBytes;
-    return { path: location.path, addedBytes, isNew: !location.stats };
-  };
-  let committed: Committed | undefined;
+  let location: Location | undefined;
   try {
-    committed = attempt();
-  } catch (error) {
-    if (!FOLDER_RACES.has(errorCode(error) ?? '')) throw error;
-    placement.forget();
-    committed = attempt();
+    location = findAndPlace(slot, fetched, body, context);
+    if (!location) return undefined;
+    const folderBytes = location.missingFolders.length * inWholeBlocks(1);
+    const addedBytes = bytesWithSidecar(body.stats) - bytesWithSidecar(location.stats) + folderBytes;
+    // The rename has changed the file's ctime, by which the index knows it.
+    return { file: { path: location.path, addedBytes, isNew: !location.stats }, stats: fstatSync(body.fd) };
   } finally {
-    if (!committed) unlinkIfPresent(body.path);
+    closeSync(body.fd);
+    if (!location) unlinkIfPresent(body.path);
   }
-  return committed && { ...committed, inode: body.stats.ino };
 }
 
 /**

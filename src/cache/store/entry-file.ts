@@ -3,7 +3,7 @@
 import { closeSync, constants, fstatSync, openSync, readSync, type Stats } from 'node:fs';
 import { errorCode } from '../../base/errors.ts';
 import { HeaderList } from '../../http/headers.ts';
-import { finishDigest, newDigest, parseSidecar, type Sidecar } from '../layout/sidecar.ts';
+import { finishDigest, isSameTime, newDigest, parseSidecar, type Sidecar } from '../layout/sidecar.ts';
 
 const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 const MAX_SIDECAR_BYTES = 1024 * 1024;
@@ -45,10 +45,11 @@ function hashFile(path: string, size: number, scratch: Buffer): string {
 }
 
 /** The sidecar of a body, once it has been seen to fit it; or one made up, for a file that has none. Otherwise undefined. */
-export function describeBody(path: string, { size, mtimeMs }: Stats, scratch: Buffer): Sidecar | undefined {
+export function describeBody(path: string, stats: Stats, scratch: Buffer): Sidecar | undefined {
+  const { size, mtimeMs } = stats;
   const sidecar = readSidecar(path);
   if (sidecar === 'foreign' || size === 0) return undefined;
-  if (sidecar && (sidecar.size !== size || Math.abs(sidecar.modifiedAt - mtimeMs) >= 1)) return undefined;
+  if (sidecar && (sidecar.size !== size || !isSameTime(sidecar.modifiedAt, stats))) return undefined;
   const digest = size <= LARGEST_HASHED_BODY ? hashFile(path, size, scratch) : undefined;
   if (sidecar) return (digest ?? sidecar.digest) === sidecar.digest ? sidecar : undefined;
   const standIn = digest ?? `${size.toString(16)}-${Math.floor(mtimeMs).toString(16)}`;

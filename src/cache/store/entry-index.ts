@@ -44,20 +44,16 @@ export class EntryIndex {
     const replaced = entries.get(entry.key);
     if (replaced) this.remove(replaced);
     entry.indexedBytes = ENTRY_OVERHEAD_BYTES + entry.key.length + entry.tags.length + headerBytes;
-    this.bytes += entry.indexedBytes;
-    while (this.bytes > this.limitBytes && this.evictOne());
+    this.reserve(entry.indexedBytes);
     entries.set(entry.key, entry);
     this.tier.countCandidate(entry, 1);
-    this.tier.trim();
   }
 
   /** For when more is remembered of an entry. */
   grow(entry: Entry, bytes: number): void {
     if (this.get(entry.docroot, entry.key) !== entry) return;
     entry.indexedBytes += bytes;
-    this.bytes += bytes;
-    while (this.bytes > this.limitBytes && this.evictOne());
-    this.tier.trim();
+    this.reserve(bytes);
   }
 
   remove(entry: Entry): void {
@@ -68,6 +64,13 @@ export class EntryIndex {
     table.hand.noteRemoval();
     this.tier.countCandidate(entry, -1);
     this.bytes -= entry.indexedBytes;
+  }
+
+  /** Counts more bytes, and evicts entries and bodies until the index and the memory tier fit their bounds again. */
+  private reserve(bytes: number): void {
+    this.bytes += bytes;
+    while (this.bytes > this.limitBytes && this.evictOne());
+    this.tier.trim();
   }
 
   /** Removes the less used of the next two in the largest table. False if all are empty. */

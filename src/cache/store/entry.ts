@@ -1,14 +1,14 @@
 import type { Stats } from 'node:fs';
 import { extname } from 'node:path';
 import { lookup as typeOfExtension } from 'mime-types';
-import { httpDate, secondOf } from '../../http/date.ts';
-import { type Field, fieldMaker, preparedField, setField } from '../../http/field.ts';
+import { dateFieldMaker, secondOf } from '../../http/date.ts';
+import { Field, fieldMaker, preparedField, setField } from '../../http/field.ts';
 import { HeaderList } from '../../http/headers.ts';
 import type { Body, Coding, DerivedKey, Version } from '../../http/message.ts';
 import type { TagCheck } from '../flush/tag-record.ts';
 import { packTags } from '../flush/tags.ts';
 import { examine } from '../layout/disk.ts';
-import type { Sidecar } from '../layout/sidecar.ts';
+import type { SidecarContent } from '../layout/sidecar.ts';
 import type { Slot } from '../layout/slot.ts';
 import type { CompressedFile } from './compressed-file.ts';
 import type { CompressedForms } from './compressed-forms.ts';
@@ -16,8 +16,8 @@ import { openIfSame } from './entry-file.ts';
 import type { DatedVersion, GoverningStatfiles } from './freshness.ts';
 import type { MemoryTier, Resident } from './memory-tier.ts';
 
-const lastModifiedField = fieldMaker('Last-Modified');
-const etagField = fieldMaker('ETag');
+const lastModifiedField = dateFieldMaker('Last-Modified');
+const etagField = (digest: string): Field => new Field('ETag', `"${digest}"`, 'etag', `ETag: "${digest}"\r\n`);
 const ageField = fieldMaker('Age');
 const ACCEPTS_RANGES = preparedField('Accept-Ranges', 'bytes');
 
@@ -29,8 +29,8 @@ export function withContentType(headers: HeaderList, { plainKey }: Slot): Header
 /** Adds the validators that an answer from the cache carries, unless the render's own were stored. */
 function fieldsWithValidators(stored: HeaderList, digest: string, modifiedAt: number | undefined): Field[] {
   const fields = stored.fields.slice();
-  if (modifiedAt !== undefined && !stored.has('last-modified')) fields.push(lastModifiedField(httpDate(modifiedAt)));
-  if (!stored.has('etag')) fields.push(etagField(`"${digest}"`));
+  if (modifiedAt !== undefined && !stored.has('last-modified')) fields.push(lastModifiedField(modifiedAt));
+  if (!stored.has('etag')) fields.push(etagField(digest));
   setField(fields, ACCEPTS_RANGES);
   return fields;
 }
@@ -76,7 +76,7 @@ export class Entry implements Version, DatedVersion {
     stats: Stats,
     /** Shared with other entries that have the same. */
     private readonly stored: HeaderList,
-    sidecar: Omit<Sidecar, 'size' | 'modifiedAt' | 'headers'>,
+    sidecar: SidecarContent,
   ) {
     this.size = stats.size;
     this.fetchedAt = stats.mtimeMs;

@@ -104,8 +104,8 @@ export class Freshness {
   governingStatfilesOf(slot: Slot): GoverningStatfiles {
     const { statfiles } = this;
     statfiles.trim();
-    const paths = slot.statfiles;
-    const key = paths[0] ?? slot.docroot;
+    const folder = slot.statfileFolder;
+    const key = folder === undefined ? slot.docroot : `${slot.docroot}${folder}/`;
     const known = this.governingByFolder.get(key);
     if (known?.config === slot.config && known.generation === statfiles.generation) return known;
     return this.governingByFolder.set(detach(key), {
@@ -113,7 +113,7 @@ export class Freshness {
       generation: statfiles.generation,
       staleBefore: statfiles.at(staleBeforeFile(slot.docroot)),
       latestTree: statfiles.at(latestTreeStatfile(slot.docroot)),
-      statfiles: paths.map((path) => statfiles.at(path, slot.docroot)),
+      statfiles: slot.statfiles.map((path) => statfiles.at(path, slot.docroot)),
     });
   }
 

@@ -6,7 +6,8 @@ const LARGEST_BODY_BYTES = 2 * 1024 * 1024;
 /** The objects around a body in memory. */
 const RESIDENT_OVERHEAD_BYTES = 600;
 /**
- * How many recent hits a body needs before it is read into memory: while all bodies would fit, and once they would not.
+ * How many recent requests a body needs before it is read into memory: while all bodies would fit, and once they would
+ * not. The request that fetched it counts.
  */
 const ADMITTED_WITH_ROOM = 2;
 const ADMITTED_FREQUENCY = 10;
@@ -40,13 +41,21 @@ export class MemoryTier {
   /** `room` tells how many bytes it may hold, which shrinks as the index grows. */
   constructor(private readonly room: () => number) {}
 
+  private get hasRoomForAll(): boolean {
+    return this.candidateBytes <= this.room();
+  }
+
   /** For when an entry has come into the index (1) or left it (-1). */
   countCandidate({ size }: Entry, change: 1 | -1): void {
     if (size <= LARGEST_BODY_BYTES) this.candidateBytes += change * (size + RESIDENT_OVERHEAD_BYTES);
   }
 
-  countHit(entry: Entry): void {
-    if (++this.hitsInPeriod > Math.max(MIN_PERIOD_HITS, PERIOD_HITS_PER_BODY * this.residents.size)) {
+  countRequest(entry: Entry): void {
+    // While all bodies fit they do not compete, so no count need be forgotten.
+    if (
+      !this.hasRoomForAll &&
+      ++this.hitsInPeriod > Math.max(MIN_PERIOD_HITS, PERIOD_HITS_PER_BODY * this.residents.size)
+    ) {
       this.hitsInPeriod = 0;
       this.period++;
     }
@@ -60,7 +69,7 @@ export class MemoryTier {
 
   /** Whether so many bytes of the entry should be read into memory now. If so, room has been made for them. */
   admits({ frequency }: Entry, size: number): boolean {
-    const least = this.candidateBytes <= this.room() ? ADMITTED_WITH_ROOM : ADMITTED_FREQUENCY;
+    const least = this.hasRoomForAll ? ADMITTED_WITH_ROOM : ADMITTED_FREQUENCY;
     if (frequency < least || size > LARGEST_BODY_BYTES || size > this.room() / 8) return false;
     while (!this.hasRoomFor(size)) {
       const victim = this.hand.next();

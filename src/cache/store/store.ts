@@ -8,9 +8,9 @@ import type { Reason } from '../../http/reasons.ts';
 import { type CacheClock, TICK_MS } from '../cache-clock.ts';
 import { ClockMarks } from '../clock-mark.ts';
 import type { FlushMatcher } from '../flush/matcher.ts';
-import { examine, LONG_AGO_MS, modifiedAt, RECHECK_MS } from '../layout/disk.ts';
+import { LONG_AGO_MS, modifiedAt, RECHECK_MS } from '../layout/disk.ts';
 import { Placement } from '../layout/placement.ts';
-import type { Sidecar } from '../layout/sidecar.ts';
+import type { SidecarContent } from '../layout/sidecar.ts';
 import type { Slot } from '../layout/slot.ts';
 import { type Committed, commit, type Fetched, markUsed, mayBeEvicted, removeCached } from './commit.ts';
 import { CompressedForms } from './compressed-forms.ts';
@@ -94,7 +94,7 @@ export class Store {
   open(entry: Entry, wantsPlain: boolean, mayDefer = false): Body | undefined {
     const { tier } = this;
     const { size, resident } = entry;
-    tier.countHit(entry);
+    tier.countRequest(entry);
     if (resident?.body) return resident.body;
     // A page that goes out compressed needs only its compressed form in memory.
     const staysOnDisk = (!wantsPlain && (resident || entry.compressedFiles)) || !tier.admits(entry, size);
@@ -115,14 +115,18 @@ export class Store {
     const { docroot, config } = slot;
     const target = variantFor(slot, vary, asked);
     this.clockMarks.cover(docroot, config.mode);
-    this.forget(target);
-    const committed = commit(target, fetched, this.placement, this.cacheClock.stamp());
+    const isProbablyNew = target === slot && !this.isIndexed(target);
+    if (!isProbablyNew) this.forget(target);
+    const committed = commit(target, fetched, {
+      placement: this.placement,
+      now: this.cacheClock.stamp(),
+      isProbablyNew,
+    });
     if (!committed) return false;
-    const { inode, ...file } = committed;
+    const { file, stats } = committed;
     if (target.variantKey !== '') this.variants.afterStore(target, file.path, vary);
     // What has just been written need not be read and hashed again for its first hit.
-    const stats = examine(file.path);
-    if (stats?.ino === inode) this.enter(target, file.path, stats, fetched, this.cacheClock.now());
+    this.tier.countRequest(this.enter(target, file.path, stats, fetched, this.cacheClock.now()));
     this.onStored?.(file);
     return true;
   }
@@ -242,13 +246,7 @@ export class Store {
     }
   }
 
-  private enter(
-    slot: Slot,
-    path: string,
-    stats: Stats,
-    sidecar: Omit<Sidecar, 'size' | 'modifiedAt'>,
-    now: number,
-  ): Entry {
+  private enter(slot: Slot, path: string, stats: Stats, sidecar: SidecarContent, now: number): Entry {
     const { headers, ownBytes } = this.index.share(withContentType(sidecar.headers, slot));
     const reservedPath = path === slot.file ? undefined : detach(path);
     const entry = new Entry(this, slot.docroot, detach(slot.key), reservedPath, stats, headers, sidecar);

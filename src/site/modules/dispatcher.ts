@@ -170,7 +170,7 @@ export function requestForFarm(exchange: Exchange): Request | Stop {
   // The render is told of the client that mod_remoteip found, whose entry has left X-Forwarded-For.
   const peer = client === request.client ? request.peer : { ...request.peer, address: client };
   const { method, protocol, rawTarget, scheme, body, purpose, notes } = request;
-  // Spelled out, in the order of `admit`: a spread would give the farm's code a second shape of object to tell apart.
+  // Spelled out, in the order of `toRequest`: a spread would give the farm's code a second shape of object to tell apart.
   return {
     method,
     protocol,

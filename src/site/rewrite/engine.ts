@@ -38,10 +38,14 @@ function passedOver({ place }: RewriteRule, { place: at }: RewriteCondition): St
   return { kind: 'rewrite', text, place, isPassedOver: true };
 }
 
-function match(rule: RewriteRule, subject: string, exchange: Exchange): Matching | undefined {
+function matches(rule: RewriteRule, subject: string, matching: Matching): boolean {
   const { regex } = rule;
-  if (!rule.matchesAll && regex.test(subject) === rule.negated) return undefined;
-  const matching: Matching = { exchange, regex, subject, rule: undefined, condition: NO_CAPTURES, header: undefined };
+  const { exchange } = matching;
+  if (!rule.matchesAll && regex.test(subject) === rule.negated) return false;
+  matching.regex = regex;
+  matching.subject = subject;
+  matching.rule = undefined;
+  matching.condition = NO_CAPTURES;
   let varied: string[] | undefined;
   let skipping = false;
   for (const condition of rule.conditions) {
@@ -53,13 +57,13 @@ function match(rule: RewriteRule, subject: string, exchange: Exchange): Matching
     const holds = condition.holds(matching);
     if (!holds && !condition.orNext) {
       if (rule.substitution) exchange.steps?.push(passedOver(rule, condition));
-      return undefined;
+      return false;
     }
     skipping = holds && condition.orNext;
     if (holds && condition.varies && matching.header) varied = [...(varied ?? []), matching.header];
   }
   if (varied) for (const header of varied) exchange.variesOn(header);
-  return matching;
+  return true;
 }
 
 /** `name:value:domain:minutes:path:secure:httponly:samesite`, or the same with `;` if it starts with one. */
@@ -118,28 +122,31 @@ function splitQuery({ flags, dropsQuery }: RewriteRule, result: string, exchange
   return result.slice(0, mark);
 }
 
+function subjectOf({ filename }: Exchange, folder: string | undefined): string {
+  return folder && filename.startsWith(folder) ? filename.slice(folder.length) : filename;
+}
+
 /** Runs a list of rules on `exchange.filename`. `folder` is the prefix that rules in a section do not see. */
 export function applyRules(
   rules: readonly RewriteRule[],
   exchange: Exchange,
   folder: string | undefined,
 ): Rewritten | Stop | undefined {
-  const subjectNow = (): string =>
-    folder && exchange.filename.startsWith(folder) ? exchange.filename.slice(folder.length) : exchange.filename;
   const index = ruleIndexOf(rules);
   const isInclude = exchange.cause.kind === 'include';
   let result: Rewritten | undefined;
-  let subject = subjectNow();
+  let subject = subjectOf(exchange, folder);
   let candidates = index.candidates(subject);
   let rounds = 0;
+  let matching: Matching | undefined;
   for (let cursor = 0, next = 0; cursor < candidates.length; cursor++) {
     let position = candidates[cursor] ?? 0;
     const rule = rules[position];
     if (!rule || position < next) continue;
     const { flags, substitution, status } = rule;
     if (isInclude && (flags.has('ns') || flags.has('r'))) continue;
-    const matching = match(rule, subject, exchange);
-    if (!matching) {
+    matching ??= { exchange, regex: rule.regex, subject, rule: undefined, condition: NO_CAPTURES, header: undefined };
+    if (!matches(rule, subject, matching)) {
       while (rules[position]?.isChained) position++;
       next = position + 1;
       continue;
@@ -174,7 +181,7 @@ export function applyRules(
     if (flags.has('l') || flags.has('pt') || flags.has('p') || flags.has('end')) break;
     if (flags.has('n') && ++rounds >= Math.min(Number(flags.get('n')?.[0]) || MAX_ROUNDS, MAX_ROUNDS)) return stop(500);
     next = flags.has('n') ? 0 : position + 1 + Number(flags.get('s')?.[0] ?? 0);
-    subject = subjectNow();
+    subject = subjectOf(exchange, folder);
     candidates = index.candidates(subject);
     cursor = -1;
   }

@@ -10,11 +10,11 @@ import { MAPS } from './maps.ts';
 
 const MAX_NESTING = 16;
 
-/** What one rule has found so far. */
+/** What the rule that is being tried has found so far. */
 export interface Matching {
   readonly exchange: Exchange;
-  readonly regex: Regex;
-  readonly subject: string;
+  regex: Regex;
+  subject: string;
   /** The rule's groups, which are found only when something asks for them. */
   rule: Captures | undefined;
   condition: Captures;

@@ -42,9 +42,7 @@ test('a handle too long for a name is flushed without a fuss; a flush that fails
 });
 
 test('fuzz: a damaged sidecar is refused, or holds only headers that are safe to send', { timeout: 600_000 }, () => {
-  const whole = formatSidecar({
-    size: 4,
-    modifiedAt: 5,
+  const whole = formatSidecar(4, 5, {
     digest: 'abc',
     tags: ['/a'],
     headers: new HeaderList(['Content-Type', 'text/html']),

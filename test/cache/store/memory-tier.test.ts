@@ -45,6 +45,13 @@ test('a crawler pushes no popular page out, and a page that becomes popular gets
   for (let index = 0; index < 10; index++) expect(hit(`news${index}.css`, 50_000, 60).kind).toBe('bytes');
 });
 
+test('while all bodies fit, a page is in memory from its second request on, however long ago the first was', () => {
+  const { hit } = storeOf(1_000_000);
+  expect(hit('rare.css', 1000).kind).toBe('file');
+  hit('popular.css', 1000, 250_000);
+  expect(hit('rare.css', 1000).kind).toBe('bytes');
+});
+
 test('the index is bounded too', () => {
   const { store, hit } = storeOf(100_000);
   for (let index = 0; index < 500; index++) hit(`${index}.css`, 10);

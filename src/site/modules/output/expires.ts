@@ -1,5 +1,5 @@
-import { httpDate, parseHttpDate } from '../../../http/date.ts';
-import { Field, fieldMaker, fieldValue, indexOfField, preparedField, setField } from '../../../http/field.ts';
+import { dateFieldMaker, parseHttpDate } from '../../../http/date.ts';
+import { Field, fieldValue, indexOfField, preparedField, setField } from '../../../http/field.ts';
 import { mediaType } from '../../../http/headers.ts';
 import { DirectiveError, type Module, onOff, single, wordsOf } from '../../directives/module.ts';
 import { setting, tableSetting } from '../../directives/scope.ts';
@@ -19,7 +19,7 @@ const DEFAULT = setting<Lifetime | undefined>(undefined);
 const DAY = 86_400;
 const UNITS = Object.entries({ y: 365 * DAY, mo: 30 * DAY, w: 7 * DAY, d: DAY, h: 3600, mi: 60, s: 1 });
 
-const expiresField = fieldMaker('Expires');
+const expiresField = dateFieldMaker('Expires');
 
 function lifetimeOf(from: Lifetime['from'], seconds: number): Lifetime {
   return { from, seconds, maxAge: preparedField('Cache-Control', `max-age=${seconds}`) };
@@ -64,5 +64,5 @@ export function addExpiry({ scope, status, now }: Exchange, fields: Field[]): vo
     start === now ? lifetime.maxAge : new Field('Cache-Control', `max-age=${Math.floor((end - now) / 1000)}`);
   const earlier = fieldValue(fields, 'cache-control');
   setField(fields, earlier ? new Field(maxAge.name, `${earlier}, ${maxAge.value}`, maxAge.key) : maxAge);
-  fields.push(expiresField(httpDate(end)));
+  fields.push(expiresField(end));
 }
