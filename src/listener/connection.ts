@@ -12,7 +12,6 @@ import type { DropReason } from '../observe/worker-stats.ts';
 import type { Batch, Batched } from './batch.ts';
 import { type Frontend, Transaction } from './frontend.ts';
 import {
-  CHECK_SEND_QUEUE_AFTER_MS,
   FIRST_REQUEST_MS,
   HALF_CLOSE_MS,
   HALF_CLOSED_SILENCE_MS,
@@ -27,6 +26,7 @@ import { type OutputBuffers, SMALL_BODY_BYTES } from './output-buffers.ts';
 import { RequestBody } from './request-body.ts';
 import { emptyLinesAtStart, guessRequestLine, parseRequestHead, type RequestHead } from './request-head.ts';
 import { formatHead, sendWhole, streamBody } from './response.ts';
+import { SendProgress } from './send-progress.ts';
 import type { SendQueues } from './transport/send-queues.ts';
 import type { TcpHandle } from './transport/tcp.ts';
 import { Transport, type TransportEvents, type TransportPolicy } from './transport/transport.ts';
@@ -59,6 +59,7 @@ type ConnectionPhase = 'head' | 'handling' | 'sending' | 'skipping' | 'closing' 
 /** The owner of one visitor's connection, from accept to close. Requests are answered strictly one after another. */
 export class Connection implements Batched, TransportEvents {
   private readonly transport: Transport;
+  private readonly sendProgress: SendProgress;
   private phase: ConnectionPhase = 'head';
   /** Received and not yet parsed, one byte a character. */
   private input = '';
@@ -77,14 +78,9 @@ export class Connection implements Batched, TransportEvents {
   private output: Reply | undefined;
   private outputBody = NO_BODY;
   private isOutputOutdated = false;
-  /** The time spent in the current phase, without a byte from the visitor, without room to write, and without a byte sent. */
+  /** The time spent in the current phase, and the time in which a byte from the visitor was due and none came. */
   private phaseMs = 0;
   private silentMs = 0;
-  private blockedMs = 0;
-  private unsentMs = 0;
-  /** What the kernel's send queue last held, once the visitor has been blocking for long. */
-  private unacknowledgedBytes: number | undefined;
-  private deliveredBytes = 0;
   private cancelHalfClose: (() => void) | undefined;
 
   constructor(
@@ -93,17 +89,19 @@ export class Connection implements Batched, TransportEvents {
     private readonly context: ConnectionContext,
   ) {
     this.transport = new Transport(handle, isSecure, context.policy, context.readBuffer, this);
+    this.sendProgress = new SendProgress(this.transport);
   }
 
   /** The group in which it may be closed at `--max-connections`. Undefined if it must be left alone. */
   get sheddable(): Sheddable | undefined {
     const { phase, transaction } = this;
-    if (this.transport.isBlocked) return this.blockedMs >= SHED_STALLED_AFTER_MS ? 'stalled' : 'slow-download';
+    const { blockedMs, unsentMs } = this.sendProgress;
+    if (this.transport.isBlocked) return blockedMs >= SHED_STALLED_AFTER_MS ? 'stalled' : 'slow-download';
     if (phase === 'closing' || phase === 'skipping') return 'closing';
     if (this.isIdle) return 'idle';
     if (phase === 'head') return this.phaseMs > FIRST_REQUEST_MS ? 'slow-head' : undefined;
     if (phase === 'tunnel' || this.isSendingEvents) return 'tunnel';
-    if (phase === 'sending') return this.unsentMs >= SHED_SILENT_AFTER_MS ? 'awaits-render' : undefined;
+    if (phase === 'sending') return unsentMs >= SHED_SILENT_AFTER_MS ? 'awaits-render' : undefined;
     if (transaction?.notes.isFlush) return undefined;
     if (this.awaitsBody) return this.silentMs >= SHED_STALLED_AFTER_MS ? 'stalled' : undefined;
     return /^(?:GET|HEAD)$/.test(transaction?.rawRequest.method ?? '') ? 'awaits-render' : 'awaits-unsafe';
@@ -139,36 +137,20 @@ export class Connection implements Batched, TransportEvents {
     this.transport.socket.destroy();
   }
 
-  /**
-   * The kernel takes more only once a third of its send buffer is free, which may be megabytes. So a visitor who seems
-   * to have stopped is compared with the kernel's own count of what they have yet to acknowledge.
-   */
-  checkSendQueue(queues: SendQueues): void {
-    if (this.blockedMs < CHECK_SEND_QUEUE_AFTER_MS || this.transport.socket.destroyed) {
-      if (this.unsentMs === 0) this.unacknowledgedBytes = undefined;
-      return;
-    }
-    const bytes = queues.bytesOf(this.transport.descriptor);
-    if (bytes !== undefined && bytes < (this.unacknowledgedBytes ?? bytes)) this.blockedMs = 0;
-    this.unacknowledgedBytes = bytes;
-  }
-
   /** Holds the connection to its time limits. */
-  tick(elapsedMs: number): void {
+  tick(elapsedMs: number, queues: SendQueues): void {
     const { transport, phase } = this;
     if (transport.socket.destroyed) return;
     const { headMs, idleMs, stallMs } = this.context.timeouts;
-    const { deliveredBytes, isBlocked } = transport;
-    const sent = deliveredBytes - this.deliveredBytes;
-    this.deliveredBytes = deliveredBytes;
-    this.unsentMs = sent > 0 ? 0 : this.unsentMs + elapsedMs;
-    this.blockedMs = isBlocked && sent === 0 ? this.blockedMs + elapsedMs : 0;
+    const { isBlocked } = transport;
+    this.sendProgress.tick(elapsedMs, queues);
+    const { blockedMs, unsentMs } = this.sendProgress;
     if (!isBlocked) this.phaseMs += elapsedMs;
     this.silentMs = (phase === 'closing' ? !isBlocked : this.awaitsBody) ? this.silentMs + elapsedMs : 0;
 
-    if (this.blockedMs >= stallMs) this.drop('stalled', `it took nothing of its answer for ${stallMs / 1000} s`);
+    if (blockedMs >= stallMs) this.drop('stalled', `it took nothing of its answer for ${stallMs / 1000} s`);
     // The next write would show that the visitor has gone. This covers an answer that has nothing to write.
-    else if (phase === 'sending' && this.hasInputEnded && !isBlocked && this.unsentMs >= HALF_CLOSED_SILENCE_MS)
+    else if (phase === 'sending' && this.hasInputEnded && !isBlocked && unsentMs >= HALF_CLOSED_SILENCE_MS)
       this.destroy();
     else if (phase === 'closing') {
       if (this.silentMs > LINGER_MS || this.phaseMs > headMs) this.destroy();
@@ -383,7 +365,7 @@ export class Connection implements Batched, TransportEvents {
     this.cancelHalfClose?.();
     this.cancelHalfClose = undefined;
     this.enter('sending');
-    this.unsentMs = 0;
+    this.sendProgress.unsentMs = 0;
     this.closes ||= isDraining || this.awaitsContinue || (this.body?.isTooLargeToSkip ?? false);
     const { method, protocol } = transaction.rawRequest;
     const isBodiless = method === 'HEAD' || !statusHasBody(status) || body.kind === 'omitted';

@@ -114,8 +114,7 @@ export class Listener implements ConnectionContext {
     this.refusalsBeforeSearch = 0;
     for (const connection of this.connections) {
       try {
-        connection.checkSendQueue(this.sendQueues);
-        connection.tick(TIMEOUT_CHECK_MS);
+        connection.tick(TIMEOUT_CHECK_MS, this.sendQueues);
       } catch (error) {
         connection.onFault(error);
       }

@@ -1,5 +1,6 @@
 // Tells which cached files, and which fills under way, a flush concerns.
 
+import { detach } from '../../base/strings.ts';
 import { isWithin, staleBeforeFile } from '../layout/slot.ts';
 import type { FlushPlan } from './plan.ts';
 
@@ -13,19 +14,36 @@ export interface FillDependencies {
   readonly joinableForMs: number;
 }
 
+function commonPrefix(one: string, other: string): string {
+  let length = 0;
+  while (length < one.length && one[length] === other[length]) length++;
+  return one.slice(0, length);
+}
+
+/** `startsWith` for paths. Those of one docroot differ near their ends, so it compares from there. */
+function hasPrefix(path: string, prefix: string): boolean {
+  if (path.length < prefix.length) return false;
+  for (let at = prefix.length - 1; at >= 0; at--) if (path.charCodeAt(at) !== prefix.charCodeAt(at)) return false;
+  return true;
+}
+
 /** Answers which files a plan concerns. */
 export class FlushMatcher {
   private readonly named: ReadonlySet<string>;
   private readonly stemPrefixes: readonly string[];
+  /** All that it changes starts with this, which rules most files out at once. Undefined if it changes no file. */
+  private readonly prefix: string | undefined;
 
   constructor(readonly plan: FlushPlan) {
     this.named = new Set([...plan.stems, ...plan.files, ...plan.spared]);
     this.stemPrefixes = plan.stems.map((stem) => `${stem}.`);
+    const paths = [...this.named, ...plan.folders];
+    this.prefix = paths.length === 0 ? undefined : detach(paths.reduce(commonPrefix));
   }
 
   /** Whether the file is deleted, or spared and marked as expired. */
   changes(file: string): boolean {
-    return this.named.has(file) || this.covers(file);
+    return this.prefix !== undefined && hasPrefix(file, this.prefix) && (this.named.has(file) || this.covers(file));
   }
 
   /** Whether the file is beside or below the handle. */

@@ -28,7 +28,7 @@ const LONGEST_REFETCH_MS = 10 * 60 * 1000;
 /** How often a file's use is recorded on disk, where eviction looks for it. */
 const MARK_USED_EVERY_MS = 10_000;
 /** An entry that has not been used for this many flushes is compared with the disk, rather than with each flush. */
-const RECENT_FLUSHES = 16;
+const RECENT_FLUSHES = 256;
 /** The index may take this share of the memory, and the memory tier has what the index leaves. */
 const INDEX_SHARE = 0.5;
 
@@ -191,19 +191,23 @@ export class Store {
 
   /** Whether the entry still describes the file on disk. That takes one `lstat` at most. */
   private isCurrent(entry: Entry, slot: Slot, now: number, willOpen: boolean): boolean {
-    const missed = this.flushCount - entry.flushCount;
-    if (missed > 0) {
-      const { file } = slot;
-      if (missed > RECENT_FLUSHES || this.recentFlushes.slice(-missed).some((matcher) => matcher.changes(file)))
-        return false;
-      entry.flushCount = this.flushCount;
-    }
+    if (entry.flushCount < this.flushCount && this.mayHaveBeenFlushed(entry, slot)) return false;
+    entry.flushCount = this.flushCount;
     if (now - entry.checkedAt < RECHECK_MS) return true;
     if (entry.expiresAt !== undefined) entry.expiresAt = this.readExpiry(entry);
     const isOpenedNext = willOpen && !entry.resident;
     if (!isOpenedNext && !entry.isOnDisk()) return false;
     entry.checkedAt = now;
     return true;
+  }
+
+  /** Whether a flush since the entry's last use has changed its file, or is too long ago to tell. */
+  private mayHaveBeenFlushed(entry: Entry, { file }: Slot): boolean {
+    const { recentFlushes } = this;
+    const first = recentFlushes.length - (this.flushCount - entry.flushCount);
+    if (first < 0) return true;
+    for (let at = first; at < recentFlushes.length; at++) if (recentFlushes[at]?.changes(file)) return true;
+    return false;
   }
 
   /** Compares the entry with the disk, and forgets it if that has changed. */

@@ -1,5 +1,7 @@
 // What `explain --json` prints. Fields are only ever added.
 
+import type { Place } from '../../config/diagnostics.ts';
+
 export interface SourceLine {
   readonly file: string;
   readonly line: number;
@@ -73,3 +75,32 @@ export interface Explanation {
   readonly cacheRule: ExplainedRule | null;
   readonly cache: ExplainedCache | null;
 }
+
+/** What depends on where the Apache layer sends the request. */
+export type DestinationDetails = Omit<Explanation, 'url' | 'method' | 'virtualHost' | 'steps'>;
+
+/** The fields of steps that the request has not reached. */
+export const NOT_REACHED = {
+  status: null,
+  virtualHost: null,
+  steps: [],
+  passedOver: [],
+  keptStatuses: {},
+  fillTarget: null,
+  surrogateKeys: [],
+  nearestAllow: null,
+  uncachedParameter: null,
+  responseHeaders: [],
+  farm: null,
+  farmReason: null,
+  target: null,
+  parts: null,
+  matchedRules: [],
+  allowed: false,
+  rule: null,
+  cacheable: false,
+  cacheRule: null,
+  cache: null,
+} as const;
+
+export const lineOf = ({ file, line }: Place): SourceLine => ({ file, line });

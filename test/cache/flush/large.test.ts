@@ -101,3 +101,15 @@ test("a worker is ended for its own silence, and not for the primary's stall", (
   clock.run(5000);
   expect(worker.kill).toHaveBeenCalledOnce();
 });
+
+test.each([3, 300])(
+  'a page in memory is gone after its flush and %i others, and its neighbours stay',
+  async (others) => {
+    const it = await scene();
+    const paths = ['/a/page.css', '/a/page2.css', '/b/page.css'];
+    await it.infos(...paths, ...paths, ...paths);
+    await it.flush('/a/page');
+    await Promise.all(Array.from({ length: others }, (_, index) => it.flush(`/other/${index}`)));
+    expect(await it.infos(...paths)).toEqual(['caching', 'cached', 'cached']);
+  },
+);
