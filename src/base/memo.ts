@@ -4,7 +4,7 @@ import { detach } from './strings.ts';
 const ENTRY_WEIGHT = 128;
 
 /**
- * A bounded memo for pure functions of a visitor's text. It keeps two generations and drops the older one whole,
+ * A bounded map from strings, which may forget any entry. It keeps two generations and drops the older one whole,
  * so a hit is one `Map.get`, without the bookkeeping of an LRU list.
  */
 export class Memo<Value> {

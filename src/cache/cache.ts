@@ -14,12 +14,12 @@ import { Fill, type FillContext, fillKey, isRenderFault } from './fill/fill.ts';
 import { GroupCommit } from './fill/group-commit.ts';
 import { FillLocks, type LockHolder } from './fill/locks.ts';
 import type { FillResult, Waiter } from './fill/waiter.ts';
-import { FlushMatcher, isJoinable, overtaking } from './flush/matcher.ts';
+import { FlushMatcher, overtaking } from './flush/matcher.ts';
 import type { FlushPlan } from './flush/plan.ts';
 import type { Slot } from './layout/slot.ts';
 import type {
-  Announcement,
   FillEnding,
+  FleetFlush,
   FlushResult,
   FromCoordinator,
   FromLocks,
@@ -39,7 +39,7 @@ export interface CacheOptions {
   readonly clock: Clock;
   readonly notify: Notify;
   readonly memoryBytes: number;
-  /** The only worker assigns fills by itself, which saves each miss a round trip to the primary. */
+  /** If it is the only worker, it assigns fills itself, which saves each miss a round trip to the primary. */
   readonly isOnlyWorker: boolean;
   toCoordinator(message: ToCoordinator): void;
 }
@@ -86,16 +86,16 @@ export class Cache implements FillContext {
   }
 
   /** Asks the primary to purge these keys from a farm's CDNs, apart from any flush. */
-  purge(farm: string, keys: readonly string[]): void {
+  purgeCdn(farm: string, keys: readonly string[]): void {
     this.options.toCoordinator({ type: 'purge', farm, keys });
   }
 
   /** Resolves once no worker can serve what the plan outdates. */
-  flush(plan: FlushPlan, announcement?: Announcement): Promise<FlushResult> {
+  flush(plan: FlushPlan, fleetFlush?: FleetFlush): Promise<FlushResult> {
     const id = ++this.serial;
     const { promise, resolve } = deferred<FlushResult>();
     this.awaitedFlushes.set(id, resolve);
-    this.options.toCoordinator({ type: 'flush', id, plan, announcement });
+    this.options.toCoordinator({ type: 'flush', id, plan, fleetFlush });
     return promise;
   }
 
@@ -110,7 +110,7 @@ export class Cache implements FillContext {
   }
 
   /** Why the URL's last answer could not be stored, if that was a moment ago. */
-  recentObjection(slot: Slot): Reason | undefined {
+  recentUncacheableReason(slot: Slot): Reason | undefined {
     const found = this.recentlyUncacheable.size > 0 ? this.recentlyUncacheable.get(slot.file) : undefined;
     return found && found.until > this.clock.monotonic() ? found.reason : undefined;
   }
@@ -125,16 +125,14 @@ export class Cache implements FillContext {
     const key = fillKey(slot, waiter.headers);
     const underWay = mayShare ? this.joinable.get(key) : undefined;
     if (!this.isFlushing) underWay?.noticeChangesByHand();
-    const isRecent = underWay && !underWay.isDeleted && (underWay.startedAt === 0 || underWay.startedAt > startedAfter);
-    if (isRecent && isJoinable(underWay.dependencies, underWay.outdatedAt, cacheClock.now()))
-      return underWay.wait(waiter);
+    if (underWay?.mayBeJoined(startedAfter, cacheClock.now())) return underWay.wait(waiter);
     const fill = new Fill(++this.serial, key, slot, waiter, this);
     const result = fill.wait(waiter);
     this.fills.set(fill.id, { fill, asked: waiter.headers, isShared: mayShare });
     if (mayShare) {
       this.joinable.set(key, fill);
-      // The lock may still be that of the fill which was just found too old.
-      const tooOld = underWay?.isDeleted
+      // The fill that was turned down above may still hold the lock, so only a later one may be joined by this claim.
+      const tooOld = underWay?.mustNotStore
         ? cacheClock.now()
         : Math.max(underWay?.startedAt ?? 0, underWay?.outdatedAt ?? 0);
       this.tellLocks(fill, {
@@ -191,9 +189,9 @@ export class Cache implements FillContext {
     this.options.toCoordinator({ type: 'acknowledge', step: message.step, cacheClock: store.cacheClock.state });
   }
 
-  save({ slot, isDeleted }: Fill, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean {
+  save({ slot, mustNotStore }: Fill, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean {
     // A flush under way could still delete the sidecars of a file that was stored now.
-    if (isDeleted || this.flushing.some((matcher) => matcher.changes(slot.file))) return false;
+    if (mustNotStore || this.flushing.some((matcher) => matcher.changes(slot.file))) return false;
     try {
       return this.store.save(slot, fetched, vary, asked);
     } catch (error) {
@@ -243,7 +241,7 @@ export class Cache implements FillContext {
 
   onEnd(fill: Fill, ending: FillEnding): void {
     const { slot } = fill;
-    const wasOvertaken = fill.isDeleted || fill.outdatedAt !== undefined;
+    const wasOvertaken = fill.mustNotStore || fill.outdatedAt !== undefined;
     if (ending.kind === 'complete') {
       this.recentlyUncacheable.delete(slot.file);
       if (ending.stored && !fill.isDownloading) this.store.forget(slot);
@@ -283,9 +281,9 @@ export class Cache implements FillContext {
     for (const { spared } of plans) store.beginRefetch(spared);
     for (const { fill } of this.fills.values()) {
       const how = overtaking(this.flushing, fill.dependencies);
-      if (how === 'statfile') fill.outdatedAt = store.cacheClock.stamp();
-      if (how !== 'deleted') continue;
-      fill.isDeleted = true;
+      if (how === 'store-stale') fill.outdatedAt = store.cacheClock.stamp();
+      if (how !== 'discard') continue;
+      fill.mustNotStore = true;
       this.stopJoining(fill);
     }
   }

@@ -4,12 +4,12 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { isRecord, parseJson } from '../base/json.ts';
 import type { CacheClock } from './cache-clock.ts';
 import { folderMode, modifiedAt, temporaryFolder, touch } from './layout/disk.ts';
-import { PRIVATE } from './layout/slot.ts';
+import { RESERVED_NAME } from './layout/slot.ts';
 
 /** The mark is set this far ahead, so that it need not be written for every fill. */
 const RESERVED_MS = 250;
 
-const markOf = (docroot: string): string => `${docroot}/${PRIVATE}/clock`;
+const markOf = (docroot: string): string => `${docroot}/${RESERVED_NAME}/clock`;
 
 /** Tells whether the monotonic clock is still the one that a saved skew refers to. */
 function bootId(): string | undefined {
@@ -63,7 +63,7 @@ export class ClockMarks {
   cover(docroot: string, mode: number): void {
     const now = this.cacheClock.stamp();
     if (now <= (this.reservedUntil.get(docroot) ?? 0)) return;
-    mkdirSync(`${docroot}/${PRIVATE}`, { recursive: true, mode: folderMode(mode) });
+    mkdirSync(`${docroot}/${RESERVED_NAME}`, { recursive: true, mode: folderMode(mode) });
     touch(markOf(docroot), now + RESERVED_MS, mode);
     this.reservedUntil.set(docroot, now + RESERVED_MS);
   }

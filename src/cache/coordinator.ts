@@ -9,16 +9,16 @@ import { FlushMatcher } from './flush/matcher.ts';
 import { type FlushPlan, planRemoval } from './flush/plan.ts';
 import { type CacheWorker, FlushRounds, type RoundContext } from './flush/rounds.ts';
 import type { Trash } from './flush/trash.ts';
-import type { Announcement, FlushResult, FromCoordinator, ToCoordinator } from './messages.ts';
+import type { FleetFlush, FlushResult, FromCoordinator, ToCoordinator } from './messages.ts';
 import type { Committed } from './store/commit.ts';
 
 export interface CoordinatorListener {
   stored(file: Committed): void;
   /** Tells the fleet, if there is one. False if that failed. */
-  share(announcement: Announcement): Promise<boolean>;
+  share(fleetFlush: FleetFlush): Promise<boolean>;
   purge(farm: string, keys: readonly string[]): void;
   /** After a flush that this node took. It is answered once this resolves. */
-  taken(plan: FlushPlan): Promise<void>;
+  onFlushAccepted(plan: FlushPlan): Promise<void>;
 }
 
 /** In the primary: the one place where flushes are carried out and fills are assigned, for all workers. */
@@ -65,7 +65,7 @@ export class CacheCoordinator implements RoundContext {
     switch (message.type) {
       case 'flush':
         this.noteRefetches(worker, message.plan);
-        void this.flushAndShare(message.plan, message.announcement).then((result) =>
+        void this.flushAndShare(message.plan, message.fleetFlush).then((result) =>
           worker.send({ type: 'flushed', id: message.id, result }),
         );
         return;
@@ -119,12 +119,9 @@ export class CacheCoordinator implements RoundContext {
     this.refetching.set(worker, files);
   }
 
-  private async flushAndShare(plan: FlushPlan, announcement: Announcement | undefined): Promise<FlushResult> {
-    const [result, isShared] = await Promise.all([
-      this.flush(plan),
-      !announcement || this.listener.share(announcement),
-    ]);
-    if (announcement) await this.listener.taken(plan);
+  private async flushAndShare(plan: FlushPlan, fleetFlush: FleetFlush | undefined): Promise<FlushResult> {
+    const [result, isShared] = await Promise.all([this.flush(plan), !fleetFlush || this.listener.share(fleetFlush)]);
+    if (fleetFlush) await this.listener.onFlushAccepted(plan);
     return isShared ? result : { ...result, unshared: true };
   }
 }

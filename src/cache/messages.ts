@@ -52,7 +52,7 @@ export interface FlushResult {
 }
 
 /** A flush as other nodes need it, whose docroots may be elsewhere. */
-export interface Announcement {
+export interface FleetFlush {
   readonly farm: string;
   readonly order: FlushOrder;
 }
@@ -111,7 +111,7 @@ export type ToCoordinator =
       readonly type: 'flush';
       readonly id: number;
       readonly plan: FlushPlan;
-      readonly announcement: Announcement | undefined;
+      readonly fleetFlush: FleetFlush | undefined;
     }
   | { readonly type: 'acknowledge'; readonly step: number; readonly cacheClock: CacheClockState }
   | { readonly type: 'refetch-ended'; readonly files: readonly string[] }

@@ -7,9 +7,9 @@ import type { Clock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
 import { SurrogateKeys } from '../cache/flush/surrogate-keys.ts';
+import { digestOf } from '../cache/layout/digest.ts';
 import { folderMode, isAbsence, replaceFile } from '../cache/layout/disk.ts';
-import { digestOf } from '../cache/layout/sidecar.ts';
-import { PRIVATE } from '../cache/layout/slot.ts';
+import { RESERVED_NAME } from '../cache/layout/slot.ts';
 import { type CdnTarget, type FarmConfig, nameOf } from '../config/any/model.ts';
 import { limitsOf, PurgeError, purge } from './clients.ts';
 import { LONGEST_PAUSE_MS, PurgeQueue } from './queue.ts';
@@ -28,7 +28,7 @@ export interface CdnState {
 }
 
 export const queueFileOf = (farm: FarmConfig, target: CdnTarget, repeat: number): string =>
-  `${farm.cache.docroot}/${PRIVATE}/cdn-1/${digestOf(`${nameOf(farm)}\n${nameOf(target)}${'\n'.repeat(repeat)}`)}.json`;
+  `${farm.cache.docroot}/${RESERVED_NAME}/cdn-1/${digestOf(`${nameOf(farm)}\n${nameOf(target)}${'\n'.repeat(repeat)}`)}.json`;
 
 export class Purger {
   private readonly queue: PurgeQueue;

@@ -20,7 +20,7 @@ export const CONFIG_ARGUMENT = {
 export const CONFIG_FLAGS = {
   define: { ...repeatable('Set a variable: NAME[=VALUE]'), alias: 'D' },
   render: repeatable("Replace every farm's renders: [https://]HOST:PORT"),
-  'cache-root': valueFlag('Put this folder in front of every path that is written to'),
+  'cache-root': valueFlag('Write below this folder: a docroot of /var/www becomes <folder>/var/www'),
   'fallback-farm': valueFlag('The farm for a host that none lists: first, last or a label'),
   overlay: valueFlag('Our additions to the configuration; by default dispatchd.any beside it'),
   'env-file': valueFlag('Read variables from this file of NAME=value lines'),

@@ -131,7 +131,7 @@ export class CacheRequest {
     const { farm, slot } = this;
     const { cache } = farm.services;
     const request = { ...this.request, method: 'GET', notes: new RequestNotes() };
-    if (cache.isFilling(slot, request.headers) || cache.recentObjection(slot)) return;
+    if (cache.isFilling(slot, request.headers) || cache.recentUncacheableReason(slot)) return;
     void cache.join(slot, this.waiter(request, new Cancellation(), true), true).then((result) => {
       if (result.kind === 'download') result.lease.release();
       else if (result.kind === 'own') discard(result.reply.body);
@@ -178,12 +178,12 @@ export class CacheRequest {
   private async miss(reason: Reason, hasFallback: boolean): Promise<Reply> {
     const { farm, request, slot } = this;
     const { cache } = farm.services;
-    const objection = cache.recentObjection(slot);
+    const uncacheableReason = cache.recentUncacheableReason(slot);
     // A fill would fetch all of it, only to find once more that it cannot be kept.
-    if (objection && request.headers.has('range')) return this.passRange(objection);
+    if (uncacheableReason && request.headers.has('range')) return this.passRange(uncacheableReason);
     request.notes.outcome = 'miss';
     request.notes.reason = reason;
-    const shared = !objection && this.waits++ < MAX_WAITS;
+    const shared = !uncacheableReason && this.waits++ < MAX_WAITS;
     const result = await cache.join(
       slot,
       this.waiter(request, request.peer.disconnect, hasFallback),

@@ -4,17 +4,19 @@ import { Memo } from '../base/memo.ts';
 import { whenReady } from '../base/promises.ts';
 import { detach, intern } from '../base/strings.ts';
 import type { CacheClock } from '../cache/cache-clock.ts';
+import { dependenciesOf } from '../cache/fill/dependencies.ts';
 import { SurrogateKeys } from '../cache/flush/surrogate-keys.ts';
-import { unpackTags } from '../cache/flush/tags.ts';
-import type { Slot } from '../cache/layout/slot.ts';
+import { packTags, parseTags, unpackTags } from '../cache/flush/tags.ts';
+import { cacheName, Slot } from '../cache/layout/slot.ts';
 import { isTagged } from '../cache/store/freshness.ts';
 import { type CdnTarget, type FarmConfig, keyHeadersOf, nameOf } from '../config/any/model.ts';
 import { type Field, fieldMaker, preparedField, setField } from '../http/field.ts';
 import { HeaderList } from '../http/headers.ts';
 import type { DerivedKey } from '../http/message.ts';
-import { type Handler, type Reply, withHeaders } from '../http/message.ts';
+import { type Handler, type Reply, type Request, withHeaders } from '../http/message.ts';
 import type { CdnSteps, RequestNotes } from '../http/request-notes.ts';
 import { isServedStale } from '../http/request-notes.ts';
+import type { Farm } from './farm.ts';
 
 /** CloudFront takes 50 keys on an object. The others take 16 KB, but a proxy on the way may take only 4 KB of headers. */
 const MAX_KEYS_PER_ANSWER: Readonly<Record<CdnTarget['type'], number>> = {
@@ -163,4 +165,22 @@ export function addingSurrogateKeys(handler: Handler): Handler {
 export function noteSources(notes: RequestNotes, slot: Slot, tags: string, statfiles: readonly string[]): void {
   notes.tags = isTagged(slot, { tags }) ? tags : '';
   notes.statfiles = notes.tags === '' ? statfiles : [];
+}
+
+/** The same for an answer from the render. The CDN may cache it even if we do not, so it needs keys. */
+export function noteRenderSources(
+  { config, services }: Farm,
+  { notes, url }: Request,
+  { status, headers }: Reply,
+): void {
+  const { cache } = config;
+  const { store } = services.cache;
+  const slot = new Slot(cache, cache.docroot ?? '', url.decodedPath, cacheName(url.path));
+  const tags = packTags(parseTags(cache.tagHeader && headers.get(cache.tagHeader)));
+  // Only a 200 is stored, and so gets the statfile of its own folder.
+  const statfiles =
+    status === 200
+      ? dependenciesOf(slot, store).statfiles
+      : store.statfilesInForce(store.freshness.governingStatfilesOf(slot));
+  noteSources(notes, slot, tags, statfiles);
 }

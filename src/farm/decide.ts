@@ -1,4 +1,4 @@
-// Runs the decisions that depend only on the request: farm, filter and cacheability. The server and `explain` share it.
+// Runs the decisions that depend only on the request's line, host and scheme. The server and `explain` share them.
 
 import type { DispatcherConfig } from '../config/any/model.ts';
 import type { Request } from '../http/message.ts';

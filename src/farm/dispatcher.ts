@@ -7,6 +7,7 @@ import { keyHeadersOf } from '../config/any/model.ts';
 import { type Answer, errorReply, type Reply, type Request, withHeaders } from '../http/message.ts';
 import { REASONS } from '../http/reasons.ts';
 import type { Network } from '../render/connector.ts';
+import { anonymousStatus } from './access/session-proof.ts';
 import { CacheRequest } from './cache-request.ts';
 import { judgeHeaders } from './cacheable.ts';
 import { type Decision, decide } from './decide.ts';
@@ -29,7 +30,7 @@ export class Dispatcher {
 
   /** The path of a request: choose the farm, flush, filter, decide on caching, then the cache or the render. */
   handle(asked: Request): Answer {
-    const request = withoutNominated(asked);
+    const request = withoutConnectionHeaders(asked);
     const decision = decide(this.config, request);
     const farm = this.farmOf(decision, request);
     const answer = isFlush(request)
@@ -54,8 +55,8 @@ export class Dispatcher {
 /**
  * Removes the headers that `Connection` names. The render will not get them, so the cache key must not depend on them.
  */
-function withoutNominated(request: Request): Request {
-  const headers = request.headers.withoutNominated();
+function withoutConnectionHeaders(request: Request): Request {
+  const headers = request.headers.withoutConnectionHeaders();
   return headers === request.headers ? request : { ...request, headers };
 }
 
@@ -75,8 +76,8 @@ function serveAllowed(farm: Farm, { caching, isProtected }: Decision, request: R
   if (farm.cdn && (request.method === 'GET' || request.method === 'HEAD'))
     request.notes.cdn = farm.cdn.begin(caching.cacheable ? caching.slot.plainKey : cacheName(request.url.path));
   if (!caching.cacheable) return farm.pass(request, caching.reason);
-  const objection = judgeHeaders(farm.config, request);
-  if (objection) return farm.pass(request, objection);
+  const uncacheableReason = judgeHeaders(farm.config, request);
+  if (uncacheableReason) return farm.pass(request, uncacheableReason);
   const { sessions } = farm;
   const cacheRequest = new CacheRequest(farm, request, caching.slot, isProtected);
   if (!sessions) return cacheRequest.run();
@@ -84,9 +85,9 @@ function serveAllowed(farm: Farm, { caching, isProtected }: Decision, request: R
   if (state !== 'session' && state !== 'guest') return farm.pass(request, state);
   sessions.renew(request, state);
   if (state === 'session') return cacheRequest.run();
-  return farm
-    .askAnonymously(request)
-    .then((status) => (status === 200 ? cacheRequest.run() : farm.pass(request, 'no-session')));
+  return anonymousStatus(farm, request).then((status) =>
+    status === 200 ? cacheRequest.run() : farm.pass(request, 'no-session'),
+  );
 }
 
 /** Removes the headers that the render meant for us. A hit, which is never a promise, has only those of `/headers`. */

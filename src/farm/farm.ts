@@ -3,10 +3,7 @@ import type { Notify } from '../base/notify.ts';
 import type { TaskQueue } from '../base/task-queue.ts';
 import type { TimeSlice } from '../base/time-slice.ts';
 import type { Cache } from '../cache/cache.ts';
-import { dependenciesOf } from '../cache/fill/dependencies.ts';
 import type { FlushOrder } from '../cache/flush/plan.ts';
-import { packTags, parseTags } from '../cache/flush/tags.ts';
-import { cacheName, Slot } from '../cache/layout/slot.ts';
 import type { FlushResult } from '../cache/messages.ts';
 import { type CacheConfig, type FarmConfig, nameOf } from '../config/any/model.ts';
 import type { Handler, Reply, Request } from '../http/message.ts';
@@ -19,16 +16,12 @@ import { forwardedHeaders, type Intent } from '../render/forwarding.ts';
 import { HeldBody } from '../render/held-body.ts';
 import { isSticky, namedRender, withRenderCookie } from '../render/sticky.ts';
 import { onBehalfOf } from '../render/upstream.ts';
-import { Sessions, type SessionTicket } from './access/sessions.ts';
+import { updateSession } from './access/session-proof.ts';
+import { Sessions } from './access/sessions.ts';
 import { Vanity } from './access/vanity.ts';
-import { CdnHeaders } from './cdn-headers.ts';
+import { CdnHeaders, noteRenderSources } from './cdn-headers.ts';
 
 const SWEEP_SESSIONS_EVERY_MS = 60_000;
-/**
- * The statuses with which AEM refuses an anonymous request for protected content. Other errors do not show that a page
- * is protected.
- */
-const TURNED_AWAY = new Set([302, 303, 307, 401, 403, 404]);
 
 export interface FlushEvent extends FlushOrder, FlushResult {
   readonly farm: string;
@@ -73,7 +66,7 @@ export class Farm {
     this.vanity = config.vanityUrls && new Vanity(config.vanityUrls, this.balancer);
     this.cdn =
       config.cache.cdn.length > 0
-        ? new CdnHeaders(config, services.cache.store.cacheClock, (keys) => services.cache.purge(this.name, keys))
+        ? new CdnHeaders(config, services.cache.store.cacheClock, (keys) => services.cache.purgeCdn(this.name, keys))
         : undefined;
     this.sessions =
       config.sessionManagement &&
@@ -95,9 +88,9 @@ export class Farm {
     const ticket = this.sessions?.begin(request);
     const sent = await sendToFarm(this.balancer, { outgoing, path: url.decodedPath, sticky, triesOnce });
     notes.render = sent.render?.name;
-    if (this.cdn) this.noteRenderSources(request, sent.reply);
+    if (this.cdn) noteRenderSources(this, request, sent.reply);
     if (sent.failure || !sent.render) return sent;
-    if (ticket) await this.updateSession(ticket, request, sent.reply.status);
+    if (ticket) await updateSession(this, ticket, request, sent.reply.status);
     if (!sticks || sent.render.name === sticky) return sent;
     return { ...sent, reply: withRenderCookie(config, request, sent.reply, sent.render.name) };
   }
@@ -109,46 +102,16 @@ export class Farm {
     return (await this.ask(request, 'pass', false)).reply;
   }
 
-  /** The status that the render gives a HEAD of the URL without the session's credential; undefined if it gives none. */
-  askAnonymously(request: Request): Promise<number | undefined> {
-    return this.statusOfHead(this.sessions?.withoutCredential(request) ?? request);
-  }
-
   /**
-   * Notes the tags or statfiles of an answer from the render. The CDN may cache it even if we do not, so it needs keys.
+   * Sends a HEAD of our own with the visitor's headers. It tries each render once, since the visitor's request will go
+   * through all rounds if none answers. `path` decides the category.
    */
-  private noteRenderSources({ notes, url }: Request, { status, headers }: Reply): void {
-    const { cache } = this.config;
-    const slot = new Slot(cache, cache.docroot ?? '', url.decodedPath, cacheName(url.path));
-    notes.tags = packTags(parseTags(cache.tagHeader && headers.get(cache.tagHeader)));
-    const { store } = this.services.cache;
-    if (notes.tags !== '') notes.statfiles = [];
-    // Only a 200 is stored, and so gets the statfile of its own folder.
-    else
-      notes.statfiles =
-        status === 200
-          ? dependenciesOf(slot, store).statfiles
-          : store.statfilesInForce(store.freshness.governingStatfilesOf(slot));
-  }
-
-  private async statusOfHead(request: Request): Promise<number | undefined> {
+  async askHead(request: Request, target: string, path: string): Promise<Sent> {
     const headers = forwardedHeaders(request, this.config.clientHeaders, 'whole');
-    const outgoing = {
-      method: 'HEAD',
-      target: request.url.target,
-      headers,
-      body: undefined,
-      ...onBehalfOf(request),
-      isWebSocket: false,
-    };
-    const { reply, failure } = await sendToFarm(this.balancer, {
-      outgoing,
-      path: request.url.decodedPath,
-      sticky: namedRender(request),
-      triesOnce: true,
-    });
-    discard(reply.body);
-    return failure ? undefined : reply.status;
+    const outgoing = { method: 'HEAD', target, headers, body: undefined, ...onBehalfOf(request), isWebSocket: false };
+    const sent = await sendToFarm(this.balancer, { outgoing, path, sticky: namedRender(request), triesOnce: true });
+    discard(sent.reply.body);
+    return sent;
   }
 
   /** Stops its background work. Requests under way go on. */
@@ -160,22 +123,6 @@ export class Farm {
   async destroy(): Promise<void> {
     this.retire();
     await Promise.all(this.balancer.renders.map(({ upstream }) => upstream.destroy()));
-  }
-
-  private async updateSession(ticket: SessionTicket, request: Request, status: number): Promise<void> {
-    const { sessions } = this;
-    if (status === 401 || status === 403) sessions?.end(ticket);
-    if (!sessions || status !== 200) return;
-    if (sessions.stateOf(request) === 'session') sessions.renew(request, 'session');
-    // A HEAD says nothing about who may POST, or about a request with a body.
-    else if ((request.method === 'GET' || request.method === 'HEAD') && !request.body) {
-      const anonymous = await this.askAnonymously(request);
-      if (anonymous === 200) sessions.open(ticket, 'guest');
-      if (anonymous === undefined || !TURNED_AWAY.has(anonymous)) return;
-      // Some servlets turn away every HEAD, whoever sends it.
-      const isProof = anonymous === 401 || request.method === 'HEAD' || (await this.statusOfHead(request)) === 200;
-      if (isProof) sessions.open(ticket, 'session');
-    }
   }
 
   private sweepLater(): void {

@@ -57,7 +57,7 @@ export async function answerFlush(farm: Farm, flush: Request, serve: Handler): P
     if (!list) return errorReply(413, 'the re-fetch list is over the limit of 1 MiB');
     request = { ...flush, body: Readable.from([list]) };
   }
-  notes.isFlush = true;
+  notes.isAcceptedFlush = true;
   await services.flushSlice.pause();
   const refetches = order.action === 'Test' || list.length === 0 ? [] : await parseRefetchList(farm, flush, list);
   const plan = planFlush(

@@ -24,7 +24,7 @@ export function keyOfQuery({ ignoreUrlParams, keyUrlParams }: CacheConfig, query
 }
 
 /** The first parameter that is neither ignored nor part of the cache key. */
-export function defeatingParameter(config: CacheConfig, query: string): string | undefined {
+export function uncacheableParameter(config: CacheConfig, query: string): string | undefined {
   const parameters = query.split('&').filter((parameter) => parameter !== '');
   return parameters.find((parameter) => keyOfQuery(config, parameter) === undefined)?.replace(/=.*/s, '');
 }

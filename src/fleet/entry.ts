@@ -2,7 +2,7 @@
 
 import { isStringList } from '../base/json.ts';
 import { type FlushOrder, parseOrder } from '../cache/flush/plan.ts';
-import type { Announcement } from '../cache/messages.ts';
+import type { FleetFlush } from '../cache/messages.ts';
 import { textToBytes } from '../http/escape.ts';
 
 const ENTRY_VERSION = '1';
@@ -19,7 +19,7 @@ export type StreamEntry = { readonly id: string } & (
   | { readonly kind: 'unknown' }
 );
 
-export function entryFields(node: string, { farm, order }: Announcement): string[] {
+export function entryFields(node: string, { farm, order }: FleetFlush): string[] {
   return Object.entries({
     v: ENTRY_VERSION,
     node,

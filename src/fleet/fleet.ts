@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
 import { type FlushPlan, planFlush, planOutdateAll } from '../cache/flush/plan.ts';
-import type { Announcement, FlushResult } from '../cache/messages.ts';
+import type { FleetFlush, FlushResult } from '../cache/messages.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import { RedisConnection } from './connection.ts';
 import { entryFields, parseEntries, resetFields, type StreamEntry } from './entry.ts';
@@ -22,7 +22,7 @@ export interface FleetContext {
   /** `isLate` if this node may have served the old pages after the node that took the flush had purged the CDN. */
   flush(plan: FlushPlan, isLate: boolean): Promise<FlushResult>;
   /** Told of each flush that came from another node. */
-  onApplied(announcement: Announcement, result: FlushResult): void;
+  onApplied(fleetFlush: FleetFlush, result: FlushResult): void;
 }
 
 /** Shares flushes with other nodes through a Redis stream, and applies theirs. */
@@ -78,10 +78,10 @@ export class Fleet {
   }
 
   /** Adds a flush to the stream. Returns false if that fails, so that the other nodes have not been told. */
-  async share(announcement: Announcement): Promise<boolean> {
+  async share(fleetFlush: FleetFlush): Promise<boolean> {
     try {
       // Twice, since the first try may only find out that the connection has gone. A flush may safely be repeated.
-      const fields = entryFields(this.node, announcement);
+      const fields = entryFields(this.node, fleetFlush);
       const id = await this.append(fields).catch(() => this.append(fields));
       if (compareIds(id, this.position ?? '0-0') > 0 && this.unconfirmed.size < MAX_UNCONFIRMED)
         this.unconfirmed.add(id);

@@ -4,9 +4,9 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { isRecord, parseJson } from '../base/json.ts';
 import { replaceFile } from '../cache/layout/disk.ts';
-import { PRIVATE } from '../cache/layout/slot.ts';
+import { RESERVED_NAME } from '../cache/layout/slot.ts';
 
-const fileOf = (docroot: string): string => join(docroot, PRIVATE, 'fleet-position');
+const fileOf = (docroot: string): string => join(docroot, RESERVED_NAME, 'fleet-position');
 
 /** The last entry of `stream` that has been applied to this docroot, if that is known. */
 export function readPosition(docroot: string, stream: string): string | undefined {

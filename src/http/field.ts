@@ -1,8 +1,12 @@
 // One header line. Text holds one byte a character.
 import { intern } from '../base/strings.ts';
 
+/** The source of a regex for a method or a field's name. */
+export const TOKEN = "[!#$%&'*+.^_`|~\\w-]+";
+const WHOLE_TOKEN = new RegExp(`^${TOKEN}$`);
+
 export function isToken(text: string): boolean {
-  return /^[!#$%&'*+.^_`|~\w-]+$/.test(text);
+  return WHOLE_TOKEN.test(text);
 }
 
 /** Whether the text can be sent as a field value without ending the line. */

@@ -107,7 +107,7 @@ export class HeaderList {
   }
 
   /** Without `Connection` and the lines that it names. */
-  withoutNominated(): HeaderList {
+  withoutConnectionHeaders(): HeaderList {
     const connection = this.get('connection');
     if (connection === undefined || connection === 'keep-alive') return this;
     const named = new Set(listMembers(connection));
@@ -125,7 +125,7 @@ export class HeaderList {
 
   /** Without the lines that concern one connection only (RFC 9110, 7.6.1), and those that `keep` turns down. */
   endToEnd(keep: (key: string) => boolean = () => true): HeaderList {
-    return this.withoutNominated().filter((key) => !HOP_BY_HOP.has(key) && keep(key));
+    return this.withoutConnectionHeaders().filter((key) => !HOP_BY_HOP.has(key) && keep(key));
   }
 }
 

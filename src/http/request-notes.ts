@@ -26,7 +26,10 @@ export interface CdnSteps {
   finish(notes: RequestNotes): void;
 }
 
-/** Whether the answer is a stale copy for which no further purge is due. That of the grace period has one. */
+/**
+ * Whether the answer is a stale copy that no later purge would remove from a CDN. A copy in its grace period is not
+ * one, since the purge is repeated when that ends.
+ */
 export function isServedStale({ reason }: RequestNotes): boolean {
   return reason === 'stale-on-error' || reason === 'revalidating';
 }
@@ -59,7 +62,7 @@ export class RequestNotes {
   /** Set by a farm that has a CDN. */
   cdn: CdnSteps | undefined = undefined;
   /** Set once a flush has been accepted, so that its connection is not closed to make room. */
-  isFlush = false;
+  isAcceptedFlush = false;
   /**
    * True on the first try. If a file turns out to have changed when it is sent, the listener then runs the request
    * again.

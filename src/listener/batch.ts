@@ -7,14 +7,14 @@ export interface Batched {
   /** Reads a request and works out its answer, without touching the socket. Must not throw. */
   processInput(): void;
   /** Hands that answer to the socket. Must not throw. */
-  flushOutput(): void;
+  writeOutput(): void;
   /** Logs it, and turns to the next request. Must not throw. */
   finishOutput(): void;
 }
 
 /**
  * Gathers the work of one pass of the event loop, and works out all the answers before it writes any. A system call
- * leaves the processor's caches cold, so the same code takes several times as long between two of them.
+ * leaves the processor's caches cold, so alternating between the two is slower than doing each in a batch.
  */
 export class Batch {
   private withInput: Batched[] = [];
@@ -55,7 +55,7 @@ export class Batch {
     this.withOutput = [];
     this.isScheduled = false;
     if (this.withInput.length > 0) this.schedule();
-    for (const connection of withOutput) connection.flushOutput();
+    for (const connection of withOutput) connection.writeOutput();
     for (const connection of withOutput) connection.finishOutput();
   };
 }

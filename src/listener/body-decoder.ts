@@ -1,8 +1,9 @@
 // Takes the framing off a request's body. Text holds one byte a character.
 
+import { TOKEN } from '../http/field.ts';
 import type { Refusal } from '../http/url.ts';
 import { MAX_HEAD_BYTES, malformed } from '../http/url.ts';
-import { FIELD_LINE, TOKEN } from './request-head.ts';
+import { FIELD_LINE } from './request-head.ts';
 
 const MAX_CHUNK_LINE_BYTES = 4096;
 const QUOTED_STRING = '"(?:[\\t !#-\\[\\]-~\\x80-\\xff]|\\\\[\\t -~\\x80-\\xff])*"';

@@ -73,13 +73,14 @@ export class Connection implements Batched, TransportEvents {
   private body: RequestBody | undefined;
   private awaitsContinue = false;
   private isSendingEvents = false;
-  /** The answer that `flushOutput` will write. */
+  /** The answer that `writeOutput` will write. */
   private outputHead = '';
   private output: Reply | undefined;
   private outputBody = NO_BODY;
-  private isOutputOutdated = false;
-  /** The time spent in the current phase, and the time in which a byte from the visitor was due and none came. */
+  private hasFileChanged = false;
+  /** The time in the current phase. */
   private phaseMs = 0;
+  /** For how long a byte from the visitor has been due. */
   private silentMs = 0;
   private cancelHalfClose: (() => void) | undefined;
 
@@ -102,7 +103,7 @@ export class Connection implements Batched, TransportEvents {
     if (phase === 'head') return this.phaseMs > FIRST_REQUEST_MS ? 'slow-head' : undefined;
     if (phase === 'tunnel' || this.isSendingEvents) return 'tunnel';
     if (phase === 'sending') return unsentMs >= SHED_SILENT_AFTER_MS ? 'awaits-render' : undefined;
-    if (transaction?.notes.isFlush) return undefined;
+    if (transaction?.notes.isAcceptedFlush) return undefined;
     if (this.awaitsBody) return this.silentMs >= SHED_STALLED_AFTER_MS ? 'stalled' : undefined;
     return /^(?:GET|HEAD)$/.test(transaction?.rawRequest.method ?? '') ? 'awaits-render' : 'awaits-unsafe';
   }
@@ -120,7 +121,7 @@ export class Connection implements Batched, TransportEvents {
     // A 503 tells the visitor that nothing was done. That may be untrue of a POST that the render already has.
     if (this.phase === 'handling' && this.sheddable !== 'awaits-unsafe') {
       this.refuse(OVERLOADED);
-      this.flushOutput();
+      this.writeOutput();
       this.finishOutput();
     }
     this.destroy();
@@ -219,26 +220,26 @@ export class Connection implements Batched, TransportEvents {
     }
   }
 
-  flushOutput(): void {
+  writeOutput(): void {
     const { outputHead, outputBody, transport } = this;
     try {
       if (!this.output || !transport.socket.writable) discard(outputBody);
       else if (!sendWhole(outputHead, outputBody, transport, this.context.outputBuffers)) this.destroy();
     } catch (error) {
-      if (error instanceof FileChanged) this.isOutputOutdated = true;
+      if (error instanceof FileChanged) this.hasFileChanged = true;
       else this.onFault(error);
     }
   }
 
   finishOutput(): void {
-    const { transaction, output, outputBody, isOutputOutdated } = this;
+    const { transaction, output, outputBody, hasFileChanged } = this;
     this.output = undefined;
     this.outputHead = '';
     this.outputBody = NO_BODY;
-    this.isOutputOutdated = false;
+    this.hasFileChanged = false;
     if (!transaction || !output) return;
     try {
-      if (isOutputOutdated) {
+      if (hasFileChanged) {
         this.enter('handling');
         this.answer(transaction, false);
         return;

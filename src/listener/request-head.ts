@@ -2,7 +2,7 @@
 
 import { METHODS } from 'node:http';
 import { detach, intern } from '../base/strings.ts';
-import { Field } from '../http/field.ts';
+import { Field, TOKEN } from '../http/field.ts';
 import { HeaderList, listMembers } from '../http/headers.ts';
 import { MAX_HEAD_BYTES, MAX_URL_BYTES, malformed, type Refusal, urlTooLong } from '../http/url.ts';
 
@@ -20,7 +20,6 @@ export interface RequestHead {
   readonly isWebSocket: boolean;
 }
 
-export const TOKEN = "[!#$%&'*+.^_`|~\\w-]+";
 export const FIELD_LINE = `${TOKEN}:[\\t\\x20-\\x7e\\x80-\\xff]*\\r\\n`;
 const REQUEST_LINE = `${TOKEN} [\\x21-\\x7e\\x80-\\xff]+ HTTP/\\d\\.\\d\\r\\n`;
 const WHOLE_HEAD = new RegExp(`^${REQUEST_LINE}(?:${FIELD_LINE})*\\r\\n`);

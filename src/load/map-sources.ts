@@ -1,7 +1,7 @@
 // Where managed rewrite maps come from, and where they are kept.
 
-import { digestOf } from '../cache/layout/sidecar.ts';
-import { PRIVATE } from '../cache/layout/slot.ts';
+import { digestOf } from '../cache/layout/digest.ts';
+import { RESERVED_NAME } from '../cache/layout/slot.ts';
 import { underRoot } from '../config/any/values.ts';
 import { MANAGED_MAPS_FOLDER, type ManagedMapSources } from '../config/httpd/managed-maps.ts';
 import type { Inputs } from '../site/directives/module.ts';
@@ -17,7 +17,8 @@ export function managedMapSources({
     .filter(({ renders }) => renders.length > 0);
   const farm = farms.find(({ cache }) => cache.docroot !== undefined) ?? farms[0];
   const docroot = farm?.cache.docroot;
-  const folder = docroot === undefined ? underRoot(cacheRoot, MANAGED_MAPS_FOLDER) : `${docroot}/${PRIVATE}/maps-1`;
+  const folder =
+    docroot === undefined ? underRoot(cacheRoot, MANAGED_MAPS_FOLDER) : `${docroot}/${RESERVED_NAME}/maps-1`;
   return {
     farm,
     maps: httpd.managedMaps.map((map) => ({ ...map, file: `${folder}/${digestOf(`${map.name}\n${map.target}`)}.txt` })),

@@ -141,7 +141,7 @@ export class Logger {
     );
   }
 
-  flush({ action, handle, deleted, problem, farm, client }: FlushEvent): void {
+  logFlush({ action, handle, deleted, problem, farm, client }: FlushEvent): void {
     if (problem !== undefined) this.notify('error', `${action} of ${handle} is incomplete: ${problem}`);
     else
       this.notify(

@@ -120,7 +120,7 @@ export class WorkerStats {
       countUrl(this.misses, `${reason} ${shortUrl(rawRequest)}`);
   }
 
-  flush(event: FlushEvent, at: number): void {
+  countFlush(event: FlushEvent, at: number): void {
     if (this.flushes.length < MAX_FLUSHES)
       this.flushes.push({ ...event, handle: detach(event.handle.slice(0, URL_CHARACTERS)), at });
   }

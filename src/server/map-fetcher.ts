@@ -2,12 +2,12 @@
 
 import { existsSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
-import fs from 'fs-extra';
 import { Cancellation } from '../base/cancellation.ts';
 import { within } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
 import { deferred } from '../base/promises.ts';
+import { writeFileAtomically } from '../base/write-file.ts';
 import type { FlushOrder } from '../cache/flush/plan.ts';
 import { isWithin } from '../cache/layout/slot.ts';
 import type { StoredMap } from '../config/httpd/managed-maps.ts';
@@ -126,8 +126,7 @@ class MapFetcher {
   private async save(bytes: Buffer): Promise<boolean> {
     const { file } = this.map;
     if (this.is('stopped') || (await readFile(file).catch(() => undefined))?.equals(bytes)) return false;
-    await fs.outputFile(`${file}.${process.pid}.tmp`, bytes);
-    await fs.rename(`${file}.${process.pid}.tmp`, file);
+    await writeFileAtomically(file, bytes);
     return true;
   }
 }

@@ -69,12 +69,12 @@ export class Server implements AdminContext {
     this.docroots = new Docroots(clock, cacheClock, trash, settings.admin !== undefined);
     this.cdns = new Cdns(clock, this.logger.notify);
     this.coordinator = new CacheCoordinator(clock, cacheClock, trash, {
-      taken: (plan) => this.cdns.flushed(plan),
+      onFlushAccepted: (plan) => this.cdns.flushed(plan),
       purge: (farm, keys) => this.cdns.purge(farm, keys),
       stored: (file) => this.docroots.stored(file),
-      share: async (announcement) => {
-        this.maps?.onFlush(announcement.order);
-        return (await this.fleet?.share(announcement)) ?? true;
+      share: async (fleetFlush) => {
+        this.maps?.onFlush(fleetFlush.order);
+        return (await this.fleet?.share(fleetFlush)) ?? true;
       },
     });
     const shared = { coordinator: this.coordinator, permits: new PermitPool(settings.renderLimit, settings.workers) };
@@ -195,7 +195,7 @@ export class Server implements AdminContext {
       onApplied: ({ farm, order }, result) => {
         const event = { ...order, ...result, farm, client: 'the fleet' };
         this.maps?.onFlush(order);
-        this.logger.flush(event);
+        this.logger.logFlush(event);
         this.admin?.countFlush(event);
       },
     });

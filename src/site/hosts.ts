@@ -51,7 +51,10 @@ export class Hosts {
     this.securePort = secure.includes(443) ? 443 : (secure[0] ?? 443);
   }
 
-  /** The hosts behind one of our listeners, which stand for the configuration's main ports. One of `extraPorts` that it also names stands for itself. */
+  /**
+   * The hosts behind one of our listeners. The first listener stands for the configuration's main plain or TLS port. A
+   * further one, from `extraPorts`, keeps its own number if a `Listen` names it.
+   */
   behind(
     peer: Pick<Peer, 'localAddress' | 'localPort'>,
     secure: boolean,

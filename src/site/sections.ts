@@ -116,7 +116,7 @@ function matchingScopes(sections: readonly Section[], text: string): readonly Sc
   return scopes;
 }
 
-function overlay(base: Scope, scopes: readonly Scope[]): Scope {
+function mergeScopes(base: Scope, scopes: readonly Scope[]): Scope {
   let scope = base;
   for (const inner of scopes) scope = scope.with(inner);
   return scope;
@@ -133,12 +133,12 @@ function locationsOf(exchange: Exchange): readonly Scope[] {
   return exchange.locations.scopes;
 }
 
-function overlayConditionals(base: Scope, chains: readonly Branch[][], exchange: Exchange): Scope {
+function mergeConditionals(base: Scope, chains: readonly Branch[][], exchange: Exchange): Scope {
   if (chains.length === 0) return base;
   const taken = chains.flatMap((chain) => chain.find(({ condition }) => condition?.(exchange) ?? true)?.scope ?? []);
   // Nested ones come after all those of the level above.
   const level = taken.reduce((scope, inner) => scope.with(inner), base);
-  return taken.reduce((scope, inner) => overlayConditionals(scope, inner.get(CHAINS), exchange), level);
+  return taken.reduce((scope, inner) => mergeConditionals(scope, inner.get(CHAINS), exchange), level);
 }
 
 const directoriesOf = memoizePerObject((server: Scope) =>
@@ -153,12 +153,12 @@ const documentRootScopeOf = memoizePerObject((server: Scope): Scope | null => {
   const root = server.get(DOCUMENT_ROOT).replace(/\/$/, '');
   const directories = directoriesOf(server);
   const isFixed = directories.every(({ plainPath }) => plainPath !== undefined && !plainPath.startsWith(`${root}/`));
-  return isFixed ? overlay(server, matchingScopes(directories, `${root}/`)) : null;
+  return isFixed ? mergeScopes(server, matchingScopes(directories, `${root}/`)) : null;
 });
 
 function directoryScope({ server, filename, root }: Exchange): Scope {
   const fixed = root === server.get(DOCUMENT_ROOT) ? documentRootScopeOf(server) : null;
-  return fixed ?? overlay(server, matchingScopes(directoriesOf(server), filename));
+  return fixed ?? mergeScopes(server, matchingScopes(directoriesOf(server), filename));
 }
 
 /** Folders that have a dot in their names: AEM's client libraries, `.well-known`, and sites that are named after a domain. */
@@ -177,12 +177,12 @@ function fileNameOf({ filename, root }: Exchange): string {
 
 function finish(exchange: Exchange, scope: Scope): void {
   exchange.scope = scope;
-  exchange.scope = overlayConditionals(scope, scope.get(CHAINS), exchange);
+  exchange.scope = mergeConditionals(scope, scope.get(CHAINS), exchange);
 }
 
 /** Before the path is mapped to anything, only `<Location>` and `<If>` can apply. */
 export function walkLocations(exchange: Exchange): undefined {
-  finish(exchange, overlay(exchange.server, locationsOf(exchange)));
+  finish(exchange, mergeScopes(exchange.server, locationsOf(exchange)));
 }
 
 /**
@@ -192,13 +192,13 @@ export function walkLocations(exchange: Exchange): undefined {
 export function walkSections(exchange: Exchange, name?: string): undefined {
   const { server, proxied } = exchange;
   let scope = proxied
-    ? overlay(server, matchingScopes(server.get(LISTS.proxy), proxied.decodedUrl))
+    ? mergeScopes(server, matchingScopes(server.get(LISTS.proxy), proxied.decodedUrl))
     : directoryScope(exchange);
   const files = scope.get(LISTS.files);
   if (files.length > 0 && !proxied) {
-    scope = overlay(scope, matchingScopes(files, name ?? fileNameOf(exchange)));
+    scope = mergeScopes(scope, matchingScopes(files, name ?? fileNameOf(exchange)));
   }
-  finish(exchange, overlay(scope, locationsOf(exchange)));
+  finish(exchange, mergeScopes(scope, locationsOf(exchange)));
 }
 
 export function hasFilesSections({ scope, proxied }: Exchange): boolean {

@@ -82,7 +82,7 @@ function ownReply({ status, location, headers = HeaderList.EMPTY }: Stop): Reply
 }
 
 /** Replaces an error from the farm or another server with our own, so that `ErrorDocument` applies. */
-function takeOver({ status, headers, body }: Reply): Stop {
+function toOwnError({ status, headers, body }: Reply): Stop {
   discard(body);
   return {
     ...stop(status),
@@ -130,7 +130,7 @@ export class Site {
       exchange = routed.exchange;
       onRouted?.(first.steps ?? [], routed.destination);
       return whenReady(this.produce(routed), (result) =>
-        'kind' in result ? this.explainStop(exchange, result) : this.finish(exchange, result),
+        'kind' in result ? this.applyErrorDocument(exchange, result) : this.finish(exchange, result),
       );
     });
   }
@@ -218,14 +218,14 @@ export class Site {
         : this.backends.proxy(destination, request);
     return whenReady(answer, (reply) => {
       trackBody(exchange, reply);
-      if (isTooLarge) return { ...takeOver(reply), status: 413 };
+      if (isTooLarge) return { ...toOwnError(reply), status: 413 };
       const { outcome } = request.notes;
       // A 412 or 416 from the cache is about the visitor's conditions, not the page.
       const isPassed =
         destination.kind === 'farm'
           ? (outcome === 'none' || request.notes.isKeptStatus) && scope.get(PASSES_ERROR)(reply.status)
           : scope.get(OVERRIDES_ERROR)(reply.status);
-      if (isPassed || (reply.generated && scope.get(ERROR_DOCUMENTS).get(reply.status))) return takeOver(reply);
+      if (isPassed || (reply.generated && scope.get(ERROR_DOCUMENTS).get(reply.status))) return toOwnError(reply);
       if (destination.kind === 'proxy')
         return withHeaders(reply, withCharset(exchange, reversedHeaders(exchange, reply.headers)));
       return reply.status < 300 && statusHasBody(reply.status)
@@ -257,7 +257,7 @@ export class Site {
   }
 
   /** `ErrorDocument`. The status stays what it was, and an error page that fails gets no page of its own. */
-  private explainStop(exchange: Exchange, stopped: Stop): Answer {
+  private applyErrorDocument(exchange: Exchange, stopped: Stop): Answer {
     const plain = ownReply(stopped);
     const document = exchange.scope.get(ERROR_DOCUMENTS).get(stopped.status);
     if (!document || exchange.request.purpose === 'refetch') return this.finish(exchange, plain);

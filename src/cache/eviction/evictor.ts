@@ -2,7 +2,7 @@ import { opendirSync, rmdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
 import { examine, isPlainFolder, unlinkIfPresent } from '../layout/disk.ts';
-import { bodyOf, COMPRESSED_ENDINGS, isStatfileName, PRIVATE } from '../layout/slot.ts';
+import { bodyOf, COMPRESSED_ENDINGS, isStatfileName, RESERVED_NAME } from '../layout/slot.ts';
 import { type Committed, removeCached } from '../store/commit.ts';
 import { readSidecar } from '../store/entry-file.ts';
 import { VARY_FILE } from '../store/variants.ts';
@@ -37,7 +37,8 @@ function cutOff({ sample }: Measurement, share: number): number {
 
 /** Removes a folder that holds nothing but what we keep beside cached files. False if it holds more. */
 function pruneFolder(folder: string): boolean {
-  const isOurs = (name: string): boolean => isStatfileName(name) || (name === VARY_FILE && folder.endsWith(PRIVATE));
+  const isOurs = (name: string): boolean =>
+    isStatfileName(name) || (name === VARY_FILE && folder.endsWith(RESERVED_NAME));
   const entries = opendirSync(folder, { bufferSize: 4 });
   const names: string[] = [];
   try {

@@ -4,7 +4,7 @@ import type { Stats } from 'node:fs';
 import { opendir } from 'node:fs/promises';
 import { TimeSlice } from '../../base/time-slice.ts';
 import { examine } from '../layout/disk.ts';
-import { bodyOf, COMPRESSED_ENDINGS, PRIVATE } from '../layout/slot.ts';
+import { bodyOf, COMPRESSED_ENDINGS, RESERVED_NAME } from '../layout/slot.ts';
 
 const STAT_BLOCK_BYTES = 512;
 
@@ -30,7 +30,7 @@ export async function* walkCache(
     for await (const entry of await opendir(folder, { bufferSize: 256 })) {
       const path = `${folder}/${entry.name}`;
       await slice.pause();
-      if (entry.isDirectory() && entry.name !== PRIVATE && !skipped.includes(path)) {
+      if (entry.isDirectory() && entry.name !== RESERVED_NAME && !skipped.includes(path)) {
         yield* walkCache(path, skipped, slice);
         const stats = examine(path);
         if (stats) yield { kind: 'folder', path, bytes: diskBytes(stats) };

@@ -1,8 +1,9 @@
 // Makes sure that two versions of a file never get the same `Last-Modified`.
 
 /**
- * `Last-Modified` counts whole seconds. A version normally carries the second in which its fill started. If an earlier
- * version could have that second or a later one, it carries the second after it was stored, which none has had.
+ * `Last-Modified` counts whole seconds. A version normally gets the second in which its fill started. If an earlier
+ * version could have that second or a later one, it gets the second after it is stored, which no earlier version can
+ * have.
  */
 export class DateRegister {
   private readonly files = new Map<string, { latestSecond: number; fills: number }>();

@@ -3,8 +3,8 @@
 import { secondOf } from '../../http/date.ts';
 import { type Body, bodyLength, bodyStream, type Reply } from '../../http/message.ts';
 import { packTags } from '../flush/tags.ts';
+import { digestOf, finishDigest, newDigest } from '../layout/digest.ts';
 import { openTemporary } from '../layout/disk.ts';
-import { digestOf, finishDigest, newDigest } from '../layout/sidecar.ts';
 import type { FillEnding } from '../messages.ts';
 import { withContentType } from '../store/entry.ts';
 import type { Fill, FillContext } from './fill.ts';
@@ -72,11 +72,11 @@ export async function download(
   const head = { headers, length: bodyLength(body), tags: packTags(storable.tags) };
   if (head.tags !== '') freshness.tagsOf(slot.docroot).ensureStarted(startedAt, slot.config.mode, cacheClock.now());
   // A body that came with its head is stored first, so that even its first visitor gets its validators.
-  if (body.kind === 'stream') fill.announce(head, asker, given);
+  if (body.kind === 'stream') fill.deliverHead(head, asker, given);
 
   const { size, digest } =
     body.kind === 'bytes'
-      ? { size: spool.fill(body.bytes), digest: digestOf(body.bytes) }
+      ? { size: spool.setWhole(body.bytes), digest: digestOf(body.bytes) }
       : await spoolStream(fill, context, body, head);
   fill.digest = digest;
   await context.groupCommit.join();
@@ -94,6 +94,6 @@ export async function download(
       vary,
       asker.headers,
     );
-  fill.announce(head, asker, given);
+  fill.deliverHead(head, asker, given);
   return { kind: 'complete', size, stored, startedAt };
 }

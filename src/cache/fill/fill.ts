@@ -9,8 +9,8 @@ import { deferred } from '../../base/promises.ts';
 import { HeaderList } from '../../http/headers.ts';
 import { discard, type Reply } from '../../http/message.ts';
 import type { Reason } from '../../http/reasons.ts';
-import type { FillDependencies } from '../flush/matcher.ts';
-import { digestOf } from '../layout/sidecar.ts';
+import { type FillDependencies, isJoinable } from '../flush/matcher.ts';
+import { digestOf } from '../layout/digest.ts';
 import type { Slot } from '../layout/slot.ts';
 import type { Assignment, FillEnding, GrowingFile, Relay, ToLocks } from '../messages.ts';
 import type { Fetched } from '../store/commit.ts';
@@ -66,8 +66,8 @@ export class Fill {
   readonly spool = new Spool();
   readonly dependencies: FillDependencies;
   readonly ended = deferred<FillEnding>();
-  /** Set once a flush has deleted its file. The answer then serves only those who were waiting before. */
-  isDeleted = false;
+  /** Set once a flush has deleted or discarded its file. The answer then serves only those who were waiting before. */
+  mustNotStore = false;
   /** When a flush last touched its statfile. The answer is then stored as stale. */
   outdatedAt: number | undefined;
   /** From before the render was asked; 0 until that is known. */
@@ -82,7 +82,7 @@ export class Fill {
   private readonly waiters = new Map<Waiter, { readonly lease: Lease; tell(result: FillResult): void }>();
   /** The requests that await a head. */
   private readonly attempts = new Set<Cancellation>();
-  private announced: CacheableHead | undefined;
+  private deliveredHead: CacheableHead | undefined;
   private isStalled = false;
   private readonly createdAt: number;
   private cancelTimer: (() => void) | undefined;
@@ -102,8 +102,15 @@ export class Fill {
   /** Treats a `touch .stat` or an `rm -rf` during a slow fill as the flush that it stands for. */
   noticeChangesByHand(): void {
     const change = changeByHand(this.slot, this.context.store, this.createdAt);
-    if (change === 'removed') this.isDeleted = true;
+    if (change === 'removed') this.mustNotStore = true;
     else if (change !== undefined) this.outdatedAt = Math.max(change, this.outdatedAt ?? 0);
+  }
+
+  /** Whether a request that needs a version from after `startedAfter` may wait for this one. */
+  mayBeJoined(startedAfter: number, now: number): boolean {
+    const hasAsked = this.startedAt !== 0;
+    if (this.mustNotStore || (hasAsked && this.startedAt <= startedAfter)) return false;
+    return isJoinable(this.dependencies, this.outdatedAt, now);
   }
 
   wait(waiter: Waiter): Promise<FillResult> {
@@ -118,7 +125,7 @@ export class Fill {
     };
     this.waiters.set(waiter, { lease, tell });
     unsubscribe = waiter.disconnect.onCancel(() => tell({ kind: 'left' }));
-    if (this.announced) this.announce(this.announced);
+    if (this.deliveredHead) this.deliverHead(this.deliveredHead);
     else if (this.isStalled) this.reportStall();
     return promise;
   }
@@ -154,7 +161,7 @@ export class Fill {
       this.cancelTimer = this.context.clock.after(FOLLOW_POLL_MS, poll);
     };
     poll();
-    this.announce({ headers: new HeaderList(headers), length, tags });
+    this.deliverHead({ headers: new HeaderList(headers), length, tags });
   }
 
   /** Takes a part of the body from the worker that has the answer and cannot write it. */
@@ -236,9 +243,9 @@ export class Fill {
   }
 
   /** Tells all who wait that the answer is cacheable. Only `asker`, whose request it answered, gets `ownHeaders`. */
-  announce(head: CacheableHead, asker?: Waiter, ownHeaders?: HeaderList): void {
+  deliverHead(head: CacheableHead, asker?: Waiter, ownHeaders?: HeaderList): void {
     const { headers, length, tags } = head;
-    this.announced = head;
+    this.deliveredHead = head;
     for (const [waiter, { lease, tell }] of this.waiters) {
       const own = waiter === asker ? ownHeaders : undefined;
       tell({ kind: 'download', fill: this, headers, length, tags, lease, ownHeaders: own });

@@ -89,7 +89,7 @@ export class FillLocks {
   overtake(matchers: readonly FlushMatcher[]): void {
     for (const lock of this.joinable.values()) {
       const how = overtaking(matchers, lock.dependencies);
-      if (how === 'deleted') this.joinable.delete(lock.key);
+      if (how === 'discard') this.joinable.delete(lock.key);
       else if (how) lock.outdatedAt = this.cacheClock.stamp();
     }
   }

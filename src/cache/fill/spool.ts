@@ -59,7 +59,7 @@ export class Spool {
   }
 
   /** Takes a body that has already arrived whole. Returns its size. */
-  fill(bytes: Buffer): number {
+  setWhole(bytes: Buffer): number {
     this.chunks = [bytes];
     this.received = bytes.length;
     return bytes.length;

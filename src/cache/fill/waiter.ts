@@ -28,7 +28,7 @@ export interface Download extends CacheableHead {
   readonly lease: Lease;
 }
 
-/** What the render gave. A failure is a reply of our own making. */
+/** The render's reply. If `failure` is set, no render answered, and `reply` is our own error page. */
 export interface Rendered {
   readonly reply: Reply;
   readonly failure?: 'failed' | 'abandoned';

@@ -93,7 +93,7 @@ export class FlushApplier {
       }
     });
     if (problem !== undefined) return { deleted, problem };
-    const outdatedTrees = plan.outdated.length > 0 ? plan.outdated.map(({ path }) => path || '/') : undefined;
+    const outdatedTrees = plan.outdatedTrees.length > 0 ? plan.outdatedTrees.map(({ path }) => path || '/') : undefined;
     return { deleted, tagged: plan.tags.some(({ inUse }) => inUse), outdatedTrees };
   }
 

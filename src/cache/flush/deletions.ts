@@ -5,7 +5,7 @@ import { basename, dirname } from 'node:path';
 import { examine, isAbsence } from '../layout/disk.ts';
 import { foldersFor, pathsFor } from '../layout/placement.ts';
 import { prefixesOf, reservedName } from '../layout/reserved-names.ts';
-import { bodyOf, isSidecar, isStatfileName, isWithin, PRIVATE, STATFILE } from '../layout/slot.ts';
+import { bodyOf, isSidecar, isStatfileName, isWithin, RESERVED_NAME, STATFILE } from '../layout/slot.ts';
 import type { Listings } from './listings.ts';
 import type { FlushPlan } from './plan.ts';
 
@@ -15,7 +15,7 @@ export interface Deletion {
   readonly kind: 'folder' | 'file' | 'sidecars';
 }
 
-/** `spared` are the paths on disk of the files that stay. */
+/** `sparedFiles` are the paths on disk of the files that stay. */
 export async function* findDeletions(
   plan: FlushPlan,
   sparedFiles: ReadonlySet<string>,
@@ -33,7 +33,7 @@ export async function* findDeletions(
     for await (const { name } of await opendir(folder).catch((error) =>
       isAbsence(error) ? [] : Promise.reject(error),
     )) {
-      if (name !== PRIVATE) yield* at(`${folder}/${name}`, true);
+      if (name !== RESERVED_NAME) yield* at(`${folder}/${name}`, true);
     }
   }
 

@@ -4,14 +4,14 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { isRecord, parseJson } from '../../base/json.ts';
 import { touch } from '../layout/disk.ts';
-import { PRIVATE } from '../layout/slot.ts';
+import { RESERVED_NAME } from '../layout/slot.ts';
 
 const REMEMBERED_TOUCHES = 256;
 
 /** Undefined if it has no history. */
 function historyOf(statfile: string): number[] | undefined {
   try {
-    const data = parseJson(readFileSync(statfile + PRIVATE, 'utf8'));
+    const data = parseJson(readFileSync(statfile + RESERVED_NAME, 'utf8'));
     const touches: unknown = isRecord(data) && data.version === 1 ? data.touches : undefined;
     return Array.isArray(touches) ? touches.map(Number) : undefined;
   } catch {
@@ -24,8 +24,8 @@ export function touchStatfile(path: string, time: number, mode: number, keepsHis
   if (!keepsHistory) return;
   const touches = [...(historyOf(path) ?? []), time].slice(-REMEMBERED_TOUCHES);
   // The touch replaces a link that stands in its place.
-  touch(path + PRIVATE, time, mode);
-  writeFileSync(path + PRIVATE, `${JSON.stringify({ version: 1, touches })}\n`);
+  touch(path + RESERVED_NAME, time, mode);
+  writeFileSync(path + RESERVED_NAME, `${JSON.stringify({ version: 1, touches })}\n`);
 }
 
 /** When a statfile that was last touched at `latest` first outdated a file. 0 if that is further back than is known. */

@@ -36,7 +36,7 @@ class Listing {
   keptNames = 0;
   /** When a worker last stored a file in it, if any has since it was listed. */
   storedAt: number | undefined;
-  /** Prefixes that were asked for since then. */
+  /** The prefixes that were flushed by this listing since then. The next scan of the folder checks them. */
   readonly unverified = new Set<string>();
 
   constructor(

@@ -14,6 +14,9 @@ export interface FillDependencies {
   readonly joinableForMs: number;
 }
 
+/** What a flush means for a fill. After `discard` its answer is not stored, and no later request joins it. */
+type FlushEffect = 'discard' | 'store-stale';
+
 function commonPrefix(one: string, other: string): string {
   let length = 0;
   while (length < one.length && one[length] === other[length]) length++;
@@ -56,26 +59,20 @@ export class FlushMatcher {
     );
   }
 
-  /**
-   * What the flush means for a fill. After `deleted` its answer is not stored, and no later request joins it. After
-   * `statfile` it is stored as stale. Tags are not known before the answer is, so they are judged then.
-   */
-  overtakes({ docroot, file, statfiles }: FillDependencies): 'deleted' | 'statfile' | undefined {
+  /** Tags are not known before the answer is, so they are judged then. */
+  overtakes({ docroot, file, statfiles }: FillDependencies): FlushEffect | undefined {
     const touched = this.plan.statfiles;
-    if (this.changes(file) || touched.includes(staleBeforeFile(docroot))) return 'deleted';
-    return statfiles.some((path) => touched.includes(path)) ? 'statfile' : undefined;
+    if (this.changes(file) || touched.includes(staleBeforeFile(docroot))) return 'discard';
+    return statfiles.some((path) => touched.includes(path)) ? 'store-stale' : undefined;
   }
 }
 
 /** The strongest of what several flushes mean for a fill. */
-export function overtaking(
-  matchers: readonly FlushMatcher[],
-  dependencies: FillDependencies,
-): 'deleted' | 'statfile' | undefined {
-  let found: 'statfile' | undefined;
+export function overtaking(matchers: readonly FlushMatcher[], dependencies: FillDependencies): FlushEffect | undefined {
+  let found: 'store-stale' | undefined;
   for (const matcher of matchers) {
     const how = matcher.overtakes(dependencies);
-    if (how === 'deleted') return how;
+    if (how === 'discard') return how;
     found ??= how;
   }
   return found;

@@ -6,7 +6,7 @@ import { bytesToText, decodeEscapes, percent } from '../../http/escape.ts';
 import type { HeaderList } from '../../http/headers.ts';
 import { MAX_URL_BYTES, malformed, type Refusal } from '../../http/url.ts';
 import { groupsOf } from '../../pattern/posix.ts';
-import { cacheName, isWithin, PRIVATE, staleBeforeFile, statfilesAlong } from '../layout/slot.ts';
+import { cacheName, isWithin, RESERVED_NAME, staleBeforeFile, statfilesAlong } from '../layout/slot.ts';
 import { DEEPEST_FOLDER, markBelow, normalizeTag, type TagFlush, type TagMark } from './tags.ts';
 import { latestTreeStatfile, type OutdatedTree, treeStatfile } from './trees.ts';
 
@@ -41,8 +41,8 @@ export interface FlushPlan {
   /** The files of the re-fetch list. Their old copies are served until the new ones are stored. */
   readonly spared: readonly string[];
   readonly tags: readonly TagFlush[];
-  /** By `/flushRules`. Their statfiles are among the others. */
-  readonly outdated: readonly OutdatedTree[];
+  /** The trees that `/flushRules` outdate. Their statfiles are also in `statfiles`. */
+  readonly outdatedTrees: readonly OutdatedTree[];
   /** Whether any farm needs to know of a statfile's earlier touches. */
   readonly keepsHistory: boolean;
 }
@@ -78,7 +78,7 @@ function spellingsOf(handle: string): string[][] {
   const mangled = names.map((name) => name.replace(/\/(\w+):/g, '/_$1_'));
   return [...new Set([...names, ...mangled])]
     .map((name) => name.split('/').filter((segment) => segment !== '' && segment !== '.'))
-    .filter((segments) => !segments.some((segment) => segment.endsWith(PRIVATE)));
+    .filter((segments) => !segments.some((segment) => segment.endsWith(RESERVED_NAME)));
 }
 
 /** The farms whose docroots are the same as this one, inside it or around it: a flush here acts on their files too. */
@@ -167,7 +167,7 @@ export function planRemoval(
     namedStatfiles: [],
     spared: [],
     tags: [],
-    outdated: [],
+    outdatedTrees: [],
     keepsHistory: false,
   };
 }
@@ -188,7 +188,7 @@ export function planFlush(
   if (docroot === undefined || order.action === 'Test') return undefined;
   const paths = spellingsOf(order.handle).map((segments) => [docroot, ...segments].join('/'));
   const activates = order.action === 'Activate';
-  const outdated = applyFlushRules(docroot, order.handle, [config, ...caches], 'outdate');
+  const outdatedTrees = applyFlushRules(docroot, order.handle, [config, ...caches], 'outdate');
   const deleted = applyFlushRules(docroot, order.handle, [config, ...caches], 'delete')
     .map((each) => each.docroot + each.path)
     .filter((path) => isWithin(docroot, path));
@@ -202,9 +202,9 @@ export function planFlush(
     files: [],
     statfiles: [
       ...(order.resourceOnly ? [] : planStatfiles(docroot, paths, [config, ...caches])),
-      ...outdated.flatMap((tree) => [latestTreeStatfile(tree.docroot), treeStatfile(tree)]),
+      ...outdatedTrees.flatMap((tree) => [latestTreeStatfile(tree.docroot), treeStatfile(tree)]),
     ],
-    outdated,
+    outdatedTrees,
     namedStatfiles: [config, ...caches].flatMap(
       ({ statfile, statfilesLevel }) => (statfilesLevel === undefined && statfile) || [],
     ),

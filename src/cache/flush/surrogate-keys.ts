@@ -66,7 +66,7 @@ export class SurrogateKeys {
   }
 
   /** The keys of all that a plan outdates in this farm. */
-  purgedBy({ stems, folders, statfiles, tags, outdated, spared }: FlushPlan): string[] {
+  purgedBy({ stems, folders, statfiles, tags, outdatedTrees, spared }: FlushPlan): string[] {
     const { docroot = '', tagHeader } = this.cache;
     const ofPage = (path: string): string[] =>
       path.split('/').length - 1 > DEEPEST ? ofTree(path) : [this.ofPage(path)];
@@ -81,7 +81,7 @@ export class SurrogateKeys {
       const below = isWithin(path, docroot) ? undefined : this.below(path);
       return below === undefined ? [] : keysOf(below);
     };
-    const wholeTrees = [...folders, ...outdated.map((tree) => tree.docroot + tree.path)];
+    const wholeTrees = [...folders, ...outdatedTrees.map((tree) => tree.docroot + tree.path)];
     const marks = tags.flatMap((each) => (each.docroot === docroot && tagHeader !== undefined ? each.marks : []));
     if (statfiles.includes(staleBeforeFile(docroot))) return [this.all];
     const ownStatfiles = statfiles.filter(

@@ -6,9 +6,9 @@ import { opendir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Clock, sleep } from '../../base/clock.ts';
 import { bytesToText, decodeEscapes } from '../../http/escape.ts';
+import { digestOf } from '../layout/digest.ts';
 import { folderMode, modifiedAt, RECHECK_MS, touch, unlinkIfPresent } from '../layout/disk.ts';
-import { digestOf } from '../layout/sidecar.ts';
-import { PRIVATE } from '../layout/slot.ts';
+import { RESERVED_NAME } from '../layout/slot.ts';
 import { touchStatfile } from './history.ts';
 
 /**
@@ -44,7 +44,7 @@ export interface TagFlush {
   readonly inUse: boolean;
 }
 
-export const tagFolder = (docroot: string): string => `${docroot}/${PRIVATE}/tags-1`;
+export const tagFolder = (docroot: string): string => `${docroot}/${RESERVED_NAME}/tags-1`;
 
 export function tagStatfile(docroot: string, { tag, below }: TagMark): string {
   return `${tagFolder(docroot)}/${below ? 'below' : 'exact'}-${digestOf(tag)}`;

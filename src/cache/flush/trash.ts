@@ -7,10 +7,10 @@ import { describeError } from '../../base/errors.ts';
 import type { Notify } from '../../base/notify.ts';
 import { TimeSlice } from '../../base/time-slice.ts';
 import { examine, isAbsence, unlinkIfPresent } from '../layout/disk.ts';
-import { bodyOf, PRIVATE } from '../layout/slot.ts';
+import { bodyOf, RESERVED_NAME } from '../layout/slot.ts';
 import { removeCached } from '../store/commit.ts';
 
-const trashOf = (docroot: string): string => `${docroot}/${PRIVATE}/trash`;
+const trashOf = (docroot: string): string => `${docroot}/${RESERVED_NAME}/trash`;
 
 /**
  * Deletes folders in two steps. One rename takes a tree out of reach, so that a flush is answered at once and neither

@@ -3,9 +3,9 @@
 
 import { Memo } from '../../base/memo.ts';
 import { detach } from '../../base/strings.ts';
+import { digestOf } from '../layout/digest.ts';
 import { modifiedAt } from '../layout/disk.ts';
-import { digestOf } from '../layout/sidecar.ts';
-import { PRIVATE, type Slot } from '../layout/slot.ts';
+import { RESERVED_NAME, type Slot } from '../layout/slot.ts';
 import { firstTouchSince } from './history.ts';
 
 /** A file with more enclosing paths than this counts as being in every tree. */
@@ -17,7 +17,7 @@ export interface OutdatedTree {
   readonly path: string;
 }
 
-const treeFolder = (docroot: string): string => `${docroot}/${PRIVATE}/trees-1`;
+const treeFolder = (docroot: string): string => `${docroot}/${RESERVED_NAME}/trees-1`;
 
 /** Touched with each of the others, so that a newer file needs no further look. */
 export const latestTreeStatfile = (docroot: string): string => `${treeFolder(docroot)}/latest`;

@@ -13,7 +13,7 @@ import {
 } from 'node:fs';
 import { dirname } from 'node:path';
 import { errorCode } from '../../base/errors.ts';
-import { PRIVATE } from './slot.ts';
+import { RESERVED_NAME } from './slot.ts';
 
 // Metadata and small files are handled synchronously. On a local disk that is quicker than the thread pool, and it
 // means that no flush can arrive between a check and the step that relies on it.
@@ -95,7 +95,7 @@ export function folderMode(mode: number): number {
 }
 
 export function temporaryFolder(docroot: string): string {
-  return `${docroot}/${PRIVATE}/tmp`;
+  return `${docroot}/${RESERVED_NAME}/tmp`;
 }
 
 /**

@@ -11,7 +11,7 @@ import { candidateNames, isTooLongFor, type NameKind, reservedName } from './res
 const MAX_KNOWN_FOLDERS = 20_000;
 
 /** Where a slot's file is, or would be put. */
-export interface Location {
+export interface DiskLocation {
   readonly path: string;
   /** Undefined if there is no file there yet. */
   readonly stats: Stats | undefined;
@@ -32,7 +32,7 @@ export class Placement {
    * Undefined if a link, or something else that is not ours, is in the way. Throws if the disk cannot be read. With
    * `isAssumed`, only the folders are looked at, and the file's own name is taken to be free.
    */
-  locate(docroot: string, key: string, isAssumed = false): Location | undefined {
+  locate(docroot: string, key: string, isAssumed = false): DiskLocation | undefined {
     const slash = key.lastIndexOf('/');
     const name = key.slice(slash + 1);
     const missingFolders: string[] = [];

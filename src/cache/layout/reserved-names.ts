@@ -1,8 +1,8 @@
 // The names for what cannot have its plain one: a file whose name a folder has, a folder whose name a file has, and a
 // name that is too long. Each starts as the plain name does, so that a flush of `<handle>.*` finds it.
 
-import { digestOf } from './sidecar.ts';
-import { MAX_NAME_BYTES, PRIVATE } from './slot.ts';
+import { digestOf } from './digest.ts';
+import { MAX_NAME_BYTES, RESERVED_NAME } from './slot.ts';
 
 export type NameKind = 'body' | 'dir';
 
@@ -27,7 +27,7 @@ function shortened(name: string): string {
 }
 
 export function reservedName(kind: NameKind, name: string): string {
-  const ending = `.${kind}${PRIVATE}`;
+  const ending = `.${kind}${RESERVED_NAME}`;
   const fits = Buffer.byteLength(name) + ending.length + SIDECAR_RESERVE <= MAX_NAME_BYTES;
   return (fits ? name : `${shortened(name)}.${digestOf(name)}`) + ending;
 }

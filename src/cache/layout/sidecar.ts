@@ -1,13 +1,10 @@
-import { createHash, type Hash, hash } from 'node:crypto';
 import type { Stats } from 'node:fs';
 import { isRecord, isStringList, parseJson } from '../../base/json.ts';
-import { detach } from '../../base/strings.ts';
 import { isFieldValue, isToken } from '../../http/field.ts';
 import { HeaderList } from '../../http/headers.ts';
 
 const FORMAT = 'dispatchd-headers';
 const SIDECAR_VERSION = 1;
-const DIGEST_CHARACTERS = 27;
 
 /** What a sidecar says about its body. */
 export interface SidecarContent {
@@ -32,18 +29,6 @@ export interface Sidecar extends SidecarContent {
 /** Whether a body's time is the one that its sidecar names. File systems round times a little. */
 export function isSameTime(modifiedAt: number, { mtimeMs }: Stats): boolean {
   return Math.abs(modifiedAt - mtimeMs) < 1;
-}
-
-export function newDigest(): Hash {
-  return createHash('sha256');
-}
-
-export function finishDigest(running: Hash): string {
-  return detach(running.digest('base64url').slice(0, DIGEST_CHARACTERS));
-}
-
-export function digestOf(bytes: Buffer | string): string {
-  return detach(hash('sha256', bytes, 'base64url').slice(0, DIGEST_CHARACTERS));
 }
 
 /** The sidecar of a body that has this size and time. */

@@ -10,7 +10,7 @@ import { allows } from '../../pattern/rules.ts';
 
 export const STATFILE = '.stat';
 /** The docroot's folder for our own files, and the ending of every name that we reserve. No URL may reach either. */
-export const PRIVATE = '.dispatchd';
+export const RESERVED_NAME = '.dispatchd';
 
 export const MAX_NAME_BYTES = 255;
 /** Leaves room for a variant's name, a reserved name and a sidecar's ending. */
@@ -20,7 +20,7 @@ const MAX_FOLDER_DEPTH = 100;
 /** No folder may have such a name either: `/a.html.h/b.png` would take the place of the sidecar of `/a.html`. */
 const RESERVED_SEGMENT = /(?:\.h|\.ttl|\/\.stat|\.dispatchd(?:-gzip|-br)?)(?:\/|$)/i;
 
-export const compressedPath = (body: string, coding: Coding): string => `${body}${PRIVATE}-${coding}`;
+export const compressedPath = (body: string, coding: Coding): string => `${body}${RESERVED_NAME}-${coding}`;
 export const COMPRESSED_ENDINGS = [compressedPath('', 'gzip'), compressedPath('', 'br')];
 /** Of the files that belong to a body, and are deleted with it. */
 export const SIDECAR_ENDINGS = ['.h', '.ttl', ...COMPRESSED_ENDINGS];
@@ -71,7 +71,7 @@ export function cacheName(escapedPath: string): string {
 
 /** Whatever in the docroot is no newer than this file is stale, tagged or not. */
 export function staleBeforeFile(docroot: string): string {
-  return `${docroot}/${PRIVATE}/stale-before`;
+  return `${docroot}/${RESERVED_NAME}/stale-before`;
 }
 
 export function isSidecar(name: string): boolean {
@@ -84,7 +84,7 @@ export function bodyOf(name: string): string {
 }
 
 export function isStatfileName(name: string): boolean {
-  return name === STATFILE || name === STATFILE + PRIVATE;
+  return name === STATFILE || name === STATFILE + RESERVED_NAME;
 }
 
 export function isWithin(folder: string, path: string): boolean {

@@ -25,7 +25,7 @@ import {
   unlinkIfPresent,
   writeAll,
 } from '../layout/disk.ts';
-import type { Location, Placement } from '../layout/placement.ts';
+import type { DiskLocation, Placement } from '../layout/placement.ts';
 import type { SidecarContent } from '../layout/sidecar.ts';
 import { formatSidecar } from '../layout/sidecar.ts';
 import { SIDECAR_ENDINGS, type Slot, STATFILE } from '../layout/slot.ts';
@@ -105,8 +105,8 @@ function stageBody({ config, docroot }: Slot, { content, startedAt }: Fetched): 
   }
 }
 
-/** False if the location was assumed to be free, and there is a sidecar. */
-function writeSidecar({ config, docroot }: Slot, { path, stats, isAssumed }: Location, text: string): boolean {
+/** Returns false, and writes nothing, if the location was assumed to be free and has a sidecar. */
+function writeSidecar({ config, docroot }: Slot, { path, stats, isAssumed }: DiskLocation, text: string): boolean {
   // Nobody reads the sidecar of a body that is not there, so a first one needs no temporary file.
   if (!stats && unlessDone(() => writeFileSync(`${path}.h`, text, { flag: 'wx', mode: config.mode }))) return true;
   if (!isAssumed) replaceFile(docroot, `${path}.h`, text, config.mode);
@@ -118,7 +118,12 @@ function writeSidecar({ config, docroot }: Slot, { path, stats, isAssumed }: Loc
  * `removeCached` may run in another process meanwhile. Each looks again after its last step, so that whichever
  * finishes later removes a body that has lost its sidecar.
  */
-function place(slot: Slot, location: Location, fetched: Fetched, body: StagedBody): 'placed' | 'occupied' | 'removed' {
+function place(
+  slot: Slot,
+  location: DiskLocation,
+  fetched: Fetched,
+  body: StagedBody,
+): 'placed' | 'occupied' | 'removed' {
   const { path } = location;
   makeFolders(slot, location.missingFolders);
   if (!writeSidecar(slot, location, formatSidecar(body.stats.size, body.stats.mtimeMs, fetched))) return 'occupied';
@@ -143,7 +148,7 @@ function findAndPlace(
   fetched: Fetched,
   body: StagedBody,
   { placement, now, isProbablyNew }: CommitContext,
-): Location | undefined {
+): DiskLocation | undefined {
   for (let tries = isProbablyNew ? 0 : 1; tries <= MAX_LOOKS; tries++) {
     try {
       const location = placement.locate(slot.docroot, slot.key, tries === 0);
@@ -171,7 +176,7 @@ export function commit(
   context: CommitContext,
 ): { readonly file: Committed; readonly stats: Stats } | undefined {
   const body = stageBody(slot, fetched);
-  let location: Location | undefined;
+  let location: DiskLocation | undefined;
   try {
     location = findAndPlace(slot, fetched, body, context);
     if (!location) return undefined;

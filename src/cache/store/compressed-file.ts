@@ -2,14 +2,13 @@
 
 import { readFileSync, type Stats } from 'node:fs';
 import type { Coding } from '../../http/message.ts';
+import { DIGEST_CHARACTERS, digestOf } from '../layout/digest.ts';
 import { examine, replaceFile, unlinkIfPresent } from '../layout/disk.ts';
-import { digestOf } from '../layout/sidecar.ts';
 import { compressedPath } from '../layout/slot.ts';
 import type { Entry } from './entry.ts';
 import { openIfSame } from './entry-file.ts';
 
 const FORMAT_AND_VERSION = 'dispatchd-compressed 1';
-const DIGEST_LENGTH = 27;
 /** A larger one is not written: checking it would hold other visitors up. */
 export const LARGEST_COMPRESSED_BYTES = 2 * 1024 * 1024;
 
@@ -32,7 +31,7 @@ export class CompressedFile {
   ) {
     this.inode = stats.ino;
     this.changedAt = stats.ctimeMs;
-    this.start = FORMAT_AND_VERSION.length + entry.digest.length + DIGEST_LENGTH + 3;
+    this.start = FORMAT_AND_VERSION.length + entry.digest.length + DIGEST_CHARACTERS + 3;
     this.length = stats.size - this.start;
   }
 

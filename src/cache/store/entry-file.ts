@@ -3,7 +3,8 @@
 import { closeSync, constants, fstatSync, openSync, readSync, type Stats } from 'node:fs';
 import { errorCode } from '../../base/errors.ts';
 import { HeaderList } from '../../http/headers.ts';
-import { finishDigest, isSameTime, newDigest, parseSidecar, type Sidecar } from '../layout/sidecar.ts';
+import { finishDigest, newDigest } from '../layout/digest.ts';
+import { isSameTime, parseSidecar, type Sidecar } from '../layout/sidecar.ts';
 
 const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 const MAX_SIDECAR_BYTES = 1024 * 1024;

@@ -64,7 +64,7 @@ export class Freshness {
 
   flushed(plan: FlushPlan, time: number): void {
     for (const path of plan.statfiles) this.statfiles.readAgain(path);
-    this.trees.flushed(plan.outdated, time);
+    this.trees.flushed(plan.outdatedTrees, time);
     for (const { docroot, marks } of plan.tags) this.tagsOf(docroot).flushed(marks, time);
   }
 

@@ -114,6 +114,6 @@ export class KeptStatuses {
       this.flushes.flatMap(({ matcher, time }) => (time > checkedUntil ? matcher : [])),
       dependencies,
     );
-    return how === 'deleted' || (how === 'statfile' && !isTagged(slot, held));
+    return how === 'discard' || (how === 'store-stale' && !isTagged(slot, held));
   }
 }

@@ -110,7 +110,10 @@ export class Store {
     return undefined;
   }
 
-  /** Stores a fill's result, as the variant that `asked` and `vary` choose. False if a newer one is there; throws if the disk refuses. */
+  /**
+   * Stores a fill's result, as the variant that `asked` and `vary` choose. False if a newer version or a link is there,
+   * or if it was removed meanwhile. Throws if the disk refuses.
+   */
   save(slot: Slot, fetched: Fetched, vary: readonly string[], asked: HeaderList): boolean {
     const { docroot, config } = slot;
     const target = variantFor(slot, vary, asked);

@@ -7,10 +7,10 @@ import { Memo } from '../../base/memo.ts';
 import { detach } from '../../base/strings.ts';
 import { type HeaderList, listMembers } from '../../http/headers.ts';
 import type { CacheClock } from '../cache-clock.ts';
+import { digestOf } from '../layout/digest.ts';
 import { modifiedAt, RECHECK_MS, replaceFile } from '../layout/disk.ts';
 import type { Placement } from '../layout/placement.ts';
-import { digestOf } from '../layout/sidecar.ts';
-import { PRIVATE, Slot } from '../layout/slot.ts';
+import { RESERVED_NAME, Slot } from '../layout/slot.ts';
 import { removeCached } from './commit.ts';
 
 export const VARY_FILE = 'vary';
@@ -20,7 +20,7 @@ export function variantOf({ config, docroot, urlPath, plainKey, variantKey }: Sl
   const combined = `${variantKey}\n${values}`;
   const extension = extname(plainKey);
   const name = digestOf(combined) + (extension.length < 16 ? extension : '');
-  return new Slot(config, docroot, urlPath, plainKey, `${plainKey}${PRIVATE}/${name}`, combined);
+  return new Slot(config, docroot, urlPath, plainKey, `${plainKey}${RESERVED_NAME}/${name}`, combined);
 }
 
 /** The key holds the headers' names too, so that equal values of different headers give different variants. */
@@ -90,7 +90,9 @@ export class Variants {
   private readNames({ config, docroot, plainKey }: Slot): string[] {
     try {
       const location =
-        config.vary.length === 0 ? undefined : this.placement.locate(docroot, `${plainKey}${PRIVATE}/${VARY_FILE}`);
+        config.vary.length === 0
+          ? undefined
+          : this.placement.locate(docroot, `${plainKey}${RESERVED_NAME}/${VARY_FILE}`);
       if (!location?.stats) return [];
       const data = parseJson(readFileSync(location.path, 'utf8'));
       const names = isRecord(data) && data.version === 1 && isStringList(data.headers) ? data.headers : config.vary;

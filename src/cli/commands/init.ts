@@ -15,7 +15,7 @@ function init(folder: string): void {
   process.stdout.write(`${files.map(({ path }) => `Wrote ${printable(path)}\n`).join('')}
 Next:
   dispatchd test ${quoted('dispatcher.any')} ${quoted('tests.yaml')}
-  dispatchd serve ${quoted('dispatcher.any')} --render localhost:4503 --cache-root cache
+  dispatchd serve ${quoted('dispatcher.any')} --render localhost:4503
 `);
 }
 

@@ -1,4 +1,4 @@
-// What `<IfModule>` and `<IfVersion>` test against.
+// What we know of httpd's modules and version, for `<IfModule>`, `<IfVersion>` and directives that are not supported.
 
 /** The modules whose directives work here, and those of httpd's own machinery that configurations take for granted. */
 const PRESENT_MODULES = new Set(

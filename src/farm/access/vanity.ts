@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
-import fs from 'fs-extra';
 import { within } from '../../base/clock.ts';
 import { describeError } from '../../base/errors.ts';
+import { writeFileAtomically } from '../../base/write-file.ts';
 import type { VanityUrls } from '../../config/any/model.ts';
 import { decodeEscapes } from '../../http/escape.ts';
 import { bodyStream, discard, readUpTo } from '../../http/message.ts';
@@ -97,9 +97,6 @@ export class Vanity {
     const list = await readUpTo(bodyStream(reply.body), MAX_VANITY_LIST_BYTES);
     if (!list) throw new Error('the list is over the limit of 16 MiB');
     this.paths = parseList(list.toString());
-    if (file === undefined) return;
-    const temporary = `${file}.${process.pid}.tmp`;
-    await fs.outputFile(temporary, list);
-    await fs.rename(temporary, file);
+    if (file !== undefined) await writeFileAtomically(file, list);
   }
 }

@@ -11,7 +11,7 @@ import { type DispatcherConfig, type FarmConfig, nameOf } from '../../config/any
 import { Sessions } from '../../farm/access/sessions.ts';
 import { isVanityUrl, savedVanityUrls } from '../../farm/access/vanity.ts';
 import { judgeHeaders } from '../../farm/cacheable.ts';
-import { decide } from '../../farm/decide.ts';
+import { type Decision, decide } from '../../farm/decide.ts';
 import { internalHeaders } from '../../farm/dispatcher.ts';
 import { isFlush, mayFlush } from '../../farm/flush.ts';
 import { mayKeepStatuses } from '../../farm/status-ttl.ts';
@@ -153,7 +153,8 @@ export class OfflineResponder implements Responder {
 
   private answerAsFarm(config: DispatcherConfig, request: Request): Reply {
     const { notes, url } = request;
-    const { choice, filter, caching, isProtected } = decide(config, request);
+    const decision = decide(config, request);
+    const { choice, filter, caching, isProtected } = decision;
     const { farm } = choice;
     if (notes === this.current?.notes) this.current.farm = farm;
     notes.target = url.target;
@@ -168,12 +169,10 @@ export class OfflineResponder implements Responder {
     }
     notes.cacheRule = caching.rule;
     const reply = this.answerAsRender(url.target, request);
-    const objection = caching.cacheable
-      ? (judgeHeaders(farm, request) ?? sessionObjection(farm, request, this.clock))
-      : caching.reason;
+    const uncacheableReason = reasonToPass(decision, request, this.clock);
     const isKept = mayKeepStatuses(farm, isProtected) && keptSeconds(farm.cache, reply) > 0;
     const verdict =
-      objection ??
+      uncacheableReason ??
       judgeResponse(
         farm.cache,
         { ...reply, status: isKept ? 200 : reply.status, body: SOME_BODY },
@@ -224,7 +223,16 @@ function resultOf({ notes, steps, destination, farm }: CurrentRequest, { status,
   };
 }
 
-export function sessionObjection(farm: FarmConfig, request: Request, clock: Clock): Reason | undefined {
+/** Why the server would pass the request to a render without a look at the cache, as far as that can be told offline. */
+export function reasonToPass(
+  { choice: { farm }, caching }: Decision,
+  request: Request,
+  clock: Clock,
+): Reason | undefined {
+  return caching.cacheable ? (judgeHeaders(farm, request) ?? missingSession(farm, request, clock)) : caching.reason;
+}
+
+function missingSession(farm: FarmConfig, request: Request, clock: Clock): Reason | undefined {
   const sessions =
     farm.sessionManagement && new Sessions(farm.sessionManagement, nameOf(farm), new CacheClock(clock), () => {});
   const state = sessions?.stateOf(request);

@@ -8,7 +8,7 @@ import { SurrogateKeys } from '../../cache/flush/surrogate-keys.ts';
 import type { TagFlush } from '../../cache/flush/tags.ts';
 import { coversAny, packTags } from '../../cache/flush/tags.ts';
 import { pathsFor } from '../../cache/layout/placement.ts';
-import { PRIVATE } from '../../cache/layout/slot.ts';
+import { RESERVED_NAME } from '../../cache/layout/slot.ts';
 import { readSidecar } from '../../cache/store/entry-file.ts';
 import { nameOf } from '../../config/any/model.ts';
 import { judgeLine } from '../../farm/cacheable.ts';
@@ -90,8 +90,8 @@ export async function dryRun(
     farm: nameOf(farm),
     missingDocroot: plan && !existsSync(plan.docroot) ? plan.docroot : undefined,
     deleted,
-    touched: plan ? findStatfiles(plan).filter((path) => !path.includes(`/${PRIVATE}/`)) : [],
-    outdatedTrees: plan?.outdated.map(({ docroot, path }) => docroot + path) ?? [],
+    touched: plan ? findStatfiles(plan).filter((path) => !path.includes(`/${RESERVED_NAME}/`)) : [],
+    outdatedTrees: plan?.outdatedTrees.map(({ docroot, path }) => docroot + path) ?? [],
     purged: configuration.dispatchers
       .flatMap(({ farms }) => farms)
       .flatMap((each) => {

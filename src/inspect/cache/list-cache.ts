@@ -6,7 +6,7 @@ import { errorCode } from '../../base/errors.ts';
 import { CacheClock } from '../../cache/cache-clock.ts';
 import { resumeCacheClock } from '../../cache/clock-mark.ts';
 import { examine } from '../../cache/layout/disk.ts';
-import { isSidecar, isStatfileName, PRIVATE, Slot } from '../../cache/layout/slot.ts';
+import { isSidecar, isStatfileName, RESERVED_NAME, Slot } from '../../cache/layout/slot.ts';
 import { Store } from '../../cache/store/store.ts';
 import { VARY_FILE } from '../../cache/store/variants.ts';
 import { nameOf } from '../../config/any/model.ts';
@@ -43,9 +43,14 @@ function* bodiesIn(docroot: string, folder: string, otherDocroots: ReadonlySet<s
   for (const entry of entries.sort((a, b) => (a.name < b.name ? -1 : 1))) {
     const { name } = entry;
     const path = `${folder}/${name}`;
-    if (entry.isDirectory() && name !== PRIVATE && !otherDocroots.has(docroot + path))
+    if (entry.isDirectory() && name !== RESERVED_NAME && !otherDocroots.has(docroot + path))
       yield* bodiesIn(docroot, path, otherDocroots);
-    else if (entry.isFile() && !isSidecar(name) && !isStatfileName(name) && !path.endsWith(`${PRIVATE}/${VARY_FILE}`))
+    else if (
+      entry.isFile() &&
+      !isSidecar(name) &&
+      !isStatfileName(name) &&
+      !path.endsWith(`${RESERVED_NAME}/${VARY_FILE}`)
+    )
       yield path;
   }
 }

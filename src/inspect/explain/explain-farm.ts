@@ -14,17 +14,16 @@ import type { FilterRule } from '../../config/any/model.ts';
 import { type Block, type DispatcherConfig, type FarmConfig, FILTER_FIELDS, nameOf } from '../../config/any/model.ts';
 import { FilterSubject } from '../../farm/access/filter.ts';
 import { isVanityUrl, savedVanityUrls } from '../../farm/access/vanity.ts';
-import { judgeHeaders } from '../../farm/cacheable.ts';
 import { CdnHeaders } from '../../farm/cdn-headers.ts';
 import type { FarmChoice } from '../../farm/choose.ts';
 import { decide } from '../../farm/decide.ts';
 import { isFlush, mayFlush } from '../../farm/flush.ts';
-import { defeatingParameter, withoutIgnoredParameters } from '../../farm/query.ts';
+import { uncacheableParameter, withoutIgnoredParameters } from '../../farm/query.ts';
 import { mayKeepStatuses } from '../../farm/status-ttl.ts';
 import type { Request } from '../../http/message.ts';
 import { actionOf, causeOf, type Reason } from '../../http/reasons.ts';
 import { decompose } from '../../http/url.ts';
-import { sessionObjection } from '../ask/offline.ts';
+import { reasonToPass } from '../ask/offline.ts';
 import type { ExplainedCache, ExplainedRule, Explanation } from './explanation.ts';
 
 import { type DestinationDetails, lineOf, NOT_REACHED } from './explanation.ts';
@@ -118,7 +117,7 @@ function describeFlush({ farms }: DispatcherConfig, farm: FarmConfig, request: R
           farms.map(({ cache }) => cache),
         );
   if (!plan) return '';
-  const trees = plan.outdated.map(({ path }) => path || '/');
+  const trees = plan.outdatedTrees.map(({ path }) => path || '/');
   const keys = farm.cache.cdn.length > 0 ? new SurrogateKeys(nameOf(farm), farm.cache).purgedBy(plan) : [];
   return [
     trees.length > 0 && ` /flushRules outdate ${trees.join(', ')}.`,
@@ -130,7 +129,8 @@ function describeFlush({ farms }: DispatcherConfig, farm: FarmConfig, request: R
 }
 
 export function explainFarm(config: DispatcherConfig, request: Request, clock: Clock): DestinationDetails {
-  const { choice, filter, caching, isProtected } = decide(config, request);
+  const decision = decide(config, request);
+  const { choice, filter, caching, isProtected } = decision;
   const { farm } = choice;
   const chosen = { ...NOT_REACHED, farm: nameOf(farm), farmReason: whyFarm(choice), target: request.url.target };
   if (isFlush(request)) {
@@ -177,11 +177,9 @@ export function explainFarm(config: DispatcherConfig, request: Request, clock: C
     };
   }
 
-  const objection = caching.cacheable
-    ? (judgeHeaders(farm, request) ?? sessionObjection(farm, request, clock))
-    : caching.reason;
+  const uncacheableReason = reasonToPass(decision, request, clock);
   const onDisk = caching.cacheable ? lookOnDisk(caching.slot, request, clock) : undefined;
-  const reason = objection ?? onDisk?.reason ?? 'absent';
+  const reason = uncacheableReason ?? onDisk?.reason ?? 'absent';
   const fillTarget = withoutIgnoredParameters(farm.cache, request.url).target;
   const sources = {
     statfiles: [onDisk?.cache.statfile ?? []].flat(),
@@ -197,15 +195,16 @@ export function explainFarm(config: DispatcherConfig, request: Request, clock: C
     cacheable: actionOf(reason) !== 'not cacheable',
     cacheRule: caching.rule ? ruleOf(caching.rule) : null,
     cache: onDisk?.cache ?? null,
-    keptStatuses: objection || !mayKeepStatuses(farm, isProtected) ? {} : Object.fromEntries(farm.cache.statusTtl),
-    fillTarget: !objection && fillTarget !== request.url.target ? fillTarget : null,
+    keptStatuses:
+      uncacheableReason || !mayKeepStatuses(farm, isProtected) ? {} : Object.fromEntries(farm.cache.statusTtl),
+    fillTarget: !uncacheableReason && fillTarget !== request.url.target ? fillTarget : null,
     surrogateKeys:
       farm.cache.cdn.length > 0
         ? new CdnHeaders(farm, new CacheClock(clock)).keysFor(cacheName(request.url.path), sources).split(' ')
         : [],
     destination: isHit ? 'cache' : 'render',
     reason,
-    uncachedParameter: (reason === 'query' && defeatingParameter(farm.cache, request.url.query ?? '')) || null,
+    uncachedParameter: (reason === 'query' && uncacheableParameter(farm.cache, request.url.query ?? '')) || null,
     summary: describeCaching(reason) + notes,
   };
 }

@@ -102,7 +102,7 @@ export class ProcessPool implements WorkerPool {
     for (const server of this.servers) server.close();
     for (const { handle } of this.ports) handle.close();
     // Messages keep their order, so these connections reach the workers before the order to stop.
-    const delivered = this.roundRobin.flush();
+    const delivered = this.roundRobin.handOverAll();
     await Promise.all([delivered, ...[...this.workers.keys()].map((worker) => this.retire(worker))]);
   }
 

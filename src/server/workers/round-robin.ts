@@ -44,7 +44,7 @@ export class RoundRobin {
   }
 
   /** Hands over what still waits, so that no accepted connection is lost at a stop. */
-  async flush(): Promise<void> {
+  async handOverAll(): Promise<void> {
     const workers = [...this.workers];
     const waiting = [...this.pending];
     this.pending.clear();

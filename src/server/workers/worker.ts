@@ -182,7 +182,7 @@ export class Worker {
   }
 
   private onFlush(event: FlushEvent): void {
-    this.stats?.flush(event, this.parts.services.clock.now());
-    this.logger.flush(event);
+    this.stats?.countFlush(event, this.parts.services.clock.now());
+    this.logger.logFlush(event);
   }
 }

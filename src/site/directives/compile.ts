@@ -93,7 +93,7 @@ class Compiler {
       const text = textToBytes(written);
       const use: DirectiveUse = { name, text, words: splitWords(text), place, ...where, inputs: this.inputs };
       if (/SCRIPT_UR[LI]/i.test(text)) this.main.set(READS_SCRIPT_URL, true);
-      if (/[{:'=!]MATCH_\w/.test(text)) failClosed(use, "A rule that reads a section's named groups may be one that");
+      if (/[{:'=!]MATCH_\w/.test(text)) failClosed(use, 'A rule that reads a MATCH_* variable', 'may restrict access');
       try {
         if (children) this.readSection(use, children);
         else this.readDirective(use);

@@ -58,7 +58,9 @@ export interface Module {
 
 export class DirectiveError extends Error {}
 
-/** Where an access rule stands that cannot be honoured. No later section opens it again. */
+/**
+ * The place of an unsupported access rule. While it is set, the scope answers 403, and no later section can unset it.
+ */
 export const CLOSED = setting<Place | undefined>(undefined);
 
 export function failClosed({ scope, place, inputs }: DirectiveUse, what: string, does = 'restricts access'): void {

@@ -79,5 +79,5 @@ export function readMap(use: DirectiveUse): void {
         return type === 'rnd' ? pick(value?.split('|')) : value;
       },
     });
-  } else failClosed(use, `A map of type ${written} may be one that`);
+  } else failClosed(use, `A map of type ${written}`, 'may restrict access');
 }

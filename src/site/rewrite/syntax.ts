@@ -111,7 +111,7 @@ function conditionTest(
   use: DirectiveUse,
 ): (input: string, matching: Matching) => boolean {
   if (/^-[dfs]$/.test(pattern)) return (input) => testFile(pattern, input);
-  if (/^-[FUhlLx]$/.test(pattern)) failClosed(use, `The test ${pattern} may be one that`);
+  if (/^-[FUhlLx]$/.test(pattern)) failClosed(use, `The test ${pattern}`, 'may restrict access');
   const [, operator = '', operand = ''] = /^(-(?:eq|ne|lt|le|gt|ge)|[<>]=?|=)(.+)$/s.exec(pattern) ?? [];
   const compare = COMPARISONS.get(operator.replace('-', ''));
   if (compare && operator.startsWith('-')) return (input) => compare(asInteger(input) - asInteger(operand));
