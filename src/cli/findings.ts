@@ -54,6 +54,6 @@ export function parseFormat({
   json?: boolean | undefined;
 }): 'text' | 'json' | 'github' {
   if (format !== 'text' && format !== 'json' && format !== 'github')
-    throw new UsageError(`--format must be valueFlag, json or github, not "${format}"`);
+    throw new UsageError(`--format must be text, json or github, not "${format}"`);
   return json ? 'json' : format;
 }

@@ -8,7 +8,7 @@ import { valueFlag } from './flags.ts';
 /** The command was typed wrongly: exit status 2. */
 export class UsageError extends Error {}
 
-/** A flag that may be repeated. In the environment, its values are separated by commas. */
+/** Splits each value of a repeatable flag at commas. It is not for flags whose values may hold commas. */
 export function splitList(value: string | string[] | undefined): string[] {
   return [value ?? []]
     .flat()

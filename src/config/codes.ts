@@ -68,7 +68,8 @@ export const CODES = {
   'regex-in-double-quotes': 'What looks like a regex is read as a glob.',
   'regex-invalid': 'A regex cannot be read.',
   'regex-not-posix': 'A regex uses something that POSIX lacks.',
-  'request-line-glob': 'A filter rule uses `/glob`, which a query can satisfy or escape.',
+  'request-line-glob':
+    'A filter rule uses `/glob`, so a query string can make an allow rule match, or a deny rule miss.',
   'root-granted': "`Require all granted` stands in a virtual host's `<Directory />`.",
   'rule-empty': 'A filter rule tests nothing.',
   'rule-field-repeated': 'A rule has a property twice.',

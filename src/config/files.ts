@@ -29,7 +29,7 @@ export class ConfigFiles {
     readonly snapshot: Snapshot = { found: new Map(), contents: new Map(), listings: new Map(), realPaths: new Map() },
   ) {}
 
-  /** Stands in for a file, unless it exists. */
+  /** Provides a file that is not on disk. A real one wins, unless `replaces` is set. */
   supply(path: string, text: string, replaces = false): void {
     if (replaces || this.findOnDisk(path).kind === 'missing') this.supplied.set(this.realPath(path), Buffer.from(text));
   }
@@ -43,7 +43,7 @@ export class ConfigFiles {
     return size === undefined ? this.findOnDisk(path) : { kind: 'file', realPath: this.realPath(path), size };
   }
 
-  /** A link in the project may lead to one. */
+  /** It goes by the real path, since a link in the project may point to a supplied file. */
   private suppliedAt(path: string): Buffer | undefined {
     return this.supplied.size === 0 ? undefined : this.supplied.get(this.realPath(path));
   }

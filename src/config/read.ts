@@ -8,6 +8,7 @@ import { startOf } from './diagnostics.ts';
 import { MAX_CONFIG_BYTES } from './files.ts';
 import { splitWords } from './httpd/lines.ts';
 import type { Directive } from './httpd/parser.ts';
+import { allDirectives } from './httpd/parser.ts';
 import { type HttpdConfig, isProject, type ResolvedRender, readHttpdFile, readProject } from './httpd/project.ts';
 import { type Acceptance, OVERLAY_FILE, Overlay } from './overlay.ts';
 import { ADOBE_SERVER_ROOT, ServerRoot } from './server-root.ts';
@@ -64,9 +65,7 @@ function readApache(path: string, context: ParseContext, render: ResolvedRender 
 }
 
 function dispatcherConfigsIn(directives: readonly Directive[]): Directive[] {
-  return directives.flatMap((each) =>
-    each.name.toLowerCase() === 'dispatcherconfig' ? [each] : dispatcherConfigsIn(each.children ?? []),
-  );
+  return allDirectives(directives).filter(({ name }) => name.toLowerCase() === 'dispatcherconfig');
 }
 
 function findOverlay(path: string, context: ParseContext): string | undefined {

@@ -1,3 +1,4 @@
+import { escapeHtml } from '../http/escape.ts';
 import { NOTICE, type Page, type Repository, SITE, STYLESHEET } from './content.ts';
 
 export const SITE_STYLES = `
@@ -19,15 +20,11 @@ button { font: inherit; margin-top: .75rem; padding: .35rem 1.25rem; border: 0; 
 footer { color: var(--soft); font-size: .85rem; }
 `;
 
-function html(text: string): string {
-  return text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
-}
-
 function layout(title: string, styles: string, navigation: string, main: string, footer: string): string {
   return `<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<title>${html(title)} · Tidepool</title><link rel="icon" href="data:,">${styles}
-<header><nav>${navigation}</nav><h1>${html(title)}</h1></header>
+<title>${escapeHtml(title)} · Tidepool</title><link rel="icon" href="data:,">${styles}
+<header><nav>${navigation}</nav><h1>${escapeHtml(title)}</h1></header>
 <main>${main}</main>
 <footer>${footer}</footer></html>
 `;
@@ -53,14 +50,15 @@ export function pageView(
       return `<a href="${each}.html"${each === path ? ' aria-current="page"' : ''}>${name}</a>`;
     });
   const children = [...repository].filter(([each]) => path === SITE && each.startsWith(`${SITE}/`));
-  const items = children.map(([each, { title }]) => `<li><a href="${each}.html">${html(title)}</a>`);
+  const items = children.map(([each, { title }]) => `<li><a href="${each}.html">${escapeHtml(title)}</a>`);
   const list = items.length > 0 ? `<ul>${items.join('')}</ul>` : '';
   const notice = repository.get(NOTICE);
-  const aside = page.showsNotice && notice ? `<aside><b>${html(notice.title)}.</b> ${html(notice.text)}</aside>` : '';
+  const aside =
+    page.showsNotice && notice ? `<aside><b>${escapeHtml(notice.title)}.</b> ${escapeHtml(notice.text)}</aside>` : '';
   const footer = `Version ${page.version}, made by ${render} at ${new Date().toISOString().slice(11, 19)} UTC.
 Reload: while the page is cached, that time stands still. <a href="${links.editor}/">Edit and publish</a>${links.status && ` · <a href="${links.status}/">Status page</a>`}`;
   const styles = `<link rel="stylesheet" href="${STYLESHEET}">`;
-  return layout(page.title, styles, navigation.join(''), `<p>${html(page.text)}</p>${list}${aside}`, footer);
+  return layout(page.title, styles, navigation.join(''), `<p>${escapeHtml(page.text)}</p>${list}${aside}`, footer);
 }
 
 export function editorView(repository: Repository, siteUrl: string, message: string): string {
@@ -68,11 +66,11 @@ export function editorView(repository: Repository, siteUrl: string, message: str
     ([path, { title, text, version }]) => `<form method="post" action="/">
 ${path === NOTICE ? `${path} (shown on two pages)` : `<a href="${siteUrl}${path}.html">${path}</a>`}, version ${version}
 <input type="hidden" name="path" value="${path}">
-<label>Title <input name="title" value="${html(title)}" required></label>
-<label>Text <textarea name="text" rows="3">${html(text)}</textarea></label>
+<label>Title <input name="title" value="${escapeHtml(title)}" required></label>
+<label>Text <textarea name="text" rows="3">${escapeHtml(text)}</textarea></label>
 <button>Publish</button></form>`,
   );
-  const main = `${message ? `<aside role="status">${html(message)}</aside>` : ''}${forms.join('\n')}`;
+  const main = `${message ? `<aside role="status">${escapeHtml(message)}</aside>` : ''}${forms.join('\n')}`;
   const footer = 'Publishing changes the page on both renders, then sends dispatchd a flush, as AEM does.';
   return layout('Editor', `<style>${SITE_STYLES}</style>`, `<a href="${siteUrl}/">Back to the site</a>`, main, footer);
 }

@@ -27,8 +27,7 @@ function withCacheStatus(reply: Reply, { reason }: RequestNotes): Reply {
   if (reason === undefined || reply.generated) return reply;
   const parameters = PARAMETERS[reason] ?? (reason.startsWith('response-') ? 'fwd=miss' : 'fwd=bypass');
   const own = `dispatchd; ${parameters}${reason === 'cached' ? '' : `; detail=${reason}`}`;
-  const earlier = reply.headers.get('cache-status');
-  return withHeaders(reply, reply.headers.set('Cache-Status', earlier ? `${earlier}, ${own}` : own));
+  return withHeaders(reply, reply.headers.append('Cache-Status', own));
 }
 
 export function addingCacheStatus(handler: Handler): Handler {

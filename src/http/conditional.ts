@@ -20,7 +20,7 @@ export function isConditional(headers: HeaderList): boolean {
   return false;
 }
 
-function listsTag(list: string, etag: string | undefined, comparison: 'weak' | 'strong'): boolean {
+function listsEtag(list: string, etag: string | undefined, comparison: 'weak' | 'strong'): boolean {
   if (list === '*') return true;
   if (etag === undefined || (comparison === 'strong' && etag.startsWith('W/'))) return false;
   const opaque = (tag: string): string => (comparison === 'weak' ? tag.replace(/^W\//, '') : tag);
@@ -32,10 +32,10 @@ function failedCondition(asked: HeaderList, held: HeaderList): 304 | 412 | undef
   const modified = parseHttpDate(held.get('last-modified'));
   const ifMatch = asked.get('if-match');
   if (ifMatch !== undefined) {
-    if (!listsTag(ifMatch, held.get('etag'), 'strong')) return 412;
+    if (!listsEtag(ifMatch, held.get('etag'), 'strong')) return 412;
   } else if (modified > parseHttpDate(asked.get('if-unmodified-since'))) return 412;
   const ifNoneMatch = asked.get('if-none-match');
-  if (ifNoneMatch !== undefined) return listsTag(ifNoneMatch, held.get('etag'), 'weak') ? 304 : undefined;
+  if (ifNoneMatch !== undefined) return listsEtag(ifNoneMatch, held.get('etag'), 'weak') ? 304 : undefined;
   return modified <= parseHttpDate(asked.get('if-modified-since')) ? 304 : undefined;
 }
 
@@ -83,7 +83,10 @@ export function partialReply(headers: HeaderList, span: Span, size: number, body
   return { status: 206, headers: headers.set('Content-Range', range), body };
 }
 
-/** Turns a whole 200 into the 206, 304, 412 or 416 that the request calls for. A date that is ambiguous proves nothing. */
+/**
+ * Turns a whole 200 into the 206, 304, 412 or 416 that the request calls for. An ambiguous `Last-Modified` is not used
+ * as a validator.
+ */
 export function applyConditions(
   request: Pick<Request, 'method' | 'headers'>,
   reply: Reply,

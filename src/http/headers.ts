@@ -32,6 +32,10 @@ export function listMembers(value: string | undefined): string[] {
     .filter((member) => member !== '');
 }
 
+export function appendMember(list: string | undefined, member: string): string {
+  return list ? `${list}, ${member}` : member;
+}
+
 const NO_TEXT: readonly string[] = [];
 
 /** Header lines in their order and spelling. Immutable. Methods that look a name up take it in lower case. */
@@ -64,10 +68,6 @@ export class HeaderList {
     return fieldValue(this.fields, key);
   }
 
-  all(key: string): string[] {
-    return this.fields.filter((field) => field.key === key).map(({ value }) => value);
-  }
-
   cookie(name: string): string | undefined {
     const line = this.get('cookie');
     return line?.includes(name) ? parseCookies(line, { decode: (value) => value })[name] : undefined;
@@ -93,6 +93,11 @@ export class HeaderList {
 
   set(name: string, value: string): HeaderList {
     return this.with(new Field(name, value));
+  }
+
+  /** With one more member in a comma-separated header. */
+  append(name: string, member: string): HeaderList {
+    return this.set(name, appendMember(this.get(name.toLowerCase()), member));
   }
 
   /** With this line in the place of all that have its name. */

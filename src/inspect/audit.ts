@@ -12,7 +12,7 @@ import { isAdobeFile } from './lint/adobe-files.ts';
 import { OUTSIDE_ADDRESSES } from './lint/farms.ts';
 import { namesOfFarm, servedHost } from './served-hosts.ts';
 
-export interface Finding {
+export interface AuditFinding {
   /** An error fails the audit. */
   readonly severity: Severity;
   readonly fix: string;
@@ -24,7 +24,7 @@ export interface Finding {
   readonly target: string | null;
   readonly via: 'filter' | 'proxy' | 'flush';
   readonly farm: string | null;
-  /** Null if there is no filter, or none was passed. */
+  /** Null if the farm has no filter, or the request bypassed it. */
   readonly rule: ExplainedRule | null;
 }
 
@@ -34,7 +34,7 @@ export interface Audit {
   /** If the page itself does not get through, the host or page is wrong and a clean result means little. */
   readonly pageIsServed: boolean;
   readonly requests: number;
-  readonly findings: readonly Finding[];
+  readonly findings: readonly AuditFinding[];
   /** How many more the overlay accepts. */
   readonly accepted: number;
   /** The entries of `/accept` whose `/url` matches no finding. */
@@ -94,7 +94,7 @@ function urlSpellingsOf(url: string): string[] {
   return [...new Set([...paths.map(withQuery), ...queries])];
 }
 
-const REACHES: Partial<Record<Explanation['destination'], Finding['via']>> = {
+const REACHES: Partial<Record<Explanation['destination'], AuditFinding['via']>> = {
   render: 'filter',
   cache: 'filter',
   proxy: 'proxy',
@@ -102,13 +102,13 @@ const REACHES: Partial<Record<Explanation['destination'], Finding['via']>> = {
 };
 
 /** Below a path that has no extension, `/a.css` names another resource. And a debugging view shows no more than the page. */
-function severityOf({ url, probe, via, rule }: Omit<Finding, 'severity' | 'fix'>): Severity {
+function severityOf({ url, probe, via, rule }: Omit<AuditFinding, 'severity' | 'fix'>): Severity {
   const isOtherResource = !probe.includes('.') && url.startsWith(`${probe}/`);
   if (via !== 'filter' || !(isOtherResource || probe.endsWith('debug=layout'))) return 'error';
   return rule && isAdobeFile(rule.file) ? 'note' : 'warning';
 }
 
-function fixFor({ via, probe, rule }: Omit<Finding, 'severity' | 'fix'>): string {
+function fixFor({ via, probe, rule }: Omit<AuditFinding, 'severity' | 'fix'>): string {
   if (via === 'flush') return 'In /allowedClients, deny "*" and then allow the addresses of the AEM instances.';
   if (via === 'proxy') return 'Narrow the proxy rule, or put Require on its <Location>.';
   if (!rule) return 'Add a /filter that starts with { /type "deny" /url "*" }.';
@@ -168,7 +168,7 @@ export async function audit(
       ],
     },
   ];
-  const reached: Omit<Finding, 'severity' | 'fix'>[] = [];
+  const reached: Omit<AuditFinding, 'severity' | 'fix'>[] = [];
   for (const question of questions) {
     const found = await ask(question);
     const via = found && REACHES[found.destination];
@@ -184,7 +184,7 @@ export async function audit(
       });
   }
   const entries = configuration.accepted.filter(({ url }) => url);
-  const isAcceptedBy = (entry: Acceptance, { url, probe }: Pick<Finding, 'url' | 'probe'>): boolean =>
+  const isAcceptedBy = (entry: Acceptance, { url, probe }: Pick<AuditFinding, 'url' | 'probe'>): boolean =>
     [url, probe].some((each) => entry.url?.matches(each));
   const findings = reached
     .filter((finding) => !entries.some((entry) => isAcceptedBy(entry, finding)))

@@ -16,7 +16,7 @@ export interface LoaderOptions extends ReadOptions {
   readonly defines?: VariableValues;
   /** By default the process's. */
   readonly environment?: VariableValues;
-  /** A file of `NAME=value` lines, which go before the environment. */
+  /** A file of `NAME=value` lines, which override the environment. */
   readonly envFile?: string;
 }
 

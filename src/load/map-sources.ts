@@ -6,7 +6,9 @@ import { underRoot } from '../config/any/values.ts';
 import { MANAGED_MAPS_FOLDER, type ManagedMapSources } from '../config/httpd/managed-maps.ts';
 import type { Inputs } from '../site/directives/module.ts';
 
-/** They are kept in that farm's docroot, which is the one place that is known to be ours and to outlast a restart. */
+/**
+ * Chooses the farm whose renders supply the maps. They are stored in its docroot, which is ours and survives a restart.
+ */
 export function managedMapSources({
   httpd,
   dispatchers,

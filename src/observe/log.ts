@@ -37,7 +37,7 @@ function ruleLabelOf({ label, place }: RuleName): string {
   return `${label || 'a rule'} (${place.file}:${place.line})`;
 }
 
-/** The field of a log line in which a visitor's URL stands cannot be ended from inside. */
+/** Escapes quotes and control characters, so that a URL cannot break out of its quoted field in the log. */
 function quotable(text: string): string {
   return /[^\x21\x23-\x7e]/.test(text) ? printable(text).replaceAll('"', '\\x22') : text;
 }
@@ -121,7 +121,7 @@ export class Logger {
     try {
       this.sink.reopen();
     } catch (error) {
-      this.notify('error', `cannot reopen the log, so this one goes on: ${describeError(error)}`);
+      this.notify('error', `cannot reopen the log, so the old file stays in use: ${describeError(error)}`);
     }
   }
 

@@ -18,8 +18,8 @@ function histogram({ farm, outcome, buckets, totalMs }: RequestCount): Sample[] 
 }
 
 /** Prometheus' text format. Every label comes from the configuration or from a closed list, never from a visitor. */
-export function formatMetrics(seen: ServerStats, state: ServerState): Promise<string> {
-  const requests = [...seen.requests.values()];
+export function formatMetrics(stats: ServerStats, state: ServerState): Promise<string> {
+  const requests = [...stats.requests.values()];
   const reasons = (...outcomes: string[]): Sample[] =>
     requests
       .filter(({ outcome }) => outcomes.includes(outcome))
@@ -51,7 +51,7 @@ export function formatMetrics(seen: ServerStats, state: ServerState): Promise<st
     ],
     ['hits_total', 'counter', 'Hits, by whether the copy was fresh.', reasons('hit')],
     ['misses_total', 'counter', 'Misses, by why there was no copy to serve.', reasons('miss')],
-    ['uncacheable_total', 'counter', 'Requests that passed the cache by, by reason.', reasons('none')],
+    ['uncacheable_total', 'counter', 'Requests that bypassed the cache, by reason.', reasons('none')],
     [
       'request_duration_seconds',
       'histogram',
@@ -62,19 +62,19 @@ export function formatMetrics(seen: ServerStats, state: ServerState): Promise<st
       'render_up',
       'gauge',
       '1 if every worker can connect to the render.',
-      seen.renders.map(({ farm, name, up }) => [Number(up), { farm, render: name }]),
+      stats.renders.map(({ farm, name, up }) => [Number(up), { farm, render: name }]),
     ],
     [
       'render_in_flight',
       'gauge',
-      'Requests that await its answer.',
-      seen.renders.map(({ farm, name, inFlight }) => [inFlight, { farm, render: name }]),
+      'Requests that await an answer from the render.',
+      stats.renders.map(({ farm, name, inFlight }) => [inFlight, { farm, render: name }]),
     ],
     [
       'render_score_seconds',
       'gauge',
-      'Its average response time, with penalties.',
-      seen.renders.flatMap(({ farm, name, scoresMs }) =>
+      'The average response time of the render, with penalties.',
+      stats.renders.flatMap(({ farm, name, scoresMs }) =>
         scoresMs.map(([category, ms]): Sample => [ms / 1000, { farm, render: name, category }]),
       ),
     ],
@@ -82,35 +82,35 @@ export function formatMetrics(seen: ServerStats, state: ServerState): Promise<st
       'render_queue_length',
       'gauge',
       'Requests that wait because of --render-limit.',
-      [...seen.queues].map(([address, length]) => [length, { address }]),
+      [...stats.queues].map(([address, length]) => [length, { address }]),
     ],
     [
       'render_queue_refusals_total',
       'counter',
       'Requests turned away because the queue was full, or after --render-wait.',
-      [...seen.queueRefusals].map(([key, count]): Sample => {
+      [...stats.queueRefusals].map(([key, count]): Sample => {
         const [reason = '', address = ''] = key.split(' ');
         return [count, { address, reason }];
       }),
     ],
-    ['connections', 'gauge', "Visitors' open connections.", [[seen.connections]]],
+    ['connections', 'gauge', "Visitors' open connections.", [[stats.connections]]],
     [
       'connections_limit',
       'gauge',
       '--max-connections, or what the limit on open files allows.',
-      [[seen.connectionLimit]],
+      [[stats.connectionLimit]],
     ],
     [
       'connections_dropped_total',
       'counter',
       'Connections that were refused or cut off, by reason.',
-      [...seen.dropped].map(([reason, count]) => [count, { reason }]),
+      [...stats.dropped].map(([reason, count]) => [count, { reason }]),
     ],
     [
       'flushes_total',
       'counter',
       'Flushes accepted.',
-      [...seen.flushCounts].map(([key, count]): Sample => {
+      [...stats.flushCounts].map(([key, count]): Sample => {
         const [action = '', result = '', ...farm] = key.split(' ');
         return [count, { farm: farm.join(' '), action, result }];
       }),
@@ -139,12 +139,17 @@ export function formatMetrics(seen: ServerStats, state: ServerState): Promise<st
     ['cache_files', 'gauge', 'Cached files.', perDocroot('files')],
     ['cache_limit_bytes', 'gauge', '/maxSize.', perDocroot('maxBytes')],
     ['cache_evictions_total', 'counter', 'Files removed to stay under /maxSize.', perDocroot('evicted')],
-    ['memory_bytes', 'gauge', 'What the memory tier holds.', [[seen.memoryBytes]]],
-    ['kept_statuses', 'gauge', 'Answers that /statusTTL holds.', [[seen.keptStatuses]]],
-    ['kept_status_bytes', 'gauge', 'The memory that they take in all workers.', [[seen.keptStatusBytes]]],
+    ['memory_bytes', 'gauge', 'What the memory tier holds.', [[stats.memoryBytes]]],
+    ['kept_statuses', 'gauge', 'Answers that /statusTTL holds.', [[stats.keptStatuses]]],
+    [
+      'kept_status_bytes',
+      'gauge',
+      'The memory that answers kept by /statusTTL take in all workers.',
+      [[stats.keptStatusBytes]],
+    ],
     ['memory_limit_bytes', 'gauge', '--memory.', [[state.memoryLimitBytes]]],
-    ['resident_bytes', 'gauge', 'Resident memory of all workers.', [[seen.residentBytes]]],
-    ['workers', 'gauge', 'Workers that answer.', [[seen.workers]]],
+    ['resident_bytes', 'gauge', 'Resident memory of all workers.', [[stats.residentBytes]]],
+    ['workers', 'gauge', 'Workers that answer.', [[stats.workers]]],
     ['worker_restarts_total', 'counter', 'Workers that were replaced.', [[state.workerRestarts]]],
     [
       'reloads_total',

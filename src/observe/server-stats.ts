@@ -96,7 +96,7 @@ export class ServerStats {
       this.history = [...this.history.slice(1 - HISTORY_POINTS), { second, counts: {} }];
     for (const report of reports) this.count(report);
     this.workers = reports.length;
-    // Each worker has a copy of each.
+    // Every worker holds the same answers, so this is the maximum and not the sum.
     this.keptStatuses = Math.max(0, ...reports.map(({ keptStatuses }) => keptStatuses));
     this.renders = mergeRenders(reports.flatMap(({ renders }) => renders));
     this.queues.clear();

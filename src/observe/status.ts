@@ -12,16 +12,16 @@ function splitKey(key: string): [string, string] {
   return [key.slice(0, blank), key.slice(blank + 1)];
 }
 
-/** What the status page shows. It is the page's own business, and no promise to other programs. */
-export function statusOf(seen: ServerStats, state: ServerState, now: number, sinceSecond: number): object {
+/** What the status page shows. It is not a stable API. */
+export function statusOf(stats: ServerStats, state: ServerState, now: number, sinceSecond: number): object {
   const totals: Record<string, number> = {};
-  for (const { outcome, buckets } of seen.requests.values())
+  for (const { outcome, buckets } of stats.requests.values())
     totals[outcome] = buckets.reduce((sum, count) => sum + count, totals[outcome] ?? 0);
-  const { flushes, workers, memoryBytes, keptStatuses } = seen;
-  const history = seen.history.filter(({ second }) => !(second < sinceSecond));
-  const renders = seen.renders.map((render) => ({ ...render, queued: seen.queues.get(render.address) ?? 0 }));
-  const blockedUrls = topEntries(seen.blockedUrls, RANKED).map(([url, count]) => ({ url, count }));
-  const misses = topEntries(seen.misses, RANKED).map(([key, count]) => {
+  const { flushes, workers, memoryBytes, keptStatuses } = stats;
+  const history = stats.history.filter(({ second }) => !(second < sinceSecond));
+  const renders = stats.renders.map((render) => ({ ...render, queued: stats.queues.get(render.address) ?? 0 }));
+  const blockedUrls = topEntries(stats.blockedUrls, RANKED).map(([url, count]) => ({ url, count }));
+  const misses = topEntries(stats.misses, RANKED).map(([key, count]) => {
     const [reason, url] = splitKey(key);
     return {
       url,
@@ -29,7 +29,7 @@ export function statusOf(seen: ServerStats, state: ServerState, now: number, sin
       why: reason === 'absent' ? 'was not in the cache' : TEXTS.get(reason)?.replace(/^[^:]*: /, ''),
     };
   });
-  const blocks = topEntries(seen.blocks, RANKED).map(([key, count]) => {
+  const blocks = topEntries(stats.blocks, RANKED).map(([key, count]) => {
     const [label, place] = splitKey(key);
     return { label: place === '' ? 'no rule matched' : label, place: basename(place), count };
   });

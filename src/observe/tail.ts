@@ -39,7 +39,6 @@ export function parseTailFilter(id: number, query: URLSearchParams): TailFilter 
     throw new Error(`a status is a number such as 404, or a class such as 5xx, not "${badStatus}"`);
   const badOutcome = outcomes.find((each) => !OUTCOMES.some((known) => known === each));
   if (badOutcome !== undefined) throw new Error(`an outcome is one of ${OUTCOMES.join(', ')}, not "${badOutcome}"`);
-  if (url !== undefined) compileGlob(url);
   return { id, url, statuses, outcomes };
 }
 

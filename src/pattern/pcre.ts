@@ -137,7 +137,7 @@ export function compilePcre(source: string, caseless = false, dotAll = true): Re
   return regex;
 }
 
-/** Puts captures in the place of `$0` to `$9`. A backslash makes the next `$` or `&` plain. */
+/** Puts captures in the place of `$0` to `$9`. A backslash makes the next character literal. */
 export function expandCaptures(template: string, captures: Captures): string {
   if (template === '$1') return captures[1] ?? '';
   if (!template.includes('$') && !template.includes('\\')) return template;

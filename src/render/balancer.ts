@@ -1,9 +1,8 @@
 import type { Notify } from '../base/notify.ts';
-import type { FarmConfig } from '../config/any/model.ts';
+import { type FarmConfig, MAX_CATEGORIES } from '../config/any/model.ts';
 import type { Network } from './connector.ts';
 import { Render } from './render.ts';
 
-const MAX_CATEGORIES = 8;
 /** Renders whose costs are within this factor count as equal, and take turns. */
 const EQUAL_WITHIN = 2;
 /** Even the slowest gets a trickle, which is how its recovery is seen. */

@@ -1,9 +1,10 @@
 // Builds the request headers that a render gets.
 
 import { CONDITIONS } from '../http/conditional.ts';
+import { appendMember } from '../http/headers.ts';
 import type { Request } from '../http/message.ts';
 
-/** `pass` forwards the request as it is; `whole` asks for the whole, unencoded body, whatever the visitor holds. */
+/** `pass` forwards the request as it is; `whole` asks for the whole, unencoded body, without the visitor's conditions. */
 export type Intent = 'pass' | 'whole';
 
 const OURS = new Set(['via', 'x-forwarded-for', 'server-agent', 'expect']);
@@ -13,10 +14,6 @@ const OURS_OVER_TLS = new Set([
   'x-forwarded-ssl-session-id',
   'x-forwarded-port',
 ]);
-
-function appended(earlier: string | undefined, value: string): string {
-  return earlier ? `${earlier}, ${value}` : value;
-}
 
 /** The head that goes to the render, as name, value, name, value. `allowed` is `/clientheaders`. */
 export function forwardedHeaders(request: Request, allowed: readonly string[] | undefined, intent: Intent): string[] {
@@ -30,8 +27,8 @@ export function forwardedHeaders(request: Request, allowed: readonly string[] | 
   });
   const via = `${request.protocol === 'HTTP/1.0' ? '1.0' : '1.1'} ${host.authority || 'dispatchd'} (dispatcher)`;
   const { flat } = passed;
-  flat.push('Via', appended(headers.get('via'), via));
-  flat.push('X-Forwarded-For', appended(headers.get('x-forwarded-for'), peer.address));
+  flat.push('Via', appendMember(headers.get('via'), via));
+  flat.push('X-Forwarded-For', appendMember(headers.get('x-forwarded-for'), peer.address));
   flat.push('Server-Agent', 'Communique-Dispatcher');
   if (peer.tls) {
     flat.push('X-Forwarded-SSL', 'on', 'X-Forwarded-SSL-Cipher', peer.tls.cipher);

@@ -31,7 +31,7 @@ function endToEnd(headers: HeaderList): HeaderList {
  * spelling and bytes. A body that arrives with its head is handed over as bytes, without a stream.
  */
 export class ResponseReader implements Dispatcher.DispatchHandler, UploadProgress {
-  private abort: ((error: Error) => void) | undefined;
+  private abortRequest: ((error: Error) => void) | undefined;
   private resume: (() => void) | undefined;
   private status = 0;
   private headers = HeaderList.EMPTY;
@@ -57,7 +57,7 @@ export class ResponseReader implements Dispatcher.DispatchHandler, UploadProgres
   }
 
   onConnect(abort: (error: Error) => void): void {
-    this.abort = abort;
+    this.abortRequest = abort;
     this.restartTimer();
     this.unsubscribe?.();
     this.unsubscribe = this.attempt.abort?.onCancel(() => abort(new Abandoned()));
@@ -101,7 +101,7 @@ export class ResponseReader implements Dispatcher.DispatchHandler, UploadProgres
     // undici undoes chunking only, and the header that names any other coding would not be passed on.
     const coding = this.headers.get('transfer-encoding') ?? 'chunked';
     if (coding.toLowerCase() !== 'chunked')
-      this.abort?.(new Error('the answer has a transfer coding other than chunked'));
+      this.abortRequest?.(new Error('the answer has a transfer coding other than chunked'));
     queueMicrotask(() => this.handOver());
     return true;
   }
@@ -164,7 +164,7 @@ export class ResponseReader implements Dispatcher.DispatchHandler, UploadProgres
         if (!this.ended) this.resume?.();
       },
       destroy: (error, done) => {
-        if (!this.ended) this.abort?.(error ?? new Error('the answer is not wanted'));
+        if (!this.ended) this.abortRequest?.(error ?? new Error('the answer is not wanted'));
         done(error);
       },
     });
@@ -182,7 +182,7 @@ export class ResponseReader implements Dispatcher.DispatchHandler, UploadProgres
     if (receiveTimeoutMs === 0 || this.cancelTimer || this.ended || this.awaitsVisitor) return;
     this.countingSince = this.attempt.clock.monotonic();
     this.cancelTimer = this.attempt.clock.after(this.remainingMs, () => {
-      this.abort?.(
+      this.abortRequest?.(
         new ReceiveTimeout(
           `${this.limitsSilence ? 'nothing came' : 'no complete response'} within ${receiveTimeoutMs} ms`,
         ),

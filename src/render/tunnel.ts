@@ -3,7 +3,7 @@
 import type { Socket } from 'node:net';
 
 export const TUNNEL_OPEN = 'tunnel';
-const MAX_HEAD_BYTES = 16 * 1024;
+const MAX_CONNECT_REPLY_BYTES = 16 * 1024;
 
 /** Asks a forward proxy for a tunnel. The socket emits `TUNNEL_OPEN`, or is destroyed with an error. */
 export function requestTunnel(socket: Socket, authority: string): void {
@@ -12,7 +12,7 @@ export function requestTunnel(socket: Socket, authority: string): void {
   const onEnd = (): void => refuse('closed the connection');
   const onData = (chunk: Buffer): void => {
     head += chunk.toString('latin1');
-    if (!head.includes('\r\n\r\n') && head.length < MAX_HEAD_BYTES) return;
+    if (!head.includes('\r\n\r\n') && head.length < MAX_CONNECT_REPLY_BYTES) return;
     socket.off('data', onData).off('end', onEnd);
     if (/^HTTP\/1\.[01] 2\d\d\b/.test(head) && head.endsWith('\r\n\r\n')) socket.emit(TUNNEL_OPEN);
     else refuse(`answered "${head.slice(0, 60).replace(/\r.*/s, '')}"`);

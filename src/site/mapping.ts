@@ -7,8 +7,9 @@ import { type Exchange, type ProxyTarget, type Stop, stop } from './exchange.ts'
 import { handlerOf } from './expression/variables.ts';
 import { applyAlias, findRedirect } from './modules/alias.ts';
 import { DISPATCHER_HANDLER } from './modules/core.ts';
-import { CONFIG, DECLINES_ROOT, requestForFarm } from './modules/dispatcher.ts';
+import { CONFIG, DECLINES_ROOT } from './modules/dispatcher.ts';
 import { setVariables } from './modules/env.ts';
+import { requestForFarm } from './modules/farm-request.ts';
 import { passToProxy } from './modules/proxy.ts';
 import { findIndex } from './modules/static-files.ts';
 import { rewriteInSection, rewriteUrl } from './rewrite/rewrite.ts';

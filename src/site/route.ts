@@ -8,7 +8,7 @@ import type { Scope } from './directives/scope.ts';
 import { type Cause, Exchange, type Stop, stop } from './exchange.ts';
 import { chooseHandler, type Destination, type InternalRedirect } from './mapping.ts';
 import { ENCODED_SLASHES } from './modules/core.ts';
-import { canonicalUrlOf } from './modules/dispatcher.ts';
+import { canonicalUrlOf } from './modules/farm-request.ts';
 import { type PhaseResult, REQUEST_PHASES } from './phases.ts';
 import { decodeBytes } from './urls.ts';
 

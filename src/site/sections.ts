@@ -14,8 +14,8 @@ import {
 } from './directives/module.ts';
 import { listSetting, Scope } from './directives/scope.ts';
 import type { Exchange } from './exchange.ts';
+import { pathWildcard } from './expression/matchers.ts';
 import { type Condition, compileCondition } from './expression/parser.ts';
-import { pathWildcard } from './expression/terms.ts';
 import { testFile } from './expression/variables.ts';
 import { DOCUMENT_ROOT, prefixLength } from './urls.ts';
 

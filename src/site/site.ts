@@ -3,7 +3,7 @@
 import type { Clock } from '../base/clock.ts';
 import { whenReady } from '../base/promises.ts';
 import type { DispatcherConfig } from '../config/any/model.ts';
-import { chooseCoding, withPlainTags } from '../http/compression/compress.ts';
+import { chooseCoding, withPlainEtags } from '../http/compression/compress.ts';
 import { applyConditions, CONDITIONS, isConditional } from '../http/conditional.ts';
 import { bytesToText } from '../http/escape.ts';
 import { HeaderList } from '../http/headers.ts';
@@ -207,7 +207,7 @@ export class Site {
     if (limit > 0 && request.body) request = { ...request, body: withLimit(request.body, limit, onExcess) };
     if (drops) request = { ...request, headers: request.headers.filter((key) => !drops(key)) };
     if (request.headers.has('if-none-match'))
-      request = withPlainTags(
+      request = withPlainEtags(
         request,
         chooseCoding(exchange.first.request, this.backends.compressesAll ? 'any' : 'gzip'),
       );

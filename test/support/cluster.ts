@@ -23,7 +23,7 @@ export async function cluster(configuration, clock) {
   const docroots = new Docroots(clock, cacheClock, trash, false);
   const coordinator = new CacheCoordinator(clock, cacheClock, trash, {
     stored: (file) => docroots.stored(file),
-    taken() {},
+    onFlushAccepted() {},
     share: async () => true,
   });
   const permits = new PermitPool(settings.renderLimit, settings.workers);

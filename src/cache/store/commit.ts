@@ -52,7 +52,7 @@ export interface Committed {
 interface CommitContext {
   readonly placement: Placement;
   readonly now: number;
-  /** Set if the miss found no file. The first try then saves a look at the disk. */
+  /** Set if the miss found no file a moment ago. The first try then saves a look at the disk. */
   readonly isProbablyNew: boolean;
 }
 

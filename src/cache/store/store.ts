@@ -29,6 +29,8 @@ const LONGEST_REFETCH_MS = 10 * 60 * 1000;
 const MARK_USED_EVERY_MS = 10_000;
 /** An entry that has not been used for this many flushes is compared with the disk, rather than with each flush. */
 const RECENT_FLUSHES = 256;
+/** After a longer fill, the file's name is looked at again, in case someone has put a file there by hand. */
+const ABSENCE_TRUSTED_MS = 100;
 /** The index may take this share of the memory, and the memory tier has what the index leaves. */
 const INDEX_SHARE = 0.5;
 
@@ -118,11 +120,12 @@ export class Store {
     const { docroot, config } = slot;
     const target = variantFor(slot, vary, asked);
     this.clockMarks.cover(docroot, config.mode);
-    const isProbablyNew = target === slot && !this.isIndexed(target);
+    const now = this.cacheClock.stamp();
+    const isProbablyNew = target === slot && now - fetched.startedAt < ABSENCE_TRUSTED_MS && !this.isIndexed(target);
     if (!isProbablyNew) this.forget(target);
     const committed = commit(target, fetched, {
       placement: this.placement,
-      now: this.cacheClock.stamp(),
+      now,
       isProbablyNew,
     });
     if (!committed) return false;

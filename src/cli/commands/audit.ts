@@ -1,12 +1,11 @@
 import type { Argv } from 'yargs';
 import { printable } from '../../http/escape.ts';
-import { parseHost } from '../../http/url.ts';
-import { type Audit, audit, type Finding } from '../../inspect/audit.ts';
+import { type Audit, type AuditFinding, audit } from '../../inspect/audit.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
 import { annotation, FORMAT_FLAG, parseFormat, SEVERITIES } from '../findings.ts';
 import { toggle, valueFlag, withFlags } from '../flags.ts';
 import { COLOURS, count, type Paint, painterFor, printJson, shortPath } from '../terminal.ts';
-import { UsageError } from '../values.ts';
+import { parseSite, UsageError } from '../values.ts';
 
 const AUDIT_FLAGS = {
   host: valueFlag('The host to ask for (default: one of the fallback farm, or localhost)'),
@@ -17,7 +16,7 @@ const AUDIT_FLAGS = {
   ...CONFIG_FLAGS,
 } as const;
 
-function causeOf({ via, rule, farm }: Finding): string {
+function findingHeading({ via, rule, farm }: AuditFinding): string {
   if (via === 'proxy') return 'A proxy rule lets these past the filter';
   if (via === 'flush') return `/allowedClients of ${farm} lets a stranger flush`;
   return rule
@@ -29,11 +28,13 @@ const SHOWN_URLS = 10;
 const SHOWN_FIXES = 3;
 
 /** The findings of one severity and cause, errors first. */
-function groupFindings(findings: readonly Finding[]): { readonly first: Finding; readonly all: readonly Finding[] }[] {
+function groupFindings(
+  findings: readonly AuditFinding[],
+): { readonly first: AuditFinding; readonly all: readonly AuditFinding[] }[] {
   return SEVERITIES.flatMap((severity) => {
     const own = findings.filter((finding) => finding.severity === severity);
-    return [...new Set(own.map(causeOf))].flatMap((cause) => {
-      const all = own.filter((finding) => causeOf(finding) === cause);
+    return [...new Set(own.map(findingHeading))].flatMap((cause) => {
+      const all = own.filter((finding) => findingHeading(finding) === cause);
       return all[0] ? { first: all[0], all } : [];
     });
   });
@@ -50,11 +51,11 @@ function formatAudit(result: Audit, isForGithub: boolean, paint: Paint): string 
       return annotation(
         first.severity,
         'audit',
-        `${causeOf(first)}: ${urls.join(', ')}. ${fixes[0]}`,
+        `${findingHeading(first)}: ${urls.join(', ')}. ${fixes[0]}`,
         first.rule ?? {},
       );
     const lines = [...urls, ...fixes].map((line) => `  ${printable(line)}\n`);
-    return `${paint(COLOURS[first.severity], first.severity)}: ${printable(causeOf(first))}:\n${lines.join('')}\n`;
+    return `${paint(COLOURS[first.severity], first.severity)}: ${printable(findingHeading(first))}:\n${lines.join('')}\n`;
   });
   const notes = [
     ...unusedEntries.map(({ file, line }) => `${shortPath(file)}:${line}: note: this entry accepts nothing.`),
@@ -88,12 +89,11 @@ export function addAudit(cli: Argv): void {
     async (flags) => {
       if (flags.page?.startsWith('/') === false)
         throw new UsageError(`--page must start with a slash, not "${flags.page}"`);
-      if (flags.host !== undefined && 'problem' in parseHost(flags.host))
-        throw new UsageError(`--host must be a name such as www.example.com, not "${flags.host}"`);
+      const host = parseSite(flags.host).authority;
       const format = parseFormat(flags);
       const configuration = await loadOffline(flags.config, flags);
       if (!configuration) return;
-      const result = await audit(configuration, flags);
+      const result = await audit(configuration, { page: flags.page, host });
       if (format === 'json') printJson(result);
       else process.stdout.write(formatAudit(result, format === 'github', painterFor(process.stdout)));
       if (

@@ -59,8 +59,8 @@ function formatDryRun(
     'keep until fetched again': kept,
     touch: touched,
     'outdate by tag': outdated,
-    'outdate by /flushRules all below': outdatedTrees,
-    'forget, for the same paths, each kept': keptStatuses.map(String),
+    'outdate, by /flushRules, everything below': outdatedTrees,
+    'drop for these paths what /statusTTL keeps with status': keptStatuses.map(String),
     'purge the CDN': purged,
   };
   const lines = Object.entries(lists).flatMap(([verb, items]) => items.map((item) => `  ${verb} ${printable(item)}\n`));

@@ -42,14 +42,14 @@ const SERVE_FLAGS = {
   'log-format': valueFlag('dispatcher (default) or json'),
   'pid-file': valueFlag('Write the process id here'),
   'tls-listen': repeatable('HOST:PORT to serve TLS on'),
-  'tls-cert': valueFlag('Its certificate chain (PEM)'),
-  'tls-key': valueFlag('Its private key (PEM)'),
+  'tls-cert': valueFlag('The certificate chain for --tls-listen (PEM)'),
+  'tls-key': valueFlag('The private key of --tls-cert (PEM)'),
   'tls-min-version': valueFlag('The oldest TLS version to accept: 1.0, 1.1, 1.2 (default) or 1.3'),
   'proxy-protocol': toggle('Expect a PROXY protocol header, version 1 or 2, from each --trusted-proxy'),
   'trusted-proxy': repeatable('Believe X-Forwarded-For and -Proto from this address or CIDR range'),
   'render-ca': valueFlag('Verify renders against these authorities (PEM)'),
   'render-cert': valueFlag('Show renders this client certificate (PEM)'),
-  'render-key': valueFlag('Its private key, unless that file holds it too'),
+  'render-key': valueFlag('The private key of --render-cert, if that file does not hold it'),
   'render-check-name': toggle("Require a render's certificate to name its host (default; --no-render-check-name)"),
   ...CONFIG_FLAGS,
 } as const;
@@ -165,7 +165,7 @@ async function serve(flags: ServeFlags & { config: string }): Promise<void> {
   keepHeapSmall();
   keepYoungGenerationSmall();
   const server = new Server(configuration, { ...DEFAULT_SETTINGS, ...settings }, { clock: systemClock });
-  // The primary holds the ports and serves no visitor, so it is safer alive than dead.
+  // The primary holds the ports and serves no visitor, so it logs an uncaught error and keeps running.
   onUncaughtError((error) => server.logger.notify('error', `an error was not caught: ${stackOf(error)}`, 'uncaught'));
   stopOnSignals(() => server.stop());
   process.on('SIGHUP', () => {

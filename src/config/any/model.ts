@@ -186,3 +186,6 @@ export interface DispatcherConfig extends AnyFile {
 export function nameOf(block: Block): string {
   return block.label.slice(1) || '-';
 }
+
+/** Of `/statistics`, as in Dispatcher. */
+export const MAX_CATEGORIES = 8;

@@ -1,5 +1,5 @@
 import type * as model from './model.ts';
-import { FILTER_FIELDS } from './model.ts';
+import { FILTER_FIELDS, MAX_CATEGORIES } from './model.ts';
 import { cdnTargets, flushRules } from './purge-schema.ts';
 import { block, checked, defaulted, listOf, optional, required, type Shape, section } from './shapes.ts';
 import * as value from './values.ts';
@@ -39,7 +39,12 @@ const filterRule = checked(
 const render = block<model.RenderConfig>({
   hostname: required('hostname', value.hostname, 'Every address of the name is tried.'),
   port: required('port', integer(1, 65535), 'The port.'),
-  connectTimeoutMs: defaulted('timeout', integer(0), '0', 'Milliseconds to wait for a connection; 0 is no limit.'),
+  connectTimeoutMs: defaulted(
+    'timeout',
+    integer(0),
+    '0',
+    'Milliseconds to wait for a connection. With 0, it is 3 s for each address, and 20 s for the last.',
+  ),
   receiveTimeoutMs: defaulted(
     'receiveTimeout',
     integer(0),
@@ -145,12 +150,12 @@ const cache = checked(cacheProperties, ({ cdn, docroot }, { diagnostics }) => {
 const categories = checked(
   listOf('categories', block<model.Category>({ pattern: required('glob', pattern, 'The paths in it.') }, 'rule')),
   (list, { diagnostics }) => {
-    const ninth = list[8];
-    if (ninth)
+    const firstUnused = list[MAX_CATEGORIES];
+    if (firstUnused)
       diagnostics.warning(
         'too-many-categories',
-        ninth.place,
-        'only the first 8 categories are used',
+        firstUnused.place,
+        `only the first ${MAX_CATEGORIES} categories are used`,
         'Remove the others.',
       );
   },

@@ -116,7 +116,7 @@ export const pattern: Shape<Pattern> = scalar(
     if (isRegex) {
       if (/(?<!\[[^\]]*)\\[dD]|\[[^\]]*\\[wds]/.test(written.slice(0, 2000))) {
         const message =
-          'POSIX has no \\d, and no \\w or \\s in brackets; here \\d is a digit, and in brackets \\ is itself';
+          'POSIX has no \\d, and no \\w or \\s in brackets; dispatchd reads \\d as a digit, and a backslash in brackets as a literal backslash';
         diagnostics.warning('regex-not-posix', place, message, 'Write [0-9], [[:alnum:]_] or [[:space:]].');
       }
       return compilePosix(written);

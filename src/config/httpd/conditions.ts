@@ -20,7 +20,7 @@ export function hasModule(name: string): boolean {
 }
 
 /** Undefined for a test that is not a comparison of numbers. */
-export function isVersion(words: readonly string[]): boolean | undefined {
+export function versionTestHolds(words: readonly string[]): boolean | undefined {
   const [, not, operator = '=', wanted] = /^(!?)(==?|[<>]=?)? ?(\d+(?:\.\d+){0,2})$/.exec(words.join(' ')) ?? [];
   if (wanted === undefined) return undefined;
   const parts = wanted.split('.').map(Number);

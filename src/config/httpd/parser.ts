@@ -3,7 +3,7 @@ import type { ParseContext } from '../any/parser.ts';
 import type { Place } from '../diagnostics.ts';
 import { ADOBE_SERVER_ROOT, ServerRoot } from '../server-root.ts';
 import { hasWildcard } from '../sources.ts';
-import { hasModule, isVersion, RESTRICTS_ACCESS } from './conditions.ts';
+import { hasModule, RESTRICTS_ACCESS, versionTestHolds } from './conditions.ts';
 import { type Line, logicalLines, splitWords } from './lines.ts';
 import { Macros } from './macros.ts';
 
@@ -11,7 +11,7 @@ const MAX_SECTION_DEPTH = 64;
 const MAX_LINE_CHARACTERS = 1024 * 1024;
 const CONDITIONALS = new Set(['ifmodule', 'ifdefine', 'iffile', 'ifversion']);
 
-/** A directive or a section, after includes, variables and `<If…>` tests of the start-up kind have been resolved. */
+/** A directive or a section, after includes, variables and `<If…>` `<IfModule>`, `<IfDefine>`, `<IfFile>` and `<IfVersion>` have been resolved. */
 export interface Directive {
   /** As written. */
   readonly name: string;
@@ -153,7 +153,7 @@ export class HttpdParser {
     if (kind === 'ifdefine') return this.defined.has(written) !== negated;
     if (kind === 'iffile') return (sources.files.find(this.root.locate(written)).kind !== 'missing') !== negated;
     if (kind === 'ifversion') {
-      const result = isVersion(splitWords(text));
+      const result = versionTestHolds(splitWords(text));
       if (result === undefined)
         diagnostics.error('directive-invalid', place, '<IfVersion> needs a comparison such as >= 2.4');
       return result ?? false;
@@ -206,4 +206,9 @@ export class HttpdParser {
     diagnostics.error('limit', place, 'this line is over the limit of 1 MiB');
     return '';
   }
+}
+
+/** Each directive, and all that are nested in it. */
+export function allDirectives(directives: readonly Directive[]): Directive[] {
+  return directives.flatMap((directive) => [directive, ...allDirectives(directive.children ?? [])]);
 }

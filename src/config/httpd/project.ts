@@ -23,7 +23,7 @@ export interface HttpdConfig {
   readonly managedMaps: readonly ManagedMap[];
 }
 
-/** A render's address as a number, for rules that compare addresses. */
+/** A render with its resolved IPv4 address, for rules that compare addresses. */
 export interface ResolvedRender extends RenderAddress {
   readonly address?: string;
 }
@@ -56,7 +56,7 @@ function standInForCloud(variables: Variables, render: ResolvedRender | undefine
     variables.defined.set('AEM_HOST', render.hostname.includes(':') ? `[${render.hostname}]` : render.hostname);
     variables.defined.set('AEM_PORT', `${render.port}`);
   }
-  // On dev and stage the boilerplate proxies past the filter, so those must be asked for.
+  // The default is prod, because on dev and stage Adobe's configuration proxies some paths past the filter.
   const type = (variables.get('ENVIRONMENT_TYPE') ?? variables.get('DISP_RUN_MODE'))?.toUpperCase() ?? '';
   const known = ['DEV', 'STAGE'].includes(type) ? type : 'PROD';
   variables.defined.set(`ENVIRONMENT_${known}`, '');
@@ -79,6 +79,11 @@ function supplyCloudFiles(folder: string, { sources, variables }: ParseContext):
   if (own.includes(server) || own.some(namesDispatcher)) return own;
   files.supply(server, serverConfig(['AEM_HOST', 'AEM_PORT'].every((name) => variables.get(name) !== undefined)));
   return [...own, server].sort();
+}
+
+/** What Adobe's `conf.d/variables/default.vars` defines. */
+function defineDefaultVars(variables: Variables): void {
+  for (const name of ['FORCE_SSL', 'PUBLISH_FORCE_SSL', 'PUBLISH_WHITELIST_ENABLED']) variables.defined.set(name, '0');
 }
 
 /** On Managed Services these come from the environment. The defaults let a publish site run on a developer's machine. */
@@ -115,10 +120,9 @@ export function readProject(folder: string, context: ParseContext, render: Resol
   else standInForManagedServices(variables, render);
 
   const suppliesFile = (path: string): boolean => {
-    if (path !== join(folder, 'conf.d/variables/default.vars')) return false;
-    for (const name of ['FORCE_SSL', 'PUBLISH_FORCE_SSL', 'PUBLISH_WHITELIST_ENABLED'])
-      variables.defined.set(name, '0');
-    return true;
+    const isDefaults = path === join(folder, 'conf.d/variables/default.vars');
+    if (isDefaults) defineDefaultVars(variables);
+    return isDefaults;
   };
   const parser = new HttpdParser(context, folder, { suppliesFile });
   const managedMaps = readManagedMaps(folder, context);
@@ -133,7 +137,7 @@ export function readProject(folder: string, context: ParseContext, render: Resol
   if (!hasMain && directives.length === 0) {
     // A Managed Services project may leave even this much to its host.
     const place = startOf(folder);
-    suppliesFile(join(folder, 'conf.d/variables/default.vars'));
+    defineDefaultVars(variables);
     directives.push(
       { name: 'DispatcherConfig', text: 'conf.dispatcher.d/dispatcher.any', place },
       { name: 'DispatcherUseProcessedURL', text: 'On', place },

@@ -32,9 +32,9 @@ const INCOMPRESSIBLE =
   /^(?:image\/(?!svg|bmp|x-icon|vnd\.microsoft\.icon)|video\/|audio\/|font\/woff|text\/event-stream|application\/(?:.*zip|pdf|octet-stream|.*woff|.*compressed|vnd\.openxml)|$)/i;
 
 /** Which types are compressed: `text`, `most`, or `any` that the configuration has named. */
-export type Selection = 'text' | 'most' | 'any';
+export type CompressedTypes = 'text' | 'most' | 'any';
 
-function isSelected(type: string, selection: Selection): boolean {
+function isSelected(type: string, selection: CompressedTypes): boolean {
   if (type.startsWith('text/html')) return true;
   return selection === 'text'
     ? TEXTUAL.test(type)
@@ -80,7 +80,7 @@ function withVary(headers: HeaderList): HeaderList {
 }
 
 /** Each coding is its own representation, so it has its own tag. */
-function withCodedTag(headers: HeaderList, coding: Coding): HeaderList {
+function withCodedEtag(headers: HeaderList, coding: Coding): HeaderList {
   const etag = headers.get('etag');
   if (etag === undefined) return headers;
   return headers.with(
@@ -92,7 +92,7 @@ function withCodedTag(headers: HeaderList, coding: Coding): HeaderList {
  * Takes our `-gzip` or `-br` off the ETags in `If-None-Match`, because the cache and the render know only the plain
  * ETag.
  */
-export function withPlainTags(request: Request, coding: Coding | undefined): Request {
+export function withPlainEtags(request: Request, coding: Coding | undefined): Request {
   const tags = coding && request.headers.get('if-none-match');
   if (!tags) return request;
   return { ...request, headers: request.headers.set('If-None-Match', tags.replaceAll(`-${coding}"`, '"')) };
@@ -103,7 +103,7 @@ export function compress(
   request: Request,
   reply: Reply,
   coding: Coding | undefined,
-  selection: Selection = 'text',
+  selection: CompressedTypes = 'text',
 ): Answer {
   const { status, body } = reply;
   const type = reply.headers.get('content-type') ?? '';
@@ -112,7 +112,7 @@ export function compress(
   if (control !== undefined && /no-transform/i.test(control)) return reply;
   const varied = withVary(reply.headers);
   if (status === 304 && coding && request.headers.get('if-none-match')?.includes(`-${coding}"`)) {
-    return withHeaders(reply, withCodedTag(varied, coding));
+    return withHeaders(reply, withCodedEtag(varied, coding));
   }
   const version = 'version' in body ? body.version : undefined;
   const length = bodyLength(body) ?? MIN_BYTES;
@@ -125,7 +125,7 @@ export function compress(
   ) {
     return withHeaders(reply, varied);
   }
-  const fields = [...withCodedTag(varied, coding).fields, CODING_FIELDS[coding]];
+  const fields = [...withCodedEtag(varied, coding).fields, CODING_FIELDS[coding]];
   removeFields(fields, 'accept-ranges');
   const headers = HeaderList.of(fields);
   if (version) return whenReady(encodeOnce(body, version, coding), (coded) => ({ status, headers, body: coded }));
@@ -139,6 +139,6 @@ export function compress(
 export function compressing(handler: Handler): Handler {
   return (request) => {
     const coding = chooseCoding(request, 'any');
-    return whenReady(handler(withPlainTags(request, coding)), (reply) => compress(request, reply, coding));
+    return whenReady(handler(withPlainEtags(request, coding)), (reply) => compress(request, reply, coding));
   };
 }

@@ -21,9 +21,9 @@ const LARGEST_READ_AT_ONCE = 256 * 1024;
 const ENCODERS = { gzip: promisify(gzip), br: promisify(brotliCompress) };
 
 /** A form that is `kept` is worth more work than one that is `sent` once. Higher levels cost far more than they save. */
-type Purpose = 'kept' | 'sent';
+type Reuse = 'kept' | 'sent';
 
-function optionsFor(body: Body, coding: Coding, purpose: Purpose): ZlibOptions & BrotliOptions {
+function optionsFor(body: Body, coding: Coding, purpose: Reuse): ZlibOptions & BrotliOptions {
   const isThorough = purpose === 'kept' && (bodyLength(body) ?? 0) <= LARGEST_THOROUGH_BYTES;
   // What comes from a render piece by piece goes on to the visitor in the same way.
   const flushes = body.kind === 'stream';
@@ -35,7 +35,7 @@ function optionsFor(body: Body, coding: Coding, purpose: Purpose): ZlibOptions &
   return { params, flush: flushes ? constants.BROTLI_OPERATION_FLUSH : undefined };
 }
 
-export function encodeStream(body: Body, coding: Coding, purpose: Purpose): Readable {
+export function encodeStream(body: Body, coding: Coding, purpose: Reuse): Readable {
   const source = bodyStream(body);
   const options = optionsFor(body, coding, purpose);
   // A failure destroys the encoder too, which is how its reader learns of it.
@@ -51,7 +51,7 @@ function bytesAtOnce(body: Body): Buffer | undefined {
 }
 
 /** Throws `FileChanged` at once, so that the promise is shared only if the file could be opened. */
-export function encodeWhole(body: Body, coding: Coding, purpose: Purpose): Promise<Buffer> {
+export function encodeWhole(body: Body, coding: Coding, purpose: Reuse): Promise<Buffer> {
   const bytes = bytesAtOnce(body);
   if (bytes) return ENCODERS[coding](bytes, optionsFor(body, coding, purpose));
   return encodeStream(body, coding, purpose)

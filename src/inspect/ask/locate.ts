@@ -90,3 +90,13 @@ export async function locate(
   exchange.steps = steps;
   return { request, host, steps, destination: (await route(exchange)).destination };
 }
+
+/** A flush as AEM sends it, for finding out which farm gets one. */
+export const FLUSH_PROBE = {
+  url: '/dispatcher/invalidate.cache',
+  method: 'POST',
+  headers: [
+    ['CQ-Action', 'Activate'],
+    ['CQ-Handle', '/content/page'],
+  ],
+} as const;

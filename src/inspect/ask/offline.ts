@@ -99,7 +99,7 @@ export class OfflineResponder implements Responder {
     return this.answer(withForwardedProto(asked));
   }
 
-  /** With no header added. */
+  /** Like `ask`, but it adds no `X-Forwarded-Proto`. */
   answer(asked: TestRequest): Result | Promise<Result> {
     const request = simulateRequest(asked, this.configuration.site?.maxUrlBytes);
     if ('problem' in request) {
@@ -113,16 +113,16 @@ export class OfflineResponder implements Responder {
         headers: HeaderList.EMPTY,
       };
     }
-    const progress: CurrentRequest = {
+    const current: CurrentRequest = {
       notes: request.notes,
       render: asked.render,
       steps: [],
       destination: undefined,
       farm: undefined,
     };
-    this.current = progress;
-    return whenReady(this.site ? this.site.handle(request) : this.answerBare(request, progress), (reply) =>
-      resultOf(progress, reply),
+    this.current = current;
+    return whenReady(this.site ? this.site.handle(request) : this.answerBare(request, current), (reply) =>
+      resultOf(current, reply),
     );
   }
 
@@ -140,9 +140,9 @@ export class OfflineResponder implements Responder {
 
   async close(): Promise<void> {}
 
-  private answerBare(request: Request, progress: CurrentRequest): Reply {
+  private answerBare(request: Request, current: CurrentRequest): Reply {
     const destination = bareDestination(this.configuration.dispatchers[0], request);
-    progress.destination = destination;
+    current.destination = destination;
     return destination.kind === 'farm' ? this.answerAsFarm(destination.config, request) : errorReply(404);
   }
 

@@ -31,13 +31,16 @@ export interface DryRun {
   readonly outdated: readonly string[];
   /** The paths at and below which `/flushRules` make pages stale. */
   readonly outdatedTrees: readonly string[];
-  /** The statuses whose kept answers it ends, for the same paths. Which are kept only the server knows. */
+  /**
+   * The statuses of `/statusTTL` that the flush drops for these paths. Only the running server knows which answers it
+   * holds.
+   */
   readonly keptStatuses: readonly number[];
   /** For each CDN, its name and its keys. */
   readonly purged: readonly string[];
 }
 
-/** A real flush needs no such search. */
+/** Walks the cache for the files that have these tags. A real flush only touches the tags' statfiles. */
 async function findTagged({ docroot, marks }: TagFlush): Promise<string[]> {
   const files: string[] = [];
   for await (const { kind, path } of walkCache(docroot, [])) {

@@ -6,9 +6,8 @@ import { mayFlush } from '../../farm/flush.ts';
 import { bytesToText } from '../../http/escape.ts';
 import { REASONS } from '../../http/reasons.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
-import { locate, tidyUrl } from '../ask/locate.ts';
+import { FLUSH_PROBE, locate, tidyUrl } from '../ask/locate.ts';
 import { withForwardedProto } from '../ask/offline.ts';
-import { FLUSH_PROBE } from '../lint/routes.ts';
 import { listedHosts } from '../served-hosts.ts';
 
 /** A flush with `CQ-Action-Scope: ResourceOnly`. */

@@ -2,6 +2,7 @@ import { type Clock, systemClock } from '../../base/clock.ts';
 import { bytesToText } from '../../http/escape.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
 import type { Destination } from '../../site/mapping.ts';
+import { ENCODED_SLASHES } from '../../site/modules/core.ts';
 import { SERVER_NAME } from '../../site/urls.ts';
 import { locate, type SimulatedRequest } from '../ask/locate.ts';
 import { OfflineResponder } from '../ask/offline.ts';
@@ -9,7 +10,10 @@ import { explainFarm } from './explain-farm.ts';
 import type { Explanation } from './explanation.ts';
 import { type DestinationDetails, lineOf, NOT_REACHED } from './explanation.ts';
 
-function explainElsewhere(destination: Exclude<Destination, { kind: 'farm' }>): DestinationDetails {
+function explainElsewhere(
+  destination: Exclude<Destination, { kind: 'farm' }>,
+  refusesSlash: boolean,
+): DestinationDetails {
   const base = { ...NOT_REACHED, reason: 'no-farm' } as const;
   if (destination.kind === 'proxy') {
     const target = destination.origin + destination.target;
@@ -34,7 +38,9 @@ function explainElsewhere(destination: Exclude<Destination, { kind: 'farm' }>): 
       ...base,
       status,
       destination: 'refused',
-      summary: `${status}: the Apache configuration answers it, before any farm is chosen.`,
+      summary: refusesSlash
+        ? `${status}: the path has an encoded slash (%2F), which needs AllowEncodedSlashes in an Apache configuration.`
+        : `${status}: the Apache configuration answers it, before any farm is chosen.`,
     };
   return {
     ...base,
@@ -63,13 +69,14 @@ export async function explainRequest(
       summary: `${located.status}: ${located.problem}.`,
     };
   }
-  const { host, steps, destination } = located;
+  const { request, host, steps, destination } = located;
+  const refusesSlash = request.url.hasEncodedSlash && (!host || host.scope.get(ENCODED_SLASHES) === 'refused');
   const { headers } = await new OfflineResponder(configuration, clock).answer(question);
   return {
     ...asked,
     ...(destination.kind === 'farm'
       ? explainFarm(destination.config, destination.request, clock)
-      : explainElsewhere(destination)),
+      : explainElsewhere(destination, refusesSlash)),
     virtualHost: host?.place ? { name: host.scope.get(SERVER_NAME).name, ...lineOf(host.place) } : null,
     passedOver: steps.flatMap(({ isPassedOver, text, place }) =>
       isPassedOver && place ? [{ text: bytesToText(text), ...lineOf(place) }] : [],

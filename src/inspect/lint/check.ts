@@ -3,6 +3,7 @@
 import type { GlobRule } from '../../config/any/model.ts';
 import { type Diagnostic, Diagnostics } from '../../config/diagnostics.ts';
 import { ConfigFiles } from '../../config/files.ts';
+import { allDirectives } from '../../config/httpd/parser.ts';
 import type { HttpdConfig } from '../../config/httpd/project.ts';
 import { accepts } from '../../config/overlay.ts';
 import { decodeText } from '../../config/sources.ts';
@@ -14,7 +15,7 @@ import { lintFarms } from './farms.ts';
 import { lintMap } from './maps.ts';
 import { lintAsOptimizer } from './optimizer.ts';
 import { lintFlushRoute, lintRedirects } from './routes.ts';
-import { allDirectives, lintAsValidator } from './validator.ts';
+import { lintAsValidator } from './validator.ts';
 
 /** These findings stay warnings in one of Adobe's files, where they mean that the file has been edited. */
 const NEVER_A_NOTE =

@@ -3,14 +3,14 @@
 import { type Diagnostics, type Place, startOf } from '../../config/diagnostics.ts';
 import { splitWords } from '../../config/httpd/lines.ts';
 import type { Directive } from '../../config/httpd/parser.ts';
+import { allDirectives } from '../../config/httpd/parser.ts';
 import type { HttpdConfig } from '../../config/httpd/project.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
-import { splitUrl } from '../ask/locate.ts';
+import { FLUSH_PROBE, splitUrl } from '../ask/locate.ts';
 import { OfflineResponder } from '../ask/offline.ts';
 import type { DecidingRule, Result, TestRequest } from '../ask/result.ts';
 import type { SourceLine } from '../explain/explanation.ts';
 import { listedHosts, namesOfHost } from '../served-hosts.ts';
-import { allDirectives } from './validator.ts';
 
 /** Browsers give up after about as many. */
 const MAX_HOPS = 20;
@@ -18,16 +18,9 @@ const MAX_STARTS = 20_000;
 const MAX_NAMED_HOSTS = 20;
 const MAX_MAP_VALUES = 5000;
 
-export const FLUSH_PROBE = {
-  url: '/dispatcher/invalidate.cache',
-  method: 'POST',
-  headers: [
-    ['CQ-Action', 'Activate'],
-    ['CQ-Handle', '/content/page'],
-  ],
-} as const;
-
-/** Only a password check or a proxy rule answers later, and neither is a redirect of ours. */
+/**
+ * Undefined if the answer is asynchronous. Only password checks and proxy rules are, and neither is a redirect of ours.
+ */
 function askNow(responder: OfflineResponder, request: TestRequest): Result | undefined {
   const result = responder.ask(request);
   if (!(result instanceof Promise)) return result;

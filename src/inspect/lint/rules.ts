@@ -140,7 +140,7 @@ export function lintFilter(farm: FarmConfig, diagnostics: Diagnostics): void {
     diagnostics.warning(
       'request-line-glob',
       place,
-      '/glob matches the whole request line, so a query can satisfy it or escape it',
+      '/glob matches the whole request line, so a query string can make an allow rule match, or a deny rule miss',
       'Use /method, /url and /query.',
     );
   }

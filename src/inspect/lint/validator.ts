@@ -4,6 +4,7 @@ import { lstatSync } from 'node:fs';
 import { basename, dirname, join, relative } from 'node:path';
 import { type Diagnostics, type Place, startOf } from '../../config/diagnostics.ts';
 import type { Directive } from '../../config/httpd/parser.ts';
+import { allDirectives } from '../../config/httpd/parser.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
 import { SERVER_NAME } from '../../site/urls.ts';
 import { isAdobeFile } from './adobe-files.ts';
@@ -32,10 +33,6 @@ const REQUIRED_INCLUDES = {
   allowedClients: '../cache/default_invalidate.any',
 };
 const APACHE_INCLUDES = /^(?:\/etc\/httpd\/)?conf\.d\/(?:available_vhosts|includes|modsec|rewrites|variables)\//;
-
-export function allDirectives(directives: readonly Directive[]): Directive[] {
-  return directives.flatMap((directive) => [directive, ...allDirectives(directive.children ?? [])]);
-}
 
 function placeIn(file: string, text: string, offset: number): Place {
   const before = text.slice(0, offset).split('\n');

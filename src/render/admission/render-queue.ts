@@ -58,14 +58,14 @@ export interface QueueContext {
 }
 
 interface Waiting {
-  readonly demand: QueuedRequest;
+  readonly request: QueuedRequest;
   admit(): void;
 }
 
 /** Holds the requests to one render within `--render-limit`. Those over it wait in order, for `--render-wait`. */
 export class RenderQueue {
   private permits: number;
-  private readonly active = new TransientMap<number, { readonly demand: QueuedRequest; readonly since: number }>();
+  private readonly active = new TransientMap<number, { readonly request: QueuedRequest; readonly since: number }>();
   private serial = 0;
   private readonly waiting = new Set<Waiting>();
   /** Visitors set the pace of uploads, so these may hold only half the permits: slow ones must not shut out the rest. */
@@ -94,10 +94,10 @@ export class RenderQueue {
   }
 
   /** Rejects with `RenderBusy` or `Abandoned`. */
-  acquire(demand: QueuedRequest): Permit | Promise<Permit> {
+  acquire(request: QueuedRequest): Permit | Promise<Permit> {
     // A free permit means that no waiting request can use it, so this overtakes none.
-    if (this.hasRoom() && this.admitsKindOf(demand)) return this.start(demand);
-    return new Promise((resolve, reject) => this.enqueue(demand, resolve, reject));
+    if (this.hasRoom() && this.admitsKindOf(request)) return this.start(request);
+    return new Promise((resolve, reject) => this.enqueue(request, resolve, reject));
   }
 
   receive(message: FromPermitPool): void {
@@ -115,7 +115,7 @@ export class RenderQueue {
   advance(): void {
     for (const next of this.waiting) {
       if (!this.hasRoom()) break;
-      if (this.admitsKindOf(next.demand)) next.admit();
+      if (this.admitsKindOf(next.request)) next.admit();
     }
     if (this.waiting.size === 0 || this.active.size < this.permits || this.hasAsked) return;
     this.hasAsked = true;
@@ -124,8 +124,8 @@ export class RenderQueue {
 
   cancelUnwanted(): void {
     const overdue = this.context.clock.monotonic() - UNWANTED_AFTER_MS;
-    for (const { demand } of [...this.waiting, ...this.active.values().filter(({ since }) => since <= overdue)]) {
-      if (demand.isWanted?.() === false) demand.abort?.cancel();
+    for (const { request } of [...this.waiting, ...this.active.values().filter(({ since }) => since <= overdue)]) {
+      if (request.isWanted?.() === false) request.abort?.cancel();
     }
   }
 
@@ -142,13 +142,13 @@ export class RenderQueue {
     return !body?.isArriving || this.uploads < this.maxUploads;
   }
 
-  private enqueue(demand: QueuedRequest, resolve: (permit: Permit) => void, reject: (error: Error) => void): void {
+  private enqueue(request: QueuedRequest, resolve: (permit: Permit) => void, reject: (error: Error) => void): void {
     const { clock, limits } = this.context;
     const refuse = (reason: QueueRefusal): void => {
       this.context.onRefusal(this.address, reason);
       reject(new RenderBusy(`${this.address} is at --render-limit`));
     };
-    if (demand.abort?.isCancelled) reject(new Abandoned());
+    if (request.abort?.isCancelled) reject(new Abandoned());
     else if (this.waiting.size >= MAX_WAITING) refuse('full');
     else {
       const leaving = (then: () => void) => (): void => {
@@ -157,24 +157,24 @@ export class RenderQueue {
         unsubscribe?.();
         then();
       };
-      const entry = { demand, admit: leaving(() => resolve(this.start(demand))) };
+      const entry = { request, admit: leaving(() => resolve(this.start(request))) };
       // Even with no wait allowed, the primary needs a moment to say that there is a permit to spare.
       const waitMs = this.isBusy ? limits.waitMs : Math.max(limits.waitMs, PERMIT_TRANSFER_MS);
       const cancelTimer = clock.after(
         waitMs,
         leaving(() => refuse('timeout')),
       );
-      const unsubscribe = demand.abort?.onCancel(leaving(() => reject(new Abandoned())));
+      const unsubscribe = request.abort?.onCancel(leaving(() => reject(new Abandoned())));
       this.waiting.add(entry);
       this.advance();
       this.sweepLater();
     }
   }
 
-  private start(demand: QueuedRequest): Permit {
+  private start(request: QueuedRequest): Permit {
     const { context } = this;
-    const entry = { demand, since: context.clock.monotonic() };
-    let isUploading = demand.body?.isArriving ?? false;
+    const entry = { request, since: context.clock.monotonic() };
+    let isUploading = request.body?.isArriving ?? false;
     const id = ++this.serial;
     this.active.set(id, entry);
     context.inFlight++;

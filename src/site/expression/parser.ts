@@ -4,16 +4,8 @@ import { DirectiveError } from '../directives/module.ts';
 import type { Exchange } from '../exchange.ts';
 import { NO_CAPTURES } from '../exchange.ts';
 import { keyOf } from './environment.ts';
-import {
-  clientIn,
-  concatenate,
-  constant,
-  functionTerm,
-  networks,
-  type Term,
-  variableTerm,
-  wildcardTest,
-} from './terms.ts';
+import { clientIn, networks, wildcardTest } from './matchers.ts';
+import { concatenate, constant, functionTerm, type Term, variableTerm } from './terms.ts';
 import { type Text, testFile, VARIABLES } from './variables.ts';
 
 export type Condition = (exchange: Exchange) => boolean;
@@ -48,8 +40,8 @@ class Parser {
     private readonly mayTestFiles = true,
   ) {}
 
-  whole(): Condition {
-    const condition = this.either();
+  parseCondition(): Condition {
+    const condition = this.orExpression();
     if (!this.take(/$/y)) this.fail('the end');
     return condition;
   }
@@ -102,7 +94,7 @@ class Parser {
     return items;
   }
 
-  private either(): Condition {
+  private orExpression(): Condition {
     const all = (): Condition =>
       this.separated(/&&|and\b/y, () => this.unary()).reduce(
         (left, right) => (exchange) => left(exchange) && right(exchange),
@@ -116,7 +108,7 @@ class Parser {
       return (exchange) => !inner(exchange);
     }
     if (this.take(/\(/y)) {
-      const inner = this.nested(() => this.either());
+      const inner = this.nested(() => this.orExpression());
       return this.take(/\)/y) ? inner : this.fail('a ")"');
     }
     const truth = this.take(/(?:true|false)\b/y)?.[0];
@@ -214,12 +206,12 @@ class Parser {
 
 /** Throws `DirectiveError` or `PatternError`. */
 export function compileCondition(text: string, environment: VariableValues): Condition {
-  return new Parser(text, environment).whole();
+  return new Parser(text, environment).parseCondition();
 }
 
 /** For `#if` in a page, which may see neither our files nor our environment. */
 export function compilePageCondition(text: string): Condition {
-  return new Parser(text, {}, false).whole();
+  return new Parser(text, {}, false).parseCondition();
 }
 
 export function compileText(text: string, environment: VariableValues): Text {

@@ -46,7 +46,7 @@ export const BODY_LIMIT = setting(0);
 export const LINE_LIMIT = setting(0);
 const FIELD_SIZE_LIMIT = setting(0);
 const FIELD_COUNT_LIMIT = setting(0);
-export const TRACES = setting(true);
+export const ALLOWS_TRACE_METHOD = setting(true);
 
 function readServerName(word: string): ServerName {
   const [, scheme, name = '', port] = /^(?:(https?):\/\/)?(.*?)(?::(\d+))?$/is.exec(word) ?? [];
@@ -135,13 +135,16 @@ function readHeadLimit(word: string, { name, place, inputs }: DirectiveUse): num
   return bytes;
 }
 
-/** Two modules' levels are raised from here. The server's own is set by `DispatcherLogLevel` or `--log-level`. */
+/**
+ * Only two modules' levels are read. `rewrite:LEVEL` turns on the tracing of rewrites, and `dispatcher:LEVEL` sets our
+ * log level unless `DispatcherLogLevel` or --log-level does.
+ */
 function readLogLevel(use: DirectiveUse): void {
   for (const word of someWords(use)) {
     const [, module = '', level = ''] =
       /^(?:mod_)?(dispatcher|rewrite)(?:_module|\.c)?:(\w+)$/.exec(word.toLowerCase()) ?? [];
     if (module === 'rewrite') use.scope.set(TRACES_REWRITES, level.startsWith('trace'));
-    // Requests are logged at Adobe's default of `warn` too.
+    // `warn` and `info` are ignored: Adobe's default is `warn`, which must not turn the request log off.
     const own = level.startsWith('trace') ? 'trace' : level === 'debug' || level === 'error' ? level : undefined;
     if (module === 'dispatcher' && own) use.scope.set(MODULE_LOG_LEVEL, own);
   }
@@ -171,7 +174,7 @@ export const core: Module = {
       choice(word, { Off: 'refused', On: 'decoded', NoDecode: 'kept' } as const),
     ),
     ErrorDocument: readErrorDocument,
-    TraceEnable: single(TRACES, (word) => choice(word, { on: true, off: false, extended: true })),
+    TraceEnable: single(ALLOWS_TRACE_METHOD, (word) => choice(word, { on: true, off: false, extended: true })),
     LimitRequestBody: single(BODY_LIMIT, wholeNumber),
     LimitRequestLine: single(LINE_LIMIT, readHeadLimit),
     LimitRequestFieldSize: single(FIELD_SIZE_LIMIT, readHeadLimit),
@@ -207,7 +210,7 @@ export function checkHead({ server, request, cause }: Exchange): Stop | undefine
 }
 
 export function checkTrace({ server, request }: Exchange): Stop | undefined {
-  return request.method === 'TRACE' && !server.get(TRACES)
+  return request.method === 'TRACE' && !server.get(ALLOWS_TRACE_METHOD)
     ? { ...stop(405), headers: new HeaderList(['Allow', '']) }
     : undefined;
 }

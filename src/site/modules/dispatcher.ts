@@ -1,10 +1,9 @@
-// The `Dispatcher*` directives of Adobe's module, and the request that a farm is handed.
+// The `Dispatcher*` directives of Adobe's module.
 
 import type { Level } from '../../base/notify.ts';
 import type { DispatcherConfig } from '../../config/any/model.ts';
-import { escapePath } from '../../http/escape.ts';
 import type { Request } from '../../http/message.ts';
-import { canonicalize, parseHost } from '../../http/url.ts';
+import { parseHost } from '../../http/url.ts';
 import {
   choice,
   DirectiveError,
@@ -17,16 +16,14 @@ import {
   wholeNumber,
 } from '../directives/module.ts';
 import { type Scope, setting } from '../directives/scope.ts';
-import { type Exchange, type Stop, stop } from '../exchange.ts';
-import { decodeBytes } from '../urls.ts';
-import { ENCODED_SLASHES, longestUrl, MODULE_LOG_LEVEL, TRACES_REWRITES } from './core.ts';
+import { MODULE_LOG_LEVEL, TRACES_REWRITES } from './core.ts';
 import { logTarget } from './log-config.ts';
 
 export const CONFIG = setting<DispatcherConfig | undefined>(undefined);
 export const PASSES_ERROR = setting<(status: number) => boolean>(() => false);
 export const DECLINES_ROOT = setting(false);
 export const RESTRICTS_UNCACHEABLE = setting(false);
-const USES_PROCESSED_URL = setting(false);
+export const USES_PROCESSED_URL = setting(false);
 const USES_FORWARDED_HOST = setting(false);
 const KEEP_ALIVE_SECONDS = setting<number | undefined>(undefined);
 const LOG = setting<string | undefined>(undefined);
@@ -34,8 +31,6 @@ const LOG_LEVEL = setting<Level | undefined>(undefined);
 const AUTHORITIES = setting<string | undefined>(undefined);
 const CLIENT_CERTIFICATE = setting<string | undefined>(undefined);
 const CHECKS_NAME = setting(true);
-
-const MAX_CARRIED_WORDS = 16;
 
 /** `0`, `1`, or ranges such as `400-404,501`. */
 function readPassError(word: string): (status: number) => boolean {
@@ -93,7 +88,8 @@ export interface ModuleOptions {
 
 export function moduleOptions(scope: Scope): ModuleOptions {
   const own = scope.get(CLIENT_CERTIFICATE) || undefined;
-  // Authorities that could not be read must not mean the system's: then none is trusted.
+  // An unreadable file gives '', for which Node would trust the system's authorities. 'none' holds no certificate, so
+  // nothing is trusted.
   const ca = scope.get(AUTHORITIES)?.replace(/^$/, 'none');
   return {
     keepAliveSeconds: scope.get(KEEP_ALIVE_SECONDS),
@@ -113,76 +109,4 @@ export function withForwardedHost(scope: Scope, request: Request): Request {
   return !host || 'problem' in host
     ? request
     : { ...request, host, headers: request.headers.set('Host', host.authority) };
-}
-
-/**
- * Escapes a rewritten path. What the rule has carried over from the visitor's path is spelled as it came: `%2B` and `+`,
- * or `%3B` and `;`, mean different things to AEM.
- */
-function respell({ request, firstUri, server }: Exchange, uri: string): string {
-  const { path, hasEncodedSlash } = request.url;
-  const slashes = server.get(ENCODED_SLASHES);
-  if (!path.includes('%')) return escapePath(uri, 'latin1');
-  const written = hasEncodedSlash && slashes === 'decoded' ? path.replace(/%2f/gi, '/') : path;
-  const decode = (text: string): string => decodeBytes(text, true);
-  const spellings = new Map(written.split(/[/.]/).map((word) => [decode(word), word]));
-  const escapeRest = (text: string): string => {
-    const escaped = escapePath(text, 'latin1');
-    return hasEncodedSlash && slashes === 'kept' ? escaped.replace(/%25(2f)/gi, '%$1') : escaped;
-  };
-  // A rule that adds to a word, as in `$1;.json`, leaves it recognisable by its start or end.
-  const carried = [...spellings.keys()]
-    .filter((word) => word !== spellings.get(word))
-    .sort((a, b) => b.length - a.length)
-    .slice(0, MAX_CARRIED_WORDS);
-  const respellWord = (word: string): string => {
-    const known = spellings.get(word);
-    const part = known === undefined ? carried.find((each) => each.length > 1 && word.includes(each)) : undefined;
-    return (
-      known ?? (part === undefined ? escapeRest(word) : word.split(part).map(escapeRest).join(spellings.get(part)))
-    );
-  };
-  const whole = firstUri.slice(1);
-  const parts = whole !== '' && decode(written) === firstUri ? uri.split(whole) : [uri];
-  return parts.length > 1 ? parts.map(escapeRest).join(written.slice(1)) : uri.replace(/[^/.]+/g, respellWord);
-}
-
-/** A decoded path and a query as a URL again. It is held to the same rules as a visitor's. */
-export function canonicalUrlOf(exchange: Exchange, uri: string): Request['url'] | Stop {
-  const { query } = exchange;
-  const path = respell(exchange, uri);
-  const url = canonicalize(
-    query === undefined ? path : `${path}?${query.replaceAll('#', '%23')}`,
-    longestUrl(exchange),
-  );
-  return 'problem' in url ? stop(url.status) : url;
-}
-
-/** The request as the farm gets it. */
-export function requestForFarm(exchange: Exchange): Request | Stop {
-  const { request, headers, scope, client } = exchange;
-  const isUnchanged = exchange.uri === exchange.firstUri && exchange.query === request.url.query;
-  const url = isUnchanged || !scope.get(USES_PROCESSED_URL) ? request.url : canonicalUrlOf(exchange, exchange.uri);
-  if ('kind' in url) return url;
-  const authority = headers.get('host') ?? '';
-  const host = authority === request.host.authority ? request.host : parseHost(authority);
-  if ('problem' in host) return stop(400);
-  // The render is told of the client that mod_remoteip found, whose entry has left X-Forwarded-For.
-  const peer = client === request.client ? request.peer : { ...request.peer, address: client };
-  const { method, protocol, rawTarget, scheme, body, purpose, notes } = request;
-  // Spelled out, in the order of `toRequest`: a spread would give the farm's code a second shape of object to tell apart.
-  return {
-    method,
-    protocol,
-    rawTarget,
-    url,
-    host,
-    scheme,
-    headers,
-    body,
-    client: request.client,
-    peer,
-    purpose,
-    notes,
-  };
 }

@@ -63,14 +63,9 @@ export const proxyHeaders: Module = {
   },
 };
 
-function appendTo(headers: HeaderList, name: string, value: string): HeaderList {
-  const earlier = headers.get(name.toLowerCase());
-  return headers.set(name, earlier ? `${earlier}, ${value}` : value);
-}
-
 function withVia(exchange: Exchange, headers: HeaderList, version: string): HeaderList {
   return exchange.server.get(VIA) === 'add'
-    ? appendTo(headers, 'Via', `${version} ${ownOrigin(exchange).replace(/.*\//, '')}`)
+    ? headers.append('Via', `${version} ${ownOrigin(exchange).replace(/.*\//, '')}`)
     : headers;
 }
 
@@ -84,13 +79,13 @@ export function proxiedHeaders(exchange: Exchange): HeaderList {
     request.protocol.slice(-3),
   );
   if (!scope.get(ADDS_HEADERS)) return forwarded;
-  forwarded = appendTo(forwarded, 'X-Forwarded-For', client);
-  forwarded = appendTo(forwarded, 'X-Forwarded-Host', headers.get('host') ?? request.host.authority);
-  return appendTo(forwarded, 'X-Forwarded-Server', server.get(SERVER_NAME).name);
+  forwarded = forwarded.append('X-Forwarded-For', client);
+  forwarded = forwarded.append('X-Forwarded-Host', headers.get('host') ?? request.host.authority);
+  return forwarded.append('X-Forwarded-Server', server.get(SERVER_NAME).name);
 }
 
 function reverseLocation(exchange: Exchange, url: string): string {
-  // A rule for a path alone applies whichever host the URL names, and a relative URL is compared with the path of a rule.
+  // A rule that names only a path matches the URL's path, whatever its host.
   const pathOf = (text: string): string => text.replace(/^\w+:\/\/[^/]*/, '');
   for (const { from, to } of exchange.scope.get(LOCATIONS)) {
     const compared = from.startsWith('/') ? pathOf(url) : url;

@@ -36,7 +36,7 @@ interface Pass {
 const PASSES = listSetting<Pass>();
 const SECTION_PASS = setting<Pass | undefined>(undefined);
 /** From `ProxySet` and the line of a `<Proxy>`, for the URLs that start with `to`. */
-const WORKERS = listSetting<Pick<Pass, 'to' | 'timeouts'>>();
+const PROXY_SET_OPTIONS = listSetting<Pick<Pass, 'to' | 'timeouts'>>();
 const REMOTES = listSetting<{ matches(url: string): boolean; readonly via: string }>();
 const PROXY_TIMEOUT_MS = setting<number | undefined>(undefined);
 const SERVER_TIMEOUT_MS = setting(300_000);
@@ -67,11 +67,11 @@ function readTimeouts(options: readonly string[], use: DirectiveUse): RuleTimeou
   return { silenceMs: read('timeout'), connectMs: read('connectiontimeout') };
 }
 
-/** As in httpd, a `[P]` rule takes the time-outs of a `ProxyPass` whose URL starts its own. */
+/** As in httpd, a `[P]` rule takes the time-outs of a `ProxyPass` whose URL is a prefix of the rule's target. */
 function timeoutsFor({ server }: Exchange, url: string, own: RuleTimeouts | undefined): ProxyTarget['timeouts'] {
   const rules = [
     own,
-    ...[...server.get(PASSES), ...server.get(WORKERS)]
+    ...[...server.get(PASSES), ...server.get(PROXY_SET_OPTIONS)]
       .filter(({ to }) => url.startsWith(to))
       .map(({ timeouts }) => timeouts),
   ];
@@ -131,7 +131,7 @@ export const proxy: Module = {
     ProxySet(use) {
       const [to = '', ...options] =
         use.section?.kind === 'proxy' ? [use.section.path, ...someWords(use)] : someWords(use, 2);
-      use.server.append(WORKERS, { to, timeouts: readTimeouts(options, use) });
+      use.server.append(PROXY_SET_OPTIONS, { to, timeouts: readTimeouts(options, use) });
     },
     ProxyRemote: remoteReader(false),
     ProxyRemoteMatch: remoteReader(true),

@@ -11,7 +11,7 @@ import { setting, tableSetting } from '../directives/scope.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
 import { testFile } from '../expression/variables.ts';
 import { escapeUri, ownOrigin } from '../urls.ts';
-import { ALLOWS_OVERRIDES, FOLLOWS_LINKS, TRACES } from './core.ts';
+import { ALLOWS_OVERRIDES, ALLOWS_TRACE_METHOD, FOLLOWS_LINKS } from './core.ts';
 import { needsHandler, withType } from './output/mime.ts';
 
 const INDEXES = setting<readonly string[]>(['index.html']);
@@ -62,7 +62,7 @@ function realPathOf({ filename, root, scope }: Exchange): string | Stop {
   }
 }
 
-/** It is not read, and may well hold an access rule. */
+/** A `.htaccess` is not read and may hold access rules, so files below one get 403. */
 function isBelowHtaccess({ filename, scope }: Exchange): boolean {
   const folders = scope.get(ALLOWS_OVERRIDES) ? filename.split('/').slice(0, -1) : [];
   return folders.some((_, depth) => testFile('-e', `${folders.slice(0, depth + 1).join('/')}/.htaccess`));
@@ -71,7 +71,10 @@ function isBelowHtaccess({ filename, scope }: Exchange): boolean {
 export function serveFile(exchange: Exchange): Reply | Stop {
   const { method } = exchange.request;
   if (method !== 'GET' && method !== 'HEAD' && method !== 'POST') {
-    const allow = new HeaderList(['Allow', `GET,POST,OPTIONS,HEAD${exchange.server.get(TRACES) ? ',TRACE' : ''}`]);
+    const allow = new HeaderList([
+      'Allow',
+      `GET,POST,OPTIONS,HEAD${exchange.server.get(ALLOWS_TRACE_METHOD) ? ',TRACE' : ''}`,
+    ]);
     return method === 'OPTIONS'
       ? { status: 200, headers: withType(exchange, allow), body: NO_BODY }
       : { ...stop(405), headers: allow };

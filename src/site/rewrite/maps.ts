@@ -8,7 +8,7 @@ import { asciiLower, asciiUpper } from '../expression/terms.ts';
 import { decodeBytes, escapeUri } from '../urls.ts';
 
 interface RewriteMap {
-  /** Whether its values are the operator's, rather than made from the key. */
+  /** True for txt, rnd and dbm maps, whose values the operator wrote; false for int maps. */
   readonly isTable: boolean;
   lookUp(key: string, exchange: Exchange): string | undefined;
 }
@@ -39,7 +39,7 @@ function tableOf(
   const exists = files.find(path).kind === 'file';
   if (!exists && type !== 'dbm') throw new DirectiveError(`${path} does not exist`);
   if (exists ? decodeText(files.read(path)).includes('\0') : files.find(`${path}.pag`).kind === 'file') {
-    const fix = `Put the text that httxt2dbm made it from beside it, as ${path.replace(/\.[^./]*$|$/, '.txt')}.`;
+    const fix = `Save the text file that httxt2dbm was given as ${path.replace(/\.[^./]*$|$/, '.txt')}.`;
     diagnostics.warning(
       'map-binary',
       use.place,

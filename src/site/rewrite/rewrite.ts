@@ -98,7 +98,11 @@ export function reportUnfinishedRewrite(use: DirectiveUse, hosts: readonly Scope
 }
 
 /** The redirect, proxy request or refusal that a result amounts to. Undefined if it is a local path. */
-function leave(exchange: Exchange, result: Rewritten, queryBefore: string | undefined): Stop | ProxyTarget | undefined {
+function externalOutcome(
+  exchange: Exchange,
+  result: Rewritten,
+  queryBefore: string | undefined,
+): Stop | ProxyTarget | undefined {
   const { filename, query } = exchange;
   const escapes = !result.rule.flags.has('ne');
   const isAbsolute = schemeLength(filename) > 0;
@@ -124,7 +128,7 @@ export function rewriteUrl(exchange: Exchange): Stop | ProxyTarget | 'mapped' | 
   }
   const result = applyRules(server.get(SERVER_RULES).rules, exchange, undefined);
   if (result?.kind !== 'rewritten') return result;
-  const left = leave(exchange, result, query);
+  const left = externalOutcome(exchange, result, query);
   if (left) return left;
   if (!result.passesThrough) return 'mapped';
   exchange.uri = exchange.filename;
@@ -147,5 +151,5 @@ export function rewriteInSection(exchange: Exchange): Stop | ProxyTarget | strin
     exchange.filename = origin + base + exchange.filename.slice(origin.length + folder.length);
   const root = server.get(DOCUMENT_ROOT);
   const local = exchange.filename.startsWith(`${root}/`) ? exchange.filename.slice(root.length) : exchange.filename;
-  return leave(exchange, result, query) ?? local;
+  return externalOutcome(exchange, result, query) ?? local;
 }

@@ -24,7 +24,7 @@ export interface RewriteCondition {
   holds(matching: Matching): boolean;
 }
 
-/** Each flag by its short name. */
+/** The short name of each flag that has a long one. */
 const LONG_FLAGS: Readonly<Record<string, string>> = {
   chain: 'c',
   cookie: 'co',
@@ -68,7 +68,10 @@ export interface RewriteRule {
   readonly isChained: boolean;
   /** Of `R`, `F` or `G`. */
   readonly status: number | undefined;
-  /** The substitution ends the query, so any `?` in the result is part of the path. */
+  /**
+   * The substitution ends in `?`, or has `[QSD]` and no `?`. The query is dropped, and any `?` in the result is part of
+   * the path.
+   */
   readonly dropsQuery: boolean;
   /** The values of `E`, `CO`, `T` and `H`. */
   readonly effects: readonly { readonly flag: string; readonly template: Template }[];

@@ -10,7 +10,7 @@ export interface Element {
 /** Bytes to send as they are, or an element to carry out. */
 export type Piece = Buffer | Element;
 
-export interface Tags {
+export interface Delimiters {
   readonly start: string;
   readonly end: string;
 }
@@ -41,7 +41,7 @@ function readElement(text: string, endTag: string): { element: Element; length: 
 }
 
 /** Undefined if the page has no element. */
-export function scan(bytes: Buffer, { start: startTag, end: endTag }: Tags): Piece[] | undefined {
+export function scan(bytes: Buffer, { start: startTag, end: endTag }: Delimiters): Piece[] | undefined {
   const pieces: Piece[] = [];
   let at = 0;
   for (let start = bytes.indexOf(startTag); start >= 0; start = bytes.indexOf(startTag, at)) {

@@ -1,4 +1,4 @@
-import { rmSync } from 'node:fs';
+import { rmSync, utimesSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { filesIn, writeFiles } from '../../support/files.ts';
 import { scene } from '../../support/scene.ts';
@@ -31,6 +31,19 @@ test('a newer version that another process stores during a fill stays', async ()
   held.open();
   expect((await answer).text).toBe('/a.css v1');
   expect(await it.get('/a.css')).toMatchObject({ info: 'cached', text: '/a.css v2' });
+});
+
+test('a newer file that is put there by hand during a fill stays', async () => {
+  const it = await scene();
+  const held = it.render.hold('/a.css');
+  const answer = it.get('/a.css');
+  await held.arrived;
+  it.clock.advance(300);
+  writeFiles(it.docroot, { 'a.css': 'by hand' });
+  const written = new Date(it.clock.now() - 100);
+  utimesSync(`${it.docroot}/a.css`, written, written);
+  held.open();
+  expect([(await answer).text, (await it.get('/a.css')).text]).toEqual(['/a.css v1', 'by hand']);
 });
 
 test('a sidecar whose body is gone is replaced, and its expiry with it', async () => {

@@ -10,7 +10,7 @@ import {
 } from '../../directives/module.ts';
 import { setting } from '../../directives/scope.ts';
 import type { Exchange } from '../../exchange.ts';
-import { clientIn } from '../../expression/terms.ts';
+import { clientIn } from '../../expression/matchers.ts';
 
 interface HostRule {
   readonly says: 'allow' | 'deny' | 'deny-first' | 'allow-first' | 'any' | 'all';

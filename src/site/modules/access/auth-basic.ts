@@ -1,7 +1,7 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import apacheMd5 from 'apache-md5';
 import bcrypt from 'bcryptjs';
-import { Memo, memoizePerObject } from '../../../base/memo.ts';
+import { Memo } from '../../../base/memo.ts';
 import { decodeText } from '../../../config/sources.ts';
 import { bytesToText } from '../../../http/escape.ts';
 import { HeaderList } from '../../../http/headers.ts';
@@ -12,9 +12,15 @@ import { type Exchange, type Stop, stop } from '../../exchange.ts';
 import { compileText } from '../../expression/parser.ts';
 import type { Text } from '../../expression/variables.ts';
 
+interface PasswordFile {
+  readonly hashes: ReturnType<typeof liveTable>;
+  /** Digests of the passwords that have been found to fit their hash. */
+  readonly verified: Memo<true>;
+}
+
 const IS_BASIC = setting(false);
 const REALM = setting<Text>(() => '');
-const USERS = setting<ReturnType<typeof liveTable> | undefined>(undefined);
+const PASSWORD_FILE = setting<PasswordFile | undefined>(undefined);
 
 /** Hashing is slow on purpose, and grows with the password. */
 const LONGEST_CREDENTIALS = 512;
@@ -31,7 +37,7 @@ export const authBasic: Module = {
       if (someWords(use).some((word) => word.toLowerCase() !== 'file'))
         failClosed(use, `AuthBasicProvider ${use.text}`);
     },
-    AuthUserFile: single(USERS, (word, use) => {
+    AuthUserFile: single(PASSWORD_FILE, (word, use) => {
       const path = pathOf(word, use);
       if (use.inputs.files.find(path).kind !== 'file')
         use.inputs.diagnostics.warning('file-missing', use.place, `${path} does not exist, so nobody can sign in`);
@@ -39,7 +45,7 @@ export const authBasic: Module = {
         const message = `${path} has a password that is not bcrypt, MD5 or SHA-1; that user cannot sign in`;
         use.inputs.diagnostics.warning('password-unsupported', use.place, message, 'Set it again with htpasswd -B.');
       }
-      return liveTable(path, /^([^#:\n][^:\n]*):([^: \t\n]*)/gm);
+      return { hashes: liveTable(path, /^([^#:\n][^:\n]*):([^: \t\n]*)/gm), verified: new Memo<true>(512) };
     }),
   },
 };
@@ -57,9 +63,6 @@ async function fits(password: string, hash: string): Promise<boolean> {
   return made !== undefined && timingSafeEqual(sha256(made), sha256(hash));
 }
 
-/** For each password file, digests of the passwords that have been found to fit their hash. */
-const verifiedFor = memoizePerObject((_users: object) => new Memo<true>(512));
-
 export function challenge(exchange: Exchange): Stop {
   return {
     ...stop(401),
@@ -73,14 +76,14 @@ export function challenge(exchange: Exchange): Stop {
 /** Sets `exchange.user`, or says how to refuse. */
 export async function authenticate(exchange: Exchange): Promise<Stop | undefined> {
   const { scope, headers, now } = exchange;
-  const users = scope.get(USERS);
-  if (!scope.get(IS_BASIC) || !users) return stop(500);
+  const file = scope.get(PASSWORD_FILE);
+  if (!scope.get(IS_BASIC) || !file) return stop(500);
   const encoded = /^basic +(\S+)/i.exec(headers.get('authorization') ?? '')?.[1] ?? '';
   const [, user = '', password = ''] = /^([^:]*):(.*)$/s.exec(Buffer.from(encoded, 'base64').toString('latin1')) ?? [];
-  const hash = users(now).get(user);
+  const hash = file.hashes(now).get(user);
   if (hash === undefined || encoded.length > LONGEST_CREDENTIALS) return challenge(exchange);
   const proof = sha256(`${hash}\n${password}`).toString('latin1');
-  const verified = verifiedFor(users);
+  const { verified } = file;
   if (!verified.get(proof) && !(await fits(password, hash))) return challenge(exchange);
   verified.set(proof, true);
   exchange.user = user;

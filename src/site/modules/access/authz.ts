@@ -15,8 +15,8 @@ import {
 } from '../../directives/module.ts';
 import { Scope, setting } from '../../directives/scope.ts';
 import { type Exchange, type Stop, stop } from '../../exchange.ts';
+import { clientIn } from '../../expression/matchers.ts';
 import { compileCondition, compileText } from '../../expression/parser.ts';
-import { clientIn } from '../../expression/terms.ts';
 import { judgeHost } from './access-compat.ts';
 import { checkMethod, methodTest } from './allowmethods.ts';
 import { authenticate, challenge } from './auth-basic.ts';

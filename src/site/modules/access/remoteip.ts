@@ -15,7 +15,7 @@ import {
 } from '../../directives/module.ts';
 import { listSetting, type Scope, setting } from '../../directives/scope.ts';
 import type { Exchange } from '../../exchange.ts';
-import { networks } from '../../expression/terms.ts';
+import { networks } from '../../expression/matchers.ts';
 
 const HEADER = setting('');
 const PROXIES = setting<readonly { readonly contains: AddressTest; readonly isInternal: boolean }[]>([]);
@@ -52,7 +52,7 @@ export function listsProxies(server: Scope): boolean {
   return server.get(PROXIES).length > 0;
 }
 
-/** Whether `RemoteIPProxyProtocol` has this peer send the header. Unlike httpd, it must be a proxy that is named. */
+/** Whether `RemoteIPProxyProtocol` has this peer send the header. Unlike in httpd, it must be listed as a proxy. */
 export function expectsProxyHeader(server: Scope, { address, trusted }: Peer): boolean {
   if (!server.get(USES_PROXY_PROTOCOL)) return false;
   if (server.get(PROXY_PROTOCOL_EXCEPTIONS).some((contains) => contains(address))) return false;

@@ -24,7 +24,7 @@ import {
 import { setting } from '../../directives/scope.ts';
 import type { Exchange } from '../../exchange.ts';
 import { Assembly, type Include } from '../../ssi/assemble.ts';
-import { type Piece, scan, type Tags } from '../../ssi/scan.ts';
+import { type Delimiters, type Piece, scan } from '../../ssi/scan.ts';
 import { ALLOWS_INCLUDES } from '../core.ts';
 import { filterChoice } from './filter.ts';
 
@@ -66,10 +66,10 @@ interface Scanned {
   readonly body: Body;
 }
 
-const SCAN: DerivedKey<{ readonly tags: Tags; readonly pieces: Piece[] | undefined }> = { name: 'includes' };
+const SCAN: DerivedKey<{ readonly tags: Delimiters; readonly pieces: Piece[] | undefined }> = { name: 'includes' };
 
 /** A cached page is scanned once. */
-function scanBody(body: Body, tags: Tags): Scanned | Promise<Scanned> {
+function scanBody(body: Body, tags: Delimiters): Scanned | Promise<Scanned> {
   const version = 'version' in body ? body.version : undefined;
   const known = version?.derived(SCAN);
   if (known?.tags.start === tags.start && known.tags.end === tags.end) {
@@ -108,7 +108,8 @@ export function expandIncludes(exchange: Exchange, reply: Reply, fetchPart: Incl
     if (!pieces) return { status, headers: reply.headers, body };
     exchange.first.request.notes.isComposed = true;
     const release = (): void => {
-      // Only the visitor's own page ends all the parts: a part that has been sent is destroyed too.
+      // Only the outermost page releases the parts' bodies. This also runs when a nested part finishes, while others
+      // may still be open.
       if (exchange.cause.kind !== 'include') for (const part of exchange.first.openBodies ?? []) discard(part);
     };
     const messages = {
