@@ -21,3 +21,13 @@ test('a misspelt flag gets a suggestion', async () => {
     stderr: expect.stringContaining('Did you mean --render?'),
   });
 });
+
+test('a wrong --format is told the right ones', async () => {
+  const { stderr } = await run(['check', 'conf/dispatcher.any', '--format', 'xml']);
+  expect(stderr).toContain('--format must be text, json or github');
+});
+
+test('explain names an encoded slash as the cause of its 404', async () => {
+  const { stdout } = await run(['explain', 'conf/dispatcher.any', '/content/a%2Fb.html']);
+  expect(stdout).toContain('404: the path has an encoded slash');
+});
