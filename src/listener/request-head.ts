@@ -29,30 +29,14 @@ const KNOWN_METHODS: ReadonlySet<string> = new Set(METHODS);
 
 const isBlank = (code: number): boolean => code === 32 || code === 9;
 
-/** Names as browsers, proxies and CDNs spell them. */
-const COMMON_NAMES =
+/** Names as browsers, proxies and CDNs spell them. Looking one up is cheaper than making its lower-case form. */
+const COMMON_NAMES: ReadonlyMap<string, string> = new Map(
   `Host User-Agent Accept Accept-Language Accept-Encoding Referer Cookie Connection Origin Cache-Control Pragma Priority Range
    If-None-Match If-Modified-Since Upgrade-Insecure-Requests Sec-Fetch-Dest Sec-Fetch-Mode Sec-Fetch-Site Sec-Fetch-User Via
    Sec-Ch-Ua Sec-Ch-Ua-Mobile Sec-Ch-Ua-Platform X-Forwarded-For X-Forwarded-Proto X-Forwarded-Host X-Forwarded-Port X-Request-Id`
     .split(/\s+/)
-    .flatMap((name) => [name, name.toLowerCase()])
-    .map((name) => ({ name: intern(name), key: intern(name.toLowerCase()), pattern: new RegExp(`${name}:`, 'y') }));
-
-/** A name's length and first letter, which are quicker to get than its hash or its lower-case form. */
-const bucketOf = (length: number, firstCode: number): number => (length * 37 + firstCode) & 255;
-const COMMON_NAMES_BY_BUCKET = Array.from({ length: 256 }, (_, bucket) =>
-  COMMON_NAMES.filter(({ name }) => bucketOf(name.length, name.charCodeAt(0)) === bucket),
+    .flatMap((name) => [name, name.toLowerCase()].map((spelling) => [spelling, intern(name.toLowerCase())] as const)),
 );
-
-/** The field whose name is in `text` from `start` to `end`. */
-function fieldNamedAt(text: string, start: number, end: number, value: string): Field {
-  for (const { name, key, pattern } of COMMON_NAMES_BY_BUCKET[bucketOf(end - start, text.charCodeAt(start))] ?? []) {
-    // V8 runs a sticky regex several times quicker than `startsWith`.
-    pattern.lastIndex = start;
-    if (pattern.test(text)) return new Field(name, value, key);
-  }
-  return new Field(text.slice(start, end), value);
-}
 
 function readHeaders(text: string, from: number, to: number): HeaderList {
   const fields: Field[] = [];
@@ -63,7 +47,8 @@ function readHeaders(text: string, from: number, to: number): HeaderList {
     let end = lineEnd;
     while (isBlank(text.charCodeAt(start))) start++;
     while (end > start && isBlank(text.charCodeAt(end - 1))) end--;
-    fields.push(fieldNamedAt(text, at, colon, text.slice(start, end)));
+    const name = text.slice(at, colon);
+    fields.push(new Field(name, text.slice(start, end), COMMON_NAMES.get(name) ?? name.toLowerCase()));
     at = lineEnd + 2;
   }
   return HeaderList.of(fields);
