@@ -3,10 +3,15 @@
 /** How many requests a pass takes while connections wait to be accepted. */
 const SHORT_PASS_REQUESTS = 4;
 
+/** How many answers are prepared before they are written. Their bytes should still be in the processor's cache then. */
+const OUTPUT_GROUP = 16;
+
 export interface Batched {
   /** Reads a request and works out its answer, without touching the socket. Must not throw. */
   processInput(): void;
-  /** Hands that answer to the socket. Must not throw. */
+  /** Turns that answer into bytes, without a system call. Must not throw. */
+  prepareOutput(): void;
+  /** Hands those bytes to the socket. Must not throw. */
   writeOutput(): void;
   /** Logs it, and turns to the next request. Must not throw. */
   finishOutput(): void;
@@ -55,7 +60,11 @@ export class Batch {
     this.withOutput = [];
     this.isScheduled = false;
     if (this.withInput.length > 0) this.schedule();
-    for (const connection of withOutput) connection.writeOutput();
+    for (let start = 0; start < withOutput.length; start += OUTPUT_GROUP) {
+      const group = withOutput.slice(start, start + OUTPUT_GROUP);
+      for (const connection of group) connection.prepareOutput();
+      for (const connection of group) connection.writeOutput();
+    }
     for (const connection of withOutput) connection.finishOutput();
   };
 }

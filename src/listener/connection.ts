@@ -25,12 +25,13 @@ import {
 import { type OutputBuffers, SMALL_BODY_BYTES } from './output-buffers.ts';
 import { RequestBody } from './request-body.ts';
 import { emptyLinesAtStart, guessRequestLine, parseRequestHead, type RequestHead } from './request-head.ts';
-import { formatHead, sendWhole, streamBody } from './response.ts';
+import { formatHead, streamBody } from './response.ts';
 import { SendProgress } from './send-progress.ts';
 import type { SendQueues } from './transport/send-queues.ts';
 import type { TcpHandle } from './transport/tcp.ts';
 import { Transport, type TransportEvents, type TransportPolicy } from './transport/transport.ts';
 import { relayWebSocket, UPGRADE_LINES } from './websocket.ts';
+import { WholeResponse } from './whole-response.ts';
 
 const OVERLOADED: Refusal = { status: 503, problem: 'the server is at its limit of connections' };
 
@@ -74,10 +75,7 @@ export class Connection implements Batched, TransportEvents {
   private awaitsContinue = false;
   private isSendingEvents = false;
   /** The answer that `writeOutput` will write. */
-  private outputHead = '';
-  private output: Reply | undefined;
-  private outputBody = NO_BODY;
-  private hasFileChanged = false;
+  private output: WholeResponse | undefined;
   /** The time in the current phase. */
   private phaseMs = 0;
   /** For how long a byte from the visitor has been due. */
@@ -121,6 +119,7 @@ export class Connection implements Batched, TransportEvents {
     // A 503 tells the visitor that nothing was done. That may be untrue of a POST that the render already has.
     if (this.phase === 'handling' && this.sheddable !== 'awaits-unsafe') {
       this.refuse(OVERLOADED);
+      this.prepareOutput();
       this.writeOutput();
       this.finishOutput();
     }
@@ -220,31 +219,37 @@ export class Connection implements Batched, TransportEvents {
     }
   }
 
-  writeOutput(): void {
-    const { outputHead, outputBody, transport } = this;
+  prepareOutput(): void {
     try {
-      if (!this.output || !transport.socket.writable) discard(outputBody);
-      else if (!sendWhole(outputHead, outputBody, transport, this.context.outputBuffers)) this.destroy();
+      this.output?.prepare(this.context.outputBuffers);
     } catch (error) {
-      if (error instanceof FileChanged) this.hasFileChanged = true;
+      this.onFault(error);
+    }
+  }
+
+  writeOutput(): void {
+    const { output, transport } = this;
+    if (!output) return;
+    try {
+      if (!transport.socket.writable) output.discard();
+      else if (!output.send(transport, this.context.outputBuffers)) this.destroy();
+    } catch (error) {
+      if (error instanceof FileChanged) output.hasFileChanged = true;
       else this.onFault(error);
     }
   }
 
   finishOutput(): void {
-    const { transaction, output, outputBody, hasFileChanged } = this;
+    const { transaction, output } = this;
     this.output = undefined;
-    this.outputHead = '';
-    this.outputBody = NO_BODY;
-    this.hasFileChanged = false;
     if (!transaction || !output) return;
     try {
-      if (hasFileChanged) {
+      if (output.hasFileChanged) {
         this.enter('handling');
         this.answer(transaction, false);
         return;
       }
-      this.context.frontend.finish(transaction, output, bodyLength(outputBody) ?? 0);
+      this.context.frontend.finish(transaction, output.reply, output.bodyBytes);
       if (this.transport.socket.writable) this.endResponse();
     } catch (error) {
       this.onFault(error);
@@ -376,9 +381,8 @@ export class Connection implements Batched, TransportEvents {
       relayWebSocket(this.transport.startTunnel(), body.stream, formatHead(reply, now, UPGRADE_LINES), this.input);
     } else if (isBodiless || body.kind === 'bytes' || (body.kind === 'file' && body.length <= SMALL_BODY_BYTES)) {
       if (isBodiless) discard(body);
-      this.output = reply;
-      this.outputHead = formatHead(reply, now, this.connectionLine(protocol));
-      this.outputBody = isBodiless ? NO_BODY : body;
+      const head = formatHead(reply, now, this.connectionLine(protocol));
+      this.output = new WholeResponse(reply, head, isBodiless ? NO_BODY : body);
       batch.addOutput(this);
     } else this.stream(transaction, reply, now);
   }

@@ -4,8 +4,6 @@ import { STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
 import { dateFieldMaker } from '../http/date.ts';
 import { type Body, bodyLength, bodyStream, type Reply, statusHasBody } from '../http/message.ts';
-import type { OutputBuffers } from './output-buffers.ts';
-import type { Transport } from './transport/transport.ts';
 
 const dateField = dateFieldMaker('Date');
 
@@ -21,28 +19,6 @@ export function formatHead({ status, headers, body }: Reply, now: number, more: 
   const length = bodyLength(body);
   if (length !== undefined && statusHasBody(status)) text += `Content-Length: ${length}\r\n`;
   return `${text}${more}\r\n`;
-}
-
-/** Up to this size, copying a body that is in memory costs less than handing the socket two buffers. */
-const COPIED_BODY_BYTES = 48 * 1024;
-
-/** Sends a head with a body that is in memory or in a small file. False if the file has been cut short. */
-export function sendWhole(head: string, body: Body, transport: Transport, pool: OutputBuffers): boolean {
-  if (body.kind === 'bytes' && body.bytes.length > COPIED_BODY_BYTES) {
-    const { socket } = transport;
-    socket.cork();
-    socket.write(head, 'latin1');
-    socket.write(body.bytes);
-    socket.uncork();
-    return true;
-  }
-  const length = head.length + (bodyLength(body) ?? 0);
-  const buffer = pool.take(length);
-  buffer.write(head, 0, 'latin1');
-  if (body.kind === 'bytes') buffer.set(body.bytes, head.length);
-  else if (body.kind !== 'file' || !body.file.readInto(buffer, head.length, body.start, body.length)) return false;
-  transport.send(buffer, length, pool);
-  return true;
 }
 
 function writeChunk(socket: Socket, chunk: Buffer): boolean {

@@ -34,6 +34,8 @@ export interface TransportEvents {
 export class Transport {
   socket: Socket;
   peer: Peer;
+  /** Valid only until the socket is destroyed. After that, the number may belong to another connection. */
+  readonly descriptor: number;
   private stage: 'proxy-header' | 'client-hello' | 'handshake' | 'http' | 'tunnel' | 'rejected';
   private preamble = '';
   private isPaused = false;
@@ -50,6 +52,7 @@ export class Transport {
   ) {
     const onread: OnReadOpts = { buffer: readBuffer, callback: (length) => this.receive(readBuffer, length) };
     this.socket = this.watch(socketOf(handle, onread));
+    this.descriptor = handle.fd;
     const address = plainAddress(this.socket.remoteAddress ?? '');
     this.peer = {
       address,
@@ -65,10 +68,6 @@ export class Transport {
 
   get isReadyForHttp(): boolean {
     return this.stage === 'http';
-  }
-
-  get descriptor(): number {
-    return this.handle.fd;
   }
 
   /** Whether the visitor has yet to make room for bytes that were written. */
@@ -87,15 +86,24 @@ export class Transport {
       this.socket.write(buffer.subarray(0, length), () => pool.giveBack(buffer));
       return;
     }
-    const sent = this.socket.writableLength === 0 ? this.writeDirectly(buffer, length) : 0;
+    const sent = !this.socket.destroyed && this.socket.writableLength === 0 ? this.writeDirectly(buffer, length) : 0;
     if (sent < length) this.socket.write(Buffer.from(buffer.subarray(sent, length)));
     pool.giveBack(buffer);
+  }
+
+  /** Sends a head and a body together, without copying the body. */
+  sendBoth(head: string, body: Buffer): void {
+    const { socket } = this;
+    socket.cork();
+    socket.write(head, 'latin1');
+    socket.write(body);
+    socket.uncork();
   }
 
   /** Most answers fit the kernel's buffer, and then need none of the socket's queueing. Returns how much it took. */
   private writeDirectly(buffer: Buffer, length: number): number {
     try {
-      const sent = writeSync(this.handle.fd, buffer, 0, length);
+      const sent = writeSync(this.descriptor, buffer, 0, length);
       this.directBytes += sent;
       return sent;
     } catch {
