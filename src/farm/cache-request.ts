@@ -120,7 +120,7 @@ export class CacheRequest {
     request.notes.reason = reason;
     if (this.farm.cdn) {
       noteSources(request.notes, slot, entry.tags, store.statfilesInForce(entry.governing));
-      request.notes.residentVersion = entry.resident && entry;
+      request.notes.residentVersion = entry.isResident ? entry : undefined;
     }
     const whole = this.withGranted({ status: 200, headers: entry.headers(now, wallTime, slot.config.enableTtl), body });
     return applyConditions(request, whole, entry.hasAmbiguousDate(wallTime));

@@ -1,10 +1,11 @@
 // Parses a request line and its header lines, strictly by RFC 9112. Text holds one byte a character.
 
 import { METHODS } from 'node:http';
-import { detach, intern } from '../base/strings.ts';
+import { detach } from '../base/strings.ts';
 import { Field, TOKEN } from '../http/field.ts';
 import { HeaderList, listMembers } from '../http/headers.ts';
 import { MAX_HEAD_BYTES, MAX_URL_BYTES, malformed, type Refusal, urlTooLong } from '../http/url.ts';
+import { keyOfName } from './common-names.ts';
 
 export interface RequestHead {
   /** How many bytes it took, with its empty line. */
@@ -29,15 +30,6 @@ const KNOWN_METHODS: ReadonlySet<string> = new Set(METHODS);
 
 const isBlank = (code: number): boolean => code === 32 || code === 9;
 
-/** Names as browsers, proxies and CDNs spell them. Looking one up is cheaper than making its lower-case form. */
-const COMMON_NAMES: ReadonlyMap<string, string> = new Map(
-  `Host User-Agent Accept Accept-Language Accept-Encoding Referer Cookie Connection Origin Cache-Control Pragma Priority Range
-   If-None-Match If-Modified-Since Upgrade-Insecure-Requests Sec-Fetch-Dest Sec-Fetch-Mode Sec-Fetch-Site Sec-Fetch-User Via
-   Sec-Ch-Ua Sec-Ch-Ua-Mobile Sec-Ch-Ua-Platform X-Forwarded-For X-Forwarded-Proto X-Forwarded-Host X-Forwarded-Port X-Request-Id`
-    .split(/\s+/)
-    .flatMap((name) => [name, name.toLowerCase()].map((spelling) => [spelling, intern(name.toLowerCase())] as const)),
-);
-
 function readHeaders(text: string, from: number, to: number): HeaderList {
   const fields: Field[] = [];
   for (let at = from; at < to; ) {
@@ -48,7 +40,7 @@ function readHeaders(text: string, from: number, to: number): HeaderList {
     while (isBlank(text.charCodeAt(start))) start++;
     while (end > start && isBlank(text.charCodeAt(end - 1))) end--;
     const name = text.slice(at, colon);
-    fields.push(new Field(name, text.slice(start, end), COMMON_NAMES.get(name) ?? name.toLowerCase()));
+    fields.push(new Field(name, text.slice(start, end), keyOfName(name)));
     at = lineEnd + 2;
   }
   return HeaderList.of(fields);

@@ -13,6 +13,10 @@ export interface Translation {
   worstSteps(length: number): number;
   /** Runs of text, in lower case, that every match holds. */
   readonly literals: readonly string[];
+  /** The exact text that every matching text starts with. */
+  readonly prefix: string;
+  /** No longer text can match. */
+  readonly maxLength: number;
 }
 
 const MAX_SIMPLE_PATHS = 128;
@@ -212,6 +216,12 @@ class Translator {
   }
 }
 
+/** The plain characters after the `^` of a translated pattern, as far as none of them is repeated. */
+function prefixOf(source: string): string {
+  const plain = /^\^((?:(?:\w|\\x[\da-f]{2})(?![*+?{]))*)/.exec(source)?.[1] ?? '';
+  return plain.replace(/\\x../g, byteOf);
+}
+
 /** `pattern` holds one byte a character, as httpd sees it. Throws `PatternError`. */
 export function translatePcre(pattern: string, modes: Modes): Translation {
   const translator = new Translator(modes);
@@ -230,6 +240,12 @@ export function translatePcre(pattern: string, modes: Modes): Translation {
   return {
     source,
     needsBacktracking,
+    prefix: anchored ? prefixOf(source) : '',
+    // Without repetition, each character of the text takes at least one of the pattern.
+    maxLength:
+      anchored && !needsBacktracking && /^[^*+{]*\$$/.test(source)
+        ? source.length - '^$'.length
+        : Number.POSITIVE_INFINITY,
     isSimple: paths * group.branches <= MAX_SIMPLE_PATHS && unbounded <= Number(anchored),
     worstSteps: (length) => paths * group.branches * (length + 1) ** (unbounded + Number(!anchored)),
     literals: single

@@ -1,6 +1,7 @@
 // Runs Apache's regexes: on V8 where that is known to be quick, and otherwise on RE2, which takes linear time.
 
 import { RE2JS } from 're2js';
+import { intern } from '../base/strings.ts';
 import { withinCpuLimit } from './cpu-limit.ts';
 import { PatternError } from './pattern.ts';
 import { type Translation, translatePcre } from './pcre-syntax.ts';
@@ -27,9 +28,11 @@ type Engine = Pick<Regex, 'test' | 'exec' | 'replace'>;
 const MAX_UNGUARDED_STEPS = 200_000;
 const MAX_STEPS_WITH_LOOK_AROUND = 1_000_000;
 const LONGEST_TEXT = 2 ** 16;
+/** Stands for no limit. Unlike infinity, V8 holds it as a small integer. */
+const LONGEST_STRING = 2 ** 30 - 1;
 
 function longestForV8({ isSimple, needsBacktracking, worstSteps }: Translation): number {
-  if (isSimple) return Number.POSITIVE_INFINITY;
+  if (isSimple) return LONGEST_STRING;
   const most = needsBacktracking ? MAX_STEPS_WITH_LOOK_AROUND : MAX_UNGUARDED_STEPS;
   let length = -1;
   for (let step = LONGEST_TEXT; step >= 1; step /= 2) if (worstSteps(length + step) <= most) length += step;
@@ -82,6 +85,8 @@ class Pcre implements Regex {
   readonly literals: readonly string[];
   readonly isLinear: boolean;
   private readonly longestForV8: number;
+  private readonly prefix: string;
+  private readonly maxLength: number;
   /** Both are made on first use: of thousands of redirects, most are never tried. */
   private madeForShort: RegExp | undefined;
   private madeForLong: Engine | undefined;
@@ -93,6 +98,8 @@ class Pcre implements Regex {
     this.literals = translation.literals;
     this.isLinear = translation.isSimple || !translation.needsBacktracking;
     this.longestForV8 = longestForV8(translation);
+    this.prefix = intern(translation.prefix);
+    this.maxLength = Math.min(translation.maxLength, LONGEST_STRING);
   }
 
   get forShort(): RegExp {
@@ -106,11 +113,21 @@ class Pcre implements Regex {
     return this.madeForLong;
   }
 
+  /** Rules most texts out by their length or by one character, which costs far less than starting an engine. */
+  private mayMatch(text: string): boolean {
+    const { prefix } = this;
+    const last = prefix.length - 1;
+    if (text.length > this.maxLength || text.length <= last) return false;
+    return last < 0 || text.charCodeAt(last) === prefix.charCodeAt(last);
+  }
+
   test(text: string): boolean {
+    if (!this.mayMatch(text)) return false;
     return text.length <= this.longestForV8 ? this.forShort.test(text) : this.forLong.test(text);
   }
 
   exec(text: string): Captures | undefined {
+    if (!this.mayMatch(text)) return undefined;
     return text.length <= this.longestForV8 ? (this.forShort.exec(text) ?? undefined) : this.forLong.exec(text);
   }
 
@@ -128,7 +145,7 @@ export function compilePcre(source: string, caseless = false, dotAll = true): Re
   try {
     // Only these can still be refused by an engine, which must not come as a surprise to a visitor.
     if (translation.needsBacktracking || translation.source.includes('{')) {
-      regex.test('');
+      regex.forShort.test('');
       if (!translation.isSimple) regex.forLong.test('');
     }
   } catch (error) {

@@ -14,7 +14,7 @@ import type { CompressedFile } from './compressed-file.ts';
 import type { CompressedForms } from './compressed-forms.ts';
 import { openIfSame } from './entry-file.ts';
 import type { DatedVersion, GoverningStatfiles } from './freshness.ts';
-import type { MemoryTier, Resident } from './memory-tier.ts';
+import type { MemoryTier } from './memory-tier.ts';
 
 const lastModifiedField = dateFieldMaker('Last-Modified');
 const etagField = (digest: string): Field => new Field('ETag', `"${digest}"`, 'etag', `ETag: "${digest}"\r\n`);
@@ -64,7 +64,10 @@ export class Entry implements Version, DatedVersion {
   frequency = 0;
   period = 0;
   indexedBytes = 0;
-  resident: Resident | undefined = undefined;
+  /** What the memory tier holds of it, and how many bytes it counts for that. */
+  residentBody: Buffer | undefined = undefined;
+  derivedValues: Map<DerivedKey<unknown>, unknown> | undefined = undefined;
+  residentBytes = 0;
   compressedFiles: readonly CompressedFile[] | undefined = undefined;
 
   constructor(
@@ -91,6 +94,10 @@ export class Entry implements Version, DatedVersion {
 
   get path(): string {
     return this.reservedPath ?? this.docroot + this.key;
+  }
+
+  get isResident(): boolean {
+    return this.residentBytes > 0;
   }
 
   /** Undefined if the file has been replaced or removed since. */
@@ -139,7 +146,7 @@ export class Entry implements Version, DatedVersion {
 
   derived<Value>(key: DerivedKey<Value>): Value | undefined {
     // Only `keep` fills the table, each key with a value of its own type.
-    return this.resident?.derived?.get(key) as Value | undefined;
+    return this.derivedValues?.get(key) as Value | undefined;
   }
 
   keep<Value>(key: DerivedKey<Value>, value: Value | undefined, bytes: number): void {

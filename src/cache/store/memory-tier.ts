@@ -1,5 +1,5 @@
 import { Rotation } from '../../base/rotation.ts';
-import type { Body, DerivedKey } from '../../http/message.ts';
+import type { DerivedKey } from '../../http/message.ts';
 import type { Entry } from './entry.ts';
 
 const LARGEST_BODY_BYTES = 2 * 1024 * 1024;
@@ -15,13 +15,6 @@ const MAX_FREQUENCY = 255;
 /** Frequencies halve after this many hits, or after so many for each body in memory. */
 const MIN_PERIOD_HITS = 100_000;
 const PERIOD_HITS_PER_BODY = 10;
-
-/** What is held in memory of one entry. */
-export interface Resident {
-  body: (Body & { readonly kind: 'bytes' }) | undefined;
-  derived: Map<DerivedKey<unknown>, unknown> | undefined;
-  bytes: number;
-}
 
 /**
  * Holds the bodies that are asked for most, and what is derived from bodies. The rest is read from the system's page
@@ -79,25 +72,26 @@ export class MemoryTier {
     return true;
   }
 
-  keepBody(entry: Entry, bytes: Buffer): Body {
-    const body = { kind: 'bytes', bytes, version: entry } as const;
-    this.grow(entry, bytes.length).body = body;
-    return body;
+  keepBody(entry: Entry, bytes: Buffer): void {
+    this.grow(entry, bytes.length);
+    entry.residentBody = bytes;
   }
 
   /** These cost far more to make again than a body does to read, so they are always taken. Undefined removes one. */
   keepDerived(entry: Entry, key: DerivedKey<unknown>, value: unknown, bytes: number): void {
-    const resident = this.grow(entry, bytes);
-    resident.derived ??= new Map();
-    if (value !== undefined) resident.derived.set(key, value);
-    else resident.derived.delete(key);
-    if (!resident.body && resident.derived.size === 0) this.release(entry);
+    this.grow(entry, bytes);
+    entry.derivedValues ??= new Map();
+    if (value !== undefined) entry.derivedValues.set(key, value);
+    else entry.derivedValues.delete(key);
+    if (!entry.residentBody && entry.derivedValues.size === 0) this.release(entry);
     if (bytes > 0) this.trim();
   }
 
   release(entry: Entry): void {
-    this.bytes -= entry.resident?.bytes ?? 0;
-    entry.resident = undefined;
+    this.bytes -= entry.residentBytes;
+    entry.residentBytes = 0;
+    entry.residentBody = undefined;
+    entry.derivedValues = undefined;
     if (this.residents.delete(entry)) this.hand.noteRemoval();
   }
 
@@ -120,12 +114,10 @@ export class MemoryTier {
     return frequency >> Math.min(8, this.period - period);
   }
 
-  private grow(entry: Entry, bytes: number): Resident {
-    const added = bytes + (entry.resident ? 0 : RESIDENT_OVERHEAD_BYTES);
-    entry.resident ??= { body: undefined, derived: undefined, bytes: 0 };
-    entry.resident.bytes += added;
+  private grow(entry: Entry, bytes: number): void {
+    const added = bytes + (entry.isResident ? 0 : RESIDENT_OVERHEAD_BYTES);
+    entry.residentBytes += added;
     this.bytes += added;
     this.residents.add(entry);
-    return entry.resident;
   }
 }

@@ -95,18 +95,21 @@ export class Store {
    */
   open(entry: Entry, wantsPlain: boolean, mayDefer = false): Body | undefined {
     const { tier } = this;
-    const { size, resident } = entry;
+    const { size, residentBody } = entry;
     tier.countRequest(entry);
-    if (resident?.body) return resident.body;
+    if (residentBody) return { kind: 'bytes', bytes: residentBody, version: entry };
     // A page that goes out compressed needs only its compressed form in memory.
-    const staysOnDisk = (!wantsPlain && (resident || entry.compressedFiles)) || !tier.admits(entry, size);
+    const staysOnDisk = (!wantsPlain && (entry.isResident || entry.compressedFiles)) || !tier.admits(entry, size);
     const source = staysOnDisk && mayDefer ? entry : entry.openDescriptor();
     if (source !== undefined) {
       const file = new OpenFile(source);
       if (staysOnDisk) return { kind: 'file', file, start: 0, length: size, version: entry };
       // Not from the shared pool, of which a small file would pin a whole slab.
       const bytes = Buffer.allocUnsafeSlow(size);
-      if (file.readInto(bytes, 0, 0, size)) return tier.keepBody(entry, bytes);
+      if (file.readInto(bytes, 0, 0, size)) {
+        tier.keepBody(entry, bytes);
+        return { kind: 'bytes', bytes, version: entry };
+      }
     }
     this.index.remove(entry);
     return undefined;
@@ -201,7 +204,7 @@ export class Store {
     entry.flushCount = this.flushCount;
     if (now - entry.checkedAt < RECHECK_MS) return true;
     if (entry.expiresAt !== undefined) entry.expiresAt = this.readExpiry(entry);
-    const isOpenedNext = willOpen && !entry.resident;
+    const isOpenedNext = willOpen && !entry.isResident;
     if (!isOpenedNext && !entry.isOnDisk()) return false;
     entry.checkedAt = now;
     return true;

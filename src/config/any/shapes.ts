@@ -140,8 +140,11 @@ export function block<T extends Block>(properties: Properties<T>, kind: 'block' 
       }
       if (result[key] === undefined && (source || property.absent === 'required')) complete = false;
     }
+    if (!complete) return undefined;
+    // V8 keeps an object that was given many computed keys as a hash table. Its copy is quicker to read.
+    const copy: object = Object.fromEntries(Object.entries(result));
     // `Properties<T>` ties every key of T to a shape of its type, and the loop has just read each one.
-    return complete ? (Object.freeze(result) as T) : undefined;
+    return Object.freeze(copy) as T;
   }
   return { type: 'block', inner, read };
 }

@@ -140,7 +140,7 @@ export function readCondition(use: DirectiveUse): RewriteCondition {
   const [input, written, flagText] = argumentsOf(use);
   const { environment } = use.inputs.variables;
   const flags = readFlags(flagText, ['nc', 'or', 'nv']);
-  const traits = { place: use.place, orNext: flags.has('or'), varies: !flags.has('nv') };
+  const [{ place }, orNext, varies] = [use, flags.has('or'), !flags.has('nv')];
   if (input.toLowerCase() === 'expr') {
     const condition = compileCondition(written, environment);
     const holds = (matching: Matching): boolean => {
@@ -149,10 +149,10 @@ export function readCondition(use: DirectiveUse): RewriteCondition {
       exchange.captures = NO_CAPTURES;
       const result = condition(exchange);
       if (result && exchange.captures.length > 0) matching.condition = exchange.captures;
-      if (!traits.varies) exchange.vary = vary;
+      if (!varies) exchange.vary = vary;
       return result;
     };
-    return { ...traits, holds };
+    return { place, orNext, varies, holds };
   }
   const negated = written.startsWith('!');
   const template = compileTemplate(input, environment);
@@ -160,7 +160,7 @@ export function readCondition(use: DirectiveUse): RewriteCondition {
   const [only] = template;
   const subject =
     only && template.length === 1 ? only.value : (matching: Matching): string => expand(template, matching);
-  return { ...traits, holds: (matching) => test(subject(matching), matching) !== negated };
+  return { place, orNext, varies, holds: (matching) => test(subject(matching), matching) !== negated };
 }
 
 function statusFromFlags(flags: ReadonlyMap<string, readonly string[]>): number | undefined {

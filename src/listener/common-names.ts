@@ -1,0 +1,29 @@
+// Finds the lower-case form of a header's name. For a common name that is an interned string, which is quick to compare.
+
+import { intern } from '../base/strings.ts';
+
+const COMMON = `Host User-Agent Accept Accept-Language Accept-Encoding Referer Cookie Connection Origin Cache-Control Pragma
+  Priority Range If-None-Match If-Modified-Since Upgrade-Insecure-Requests Sec-Fetch-Dest Sec-Fetch-Mode Sec-Fetch-Site
+  Sec-Fetch-User Via Sec-Ch-Ua Sec-Ch-Ua-Mobile Sec-Ch-Ua-Platform X-Forwarded-For X-Forwarded-Proto X-Forwarded-Host
+  X-Forwarded-Port X-Request-Id`;
+const PLACES = 1024;
+
+/** A `Map` would hash the whole name, which costs more than making its lower-case form. */
+function placeOf(name: string): number {
+  const { length } = name;
+  return (
+    (name.charCodeAt(0) * 31 + name.charCodeAt(length >> 1) * 11 + name.charCodeAt(length - 1) * 3 + length * 57) %
+    PLACES
+  );
+}
+
+const TABLE: ({ readonly spelling: string; readonly key: string } | undefined)[] = Array(PLACES).fill(undefined);
+for (const name of COMMON.split(/\s+/)) {
+  const key = intern(name.toLowerCase());
+  for (const spelling of [intern(name), key]) TABLE[placeOf(spelling)] ??= { spelling, key };
+}
+
+export function keyOfName(name: string): string {
+  const common = TABLE[placeOf(name)];
+  return common?.spelling === name ? common.key : name.toLowerCase();
+}
