@@ -42,6 +42,22 @@ export function fieldMaker(name: string): (value: string) => Field {
   return (value) => new Field(name, value, key, `${start}${value}\r\n`);
 }
 
+/**
+ * One of 30 bits, chosen by a name in lower case. With the bits of all its names together, a list can tell that it
+ * lacks a name without a search, and most searches are for a name that is not there.
+ */
+export function nameBit(key: string): number {
+  return 1 << ((key.length * 7 + key.charCodeAt(0)) % 30);
+}
+
+export const ALL_NAME_BITS = 2 ** 30 - 1;
+
+export function nameBitsOf(fields: readonly Field[]): number {
+  let bits = 0;
+  for (const { key } of fields) bits |= nameBit(key);
+  return bits;
+}
+
 export function indexOfField(fields: readonly Field[], key: string, from = 0): number {
   for (let index = from; index < fields.length; index++) if (fields[index]?.key === key) return index;
   return -1;

@@ -1,5 +1,5 @@
 import { parse as parseCookies } from 'cookie';
-import { Field, fieldValue, indexOfField, setField } from './field.ts';
+import { ALL_NAME_BITS, Field, fieldValue, indexOfField, nameBit, nameBitsOf, setField } from './field.ts';
 
 const HOP_BY_HOP = new Set([
   'connection',
@@ -46,10 +46,17 @@ export class HeaderList {
   constructor(
     flat: readonly string[],
     readonly fields: readonly Field[] = fieldsOf(flat),
+    /** It has no name whose `nameBit` is not among these. */
+    private readonly nameBits = ALL_NAME_BITS,
   ) {}
 
   static of(fields: readonly Field[]): HeaderList {
     return new HeaderList(NO_TEXT, fields);
+  }
+
+  /** For a list that will be searched many times. */
+  static indexed(fields: readonly Field[]): HeaderList {
+    return new HeaderList(NO_TEXT, fields, nameBitsOf(fields));
   }
 
   /** Name, value, name, value. */
@@ -60,12 +67,12 @@ export class HeaderList {
   }
 
   has(key: string): boolean {
-    return indexOfField(this.fields, key) >= 0;
+    return (this.nameBits & nameBit(key)) !== 0 && indexOfField(this.fields, key) >= 0;
   }
 
   /** All lines of that name as one value. */
   get(key: string): string | undefined {
-    return fieldValue(this.fields, key);
+    return (this.nameBits & nameBit(key)) === 0 ? undefined : fieldValue(this.fields, key);
   }
 
   cookie(name: string): string | undefined {

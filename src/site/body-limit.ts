@@ -1,23 +1,25 @@
 import type { RequestContent } from '../http/message.ts';
 
-/** `LimitRequestBody`, for a body that did not say its length. */
-async function* limited(body: AsyncIterable<Buffer>, limit: number, onExcess: () => void): AsyncGenerator<Buffer> {
-  let size = 0;
-  for await (const chunk of body) {
-    size += chunk.length;
-    if (size > limit) {
-      onExcess();
-      throw new Error('the body is over LimitRequestBody');
-    }
-    yield chunk;
-  }
-}
+/** Applies `LimitRequestBody` to a body that did not say its length. */
+export class LimitedBody implements RequestContent {
+  isTooLarge = false;
 
-export function withLimit(body: RequestContent, limit: number, onExcess: () => void): RequestContent {
-  return {
-    [Symbol.asyncIterator]: () => limited(body, limit, onExcess),
-    get isComplete(): boolean | undefined {
-      return body.isComplete;
-    },
-  };
+  constructor(
+    private readonly body: RequestContent,
+    private readonly limit: number,
+  ) {}
+
+  get isComplete(): boolean | undefined {
+    return this.body.isComplete;
+  }
+
+  async *[Symbol.asyncIterator](): AsyncGenerator<Buffer> {
+    let size = 0;
+    for await (const chunk of this.body) {
+      size += chunk.length;
+      this.isTooLarge ||= size > this.limit;
+      if (size > this.limit) throw new Error('the body is over LimitRequestBody');
+      yield chunk;
+    }
+  }
 }

@@ -86,6 +86,8 @@ export class Exchange {
   /** The visitor's own request. */
   readonly first: Exchange;
   readonly depth: number;
+  /** Kept on `first`: the record that its internal redirects have led to, which is the one that is logged. */
+  routed: Exchange | undefined;
   /** Counted on `first`. */
   innerRequests = 0;
   /** Kept on `first`: the files and streams that were fetched for it, which an error must not leave open. */

@@ -46,8 +46,13 @@ export const REQUEST_PHASES: readonly Phase[] = [
 // handler: `chooseHandler` names it, and `Site` fetches its answer, with any includes or error page.
 
 /** From the handler's answer to the visitor. `CustomLog` follows once the answer has been sent. */
-export const OUTPUT_FILTERS: readonly ((
+export function applyOutputFilters(
   exchange: Exchange,
   reply: Reply,
   options: { readonly compressesAll: boolean },
-) => Answer)[] = [applyCompression, applyResponseHeaders];
+): Answer {
+  const compressed = applyCompression(exchange, reply, options);
+  return compressed instanceof Promise
+    ? compressed.then((ready) => applyResponseHeaders(exchange, ready))
+    : applyResponseHeaders(exchange, compressed);
+}

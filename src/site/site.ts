@@ -19,7 +19,7 @@ import {
 } from '../http/message.ts';
 import { isServedStale } from '../http/request-notes.ts';
 import { canonicalize } from '../http/url.ts';
-import { withLimit } from './body-limit.ts';
+import { LimitedBody } from './body-limit.ts';
 import type { SiteConfig } from './directives/compile.ts';
 import { type Cause, type Exchange, type ProxyTarget, type Step, type Stop, stop } from './exchange.ts';
 import type { Host } from './hosts.ts';
@@ -32,7 +32,7 @@ import { withCharset, withType } from './modules/output/mime.ts';
 import { applySubstitutions, hasSubstitutions, isMarkedForSubstitution } from './modules/output/substitute.ts';
 import { OVERRIDES_ERROR, proxiedHeaders, reversedHeaders } from './modules/proxy-headers.ts';
 import { serveFile } from './modules/static-files.ts';
-import { OUTPUT_FILTERS } from './phases.ts';
+import { applyOutputFilters } from './phases.ts';
 import { begin, innerRequest, MAX_INTERNAL_RECURSION, type Routed, route } from './route.ts';
 import type { Include } from './ssi/assemble.ts';
 
@@ -95,6 +95,23 @@ function trackBody<Result extends Reply | Stop>({ first }: Exchange, result: Res
   return result;
 }
 
+/** Takes the reply of the farm or of another server, unless an error page of our own is to replace it. */
+function acceptReply(exchange: Exchange, from: 'farm' | 'proxy', reply: Reply, isTooLarge: boolean): Reply | Stop {
+  const { scope, request } = exchange;
+  trackBody(exchange, reply);
+  if (isTooLarge) return { ...toOwnError(reply), status: 413 };
+  // A 412 or 416 from the cache is about the visitor's conditions, not the page.
+  const isPassed =
+    from === 'farm'
+      ? (request.notes.outcome === 'none' || request.notes.isKeptStatus) && scope.get(PASSES_ERROR)(reply.status)
+      : scope.get(OVERRIDES_ERROR)(reply.status);
+  if (isPassed || (reply.generated && scope.get(ERROR_DOCUMENTS).get(reply.status))) return toOwnError(reply);
+  if (from === 'proxy') return withHeaders(reply, withCharset(exchange, reversedHeaders(exchange, reply.headers)));
+  return reply.status < 300 && statusHasBody(reply.status)
+    ? withHeaders(reply, withType(exchange, reply.headers))
+    : reply;
+}
+
 function releaseAndThrow({ openBodies = [] }: Exchange, error: unknown): never {
   for (const body of openBodies) discard(body);
   throw error;
@@ -119,29 +136,30 @@ export class Site {
   }
 
   private answer(first: Exchange): Answer {
-    const { notes } = first.request;
-    let exchange = first;
-    if (hasAccessLogs(first.server, this.backends.accessLogs)) {
-      notes.onFinish = (finished) => writeAccessLogs(exchange, finished, this.backends.accessLogs);
-    }
-    const { onRouted } = this.backends;
+    const { accessLogs, onRouted } = this.backends;
+    if (hasAccessLogs(first.server, accessLogs))
+      first.request.notes.onFinish = (finished) => writeAccessLogs(first.routed ?? first, finished, accessLogs);
     if (onRouted) first.steps = [];
-    return whenReady(route(first), (routed) => {
-      exchange = routed.exchange;
-      onRouted?.(first.steps ?? [], routed.destination);
-      return whenReady(this.produce(routed), (result) =>
-        'kind' in result ? this.applyErrorDocument(exchange, result) : this.finish(exchange, result),
-      );
-    });
+    const routed = route(first);
+    return routed instanceof Promise ? routed.then((ready) => this.answerRouted(ready)) : this.answerRouted(routed);
   }
 
-  private finish(exchange: Exchange, reply: Reply, firstFilter = 0): Answer {
-    const filter = OUTPUT_FILTERS[firstFilter];
-    if (!filter) return reply;
-    const filtered = filter(exchange, reply, this.backends);
-    return filtered instanceof Promise
-      ? filtered.then((ready) => this.finish(exchange, ready, firstFilter + 1))
-      : this.finish(exchange, filtered, firstFilter + 1);
+  private answerRouted(routed: Routed): Answer {
+    const { exchange, destination } = routed;
+    exchange.first.routed = exchange;
+    this.backends.onRouted?.(exchange.first.steps ?? [], destination);
+    const result = this.produce(routed);
+    return result instanceof Promise
+      ? result.then((ready) => this.answerWith(exchange, ready))
+      : this.answerWith(exchange, result);
+  }
+
+  private answerWith(exchange: Exchange, result: Reply | Stop): Answer {
+    return 'kind' in result ? this.applyErrorDocument(exchange, result) : this.finish(exchange, result);
+  }
+
+  private finish(exchange: Exchange, reply: Reply): Answer {
+    return applyOutputFilters(exchange, reply, this.backends);
   }
 
   /** The handler's answer, after the filters that change its content: includes, then substitutions. */
@@ -199,12 +217,9 @@ export class Site {
 
     let request =
       destination.kind === 'farm' ? destination.request : { ...exchange.request, headers: proxiedHeaders(exchange) };
-    let isTooLarge = false;
     const limit = scope.get(BODY_LIMIT);
-    const onExcess = (): void => {
-      isTooLarge = true;
-    };
-    if (limit > 0 && request.body) request = { ...request, body: withLimit(request.body, limit, onExcess) };
+    const body = limit > 0 && request.body ? new LimitedBody(request.body, limit) : undefined;
+    if (body) request = { ...request, body };
     if (drops) request = { ...request, headers: request.headers.filter((key) => !drops(key)) };
     if (request.headers.has('if-none-match'))
       request = withPlainEtags(
@@ -216,22 +231,9 @@ export class Site {
       destination.kind === 'farm'
         ? this.backends.farm(destination.config, request)
         : this.backends.proxy(destination, request);
-    return whenReady(answer, (reply) => {
-      trackBody(exchange, reply);
-      if (isTooLarge) return { ...toOwnError(reply), status: 413 };
-      const { outcome } = request.notes;
-      // A 412 or 416 from the cache is about the visitor's conditions, not the page.
-      const isPassed =
-        destination.kind === 'farm'
-          ? (outcome === 'none' || request.notes.isKeptStatus) && scope.get(PASSES_ERROR)(reply.status)
-          : scope.get(OVERRIDES_ERROR)(reply.status);
-      if (isPassed || (reply.generated && scope.get(ERROR_DOCUMENTS).get(reply.status))) return toOwnError(reply);
-      if (destination.kind === 'proxy')
-        return withHeaders(reply, withCharset(exchange, reversedHeaders(exchange, reply.headers)));
-      return reply.status < 300 && statusHasBody(reply.status)
-        ? withHeaders(reply, withType(exchange, reply.headers))
-        : reply;
-    });
+    return answer instanceof Promise
+      ? answer.then((reply) => acceptReply(exchange, destination.kind, reply, body?.isTooLarge ?? false))
+      : acceptReply(exchange, destination.kind, answer, false);
   }
 
   /** A request of our own, through rewrite, access, filter and cache like any other. Undefined past the bounds. */

@@ -96,10 +96,12 @@ class Parser {
 
   private orExpression(): Condition {
     const all = (): Condition =>
-      this.separated(/&&|and\b/y, () => this.unary()).reduce(
-        (left, right) => (exchange) => left(exchange) && right(exchange),
+      this.separated(/&&|and\b/y, () => this.unary()).reduceRight(
+        (right, left) => (exchange) => left(exchange) && right(exchange),
       );
-    return this.separated(/\|\||or\b/y, all).reduce((left, right) => (exchange) => left(exchange) || right(exchange));
+    return this.separated(/\|\||or\b/y, all).reduceRight(
+      (right, left) => (exchange) => left(exchange) || right(exchange),
+    );
   }
 
   private unary(): Condition {
@@ -153,8 +155,10 @@ class Parser {
       return ({ status }) => test(status - number);
     }
     if (/\w/.test(operator)) return (exchange) => test(asInteger(left(exchange)) - asInteger(right(exchange)));
-    if (operator === '==' && fixed !== undefined) return (exchange) => left(exchange) === fixed;
-    if (operator === '!=' && fixed !== undefined) return (exchange) => left(exchange) !== fixed;
+    if ((operator === '==' || operator === '!=') && fixed !== undefined) {
+      const wanted = operator === '==';
+      return subject.compare?.(fixed, wanted) ?? ((exchange) => (left(exchange) === fixed) === wanted);
+    }
     return (exchange) => {
       const a = left(exchange);
       const b = right(exchange);

@@ -4,6 +4,7 @@ import { createHash } from 'node:crypto';
 import { intern } from '../../base/strings.ts';
 import type { VariableValues } from '../../config/variables.ts';
 import { DirectiveError } from '../directives/module.ts';
+import type { Exchange } from '../exchange.ts';
 import { decodeBytes, escapeUri } from '../urls.ts';
 import { keyOf } from './environment.ts';
 import { HEADER_VARIABLES, processVariable, type Text, VARIABLES } from './variables.ts';
@@ -14,6 +15,8 @@ export interface Term {
   readonly constant?: string;
   /** The constant text that it starts with. */
   readonly prefix?: string;
+  /** Tests whether it equals a constant, or with `wanted` false whether it differs, in one call rather than two. */
+  compare?(text: string, wanted: boolean): (exchange: Exchange) => boolean;
 }
 
 export function constant(text: string): Term {
@@ -49,6 +52,26 @@ const PURE: ReadonlyMap<string, (text: string) => string> = new Map(
   }),
 );
 
+function headerTerm(key: string): Term {
+  return {
+    value: ({ headers }) => headers.get(key) ?? '',
+    compare:
+      (text, wanted) =>
+      ({ headers }) =>
+        ((headers.get(key) ?? '') === text) === wanted,
+  };
+}
+
+function environmentTerm(key: string, fallback: string): Term {
+  return {
+    value: ({ env }) => env.get(key) ?? fallback,
+    compare:
+      (text, wanted) =>
+      ({ env }) =>
+        ((env.get(key) ?? fallback) === text) === wanted,
+  };
+}
+
 export function functionTerm(written: string, argument: Term, environment: VariableValues): Term {
   const name = written.toLowerCase();
   const { value } = argument;
@@ -69,14 +92,16 @@ export function functionTerm(written: string, argument: Term, environment: Varia
         },
       };
     case 'req_novary':
-      return { value: header };
+      return fixedKey === undefined ? { value: header } : headerTerm(fixedKey);
     case 'resp':
       return { value: (exchange) => exchange.responseHeader(key(exchange)) ?? '' };
     case 'reqenv':
     case 'v':
-      return { value: (exchange) => exchange.env.get(fixedKey ?? key(exchange)) ?? '' };
+      if (fixedKey !== undefined) return environmentTerm(fixedKey, '');
+      return { value: (exchange) => exchange.env.get(key(exchange)) ?? '' };
     case 'env':
-      return { value: (exchange) => exchange.env.get(fixedKey ?? key(exchange)) ?? fromProcess(exchange) };
+      if (fixedKey !== undefined) return environmentTerm(fixedKey, fixedVariable ?? '');
+      return { value: (exchange) => exchange.env.get(key(exchange)) ?? fromProcess(exchange) };
     case 'osenv':
       return { value: fromProcess };
     default:

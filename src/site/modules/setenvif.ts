@@ -8,7 +8,12 @@ import { keyOf } from '../expression/environment.ts';
 import { compileCondition } from '../expression/parser.ts';
 import { VARIABLES } from '../expression/variables.ts';
 
-type AssignmentRule = (exchange: Exchange) => void;
+interface AssignmentRule {
+  /** Gives the groups of a match. */
+  readonly match: (exchange: Exchange) => Captures | undefined;
+  /** An undefined value removes the variable, and one that is not plain may name groups. */
+  readonly changes: readonly { readonly key: string; readonly value: string | undefined; readonly isPlain: boolean }[];
+}
 
 const SERVER_ASSIGNMENTS = listSetting<AssignmentRule>();
 const SECTION_ASSIGNMENTS = listSetting<AssignmentRule>();
@@ -26,12 +31,8 @@ const ATTRIBUTES = new Map(
   }),
 );
 
-/** `match` gives the groups of a match. A rule that sets nothing that is read, and adds nothing to `Vary`, is left out. */
-function addRule(
-  use: DirectiveUse,
-  assignments: readonly string[],
-  match: (exchange: Exchange) => Captures | undefined,
-): void {
+/** A rule that sets nothing that is read, and adds nothing to `Vary`, is left out. */
+function addRule(use: DirectiveUse, assignments: readonly string[], match: AssignmentRule['match']): void {
   const changes = assignments
     .map((assignment) => {
       const [, not, name = '', value] = /^(!?)([^=]*)(?:=(.*))?$/s.exec(assignment) ?? [];
@@ -41,13 +42,7 @@ function addRule(
     })
     .filter(({ key }) => use.inputs.isVariableRead(key));
   if (changes.length === 0 && !ADDS_TO_VARY.test(use.text)) return;
-  use.scope.append(use.section ? SECTION_ASSIGNMENTS : SERVER_ASSIGNMENTS, (exchange) => {
-    const captures = match(exchange);
-    if (!captures) return;
-    for (const { key, value, isPlain } of changes) {
-      exchange.env.set(key, value === undefined || isPlain ? value : expandCaptures(value, captures));
-    }
-  });
+  use.scope.append(use.section ? SECTION_ASSIGNMENTS : SERVER_ASSIGNMENTS, { match, changes });
 }
 
 /** The attribute is a header's name, or a regex for names. */
@@ -97,8 +92,11 @@ export const setenvif: Module = {
 /** The server's rules run before rewriting, and a section's after it. An included part keeps its page's variables. */
 export function setVariablesIf(exchange: Exchange, level: 'server' | 'section'): undefined {
   if (exchange.cause.kind === 'include') return;
-  for (const rule of level === 'server'
-    ? exchange.server.get(SERVER_ASSIGNMENTS)
-    : exchange.scope.get(SECTION_ASSIGNMENTS))
-    rule(exchange);
+  const rules = level === 'server' ? exchange.server.get(SERVER_ASSIGNMENTS) : exchange.scope.get(SECTION_ASSIGNMENTS);
+  for (const { match, changes } of rules) {
+    const captures = match(exchange);
+    if (!captures) continue;
+    for (const { key, value, isPlain } of changes)
+      exchange.env.set(key, value === undefined || isPlain ? value : expandCaptures(value, captures));
+  }
 }

@@ -1,9 +1,13 @@
+import { memoize } from '../../../base/memo.ts';
+import { intern } from '../../../base/strings.ts';
 import {
   Field,
   fieldValue,
   indexOfField,
   isFieldValue,
   isToken,
+  nameBit,
+  nameBitsOf,
   preparedField,
   removeFields,
   setField,
@@ -27,12 +31,26 @@ import { concatenate, constant, type Term } from '../../expression/terms.ts';
 export interface HeaderRule {
   /** The header's name, in lower case. */
   readonly key: string;
+  readonly keyBit: number;
+  /** Neighbouring rules have the very same one if it need be tested only once for them all. */
   readonly condition: Condition | undefined;
+  /** The condition as it was written. */
+  readonly clause: string | undefined;
   /** For `test` and `diff`. A rule for a request's header has none. */
   readonly step: Step | undefined;
-  /** Changes the lines in place. */
-  apply(fields: Field[], exchange: Exchange): void;
+  /** Whether it first removes the lines of that name. */
+  readonly removes: boolean;
+  /** The line that it then adds, if that is always the same. */
+  readonly adds: Field | undefined;
+  /** Any other change, which it makes in place. */
+  readonly edits: Edit | undefined;
 }
+
+type Edit = (fields: Field[], exchange: Exchange) => void;
+type Action = Pick<HeaderRule, 'removes' | 'adds' | 'edits'>;
+
+/** What may make a condition's result change from one rule to the next: a header, or a group of an earlier match. */
+const MAY_CHANGE_BETWEEN_RULES = /\b(?:req|req_novary|resp|content_type)\b|http|\$\d/i;
 
 const EARLY_REQUEST_RULES = listSetting<HeaderRule>();
 const REQUEST_RULES = listSetting<HeaderRule>();
@@ -63,41 +81,55 @@ function isListed(line: string, member: string): boolean {
   return line.match(/(?:"[^"]*"?|[^,"])+/g)?.some((each) => each.trimStart() === member) ?? false;
 }
 
+function compileReplacement(key: string, pattern: string, value: string, all: boolean, use: DirectiveUse): Edit {
+  const [regex, replacement] = [compileRegex(pattern, false, use), compileValue(value, use).value];
+  return (fields, exchange) => {
+    for (const [index, field] of fields.entries()) {
+      if (field.key === key)
+        fields[index] = new Field(field.name, regex.replace(field.value, replacement(exchange), all), key);
+    }
+  };
+}
+
 function compileAction(
   action: string,
   name: string,
   [first = '', second = '']: readonly string[],
   use: DirectiveUse,
-): HeaderRule['apply'] {
+): Action {
   const key = keyOf(name);
-  if (action === 'unset') return (fields) => removeFields(fields, key);
-  if (action.startsWith('edit')) {
-    const [regex, replacement] = [compileRegex(first, false, use), compileValue(second, use).value];
-    return (fields, exchange) => {
-      for (const [index, field] of fields.entries()) {
-        if (field.key === key)
-          fields[index] = new Field(
-            field.name,
-            regex.replace(field.value, replacement(exchange), action === 'edit*'),
-            key,
-          );
-      }
-    };
-  }
+  const editing = (edits: Edit): Action => ({ removes: false, adds: undefined, edits });
+  if (action === 'unset') return { removes: true, adds: undefined, edits: undefined };
+  if (action.startsWith('edit')) return editing(compileReplacement(key, first, second, action === 'edit*', use));
   const term = compileValue(first, use);
   const fixed = term.constant === undefined ? undefined : preparedField(name, term.constant);
+  if (fixed && (action === 'set' || action === 'add'))
+    return { removes: action === 'set', adds: fixed, edits: undefined };
   const fieldFor = (exchange: Exchange): Field => fixed ?? new Field(name, term.value(exchange), key);
-  if (action === 'set') return (fields, exchange) => setField(fields, fieldFor(exchange));
-  if (action === 'add') return (fields, exchange) => void fields.push(fieldFor(exchange));
-  return (fields, exchange) => {
+  if (action === 'set') return editing((fields, exchange) => setField(fields, fieldFor(exchange)));
+  if (action === 'add') return editing((fields, exchange) => void fields.push(fieldFor(exchange)));
+  const join = (present: string, added: string): string =>
+    action === 'append' || (action === 'merge' && !isListed(present, added)) ? `${present}, ${added}` : present;
+  // A line that was prepared in advance comes with many answers, so its result is prepared too.
+  const joinPrepared = fixed && memoize(64, (present) => preparedField(name, join(present, fixed.value)));
+  return editing((fields, exchange) => {
     const added = fieldFor(exchange);
     const index = indexOfField(fields, key);
     const present = index < 0 ? undefined : fields[index];
     if (!present) fields.push(added);
-    else if (action === 'append' || (action === 'merge' && !isListed(present.value, added.value))) {
-      fields[index] = new Field(present.name, `${present.value}, ${added.value}`, key);
-    }
-  };
+    else if (joinPrepared && present.line !== undefined && present.name === name)
+      fields[index] = joinPrepared(present.value);
+    else fields[index] = new Field(present.name, join(present.value, added.value), key);
+  });
+}
+
+function conditionOf(
+  clause: string | undefined,
+  previous: HeaderRule | undefined,
+  use: DirectiveUse,
+): Condition | undefined {
+  const isRepeated = clause !== undefined && clause === previous?.clause && !MAY_CHANGE_BETWEEN_RULES.test(clause);
+  return isRepeated ? previous.condition : compileClause(clause, use.inputs.variables.environment);
 }
 
 const VALUE_COUNTS = new Map(
@@ -117,7 +149,7 @@ function readHeader(
   }
   if (count === undefined)
     throw new DirectiveError(`"${written}" is not one of ${[...VALUE_COUNTS.keys()].join(', ')}`);
-  const name = spelled.replace(/:$/, '');
+  const name = intern(spelled.replace(/:$/, ''));
   if (!isToken(name)) throw new DirectiveError(`"${name}" is not the name of a header`);
   if (rest.length < count || rest.length > count + 1)
     throw new DirectiveError(`${action} takes a name and ${count} more, and then one condition`);
@@ -127,13 +159,13 @@ function readHeader(
   if (isEarly && table !== REQUEST_RULES) warnUnsupported(use, '"early" on a response header');
   if (isEarly && table === REQUEST_RULES && use.section)
     warnUnsupported(use, 'An early rule in a section', 'Move it to the <VirtualHost>.');
-  const condition = isEarly ? undefined : compileClause(rest[count], use.inputs.variables.environment);
-  use.scope.append(isEarly && table === REQUEST_RULES ? EARLY_REQUEST_RULES : table, {
-    key: keyOf(name),
-    condition,
-    step: table === REQUEST_RULES ? undefined : { kind: 'header', text: keyOf(name), place: use.place },
-    apply: compileAction(action, name, rest, use),
-  });
+  const list = isEarly && table === REQUEST_RULES ? EARLY_REQUEST_RULES : table;
+  const key = keyOf(name);
+  const clause = isEarly ? undefined : rest[count];
+  const condition = conditionOf(clause, use.scope.get(list).at(-1), use);
+  const step: Step | undefined = table === REQUEST_RULES ? undefined : { kind: 'header', text: key, place: use.place };
+  const { removes, adds, edits } = compileAction(action, name, rest, use);
+  use.scope.append(list, { key, keyBit: nameBit(key), condition, clause, step, removes, adds, edits });
 }
 
 export const headers: Module = {
@@ -148,19 +180,35 @@ export const headers: Module = {
 
 /** Runs rules on one table, which later conditions read as it changes. */
 export function applyHeaderRules(rules: readonly HeaderRule[], exchange: Exchange, fields: Field[]): void {
-  for (const { condition, apply, step } of rules) {
-    if (condition && !condition(exchange)) continue;
-    apply(fields, exchange);
-    if (step) exchange.steps?.push(step);
+  if (rules.length === 0) return;
+  let nameBits = nameBitsOf(fields);
+  let tested: Condition | undefined;
+  let holds = true;
+  for (const rule of rules) {
+    const { condition } = rule;
+    if (condition !== tested) holds = condition?.(exchange) ?? true;
+    tested = condition;
+    if (!holds) continue;
+    if (rule.removes && (nameBits & rule.keyBit) !== 0) removeFields(fields, rule.key);
+    if (rule.adds) fields.push(rule.adds);
+    rule.edits?.(fields, exchange);
+    if (rule.adds || rule.edits) nameBits |= rule.keyBit;
+    if (rule.step) exchange.steps?.push(rule.step);
   }
 }
 
+/** Whether the rule only removes a header that is not there. */
+function isIdle({ key, condition, adds, edits }: HeaderRule, headers: HeaderList): boolean {
+  return !condition && !adds && !edits && !headers.has(key);
+}
+
 function changeRequestHeaders(exchange: Exchange, rules: readonly HeaderRule[]): Stop | undefined {
-  if (rules.length === 0) return undefined;
   const before = exchange.headers;
+  if (rules.every((rule) => isIdle(rule, before))) return undefined;
   const fields = before.fields.slice();
   exchange.headers = HeaderList.of(fields);
   applyHeaderRules(rules, exchange, fields);
+  exchange.headers = HeaderList.indexed(fields);
   // A visitor's `Connection` must not take away what a rule has set.
   if (before.has('connection')) exchange.headers = exchange.headers.protect(rules.map(({ key }) => key));
   for (const { key } of rules) {
