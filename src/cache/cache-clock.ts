@@ -39,6 +39,11 @@ export class CacheClock {
     return ahead < STEP_BACK_MS ? 0 : ahead;
   }
 
+  /** What `now` last returned. */
+  get lastReading(): number {
+    return this.lastNow;
+  }
+
   /** The wall clock as `now` last read it. */
   get wallTime(): number {
     return this.lastWall;

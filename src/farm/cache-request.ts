@@ -114,8 +114,8 @@ export class CacheRequest {
     const mayDefer = request.notes.isRepeatable && request.method === 'GET' && !isConditional(request.headers);
     const body = store.open(entry, !request.headers.has('accept-encoding'), mayDefer && reason === 'cached');
     if (!body) return undefined;
-    const now = store.cacheClock.now();
-    const { wallTime } = store.cacheClock;
+    // The look-up has just read the clock.
+    const { lastReading: now, wallTime } = store.cacheClock;
     request.notes.outcome = 'hit';
     request.notes.reason = reason;
     if (this.farm.cdn) {

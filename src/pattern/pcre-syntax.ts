@@ -7,16 +7,14 @@ export interface Translation {
   readonly source: string;
   /** It has look-around or a back-reference, which only V8 can run. */
   readonly needsBacktracking: boolean;
+  /** It starts with a `^` that holds for all of it. */
+  readonly isAnchored: boolean;
   /** Backtracking can cost no more than a small multiple of the text's length. */
   readonly isSimple: boolean;
   /** The most steps that backtracking could take on a text of this length. */
   worstSteps(length: number): number;
   /** Runs of text, in lower case, that every match holds. */
   readonly literals: readonly string[];
-  /** The exact text that every matching text starts with. */
-  readonly prefix: string;
-  /** No longer text can match. */
-  readonly maxLength: number;
 }
 
 const MAX_SIMPLE_PATHS = 128;
@@ -216,12 +214,6 @@ class Translator {
   }
 }
 
-/** The plain characters after the `^` of a translated pattern, as far as none of them is repeated. */
-function prefixOf(source: string): string {
-  const plain = /^\^((?:(?:\w|\\x[\da-f]{2})(?![*+?{]))*)/.exec(source)?.[1] ?? '';
-  return plain.replace(/\\x../g, byteOf);
-}
-
 /** `pattern` holds one byte a character, as httpd sees it. Throws `PatternError`. */
 export function translatePcre(pattern: string, modes: Modes): Translation {
   const translator = new Translator(modes);
@@ -240,12 +232,7 @@ export function translatePcre(pattern: string, modes: Modes): Translation {
   return {
     source,
     needsBacktracking,
-    prefix: anchored ? prefixOf(source) : '',
-    // Without repetition, each character of the text takes at least one of the pattern.
-    maxLength:
-      anchored && !needsBacktracking && /^[^*+{]*\$$/.test(source)
-        ? source.length - '^$'.length
-        : Number.POSITIVE_INFINITY,
+    isAnchored: anchored,
     isSimple: paths * group.branches <= MAX_SIMPLE_PATHS && unbounded <= Number(anchored),
     worstSteps: (length) => paths * group.branches * (length + 1) ** (unbounded + Number(!anchored)),
     literals: single

@@ -1,10 +1,11 @@
 // Runs Apache's regexes: on V8 where that is known to be quick, and otherwise on RE2, which takes linear time.
 
 import { RE2JS } from 're2js';
-import { intern } from '../base/strings.ts';
 import { withinCpuLimit } from './cpu-limit.ts';
 import { PatternError } from './pattern.ts';
 import { type Translation, translatePcre } from './pcre-syntax.ts';
+import type { Shortcuts } from './shortcuts.ts';
+import { ANY_LENGTH, shortcutsOf } from './shortcuts.ts';
 
 /** The whole match, then each group. */
 export type Captures = readonly (string | undefined)[];
@@ -28,11 +29,9 @@ type Engine = Pick<Regex, 'test' | 'exec' | 'replace'>;
 const MAX_UNGUARDED_STEPS = 200_000;
 const MAX_STEPS_WITH_LOOK_AROUND = 1_000_000;
 const LONGEST_TEXT = 2 ** 16;
-/** Stands for no limit. Unlike infinity, V8 holds it as a small integer. */
-const LONGEST_STRING = 2 ** 30 - 1;
 
 function longestForV8({ isSimple, needsBacktracking, worstSteps }: Translation): number {
-  if (isSimple) return LONGEST_STRING;
+  if (isSimple) return ANY_LENGTH;
   const most = needsBacktracking ? MAX_STEPS_WITH_LOOK_AROUND : MAX_UNGUARDED_STEPS;
   let length = -1;
   for (let step = LONGEST_TEXT; step >= 1; step /= 2) if (worstSteps(length + step) <= most) length += step;
@@ -85,9 +84,9 @@ class Pcre implements Regex {
   readonly literals: readonly string[];
   readonly isLinear: boolean;
   private readonly longestForV8: number;
-  private readonly prefix: string;
-  private readonly maxLength: number;
-  /** Both are made on first use: of thousands of redirects, most are never tried. */
+  private readonly shortcuts: Shortcuts;
+  /** These are made on first use: of thousands of redirects, most are never tried. */
+  private madeForSearch: RegExp | undefined;
   private madeForShort: RegExp | undefined;
   private madeForLong: Engine | undefined;
 
@@ -98,8 +97,7 @@ class Pcre implements Regex {
     this.literals = translation.literals;
     this.isLinear = translation.isSimple || !translation.needsBacktracking;
     this.longestForV8 = longestForV8(translation);
-    this.prefix = intern(translation.prefix);
-    this.maxLength = Math.min(translation.maxLength, LONGEST_STRING);
+    this.shortcuts = shortcutsOf(translation);
   }
 
   get forShort(): RegExp {
@@ -113,21 +111,27 @@ class Pcre implements Regex {
     return this.madeForLong;
   }
 
-  /** Rules most texts out by their length or by one character, which costs far less than starting an engine. */
-  private mayMatch(text: string): boolean {
-    const { prefix } = this;
+  /** Undefined if only the regex itself can tell. */
+  private testQuickly(text: string): boolean | undefined {
+    const { prefix, isPrefixEnough, maxLength, searchSource } = this.shortcuts;
     const last = prefix.length - 1;
-    if (text.length > this.maxLength || text.length <= last) return false;
-    return last < 0 || text.charCodeAt(last) === prefix.charCodeAt(last);
+    if (text.length > maxLength || text.length <= last) return false;
+    // Paths start alike, so the last character is the likeliest to differ.
+    if (last >= 0 && text.charCodeAt(last) !== prefix.charCodeAt(last)) return false;
+    if (isPrefixEnough) return text.startsWith(prefix);
+    if (searchSource === undefined || text.length > this.longestForV8) return undefined;
+    this.madeForSearch ??= new RegExp(searchSource, 's');
+    return this.madeForSearch.test(text);
   }
 
   test(text: string): boolean {
-    if (!this.mayMatch(text)) return false;
-    return text.length <= this.longestForV8 ? this.forShort.test(text) : this.forLong.test(text);
+    return (
+      this.testQuickly(text) ?? (text.length <= this.longestForV8 ? this.forShort.test(text) : this.forLong.test(text))
+    );
   }
 
   exec(text: string): Captures | undefined {
-    if (!this.mayMatch(text)) return undefined;
+    if (this.testQuickly(text) === false) return undefined;
     return text.length <= this.longestForV8 ? (this.forShort.exec(text) ?? undefined) : this.forLong.exec(text);
   }
 

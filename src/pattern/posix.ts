@@ -77,9 +77,11 @@ export function compilePosix(source: string): Pattern {
     const general = RE2JS.compile(translated, RE2JS.DOTALL);
     const quick = NOT_PRINTABLE_ASCII.test(source) ? undefined : forAscii(translated);
     const matchesEmpty = general.testExact('');
+    // A list of plain words, such as most patterns for extensions are, means the same to both engines on any text.
+    const isWordList = /^[\w()|?]*$/.test(source);
     const matches = (text: string): boolean => {
       if (text === '') return matchesEmpty;
-      return quick && !NOT_PRINTABLE_ASCII.test(text) ? quick.test(text) : general.testExact(text);
+      return quick && (isWordList || !NOT_PRINTABLE_ASCII.test(text)) ? quick.test(text) : general.testExact(text);
     };
     return { kind: 'regex', source, literals: quick?.literals ?? [], matches };
   } catch (error) {
