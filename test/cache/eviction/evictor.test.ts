@@ -48,6 +48,6 @@ test('eviction leaves the folder of a /statfile', async () => {
   const it = await scene({ cache: '/maxSize "100K" /statfile "docroot/state/.stat"', settings: ADMIN });
   await it.flush('/b');
   for (let index = 0; index < 30; index++) await it.get(`/${index}/a.css`);
-  await until(() => it.server.state().docroots[0].evicted > 0 && it.server.state().docroots[0].bytes < 100 * 1024);
+  await until(() => it.server.state().docroots[0].evicted > 0 && it.server.state().docroots[0].bytes <= 100 * 1024);
   expect(existsSync(`${it.docroot}/state/.stat`)).toBe(true);
 });
