@@ -15,3 +15,9 @@ export function deferred<T>(): Deferred<T> {
   });
   return { promise, resolve };
 }
+
+/**
+ * Awaiting this lets the other requests of a batch reach the same step first. Their system calls are then made
+ * together, which `listener/batch.ts` shows to be quicker. It does not wait for the event loop.
+ */
+export const OTHERS_CATCH_UP: Promise<void> = Promise.resolve();

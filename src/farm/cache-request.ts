@@ -1,6 +1,7 @@
 // Answers a cacheable request: with a hit, by waiting for a fill, or with a stale copy if the render fails.
 
 import { Cancellation } from '../base/cancellation.ts';
+import { OTHERS_CATCH_UP } from '../base/promises.ts';
 import { TICK_MS } from '../cache/cache-clock.ts';
 import { isRenderFault } from '../cache/fill/fill.ts';
 import { SPOOL_MEMORY_BYTES } from '../cache/fill/spool.ts';
@@ -9,6 +10,7 @@ import type { Download, Waiter } from '../cache/fill/waiter.ts';
 import type { Slot } from '../cache/layout/slot.ts';
 import type { FillEnding } from '../cache/messages.ts';
 import { type Entry, withValidators } from '../cache/store/entry.ts';
+import type { Lookup } from '../cache/store/store.ts';
 import { applyConditions, isConditional, partialReply, wantedSpan } from '../http/conditional.ts';
 import { secondOf } from '../http/date.ts';
 import { HeaderList } from '../http/headers.ts';
@@ -68,10 +70,17 @@ export class CacheRequest {
    * flush has outdated it.
    */
   run(waitedFor?: number): Answer {
-    const { farm, request, slot } = this;
+    const { store } = this.farm.services.cache;
+    const { slot, request } = this;
     const keptEarly = this.statusTtl?.answerWithoutDisk();
     if (keptEarly) return keptEarly;
-    const found = farm.services.cache.store.lookUp(slot, request.headers, true);
+    const known = store.lookUpInIndex(slot, request.headers);
+    if (known) return this.answerFrom(known, waitedFor);
+    return OTHERS_CATCH_UP.then(() => this.answerFrom(store.lookUp(slot, request.headers, true), waitedFor));
+  }
+
+  private answerFrom(found: Lookup, waitedFor: number | undefined): Answer {
+    const { farm, request, slot } = this;
     if (found.state === 'uncacheable') return farm.pass(request, found.reason);
     if (request.purpose === 'refetch' && found.reason !== 'cached') return this.miss('absent', false);
     const isAwaitedVersion =
@@ -178,6 +187,7 @@ export class CacheRequest {
   private async miss(reason: Reason, hasFallback: boolean): Promise<Reply> {
     const { farm, request, slot } = this;
     const { cache } = farm.services;
+    await OTHERS_CATCH_UP;
     const uncacheableReason = cache.recentUncacheableReason(slot);
     // A fill would fetch all of it, only to find once more that it cannot be kept.
     if (uncacheableReason && request.headers.has('range')) return this.passRange(uncacheableReason);

@@ -90,7 +90,7 @@ function serveAllowed(farm: Farm, { caching, isProtected }: Decision, request: R
   );
 }
 
-/** Removes the headers that the render meant for us. A hit, which is never a promise, has only those of `/headers`. */
+/** Removes the headers that the render meant for us. An answer that is not a promise has only those of `/headers`. */
 function withoutInternalHeaders({ config }: Farm, answer: Answer): Answer {
   if (!(answer instanceof Promise)) return answer;
   return answer.then((reply) => withHeaders(reply, reply.headers.without(...internalHeaders(config.cache))));

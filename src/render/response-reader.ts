@@ -9,6 +9,9 @@ import type { Endpoint } from './connector.ts';
 import type { UploadProgress } from './held-body.ts';
 import { SocketWatch, type WatchedSockets } from './socket-watch.ts';
 
+/** How much of a body is taken from the render before its reader has to ask for more. */
+const BUFFERED_BYTES = 128 * 1024;
+
 export class ReceiveTimeout extends Error {}
 
 /** One sending of a request. */
@@ -36,6 +39,7 @@ export class ResponseReader implements Dispatcher.DispatchHandler, UploadProgres
   private status = 0;
   private headers = HeaderList.EMPTY;
   private readonly early: Buffer[] = [];
+  private earlyBytes = 0;
   private stream: Readable | undefined;
   private ended = false;
   private remainingMs: number;
@@ -102,14 +106,20 @@ export class ResponseReader implements Dispatcher.DispatchHandler, UploadProgres
     const coding = this.headers.get('transfer-encoding') ?? 'chunked';
     if (coding.toLowerCase() !== 'chunked')
       this.abortRequest?.(new Error('the answer has a transfer coding other than chunked'));
-    queueMicrotask(() => this.handOver());
+    // The answers of one pass of the event loop are handed over together, once all their sockets have been read.
+    setImmediate(() => this.handOver());
     return true;
   }
 
   onData(chunk: Buffer): boolean {
     this.lastPiece = chunk;
     if (this.limitsSilence) this.restartTimer();
-    if (!this.stream) return this.early.push(chunk) > 0;
+    if (!this.stream) {
+      this.early.push(chunk);
+      this.earlyBytes += chunk.length;
+      if (this.earlyBytes > BUFFERED_BYTES) this.handOver();
+      return true;
+    }
     const wantsMore = this.stream.push(chunk);
     if (!wantsMore) this.pauseTimer();
     return wantsMore;
@@ -147,7 +157,7 @@ export class ResponseReader implements Dispatcher.DispatchHandler, UploadProgres
   }
 
   private handOver(): void {
-    if (this.status < 0) return;
+    if (this.status < 0 || this.stream) return;
     const declared = this.headers.get('content-length');
     const body = this.body(declared !== undefined && /^\d+$/.test(declared) ? Number(declared) : undefined);
     this.resolve({ status: this.status, headers: endToEnd(this.headers), body });
@@ -158,7 +168,7 @@ export class ResponseReader implements Dispatcher.DispatchHandler, UploadProgres
     const { early } = this;
     if (this.ended) return { kind: 'bytes', bytes: early.length === 1 && early[0] ? early[0] : Buffer.concat(early) };
     const stream = new Readable({
-      highWaterMark: 128 * 1024,
+      highWaterMark: BUFFERED_BYTES,
       read: () => {
         this.runTimer();
         if (!this.ended) this.resume?.();

@@ -12,3 +12,25 @@ test('while connections wait to be accepted, a pass takes only a few requests, a
   expect(counts).toEqual([4, 8, 100]);
   expect(handled).toEqual([...Array(100).keys()]);
 });
+
+test('each answer is prepared before it is written, and few wait in between', async () => {
+  const batch = new Batch();
+  const steps = Array.from({ length: 100 }, () => []);
+  let [waiting, mostWaiting] = [0, 0];
+  for (const own of steps) {
+    batch.addOutput({
+      prepareOutput() {
+        own.push('prepare');
+        mostWaiting = Math.max(mostWaiting, ++waiting);
+      },
+      writeOutput() {
+        own.push('write');
+        waiting--;
+      },
+      finishOutput: () => own.push('finish'),
+    });
+  }
+  await setImmediate();
+  expect(steps).toEqual(Array(100).fill(['prepare', 'write', 'finish']));
+  expect(mostWaiting).toBe(16);
+});

@@ -89,6 +89,13 @@ export class Store {
     return lookup?.state === 'usable' ? lookup : this.lookUpFile(this.variants.currentFor(slot, headers), willOpen);
   }
 
+  /** The quick part of `lookUp`, for a caller who will `open` the entry. Undefined unless the index has a usable one. */
+  lookUpInIndex(slot: Slot, headers: HeaderList): Lookup | undefined {
+    const target = slot.config.vary.length === 0 ? slot : this.variants.rememberedFor(slot, headers);
+    const known = target && this.index.get(target.docroot, target.key);
+    return known && this.judgeIfCurrent(target, known, this.cacheClock.now(), true);
+  }
+
   /**
    * The entry's body. Undefined if it has been replaced or removed on disk, and the entry is then forgotten. With
    * `mayDefer`, a file is opened only when it is read, and such a change then throws `FileChanged`.
@@ -189,13 +196,16 @@ export class Store {
   private lookUpFile(slot: Slot, willOpen: boolean): Lookup {
     const now = this.cacheClock.now();
     const known = this.index.get(slot.docroot, slot.key);
-    if (known && this.isCurrent(known, slot, now, willOpen)) {
-      const lookup = this.judge(slot, known, now);
-      // What seems stale is looked at again, since another worker may have replaced it.
-      if (lookup.state === 'usable') return lookup;
-    }
+    const usable = known && this.judgeIfCurrent(slot, known, now, willOpen);
+    if (usable) return usable;
     const found = known && this.recheck(known, now) ? known : this.load(slot, now);
     return found instanceof Entry ? this.judge(slot, found, now) : found;
+  }
+
+  /** Undefined unless it is usable. What seems stale must be looked at again, since another worker may have replaced it. */
+  private judgeIfCurrent(slot: Slot, entry: Entry, now: number, willOpen: boolean): Lookup | undefined {
+    const lookup = this.isCurrent(entry, slot, now, willOpen) ? this.judge(slot, entry, now) : undefined;
+    return lookup?.state === 'usable' ? lookup : undefined;
   }
 
   /** Whether the entry still describes the file on disk. That takes one `lstat` at most. */

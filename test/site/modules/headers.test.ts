@@ -61,3 +61,34 @@ test('the Dispatcher header goes no further', async () => {
   const it = await site('', { script: (_, response) => void response.setHeader('Dispatcher', 'no-cache') });
   for (const path of ['/a.html', '/a?q']) expect((await it.get(path)).headers.dispatcher).toBeUndefined();
 });
+
+test('a repeated condition sees what the rule before it has changed', async () => {
+  const it = await site(`Header set X-First 1 "expr=resp('X-First') == ''"
+    Header set X-Second 1 "expr=resp('X-First') == ''"
+    RequestHeader unset X-Flag "expr=req_novary('X-Flag') == 'on'"
+    RequestHeader set X-Late 1 "expr=req_novary('X-Flag') == 'on'"`);
+  const { headers } = await it.get('/a.html', { 'X-Flag': 'on' });
+  const asked = it.render.seen[0].headers;
+  expect([headers['x-first'], headers['x-second']]).toEqual(['1', undefined]);
+  expect([asked['x-flag'], asked['x-late']]).toEqual([undefined, undefined]);
+});
+
+test('rules with one condition all follow it for each request, and a later rule finds what they added', async () => {
+  const it = await site(`SetEnvIf X-Flag on FLAG
+    Header set X-A 1 env=FLAG
+    Header add X-B 1 env=FLAG
+    Header set X-C 1
+    Header append X-C 2 env=FLAG
+    Header merge X-C 2
+    Header unset X-A`);
+  const seen = [];
+  for (const flag of ['on', 'off', 'on']) {
+    const { headers } = await it.get('/a.html', { 'X-Flag': flag });
+    seen.push([headers['x-a'], headers['x-b'], headers['x-c']]);
+  }
+  expect(seen).toEqual([
+    [undefined, '1', '1, 2'],
+    [undefined, undefined, '1, 2'],
+    [undefined, '1', '1, 2'],
+  ]);
+});
