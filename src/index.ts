@@ -66,7 +66,7 @@ export function loadConfiguration(
   const addresses = renders?.map(({ host, port, secure }) => ({ hostname: host, port, secure }));
   const loaded = load(path, { defines, renders: addresses, cacheRoot, fallbackFarm, overlay, envFile });
   if (!loaded.configuration) throw new ConfigurationError(loaded.diagnostics);
-  const configuration = { path: loaded.origin.path, diagnostics: check(loaded) };
+  const configuration = { path: loaded.source.path, diagnostics: check(loaded) };
   compiled.set(configuration, loaded.configuration);
   return configuration;
 }

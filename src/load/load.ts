@@ -28,7 +28,7 @@ export interface ConfigSource {
 }
 
 export interface CompiledConfiguration {
-  readonly origin: ConfigSource;
+  readonly source: ConfigSource;
   readonly dispatchers: readonly DispatcherConfig[];
   /** The Apache layer, if there is one. */
   readonly site: SiteConfig | undefined;
@@ -39,7 +39,7 @@ export interface Loaded {
   /** Undefined if there was an error. */
   readonly configuration: CompiledConfiguration | undefined;
   readonly diagnostics: readonly Diagnostic[];
-  readonly origin: ConfigSource;
+  readonly source: ConfigSource;
   readonly accepted: readonly Acceptance[];
   /** The Apache files as they were read, for `check`. */
   readonly httpd: HttpdConfig | undefined;
@@ -68,10 +68,10 @@ export function load(entry: string, options: LoaderOptions = {}, snapshot?: Snap
       accepted,
       managedMaps: managedMapSources({ httpd, dispatchers, cacheRoot }),
     });
-  const origin = { path, options, snapshot: files.snapshot };
+  const source = { path, options, snapshot: files.snapshot };
   const configuration =
-    diagnostics.errorCount > 0 ? undefined : { origin, dispatchers: [...dispatchers.values()], site, accepted };
-  return { configuration, diagnostics: diagnostics.list, origin, accepted, httpd };
+    diagnostics.errorCount > 0 ? undefined : { source, dispatchers: [...dispatchers.values()], site, accepted };
+  return { configuration, diagnostics: diagnostics.list, source, accepted, httpd };
 }
 
 const ASSUMED_RENDER = { hostname: 'localhost', address: '127.0.0.1', port: 4503 };

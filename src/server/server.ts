@@ -163,7 +163,7 @@ export class Server implements AdminContext {
     await this.workers.start({ configuration, certificates: this.certificates }, ports);
     this.listening = ports.map(({ listening }) => listening);
     this.docroots.configure(farmsOf(configuration));
-    await this.watcher?.follow(configuration.origin.snapshot);
+    await this.watcher?.follow(configuration.source.snapshot);
     const name = configuration.dispatchers[0]?.name;
     const admin = this.adminListening ? `; admin on ${urlOf(this.adminListening)}` : '';
     logger.announce(
@@ -204,15 +204,15 @@ export class Server implements AdminContext {
 
   private async swap(): Promise<boolean> {
     const { notify } = this.logger;
-    const { configuration, diagnostics, origin, accepted } = load(
-      this.configuration.origin.path,
-      this.configuration.origin.options,
+    const { configuration, diagnostics, source, accepted } = load(
+      this.configuration.source.path,
+      this.configuration.source.options,
     );
     for (const { severity, file, line, column, message } of unaccepted(diagnostics, accepted)) {
       if (severity !== 'note') notify(severity === 'error' ? 'error' : 'warn', `${file}:${line}:${column}: ${message}`);
     }
     try {
-      await this.watcher?.follow(origin.snapshot);
+      await this.watcher?.follow(source.snapshot);
       if (!configuration) {
         await this.renewFlagCertificates();
         throw new Error('it has errors');

@@ -6,15 +6,14 @@ import { detach } from '../../base/strings.ts';
 import { preparedField } from '../../http/field.ts';
 import { HeaderList } from '../../http/headers.ts';
 import type { Reply } from '../../http/message.ts';
-import { type FillDependencies, type FlushMatcher, overtaking } from '../flush/matcher.ts';
+import { type FillDependencies, overtaking } from '../flush/matcher.ts';
+import type { RecentFlushes } from '../flush/recent.ts';
 import type { Slot } from '../layout/slot.ts';
 import { type DatedVersion, type Freshness, isTagged } from './freshness.ts';
 
 export const LARGEST_KEPT_BYTES = 256 * 1024;
 const MAX_BYTES = 32 * 1024 * 1024;
 const ANSWER_OVERHEAD_BYTES = 1024;
-/** A kept answer that has not been used for this many flushes is fetched again, rather than compared with each. */
-const MAX_MISSED_FLUSHES = 256;
 
 /** Plain data, which all workers get. */
 export interface KeptStatus {
@@ -43,11 +42,11 @@ export type FoundStatus = Pick<KeptAnswer, 'reply' | 'tags' | 'governing' | 'abs
 
 export class KeptStatuses {
   private readonly held = new LRUCache<string, KeptAnswer>({ maxSize: MAX_BYTES });
-  private flushes: { readonly matcher: FlushMatcher; readonly time: number }[] = [];
-  /** The time of the last flush that is no longer among those. */
-  private forgottenUntil = 0;
 
-  constructor(private readonly freshness: Freshness) {}
+  constructor(
+    private readonly freshness: Freshness,
+    private readonly flushes: RecentFlushes,
+  ) {}
 
   get count(): number {
     return this.held.size;
@@ -84,12 +83,6 @@ export class KeptStatuses {
     this.held.set(detach(key), { reply, query: query && detach(query), tags, dependencies, ...dates }, { size });
   }
 
-  flushed(matchers: readonly FlushMatcher[], time: number): void {
-    const all = [...this.flushes, ...matchers.map((matcher) => ({ matcher, time }))];
-    this.forgottenUntil = all.at(-MAX_MISSED_FLUSHES - 1)?.time ?? this.forgottenUntil;
-    this.flushes = all.slice(-MAX_MISSED_FLUSHES);
-  }
-
   find(key: string, slot: Slot, query: string | undefined, now: number): FoundStatus | undefined {
     const held = this.held.get(key);
     if (!held) return undefined;
@@ -106,14 +99,12 @@ export class KeptStatuses {
 
   private isOvertaken(held: KeptAnswer, slot: Slot): boolean {
     const { checkedUntil, dependencies } = held;
-    const latest = this.flushes.at(-1)?.time ?? 0;
-    if (latest <= checkedUntil) return false;
-    if (this.forgottenUntil > checkedUntil) return true;
-    held.checkedUntil = latest;
-    const how = overtaking(
-      this.flushes.flatMap(({ matcher, time }) => (time > checkedUntil ? matcher : [])),
-      dependencies,
-    );
+    const { latestTime } = this.flushes;
+    if (latestTime <= checkedUntil) return false;
+    const missed = this.flushes.after(checkedUntil);
+    if (!missed) return true;
+    held.checkedUntil = latestTime;
+    const how = overtaking(missed, dependencies);
     return how === 'discard' || (how === 'store-stale' && !isTagged(slot, held));
   }
 }

@@ -8,6 +8,7 @@ import type { Reason } from '../../http/reasons.ts';
 import { type CacheClock, TICK_MS } from '../cache-clock.ts';
 import { ClockMarks } from '../clock-mark.ts';
 import type { FlushMatcher } from '../flush/matcher.ts';
+import { RecentFlushes } from '../flush/recent.ts';
 import { LONG_AGO_MS, modifiedAt, RECHECK_MS } from '../layout/disk.ts';
 import { Placement } from '../layout/placement.ts';
 import type { SidecarContent } from '../layout/sidecar.ts';
@@ -27,8 +28,6 @@ import { Variants, variantFor } from './variants.ts';
 const LONGEST_REFETCH_MS = 10 * 60 * 1000;
 /** How often a file's use is recorded on disk, where eviction looks for it. */
 const MARK_USED_EVERY_MS = 10_000;
-/** An entry that has not been used for this many flushes is compared with the disk, rather than with each flush. */
-const RECENT_FLUSHES = 256;
 /** After a longer fill, the file's name is looked at again, in case someone has put a file there by hand. */
 const ABSENCE_TRUSTED_MS = 100;
 /** The index may take this share of the memory, and the memory tier has what the index leaves. */
@@ -55,8 +54,7 @@ export class Store {
   private readonly scratch = Buffer.allocUnsafeSlow(128 * 1024);
   /** Files whose old copy is served while they are fetched again, and since when. */
   private readonly refetching = new LRUCache<string, number>({ max: 20_000 });
-  private flushCount = 0;
-  private recentFlushes: readonly FlushMatcher[] = [];
+  private readonly flushes = new RecentFlushes();
 
   constructor(
     readonly cacheClock: CacheClock,
@@ -65,7 +63,7 @@ export class Store {
     private readonly onStored?: (file: Committed) => void,
   ) {
     this.freshness = new Freshness(cacheClock, onStored !== undefined);
-    this.statuses = new KeptStatuses(this.freshness);
+    this.statuses = new KeptStatuses(this.freshness, this.flushes);
     this.placement = new Placement(cacheClock);
     this.variants = new Variants(this.placement, cacheClock);
     this.clockMarks = new ClockMarks(cacheClock);
@@ -174,9 +172,7 @@ export class Store {
   /** The disk has been changed by these flushes. Whatever they do not concern stays as it is. */
   flushed(matchers: readonly FlushMatcher[], time: number): void {
     this.cacheClock.flushed(time);
-    this.statuses.flushed(matchers, time);
-    this.flushCount += matchers.length;
-    this.recentFlushes = [...this.recentFlushes, ...matchers].slice(-RECENT_FLUSHES);
+    this.flushes.add(matchers, time);
     for (const { plan } of matchers) this.freshness.flushed(plan, time);
   }
 
@@ -210,23 +206,14 @@ export class Store {
 
   /** Whether the entry still describes the file on disk. That takes one `lstat` at most. */
   private isCurrent(entry: Entry, slot: Slot, now: number, willOpen: boolean): boolean {
-    if (entry.flushCount < this.flushCount && this.mayHaveBeenFlushed(entry, slot)) return false;
-    entry.flushCount = this.flushCount;
+    if (entry.flushCount < this.flushes.count && this.flushes.mayHaveChanged(slot.file, entry.flushCount)) return false;
+    entry.flushCount = this.flushes.count;
     if (now - entry.checkedAt < RECHECK_MS) return true;
     if (entry.expiresAt !== undefined) entry.expiresAt = this.readExpiry(entry);
     const isOpenedNext = willOpen && !entry.isResident;
     if (!isOpenedNext && !entry.isOnDisk()) return false;
     entry.checkedAt = now;
     return true;
-  }
-
-  /** Whether a flush since the entry's last use has changed its file, or is too long ago to tell. */
-  private mayHaveBeenFlushed(entry: Entry, { file }: Slot): boolean {
-    const { recentFlushes } = this;
-    const first = recentFlushes.length - (this.flushCount - entry.flushCount);
-    if (first < 0) return true;
-    for (let at = first; at < recentFlushes.length; at++) if (recentFlushes[at]?.changes(file)) return true;
-    return false;
   }
 
   /** Compares the entry with the disk, and forgets it if that has changed. */
@@ -241,7 +228,7 @@ export class Store {
   }
 
   private markChecked(entry: Entry, now: number): void {
-    entry.flushCount = this.flushCount;
+    entry.flushCount = this.flushes.count;
     // Dated back a little at random, so that files loaded together do not all fall due together.
     entry.checkedAt = now - Math.floor((Math.random() * RECHECK_MS) / 4);
   }

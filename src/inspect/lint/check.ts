@@ -52,8 +52,8 @@ function lintIncludes(
 }
 
 function lintApache(configuration: CompiledConfiguration, httpd: HttpdConfig, diagnostics: Diagnostics): void {
-  const { site, origin } = configuration;
-  const bytesOf = (file: string): Buffer => new ConfigFiles(origin.snapshot).read(file);
+  const { site, source } = configuration;
+  const bytesOf = (file: string): Buffer => new ConfigFiles(source.snapshot).read(file);
   const hosts = site ? [site.hosts.main, ...site.hosts.virtual] : [];
   const maps = [...new Set(hosts.flatMap(({ scope }) => scope.get(MAP_FILES)))];
   for (const file of maps) lintMap(file, bytesOf(file), diagnostics);
@@ -68,7 +68,7 @@ function lintApache(configuration: CompiledConfiguration, httpd: HttpdConfig, di
   if (httpd.projectFolder === undefined) return;
   lintAsOptimizer(configuration, httpd, diagnostics);
   if (!httpd.isCloud) return;
-  const files = new Map([...origin.snapshot.contents].map(([file, bytes]) => [file, decodeText(Buffer.from(bytes))]));
+  const files = new Map([...source.snapshot.contents].map(([file, bytes]) => [file, decodeText(Buffer.from(bytes))]));
   lintAsValidator(configuration, httpd.projectFolder, { directives: httpd.directives, files }, diagnostics);
 }
 
@@ -82,10 +82,10 @@ function withSeverityForCheck(diagnostic: Diagnostic, isProject: boolean): Diagn
   return { ...diagnostic, severity: 'note', message: `${message} (in a file of Adobe's)` };
 }
 
-export function check({ configuration, diagnostics: found, origin, accepted, httpd }: Loaded): Diagnostic[] {
+export function check({ configuration, diagnostics: found, source, accepted, httpd }: Loaded): Diagnostic[] {
   const diagnostics = new Diagnostics();
   for (const config of configuration?.dispatchers ?? [])
-    lintFarms(config, origin.options.fallbackFarm !== undefined, diagnostics);
+    lintFarms(config, source.options.fallbackFarm !== undefined, diagnostics);
   if (configuration && httpd) lintApache(configuration, httpd, diagnostics);
   const all = [...found, ...diagnostics.list].map((each) =>
     withSeverityForCheck(each, httpd?.projectFolder !== undefined),

@@ -205,5 +205,5 @@ export class ProcessPool implements WorkerPool {
 }
 
 function dataOf({ configuration, certificates }: Deployment): DeploymentData {
-  return { origin: configuration.origin, certificates };
+  return { source: configuration.source, certificates };
 }

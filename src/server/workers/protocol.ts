@@ -13,7 +13,7 @@ export const WORKER_MARK = 'DISPATCHD_IS_WORKER';
 
 /** A deployment as it crosses to a worker, which compiles the configuration again. */
 export interface DeploymentData {
-  readonly origin: ConfigSource;
+  readonly source: ConfigSource;
   readonly certificates: Certificates;
 }
 

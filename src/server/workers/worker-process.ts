@@ -16,8 +16,8 @@ function sendToPrimary(message: FromWorker): void {
   process.send?.(message, undefined, undefined, () => {});
 }
 
-function compile({ origin, certificates }: DeploymentData): Deployment {
-  const { configuration } = load(origin.path, origin.options, origin.snapshot);
+function compile({ source, certificates }: DeploymentData): Deployment {
+  const { configuration } = load(source.path, source.options, source.snapshot);
   if (!configuration) throw new Error('a worker could not compile the configuration');
   return { configuration, certificates };
 }

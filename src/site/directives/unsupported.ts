@@ -22,7 +22,6 @@ const MEANINGLESS = new RegExp(
   'i',
 );
 
-/** How the message about a misspelt directive starts, by which `check` knows it. */
 /** `check` makes an error of each warning that starts with these words. */
 export const MISSPELT = 'there is no directive';
 const READ_BY_THE_PARSER = ['Include', 'IncludeOptional', 'Define', 'UnDefine', 'ServerRoot'];
