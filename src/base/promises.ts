@@ -16,8 +16,12 @@ export function deferred<T>(): Deferred<T> {
   return { promise, resolve };
 }
 
+const RESOLVED = Promise.resolve();
+
 /**
- * Awaiting this lets the other requests of a batch reach the same step first. Their system calls are then made
- * together, which `listener/batch.ts` shows to be quicker. It does not wait for the event loop.
+ * Lets the other requests of a batch reach the same step first, without waiting for the event loop. Their system calls
+ * are then made together, which is quicker: each one leaves the processor's caches cold for the code after it.
  */
-export const OTHERS_CATCH_UP: Promise<void> = Promise.resolve();
+export function yieldToBatch(): Promise<void> {
+  return RESOLVED;
+}

@@ -1,7 +1,7 @@
 // Answers a cacheable request: with a hit, by waiting for a fill, or with a stale copy if the render fails.
 
 import { Cancellation } from '../base/cancellation.ts';
-import { OTHERS_CATCH_UP } from '../base/promises.ts';
+import { yieldToBatch } from '../base/promises.ts';
 import { TICK_MS } from '../cache/cache-clock.ts';
 import { isRenderFault } from '../cache/fill/fill.ts';
 import { SPOOL_MEMORY_BYTES } from '../cache/fill/spool.ts';
@@ -76,7 +76,7 @@ export class CacheRequest {
     if (keptEarly) return keptEarly;
     const known = store.lookUpInIndex(slot, request.headers);
     if (known) return this.answerFrom(known, waitedFor);
-    return OTHERS_CATCH_UP.then(() => this.answerFrom(store.lookUp(slot, request.headers, true), waitedFor));
+    return yieldToBatch().then(() => this.answerFrom(store.lookUp(slot, request.headers, true), waitedFor));
   }
 
   private answerFrom(found: Lookup, waitedFor: number | undefined): Answer {
@@ -187,7 +187,7 @@ export class CacheRequest {
   private async miss(reason: Reason, hasFallback: boolean): Promise<Reply> {
     const { farm, request, slot } = this;
     const { cache } = farm.services;
-    await OTHERS_CATCH_UP;
+    await yieldToBatch();
     const uncacheableReason = cache.recentUncacheableReason(slot);
     // A fill would fetch all of it, only to find once more that it cannot be kept.
     if (uncacheableReason && request.headers.has('range')) return this.passRange(uncacheableReason);

@@ -90,7 +90,10 @@ function serveAllowed(farm: Farm, { caching, isProtected }: Decision, request: R
   );
 }
 
-/** Removes the headers that the render meant for us. An answer that is not a promise has only those of `/headers`. */
+/**
+ * Removes the headers that the render meant for us. An answer that is not a promise comes from the cache, which holds
+ * only those of `/headers`.
+ */
 function withoutInternalHeaders({ config }: Farm, answer: Answer): Answer {
   if (!(answer instanceof Promise)) return answer;
   return answer.then((reply) => withHeaders(reply, reply.headers.without(...internalHeaders(config.cache))));

@@ -46,7 +46,7 @@ export class HeaderList {
   constructor(
     flat: readonly string[],
     readonly fields: readonly Field[] = fieldsOf(flat),
-    /** It has no name whose `nameBit` is not among these. */
+    /** Includes the `nameBit` of each of its names. */
     private readonly nameBits = ALL_NAME_BITS,
   ) {}
 
@@ -54,8 +54,8 @@ export class HeaderList {
     return new HeaderList(NO_TEXT, fields);
   }
 
-  /** For a list that will be searched many times. */
-  static indexed(fields: readonly Field[]): HeaderList {
+  /** Like `of`, for a list that will be searched many times. `fields` must not change afterwards. */
+  static withNameBits(fields: readonly Field[]): HeaderList {
     return new HeaderList(NO_TEXT, fields, nameBitsOf(fields));
   }
 

@@ -6,24 +6,24 @@ const COMMON = `Host User-Agent Accept Accept-Language Accept-Encoding Referer C
   Priority Range If-None-Match If-Modified-Since Upgrade-Insecure-Requests Sec-Fetch-Dest Sec-Fetch-Mode Sec-Fetch-Site
   Sec-Fetch-User Via Sec-Ch-Ua Sec-Ch-Ua-Mobile Sec-Ch-Ua-Platform X-Forwarded-For X-Forwarded-Proto X-Forwarded-Host
   X-Forwarded-Port X-Request-Id`;
-const PLACES = 1024;
+const TABLE_SIZE = 1024;
 
 /** A `Map` would hash the whole name, which costs more than making its lower-case form. */
-function placeOf(name: string): number {
+function hashOf(name: string): number {
   const { length } = name;
   return (
     (name.charCodeAt(0) * 31 + name.charCodeAt(length >> 1) * 11 + name.charCodeAt(length - 1) * 3 + length * 57) %
-    PLACES
+    TABLE_SIZE
   );
 }
 
-const TABLE: ({ readonly spelling: string; readonly key: string } | undefined)[] = Array(PLACES).fill(undefined);
+const TABLE: ({ readonly spelling: string; readonly key: string } | undefined)[] = Array(TABLE_SIZE).fill(undefined);
 for (const name of COMMON.split(/\s+/)) {
   const key = intern(name.toLowerCase());
-  for (const spelling of [intern(name), key]) TABLE[placeOf(spelling)] ??= { spelling, key };
+  for (const spelling of [intern(name), key]) TABLE[hashOf(spelling)] ??= { spelling, key };
 }
 
 export function keyOfName(name: string): string {
-  const common = TABLE[placeOf(name)];
+  const common = TABLE[hashOf(name)];
   return common?.spelling === name ? common.key : name.toLowerCase();
 }

@@ -43,7 +43,7 @@ function readHeaders(text: string, from: number, to: number): HeaderList {
     fields.push(new Field(name, text.slice(start, end), keyOfName(name)));
     at = lineEnd + 2;
   }
-  return HeaderList.indexed(fields);
+  return HeaderList.withNameBits(fields);
 }
 
 /** Where the body ends. Whatever two servers could read differently is refused. */

@@ -1,4 +1,4 @@
-// Finds what can be told of a match without running its regex, which takes about as long as comparing thirty characters.
+// Finds quick tests that can stand in for a regex. Starting a regex costs about as much as comparing thirty characters.
 
 import { intern } from '../base/strings.ts';
 import type { Translation } from './pcre-syntax.ts';
@@ -11,7 +11,7 @@ export interface Shortcuts {
   readonly prefix: string;
   /** Whether every text that starts with it matches, as with `^/content` or `^/(.*)$`. */
   readonly isPrefixEnough: boolean;
-  /** No longer text can match. */
+  /** A text longer than this cannot match. */
   readonly maxLength: number;
   /** For `^.*word`: the quicker `word`, which matches the same texts. */
   readonly searchSource: string | undefined;
@@ -27,7 +27,7 @@ export function shortcutsOf({ source, isAnchored, needsBacktracking }: Translati
   return {
     prefix,
     isPrefixEnough: MATCHES_ANY_REST.test(rest),
-    // Without repetition, each character of the text takes at least one of the pattern.
+    // Without repetition, each character of the text uses up at least one character of the pattern.
     maxLength: /^[^*+{]*\$$/.test(rest) ? prefix.length + rest.length - '$'.length : ANY_LENGTH,
     searchSource: /^\^\.\*(?!\?)(.+)$/s.exec(source)?.[1],
   };

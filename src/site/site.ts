@@ -101,11 +101,11 @@ function acceptReply(exchange: Exchange, from: 'farm' | 'proxy', reply: Reply, i
   trackBody(exchange, reply);
   if (isTooLarge) return { ...toOwnError(reply), status: 413 };
   // A 412 or 416 from the cache is about the visitor's conditions, not the page.
-  const isPassed =
+  const isReplaced =
     from === 'farm'
       ? (request.notes.outcome === 'none' || request.notes.isKeptStatus) && scope.get(PASSES_ERROR)(reply.status)
       : scope.get(OVERRIDES_ERROR)(reply.status);
-  if (isPassed || (reply.generated && scope.get(ERROR_DOCUMENTS).get(reply.status))) return toOwnError(reply);
+  if (isReplaced || (reply.generated && scope.get(ERROR_DOCUMENTS).get(reply.status))) return toOwnError(reply);
   if (from === 'proxy') return withHeaders(reply, withCharset(exchange, reversedHeaders(exchange, reply.headers)));
   return reply.status < 300 && statusHasBody(reply.status)
     ? withHeaders(reply, withType(exchange, reply.headers))

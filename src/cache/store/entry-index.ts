@@ -34,7 +34,7 @@ export class EntryIndex {
     const text = headers.flat.join('\n');
     const known = this.headerLists.get(text);
     if (known) return { headers: known, ownBytes: 0 };
-    const prepared = HeaderList.indexed(headers.fields.map(({ name, value }) => preparedField(name, value)));
+    const prepared = HeaderList.withNameBits(headers.fields.map(({ name, value }) => preparedField(name, value)));
     return { headers: this.headerLists.set(text, prepared), ownBytes: 2 * text.length + 160 * headers.fields.length };
   }
 

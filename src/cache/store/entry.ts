@@ -64,9 +64,11 @@ export class Entry implements Version, DatedVersion {
   frequency = 0;
   period = 0;
   indexedBytes = 0;
-  /** What the memory tier holds of it, and how many bytes it counts for that. */
+  /** Its bytes, while the memory tier holds them. */
   residentBody: Buffer | undefined = undefined;
+  /** What the memory tier holds that was made from them, such as compressed forms. */
   derivedValues: Map<DerivedKey<unknown>, unknown> | undefined = undefined;
+  /** How much of the memory tier those two take. */
   residentBytes = 0;
   compressedFiles: readonly CompressedFile[] | undefined = undefined;
 

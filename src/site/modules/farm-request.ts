@@ -20,7 +20,10 @@ function respell({ request, firstUri, server }: Exchange, uri: string): string {
   if (!path.includes('%')) return escapePath(uri, 'latin1');
   const written = hasEncodedSlash && slashes === 'decoded' ? path.replace(/%2f/gi, '/') : path;
   const decode = (text: string): string => decodeBytes(text, true);
-  const spellings = new Map(written.split(/[/.]/).map((word) => [decode(word), word]));
+  const words = written.split(/[/.]/);
+  const spellings = new Map(words.map((word) => [decode(word), word]));
+  const unused = new Map<string, string[]>();
+  for (const word of words) if (!unused.get(decode(word))?.push(word)) unused.set(decode(word), [word]);
   const escapeRest = (text: string): string => {
     const escaped = escapePath(text, 'latin1');
     return hasEncodedSlash && slashes === 'kept' ? escaped.replace(/%25(2f)/gi, '%$1') : escaped;
@@ -31,7 +34,7 @@ function respell({ request, firstUri, server }: Exchange, uri: string): string {
     .sort((a, b) => b.length - a.length)
     .slice(0, MAX_CARRIED_WORDS);
   const respellWord = (word: string): string => {
-    const known = spellings.get(word);
+    const known = unused.get(word)?.pop() ?? spellings.get(word);
     const part = known === undefined ? carried.find((each) => each.length > 1 && word.includes(each)) : undefined;
     return (
       known ?? (part === undefined ? escapeRest(word) : word.split(part).map(escapeRest).join(spellings.get(part)))
@@ -39,7 +42,13 @@ function respell({ request, firstUri, server }: Exchange, uri: string): string {
   };
   const whole = firstUri.slice(1);
   const parts = whole !== '' && decode(written) === firstUri ? uri.split(whole) : [uri];
-  return parts.length > 1 ? parts.map(escapeRest).join(written.slice(1)) : uri.replace(/[^/.]+/g, respellWord);
+  if (parts.length > 1) return parts.map(escapeRest).join(written.slice(1));
+  // One word may be spelled in two ways. Rules mostly keep the end of a path, so its spellings are used up from there.
+  const pieces = uri.split(/([/.])/).reverse();
+  return pieces
+    .map((piece) => (/^[/.]?$/.test(piece) ? piece : respellWord(piece)))
+    .reverse()
+    .join('');
 }
 
 /** A decoded path and a query as a URL again. It is held to the same rules as a visitor's. */

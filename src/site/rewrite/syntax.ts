@@ -140,7 +140,9 @@ export function readCondition(use: DirectiveUse): RewriteCondition {
   const [input, written, flagText] = argumentsOf(use);
   const { environment } = use.inputs.variables;
   const flags = readFlags(flagText, ['nc', 'or', 'nv']);
-  const [{ place }, orNext, varies] = [use, flags.has('or'), !flags.has('nv')];
+  const { place } = use;
+  const orNext = flags.has('or');
+  const varies = !flags.has('nv');
   if (input.toLowerCase() === 'expr') {
     const condition = compileCondition(written, environment);
     const holds = (matching: Matching): boolean => {

@@ -6,6 +6,7 @@ import { site } from '../../support/site.ts';
 test.each([
   ['DispatcherUseProcessedURL Off', '/short/a%2Bb', '/short/a%2Bb'],
   ['', '/short/a%2Bb', '/long/a%2Bb'],
+  ['', '/short/%2B/+/a%2Bb.a+b', '/long/%2B/+/a%2Bb.a+b'],
   ['DispatcherNoCanonURL On', '/short/a%2Bb', '/long/short/a%2Bb'],
   ['DispatcherDeclineRoot On', '/', '/index.html'],
 ])('with %j, %s reaches the render as %s', async (directive, path, seen) => {

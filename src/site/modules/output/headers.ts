@@ -32,22 +32,22 @@ export interface HeaderRule {
   /** The header's name, in lower case. */
   readonly key: string;
   readonly keyBit: number;
-  /** Neighbouring rules have the very same one if it need be tested only once for them all. */
+  /** Consecutive rules share one function when a single test serves them all. */
   readonly condition: Condition | undefined;
   /** The condition as it was written. */
   readonly clause: string | undefined;
   /** For `test` and `diff`. A rule for a request's header has none. */
   readonly step: Step | undefined;
   /** Whether it first removes the lines of that name. */
-  readonly removes: boolean;
+  readonly removesFirst: boolean;
   /** The line that it then adds, if that is always the same. */
-  readonly adds: Field | undefined;
+  readonly added: Field | undefined;
   /** Any other change, which it makes in place. */
-  readonly edits: Edit | undefined;
+  readonly edit: Edit | undefined;
 }
 
 type Edit = (fields: Field[], exchange: Exchange) => void;
-type Action = Pick<HeaderRule, 'removes' | 'adds' | 'edits'>;
+type Action = Pick<HeaderRule, 'removesFirst' | 'added' | 'edit'>;
 
 /** What may make a condition's result change from one rule to the next: a header, or a group of an earlier match. */
 const MAY_CHANGE_BETWEEN_RULES = /\b(?:req|req_novary|resp|content_type)\b|http|\$\d/i;
@@ -98,28 +98,28 @@ function compileAction(
   use: DirectiveUse,
 ): Action {
   const key = keyOf(name);
-  const editing = (edits: Edit): Action => ({ removes: false, adds: undefined, edits });
-  if (action === 'unset') return { removes: true, adds: undefined, edits: undefined };
+  const editing = (edit: Edit): Action => ({ removesFirst: false, added: undefined, edit });
+  if (action === 'unset') return { removesFirst: true, added: undefined, edit: undefined };
   if (action.startsWith('edit')) return editing(compileReplacement(key, first, second, action === 'edit*', use));
   const term = compileValue(first, use);
   const fixed = term.constant === undefined ? undefined : preparedField(name, term.constant);
   if (fixed && (action === 'set' || action === 'add'))
-    return { removes: action === 'set', adds: fixed, edits: undefined };
+    return { removesFirst: action === 'set', added: fixed, edit: undefined };
   const fieldFor = (exchange: Exchange): Field => fixed ?? new Field(name, term.value(exchange), key);
   if (action === 'set') return editing((fields, exchange) => setField(fields, fieldFor(exchange)));
   if (action === 'add') return editing((fields, exchange) => void fields.push(fieldFor(exchange)));
   const join = (present: string, added: string): string =>
     action === 'append' || (action === 'merge' && !isListed(present, added)) ? `${present}, ${added}` : present;
-  // A line that was prepared in advance comes with many answers, so its result is prepared too.
+  // A line that was prepared in advance is in many answers, so the line that joining makes of it is kept too.
   const joinPrepared = fixed && memoize(64, (present) => preparedField(name, join(present, fixed.value)));
   return editing((fields, exchange) => {
-    const added = fieldFor(exchange);
+    const own = fieldFor(exchange);
     const index = indexOfField(fields, key);
     const present = index < 0 ? undefined : fields[index];
-    if (!present) fields.push(added);
+    if (!present) fields.push(own);
     else if (joinPrepared && present.line !== undefined && present.name === name)
       fields[index] = joinPrepared(present.value);
-    else fields[index] = new Field(present.name, join(present.value, added.value), key);
+    else fields[index] = new Field(present.name, join(present.value, own.value), key);
   });
 }
 
@@ -164,8 +164,8 @@ function readHeader(
   const clause = isEarly ? undefined : rest[count];
   const condition = conditionOf(clause, use.scope.get(list).at(-1), use);
   const step: Step | undefined = table === REQUEST_RULES ? undefined : { kind: 'header', text: key, place: use.place };
-  const { removes, adds, edits } = compileAction(action, name, rest, use);
-  use.scope.append(list, { key, keyBit: nameBit(key), condition, clause, step, removes, adds, edits });
+  const { removesFirst, added, edit } = compileAction(action, name, rest, use);
+  use.scope.append(list, { key, keyBit: nameBit(key), condition, clause, step, removesFirst, added, edit });
 }
 
 export const headers: Module = {
@@ -189,28 +189,35 @@ export function applyHeaderRules(rules: readonly HeaderRule[], exchange: Exchang
     if (condition !== tested) holds = condition?.(exchange) ?? true;
     tested = condition;
     if (!holds) continue;
-    if (rule.removes && (nameBits & rule.keyBit) !== 0) removeFields(fields, rule.key);
-    if (rule.adds) fields.push(rule.adds);
-    rule.edits?.(fields, exchange);
-    if (rule.adds || rule.edits) nameBits |= rule.keyBit;
+    if (rule.removesFirst && (nameBits & rule.keyBit) !== 0) removeFields(fields, rule.key);
+    if (rule.added) fields.push(rule.added);
+    rule.edit?.(fields, exchange);
+    if (rule.added || rule.edit) nameBits |= rule.keyBit;
     if (rule.step) exchange.steps?.push(rule.step);
   }
 }
 
 /** Whether the rule only removes a header that is not there. */
-function isIdle({ key, condition, adds, edits }: HeaderRule, headers: HeaderList): boolean {
-  return !condition && !adds && !edits && !headers.has(key);
+function isIdle({ key, condition, added, edit }: HeaderRule, headers: HeaderList): boolean {
+  return !condition && !added && !edit && !headers.has(key);
 }
 
 function changeRequestHeaders(exchange: Exchange, rules: readonly HeaderRule[]): Stop | undefined {
+  if (rules.length === 0) return undefined;
   const before = exchange.headers;
-  if (rules.every((rule) => isIdle(rule, before))) return undefined;
-  const fields = before.fields.slice();
-  exchange.headers = HeaderList.of(fields);
-  applyHeaderRules(rules, exchange, fields);
-  exchange.headers = HeaderList.indexed(fields);
+  const refusal = rules.every((rule) => isIdle(rule, before)) ? undefined : runRequestRules(exchange, rules);
   // A visitor's `Connection` must not take away what a rule has set.
   if (before.has('connection')) exchange.headers = exchange.headers.protect(rules.map(({ key }) => key));
+  return refusal;
+}
+
+function runRequestRules(exchange: Exchange, rules: readonly HeaderRule[]): Stop | undefined {
+  const before = exchange.headers;
+  const fields = before.fields.slice();
+  // The rules' conditions read this list while it changes.
+  exchange.headers = HeaderList.of(fields);
+  applyHeaderRules(rules, exchange, fields);
+  exchange.headers = HeaderList.withNameBits(fields);
   for (const { key } of rules) {
     const value = fieldValue(fields, key);
     if (key === 'content-length' ? value !== before.get(key) : value !== undefined && !isFieldValue(value))
