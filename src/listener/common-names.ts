@@ -18,12 +18,19 @@ function hashOf(name: string): number {
 }
 
 const TABLE: ({ readonly spelling: string; readonly key: string } | undefined)[] = Array(TABLE_SIZE).fill(undefined);
+
+/** Where the name is in the table, or else the first free index from its hash on. */
+function indexFor(name: string): number {
+  let index = hashOf(name);
+  while (TABLE[index] !== undefined && TABLE[index]?.spelling !== name) index = (index + 1) % TABLE_SIZE;
+  return index;
+}
+
 for (const name of COMMON.split(/\s+/)) {
   const key = intern(name.toLowerCase());
-  for (const spelling of [intern(name), key]) TABLE[hashOf(spelling)] ??= { spelling, key };
+  for (const spelling of [intern(name), key]) TABLE[indexFor(spelling)] = { spelling, key };
 }
 
 export function keyOfName(name: string): string {
-  const common = TABLE[hashOf(name)];
-  return common?.spelling === name ? common.key : name.toLowerCase();
+  return TABLE[indexFor(name)]?.key ?? name.toLowerCase();
 }

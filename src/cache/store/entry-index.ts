@@ -49,6 +49,18 @@ export class EntryIndex {
     this.tier.countCandidate(entry, 1);
   }
 
+  /**
+   * Makes a popular entry quicker to find. Among keys that share a hash bucket V8 tries the newest first, and in a large
+   * table each try waits for main memory. The popular pages are mostly the oldest.
+   */
+  promote(entry: Entry): void {
+    const table = this.tables.get(entry.docroot);
+    if (table?.entries.get(entry.key) !== entry) return;
+    table.entries.delete(entry.key);
+    table.entries.set(entry.key, entry);
+    table.hand.noteRemoval();
+  }
+
   /** For when more is remembered of an entry. */
   grow(entry: Entry, bytes: number): void {
     if (this.get(entry.docroot, entry.key) !== entry) return;

@@ -30,6 +30,8 @@ const LONGEST_REFETCH_MS = 10 * 60 * 1000;
 const MARK_USED_EVERY_MS = 10_000;
 /** After a longer fill, the file's name is looked at again, in case someone has put a file there by hand. */
 const ABSENCE_TRUSTED_MS = 100;
+/** An entry counts as popular in the index once it has had this many recent requests. */
+const PROMOTED_AT_FREQUENCY = 32;
 /** The index may take this share of the memory, and the memory tier has what the index leaves. */
 const INDEX_SHARE = 0.5;
 
@@ -102,6 +104,7 @@ export class Store {
     const { tier } = this;
     const { size, residentBody } = entry;
     tier.countRequest(entry);
+    if (entry.frequency === PROMOTED_AT_FREQUENCY) this.index.promote(entry);
     if (residentBody) return { kind: 'bytes', bytes: residentBody, version: entry };
     // A page that goes out compressed needs only its compressed form in memory.
     const staysOnDisk = (!wantsPlain && (entry.isResident || entry.compressedFiles)) || !tier.admits(entry, size);
