@@ -91,8 +91,8 @@ function serveAllowed(farm: Farm, { caching, isProtected }: Decision, request: R
 }
 
 /**
- * Removes the headers that the render meant for us. An answer that is not a promise comes from the cache, which holds
- * only those of `/headers`.
+ * Removes the headers that the render meant for us. An answer that is not a promise comes from the cache, which stores
+ * only the headers that `/headers` lists.
  */
 function withoutInternalHeaders({ config }: Farm, answer: Answer): Answer {
   if (!(answer instanceof Promise)) return answer;

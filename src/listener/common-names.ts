@@ -8,7 +8,10 @@ const COMMON = `Host User-Agent Accept Accept-Language Accept-Encoding Referer C
   X-Forwarded-Port X-Request-Id`;
 const TABLE_SIZE = 1024;
 
-/** A `Map` would hash the whole name, which costs more than making its lower-case form. */
+/**
+ * Uses only the length and three characters. A `Map` would hash the whole name, which costs more than making its
+ * lower-case form.
+ */
 function hashOf(name: string): number {
   const { length } = name;
   return (

@@ -1,4 +1,4 @@
-// Sends a response whose body is in memory or in a small file, with one system call.
+// Sends a response whose body is in memory or in a small file, with one write.
 
 import { type Body, bodyLength, discard, type Reply } from '../http/message.ts';
 import type { OutputBuffers } from './output-buffers.ts';
@@ -22,7 +22,7 @@ export class WholeResponse {
     this.bodyBytes = bodyLength(body) ?? 0;
   }
 
-  /** Puts all that is in memory into one buffer. It makes no system call. */
+  /** Copies the head, and a small body that is in memory, into one buffer. It makes no system call. */
   prepare(pool: OutputBuffers): void {
     const { head, body, bodyBytes } = this;
     if (body.kind === 'bytes' && bodyBytes > COPIED_BODY_BYTES) return;

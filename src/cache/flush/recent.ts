@@ -1,6 +1,6 @@
 import type { FlushMatcher } from './matcher.ts';
 
-/** What has not been used for this many flushes counts as changed, rather than being compared with each. */
+/** An item that has missed more flushes than this counts as changed, rather than being compared with each. */
 const MAX_KEPT = 256;
 
 /**
@@ -25,7 +25,9 @@ export class RecentFlushes {
     this.kept = all.slice(-MAX_KEPT);
   }
 
-  /** Whether a flush after the first `seenCount` has changed the file, or is too long ago to tell. */
+  /**
+   * Whether a flush after the first `seenCount` has changed the file. True also if some of those are no longer kept.
+   */
   mayHaveChanged(file: string, seenCount: number): boolean {
     const { kept } = this;
     const first = kept.length - (this.count - seenCount);

@@ -50,8 +50,8 @@ export class EntryIndex {
   }
 
   /**
-   * Makes a popular entry quicker to find. Among keys that share a hash bucket V8 tries the newest first, and in a large
-   * table each try waits for main memory. The popular pages are mostly the oldest.
+   * Makes a popular entry quicker to find, by inserting it again. Among keys that share a hash bucket V8 tries the last
+   * inserted first, and in a large table each try waits for main memory. Popular pages are mostly inserted early.
    */
   promote(entry: Entry): void {
     const table = this.tables.get(entry.docroot);

@@ -43,7 +43,8 @@ function respell({ request, firstUri, server }: Exchange, uri: string): string {
   const whole = firstUri.slice(1);
   const parts = whole !== '' && decode(written) === firstUri ? uri.split(whole) : [uri];
   if (parts.length > 1) return parts.map(escapeRest).join(written.slice(1));
-  // One word may be spelled in two ways. Rules mostly keep the end of a path, so its spellings are used up from there.
+  // One word may be spelled in two ways. Rules mostly keep the end of a path, so occurrences are matched to spellings
+  // from right to left.
   const pieces = uri.split(/([/.])/).reverse();
   return pieces
     .map((piece) => (/^[/.]?$/.test(piece) ? piece : respellWord(piece)))

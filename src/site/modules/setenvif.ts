@@ -11,7 +11,7 @@ import { VARIABLES } from '../expression/variables.ts';
 interface AssignmentRule {
   /** Gives the groups of a match. */
   readonly match: (exchange: Exchange) => Captures | undefined;
-  /** An undefined value removes the variable, and one that is not plain may name groups. */
+  /** An undefined value removes the variable. `isPlain` means that the value has no `$1` or backslash to expand. */
   readonly changes: readonly { readonly key: string; readonly value: string | undefined; readonly isPlain: boolean }[];
 }
 
