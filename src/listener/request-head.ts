@@ -130,7 +130,7 @@ export function parseRequestHead(text: string, searched = 0): RequestHead | Refu
 /** How many bytes of empty lines start the text. Some clients send one after a body (RFC 9112, 2.2). */
 export function emptyLinesAtStart(text: string): number {
   let at = 0;
-  while (text.charCodeAt(at) === 13 && text.charCodeAt(at + 1) === 10) at += 2;
+  while (at + 1 < text.length && text.charCodeAt(at) === 13 && text.charCodeAt(at + 1) === 10) at += 2;
   return at;
 }
 

@@ -20,13 +20,12 @@ function gramsOf(text: string): number[] {
 function union(one: readonly number[], other: readonly number[]): readonly number[] {
   if (one.length === 0 || other.length === 0) return one.length === 0 ? other : one;
   const merged: number[] = [];
-  for (let [a, b] = [0, 0]; a < one.length || b < other.length; ) {
-    const [first, second] = [a < one.length ? one[a] : undefined, b < other.length ? other[b] : undefined];
-    const least = Math.min(first ?? second ?? 0, second ?? first ?? 0);
-    merged.push(least);
-    if (first === least) a++;
-    if (second === least) b++;
+  let at = 0;
+  for (const rule of other) {
+    for (; at < one.length && (one[at] ?? 0) <= rule; at++) if (one[at] !== rule) merged.push(one[at] ?? 0);
+    merged.push(rule);
   }
+  for (; at < one.length; at++) merged.push(one[at] ?? 0);
   return merged;
 }
 

@@ -39,7 +39,7 @@ export function translateName(exchange: Exchange): Stop | undefined {
   const rewritten = rewriteUrl(exchange);
   if (typeof rewritten === 'object') return stopOrNoteProxy(exchange, rewritten);
   // A rewrite may have made dot segments, and the sections must see the path that the farm will.
-  const uri = resolveSegments(exchange.uri);
+  const uri = exchange.uri === exchange.request.url.path ? exchange.uri : resolveSegments(exchange.uri);
   if (uri === undefined) return stop(400);
   exchange.uri = uri;
   const elsewhere = rewritten ? undefined : (passToProxy(exchange) ?? findRedirect(exchange, 'server'));

@@ -15,7 +15,7 @@ import { NO_CAPTURES } from '../exchange.ts';
 import { asInteger, COMPARISONS, compileCondition } from '../expression/parser.ts';
 import { asciiLower } from '../expression/terms.ts';
 import { testFile } from '../expression/variables.ts';
-import { compileTemplate, expand, type Matching, type Template } from './template.ts';
+import { compileTemplate, expand, type Matching, type Part, type Template } from './template.ts';
 
 export interface RewriteCondition {
   readonly place: Place;
@@ -107,12 +107,8 @@ function readFlags(text: string | undefined, known: readonly string[]): Map<stri
   return flags;
 }
 
-function conditionTest(
-  pattern: string,
-  caseless: boolean,
-  negated: boolean,
-  use: DirectiveUse,
-): (input: string, matching: Matching) => boolean {
+/** A file test or a comparison. Undefined if the pattern is a regex. */
+function operatorTest(pattern: string, caseless: boolean, use: DirectiveUse): ((input: string) => boolean) | undefined {
   if (/^-[dfs]$/.test(pattern)) return (input) => testFile(pattern, input);
   if (/^-[FUhlLx]$/.test(pattern)) failClosed(use, `The test ${pattern}`, 'may restrict access');
   const [, operator = '', operand = ''] = /^(-(?:eq|ne|lt|le|gt|ge)|[<>]=?|=)(.+)$/s.exec(pattern) ?? [];
@@ -127,10 +123,13 @@ function conditionTest(
         (caseless ? 0 : input.length - other.length) || (fold(input) === other ? 0 : fold(input) < other ? -1 : 1),
       );
   }
-  const regex = compileRegex(pattern, caseless, use);
-  if (negated) return (input) => regex.test(input);
-  return (input, matching) => {
-    const captures = regex.exec(input);
+  return undefined;
+}
+
+function regexTest(subject: Part['value'], regex: Regex, negated: boolean): RewriteCondition['holds'] {
+  if (negated) return (matching) => !regex.test(subject(matching));
+  return (matching) => {
+    const captures = regex.exec(subject(matching));
     if (captures) matching.condition = captures;
     return captures !== undefined;
   };
@@ -158,11 +157,15 @@ export function readCondition(use: DirectiveUse): RewriteCondition {
   }
   const negated = written.startsWith('!');
   const template = compileTemplate(input, environment);
-  const test = conditionTest(written.slice(Number(negated)), flags.has('nc'), negated, use);
+  const pattern = written.slice(Number(negated));
+  const test = operatorTest(pattern, flags.has('nc'), use);
   const [only] = template;
   const subject =
     only && template.length === 1 ? only.value : (matching: Matching): string => expand(template, matching);
-  return { place, orNext, varies, holds: (matching) => test(subject(matching), matching) !== negated };
+  const holds = test
+    ? (matching: Matching): boolean => test(subject(matching)) !== negated
+    : regexTest(subject, compileRegex(pattern, flags.has('nc'), use), negated);
+  return { place, orNext, varies, holds };
 }
 
 function statusFromFlags(flags: ReadonlyMap<string, readonly string[]>): number | undefined {
