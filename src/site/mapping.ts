@@ -38,7 +38,8 @@ function stopOrNoteProxy(exchange: Exchange, result: Stop | ProxyTarget): Stop |
 export function translateName(exchange: Exchange): Stop | undefined {
   const rewritten = rewriteUrl(exchange);
   if (typeof rewritten === 'object') return stopOrNoteProxy(exchange, rewritten);
-  // A rewrite may have made dot segments, and the sections must see the path that the farm will.
+  // A rewrite may have made dot segments, and the sections must see the path that the farm will. The canonical
+  // URL's own path has none.
   const uri = exchange.uri === exchange.request.url.path ? exchange.uri : resolveSegments(exchange.uri);
   if (uri === undefined) return stop(400);
   exchange.uri = uri;

@@ -135,6 +135,7 @@ export class Site {
     }
   }
 
+  /** The steps that every hit takes test for a promise themselves, since `whenReady` would cost each a closure. */
   private answer(first: Exchange): Answer {
     const { accessLogs, onRouted } = this.backends;
     if (hasAccessLogs(first.server, accessLogs))

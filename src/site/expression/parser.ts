@@ -94,6 +94,7 @@ class Parser {
     return items;
   }
 
+  /** Chains nest to the right, so that their first test, which mostly decides, is reached with the fewest calls. */
   private orExpression(): Condition {
     const all = (): Condition =>
       this.separated(/&&|and\b/y, () => this.unary()).reduceRight(
