@@ -20,31 +20,36 @@ function respell({ request, firstUri, server }: Exchange, uri: string): string {
   if (!path.includes('%')) return escapePath(uri, 'latin1');
   const written = hasEncodedSlash && slashes === 'decoded' ? path.replace(/%2f/gi, '/') : path;
   const decode = (text: string): string => decodeBytes(text, true);
-  const words = written.split(/[/.]/);
-  const spellings = new Map(words.map((word) => [decode(word), word]));
-  const unused = new Map<string, string[]>();
-  for (const word of words) if (!unused.get(decode(word))?.push(word)) unused.set(decode(word), [word]);
+  const spellings = new Map<string, string[]>();
+  for (const word of written.split(/[/.]/)) {
+    if (!spellings.get(decode(word))?.push(word)) spellings.set(decode(word), [word]);
+  }
+  // One word may be spelled in two ways. Rules mostly keep the end of a path, so its spellings are used from right to
+  // left, and then again from the right.
+  const nextSpelling = (word: string): string | undefined => {
+    const all = spellings.get(word);
+    const last = all?.pop();
+    if (last !== undefined) all?.unshift(last);
+    return last;
+  };
   const escapeRest = (text: string): string => {
     const escaped = escapePath(text, 'latin1');
     return hasEncodedSlash && slashes === 'kept' ? escaped.replace(/%25(2f)/gi, '%$1') : escaped;
   };
   // A rule that adds to a word, as in `$1;.json`, leaves it recognisable by its start or end.
-  const carried = [...spellings.keys()]
-    .filter((word) => word !== spellings.get(word))
+  const carried = [...spellings]
+    .flatMap(([word, all]) => (word.length > 1 && all.some((each) => each !== word) ? [word] : []))
     .sort((a, b) => b.length - a.length)
     .slice(0, MAX_CARRIED_WORDS);
   const respellWord = (word: string): string => {
-    const known = unused.get(word)?.pop() ?? spellings.get(word);
-    const part = known === undefined ? carried.find((each) => each.length > 1 && word.includes(each)) : undefined;
-    return (
-      known ?? (part === undefined ? escapeRest(word) : word.split(part).map(escapeRest).join(spellings.get(part)))
-    );
+    const known = nextSpelling(word);
+    if (known !== undefined) return known;
+    const part = carried.find((each) => word.includes(each));
+    return part === undefined ? escapeRest(word) : word.split(part).map(escapeRest).join(nextSpelling(part));
   };
   const whole = firstUri.slice(1);
   const parts = whole !== '' && decode(written) === firstUri ? uri.split(whole) : [uri];
   if (parts.length > 1) return parts.map(escapeRest).join(written.slice(1));
-  // One word may be spelled in two ways. Rules mostly keep the end of a path, so occurrences are matched to spellings
-  // from right to left.
   const pieces = uri.split(/([/.])/).reverse();
   return pieces
     .map((piece) => (/^[/.]?$/.test(piece) ? piece : respellWord(piece)))

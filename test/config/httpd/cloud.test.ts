@@ -64,6 +64,8 @@ test.each([
   ['^/(us/.*)$ /content/site/$1', '/us/a%2Bb+c.html', '/content/site/us/a%2Bb+c.html'],
   ['^/us/(.*)\\.htm$ /content/$1.html', '/us/a%2Bb/c%2Cd.htm', '/content/a%2Bb/c%2Cd.html'],
   ['^/(.*)/(.*)$ /content/$2/x-$1.html', '/a%26b/c%2C', '/content/c%2C/x-a%26b.html'],
+  ['^/us/(.*)\\.htm$ /content/$1/$1.html', '/us/a+b/a%2Bb.htm', '/content/a+b/a%2Bb/a+b/a%2Bb.html'],
+  ['^/us/(.*)\\.htm$ /content/x-$1.html', '/us/a%2Bb/a+b.htm', '/content/x-a%2Bb/a+b.html'],
 ])('escapes outlast the rewrite %s', async (rule, asked, expected) => {
   const it = await cloudProject(withRules(`RewriteRule ${rule} [PT]`));
   expect((await it.get(asked)).text).toBe(`${expected} v1`);
