@@ -20,3 +20,18 @@ test('replaced entries are freed, though neither the index nor the memory tier e
   runInNewContext('gc')();
   expect(stored.filter((each) => each.deref()).length).toBeLessThan(1000);
 });
+
+test('promoting keeps an entry and its bytes, and does not bring back one that was replaced or removed', () => {
+  const index = new EntryIndex(1e9, new MemoryTier(() => 1e9));
+  const [replaced, current, removed] = ['/a.html', '/a.html', '/b.html'].map((key) => {
+    const entry = { docroot: '/d', key, tags: '', size: 1 };
+    index.add(entry, 0);
+    return entry;
+  });
+  index.remove(removed);
+  const { bytes } = index;
+  for (const entry of [current, replaced, removed]) index.promote(entry);
+  expect(index.get('/d', '/a.html')).toBe(current);
+  expect(index.get('/d', '/b.html')).toBeUndefined();
+  expect(index.bytes).toBe(bytes);
+});
