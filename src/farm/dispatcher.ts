@@ -1,4 +1,5 @@
 // The steps of the Dispatcher module, in order: choose the farm, flush or filter, then the cache or the render.
+// `predict.ts` follows the same steps for the commands that work offline.
 
 import { whenReady } from '../base/promises.ts';
 import { cacheName } from '../cache/layout/slot.ts';

@@ -8,12 +8,9 @@ import { CacheClock } from '../../cache/cache-clock.ts';
 import { keptSeconds } from '../../cache/fill/keep-status.ts';
 import { judgeResponse } from '../../cache/fill/storable.ts';
 import { type DispatcherConfig, type FarmConfig, nameOf } from '../../config/any/model.ts';
-import { Sessions } from '../../farm/access/sessions.ts';
-import { isVanityUrl, savedVanityUrls } from '../../farm/access/vanity.ts';
-import { judgeHeaders } from '../../farm/cacheable.ts';
-import { type Decision, decide } from '../../farm/decide.ts';
+import { decide } from '../../farm/decide.ts';
 import { internalHeaders } from '../../farm/dispatcher.ts';
-import { isFlush, mayFlush } from '../../farm/flush.ts';
+import { Predictor } from '../../farm/predict.ts';
 import { mayKeepStatuses } from '../../farm/status-ttl.ts';
 import { bytesToText, textToBytes } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
@@ -27,7 +24,6 @@ import {
   textReply,
   withHeaders,
 } from '../../http/message.ts';
-import type { Reason } from '../../http/reasons.ts';
 import { causeOf } from '../../http/reasons.ts';
 import type { RequestNotes, RuleName } from '../../http/request-notes.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
@@ -73,15 +69,16 @@ export class OfflineResponder implements Responder {
   readonly isOffline = true;
   private readonly site: Site | undefined;
   private readonly cacheClock: CacheClock;
-  private readonly vanityUrls = new Map<FarmConfig, ReadonlySet<string>>();
+  private readonly predictor: Predictor;
   private ruleNames: ReadonlySet<string> | undefined;
   private current: CurrentRequest | undefined;
 
   constructor(
     private readonly configuration: CompiledConfiguration,
-    private readonly clock: Clock = systemClock,
+    clock: Clock = systemClock,
   ) {
     this.cacheClock = new CacheClock(clock);
+    this.predictor = new Predictor(clock);
     this.site =
       configuration.site &&
       new Site(configuration.site, {
@@ -158,21 +155,21 @@ export class OfflineResponder implements Responder {
     const { farm } = choice;
     if (notes === this.current?.notes) this.current.farm = farm;
     notes.target = url.target;
-    if (isFlush(request)) {
-      notes.outcome = mayFlush(farm.cache, request.client) ? 'purge' : 'blocked';
-      return notes.outcome === 'purge' ? textReply(200, 'text/html', '') : errorReply(403);
+    const prediction = this.predictor.predict(decision, request);
+    if (prediction.kind === 'flush') {
+      notes.outcome = prediction.allowed ? 'purge' : 'blocked';
+      return prediction.allowed ? textReply(200, 'text/html', '') : errorReply(403);
     }
     notes.filterRule = filter.rule;
-    if (!filter.allowed && (filter.by === 'statfile' || !isVanityUrl(this.vanityUrlsOf(farm), request))) {
+    if (prediction.kind === 'denied') {
       notes.outcome = 'blocked';
       return errorReply(404);
     }
     notes.cacheRule = caching.rule;
     const reply = this.answerAsRender(url.target, request);
-    const uncacheableReason = reasonToPass(decision, request, this.clock);
     const isKept = mayKeepStatuses(farm, isProtected) && keptSeconds(farm.cache, reply) > 0;
     const verdict =
-      uncacheableReason ??
+      prediction.uncacheableReason ??
       judgeResponse(
         farm.cache,
         { ...reply, status: isKept ? 200 : reply.status, body: SOME_BODY },
@@ -184,12 +181,6 @@ export class OfflineResponder implements Responder {
     notes.outcome = typeof verdict === 'string' ? 'none' : 'miss';
     notes.farm = nameOf(farm);
     return withHeaders(reply, reply.headers.without(...internalHeaders(farm.cache)));
-  }
-
-  private vanityUrlsOf(farm: FarmConfig): ReadonlySet<string> {
-    const urls = this.vanityUrls.get(farm) ?? (farm.vanityUrls ? savedVanityUrls(farm.vanityUrls) : new Set<string>());
-    this.vanityUrls.set(farm, urls);
-    return urls;
   }
 }
 
@@ -221,21 +212,4 @@ function resultOf({ notes, steps, destination, farm }: CurrentRequest, { status,
         : ruleAt(`the /cache of ${farm?.label}`, farm?.cache.place),
     },
   };
-}
-
-/** Why the server would pass the request to a render without a look at the cache, as far as that can be told offline. */
-export function reasonToPass(
-  { choice: { farm }, caching }: Decision,
-  request: Request,
-  clock: Clock,
-): Reason | undefined {
-  return caching.cacheable ? (judgeHeaders(farm, request) ?? missingSession(farm, request, clock)) : caching.reason;
-}
-
-function missingSession(farm: FarmConfig, request: Request, clock: Clock): Reason | undefined {
-  const sessions =
-    farm.sessionManagement && new Sessions(farm.sessionManagement, nameOf(farm), new CacheClock(clock), () => {});
-  const state = sessions?.stateOf(request);
-  // What a guest may read depends on the render, which is not asked.
-  return state === 'session' ? undefined : state === 'guest' ? 'no-session' : state;
 }

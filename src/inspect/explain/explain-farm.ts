@@ -13,20 +13,23 @@ import { Store } from '../../cache/store/store.ts';
 import type { FilterRule } from '../../config/any/model.ts';
 import { type Block, type DispatcherConfig, type FarmConfig, FILTER_FIELDS, nameOf } from '../../config/any/model.ts';
 import { FilterSubject } from '../../farm/access/filter.ts';
-import { isVanityUrl, savedVanityUrls } from '../../farm/access/vanity.ts';
 import { CdnHeaders } from '../../farm/cdn-headers.ts';
 import type { FarmChoice } from '../../farm/choose.ts';
 import { decide } from '../../farm/decide.ts';
-import { isFlush, mayFlush } from '../../farm/flush.ts';
+import { Predictor } from '../../farm/predict.ts';
 import { uncacheableParameter, withoutIgnoredParameters } from '../../farm/query.ts';
 import { mayKeepStatuses } from '../../farm/status-ttl.ts';
 import type { Request } from '../../http/message.ts';
 import { actionOf, causeOf, type Reason } from '../../http/reasons.ts';
 import { decompose } from '../../http/url.ts';
-import { reasonToPass } from '../ask/offline.ts';
-import type { ExplainedCache, ExplainedRule, Explanation } from './explanation.ts';
-
-import { type DestinationDetails, lineOf, NOT_REACHED } from './explanation.ts';
+import {
+  type DestinationDetails,
+  type ExplainedCache,
+  type ExplainedRule,
+  type Explanation,
+  lineOf,
+  NOT_REACHED,
+} from './explanation.ts';
 
 /** The memory of a store that looks up a single entry. */
 const LOOKUP_MEMORY_BYTES = 1024 * 1024;
@@ -133,8 +136,9 @@ export function explainFarm(config: DispatcherConfig, request: Request, clock: C
   const { choice, filter, caching, isProtected } = decision;
   const { farm } = choice;
   const chosen = { ...NOT_REACHED, farm: nameOf(farm), farmReason: whyFarm(choice), target: request.url.target };
-  if (isFlush(request)) {
-    const allowed = mayFlush(farm.cache, request.client);
+  const prediction = new Predictor(clock).predict(decision, request);
+  if (prediction.kind === 'flush') {
+    const { allowed } = prediction;
     const summary = `It is a flush, which /allowedClients ${allowed ? 'allows' : 'refuses'} from ${request.client}.${allowed ? describeFlush(config, farm, request) : ''}`;
     return {
       ...chosen,
@@ -146,19 +150,14 @@ export function explainFarm(config: DispatcherConfig, request: Request, clock: C
     };
   }
   const reading = 'reading' in filter ? filter.reading : request.url.decodedPath;
-  const isVanity =
-    !filter.allowed &&
-    filter.by !== 'statfile' &&
-    farm.vanityUrls !== undefined &&
-    isVanityUrl(savedVanityUrls(farm.vanityUrls), request);
   const filtered = {
     ...chosen,
     parts: decompose(reading),
     matchedRules: (farm.filter ?? []).filter((rule) => new FilterSubject(request, reading).matches(rule)).map(ruleOf),
     rule: filter.rule ? ruleOf(filter.rule) : null,
-    allowed: filter.allowed || isVanity,
+    allowed: prediction.kind !== 'denied',
   };
-  if (!filtered.allowed) {
+  if (prediction.kind === 'denied') {
     const why =
       filter.by === 'statfile'
         ? 'a statfile is never served'
@@ -177,7 +176,7 @@ export function explainFarm(config: DispatcherConfig, request: Request, clock: C
     };
   }
 
-  const uncacheableReason = reasonToPass(decision, request, clock);
+  const { uncacheableReason } = prediction;
   const onDisk = caching.cacheable ? lookOnDisk(caching.slot, request, clock) : undefined;
   const reason = uncacheableReason ?? onDisk?.reason ?? 'absent';
   const fillTarget = withoutIgnoredParameters(farm.cache, request.url).target;
@@ -187,7 +186,10 @@ export function explainFarm(config: DispatcherConfig, request: Request, clock: C
     isComposed: false,
   };
   const isHit = actionOf(reason) === 'cached';
-  const notes = [isVanity && ' It is a vanity URL.', isHit && isProtected && ' The auth checker is asked first.']
+  const notes = [
+    prediction.kind === 'vanity' && ' It is a vanity URL.',
+    isHit && isProtected && ' The auth checker is asked first.',
+  ]
     .filter(Boolean)
     .join('');
   return {
