@@ -206,7 +206,7 @@ export class Cache implements FillContext {
     if (!this.options.isOnlyWorker) this.options.toCoordinator({ type: 'kept-status', kept });
   }
 
-  /** After an answer that could not be stored: if it shows that the page is gone or no longer public, so is its copy. */
+  /** Deletes the cached copy, if an answer that could not be stored shows that the page is gone or private. */
   removeIfGone(slot: Slot, asked: HeaderList, status: number, askedAt: number): void {
     if (status >= 400 && ![401, 403, 404, 410].includes(status)) return;
     const found = this.store.lookUp(slot, asked);
@@ -224,19 +224,23 @@ export class Cache implements FillContext {
     return isShared;
   }
 
-  stopJoining(fill: Fill): void {
+  closeToNewWaiters(fill: Fill): void {
     if (this.joinable.get(fill.key) === fill) this.joinable.delete(fill.key);
   }
 
   unshare(fill: Fill, ending: FillEnding = { kind: 'withdrawn' }): void {
     const local = this.fills.get(fill.id);
-    this.stopJoining(fill);
+    this.closeToNewWaiters(fill);
     this.tellLocks(fill, { type: 'end', id: fill.id, ending });
     if (local) local.isShared = false;
   }
 
   onDiskError({ docroot }: Slot, error: unknown): void {
-    this.notify('warn', `cannot write to ${docroot}, so pages pass uncached: ${describeError(error)}`, 'docroot');
+    this.notify(
+      'warn',
+      `cannot write to ${docroot}, so pages are served without being cached: ${describeError(error)}`,
+      'docroot',
+    );
   }
 
   onEnd(fill: Fill, ending: FillEnding): void {
@@ -284,7 +288,7 @@ export class Cache implements FillContext {
       if (how === 'store-stale') fill.outdatedAt = store.cacheClock.stamp();
       if (how !== 'discard') continue;
       fill.mustNotStore = true;
-      this.stopJoining(fill);
+      this.closeToNewWaiters(fill);
     }
   }
 

@@ -5,7 +5,7 @@ import { yieldToBatch } from '../base/promises.ts';
 import { TICK_MS } from '../cache/cache-clock.ts';
 import { isRenderFault } from '../cache/fill/fill.ts';
 import { SPOOL_MEMORY_BYTES } from '../cache/fill/spool.ts';
-import { forbidsStoring } from '../cache/fill/storable.ts';
+import { judgeResponseHead } from '../cache/fill/storable.ts';
 import type { Download, Waiter } from '../cache/fill/waiter.ts';
 import type { Slot } from '../cache/layout/slot.ts';
 import type { FillEnding } from '../cache/messages.ts';
@@ -59,9 +59,11 @@ export class CacheRequest {
     private readonly request: Request,
     private readonly slot: Slot,
     /** True until the auth checker has agreed. Until then the visitor may get only what their own request fetched. */
-    private needsCheck: boolean,
+    private needsPermission: boolean,
   ) {
-    this.statusTtl = mayKeepStatuses(farm.config, needsCheck) ? new StatusTtlLookup(farm, request, slot) : undefined;
+    this.statusTtl = mayKeepStatuses(farm.config, needsPermission)
+      ? new StatusTtlLookup(farm, request, slot)
+      : undefined;
     this.lastFlushAt = farm.services.cache.store.cacheClock.lastFlushAt;
   }
 
@@ -87,8 +89,8 @@ export class CacheRequest {
       'entry' in found && found.state === 'stale' && Math.abs(found.entry.fetchedAt - (waitedFor ?? 0)) < TICK_MS / 2;
     const isUsable = isAwaitedVersion || found.state === 'usable' || found.state === 'revalidate';
     if (isUsable) {
-      if (this.needsCheck)
-        return this.check().then((may) => (may ? this.run(waitedFor) : farm.pass(request, 'auth-checker')));
+      if (this.needsPermission)
+        return this.checkPermission().then((may) => (may ? this.run(waitedFor) : farm.pass(request, 'auth-checker')));
       const reply = this.deliver(found.entry, isAwaitedVersion ? 'cached' : found.reason);
       if (reply && found.state === 'revalidate') this.revalidate();
       if (reply) return reply;
@@ -102,11 +104,11 @@ export class CacheRequest {
     return this.miss(isUsable ? 'absent' : found.reason, hasFallback);
   }
 
-  private async check(): Promise<boolean> {
-    if (!this.needsCheck) return true;
+  private async checkPermission(): Promise<boolean> {
+    if (!this.needsPermission) return true;
     const granted = await askAuthChecker(this.farm, this.request);
     this.granted = granted ?? HeaderList.EMPTY;
-    this.needsCheck = granted === undefined;
+    this.needsPermission = granted === undefined;
     return granted !== undefined;
   }
 
@@ -153,7 +155,7 @@ export class CacheRequest {
     return {
       headers: request.headers,
       disconnect,
-      keepAs: this.statusTtl?.keepAs,
+      statusIdentity: this.statusTtl?.statusIdentity,
       fetch: (demand) => this.farm.ask(asked, 'whole', triesOnce, demand),
     };
   }
@@ -163,7 +165,8 @@ export class CacheRequest {
     const { slot, request } = this;
     const { store } = this.farm.services.cache;
     const mayServe = slot.config.serveStaleOnError && request.purpose !== 'refetch';
-    if (!mayServe || !('entry' in store.lookUp(slot, request.headers)) || !(await this.check())) return failure;
+    if (!mayServe || !('entry' in store.lookUp(slot, request.headers)) || !(await this.checkPermission()))
+      return failure;
     const found = store.lookUp(slot, request.headers);
     const stale = 'entry' in found ? this.deliver(found.entry, 'stale-on-error') : undefined;
     if (!stale) return failure;
@@ -177,8 +180,11 @@ export class CacheRequest {
     const { cache } = this.farm.services;
     const askedAt = cache.store.cacheClock.stamp();
     const { reply } = await this.farm.ask(request, 'pass', triesOnce);
+    // A fill would ask for no content coding, so this answer's does not count.
+    const head = reply.headers.without('content-encoding');
+    const verdict = judgeResponseHead(this.slot.config, head, askedAt, cache.store.cacheClock);
     // A 304 need not repeat the `Cache-Control` that makes its page private.
-    request.notes.isStorable = [200, 206].includes(reply.status) && !forbidsStoring(reply.headers);
+    request.notes.isStorable = [200, 206].includes(reply.status) && typeof verdict !== 'string';
     if (reply.status > 300 && reply.status !== 304)
       cache.removeIfGone(this.slot, request.headers, reply.status, askedAt);
     return isRenderFault(reply.status) ? this.staleOr(reply) : reply;
@@ -259,7 +265,7 @@ export class CacheRequest {
       const isComplete = (await fill.ended.promise).kind === 'complete';
       return isComplete ? { status: 200, headers: HeaderList.EMPTY, body: NO_BODY } : errorReply(502);
     }
-    if (!own && !(await this.check())) {
+    if (!own && !(await this.checkPermission())) {
       lease.release();
       return farm.pass(request, 'auth-checker');
     }

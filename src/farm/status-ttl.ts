@@ -17,13 +17,13 @@ export function mayKeepStatuses({ cache, sessionManagement }: FarmConfig, isProt
 }
 
 /** A render writes the visitor's host and scheme into its redirects. */
-export function statusKey(slot: Slot, { headers, host, scheme }: Request): string {
+function statusKey(slot: Slot, { headers, host, scheme }: Request): string {
   return `${fillKey(slot, headers)}\n${scheme} ${host.authority} ${headers.get('x-forwarded-proto') ?? ''} ${headers.get('x-forwarded-host') ?? ''}`;
 }
 
 /** Finds the kept answer for one request. */
 export class StatusTtlLookup {
-  private identity: Waiter['keepAs'];
+  private identity: Waiter['statusIdentity'];
 
   constructor(
     private readonly farm: Farm,
@@ -32,7 +32,7 @@ export class StatusTtlLookup {
   ) {}
 
   /** The key and query under which its answer is kept. They are made on first use, since a hit needs neither. */
-  get keepAs(): NonNullable<Waiter['keepAs']> {
+  get statusIdentity(): NonNullable<Waiter['statusIdentity']> {
     const { slot, request } = this;
     this.identity ??= {
       key: statusKey(slot, request),
@@ -59,7 +59,7 @@ export class StatusTtlLookup {
 
   private find(): FoundStatus | undefined {
     const { statuses, cacheClock } = this.farm.services.cache.store;
-    const { key, query } = this.keepAs;
+    const { key, query } = this.statusIdentity;
     return statuses.find(key, this.slot, query, cacheClock.now());
   }
 

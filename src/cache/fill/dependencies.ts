@@ -17,7 +17,7 @@ export function dependenciesOf(slot: Slot, { freshness, cacheClock }: Store): Fi
   const staysAbsent =
     nearest && governing && governing !== nearest && foldersFor(docroot, dirname(nearest.path)).length > 0;
   const paths = nearest ? [nearest.path, ...(staysAbsent ? [governing.path] : [])] : [];
-  // A tagged page ignores statfiles, and whether it is one shows only with its answer.
+  // A tagged page ignores statfiles, and only the response shows whether a page has tags.
   const joinableForMs = config.tagHeader === undefined ? config.gracePeriodSeconds * 1000 : Number.POSITIVE_INFINITY;
   return { docroot, file, statfiles: paths, joinableForMs };
 }

@@ -36,7 +36,7 @@ async function spoolStream(fill: Fill, context: FillContext, body: Body, head: C
     open: () => openTemporary(slot.docroot, slot.config.mode),
     async onError(error, position, unwritten) {
       context.onDiskError(slot, error);
-      context.stopJoining(fill);
+      context.closeToNewWaiters(fill);
       followers = await relay(fill, context, position, unwritten);
     },
   };

@@ -42,7 +42,7 @@ export interface FillContext {
   removeIfGone(slot: Slot, asked: HeaderList, status: number, askedAt: number): void;
   /** Tells the workers that wait for the same file. False if the fill is not shared with them. */
   tellLocks(fill: Fill, message: ToLocks): boolean;
-  stopJoining(fill: Fill): void;
+  closeToNewWaiters(fill: Fill): void;
   /** Nobody else can join it, and other workers must get the body by themselves. */
   unshare(fill: Fill): void;
   onDiskError(slot: Slot, error: unknown): void;
@@ -83,7 +83,7 @@ export class Fill {
   /** The requests that await a head. */
   private readonly attempts = new Set<Cancellation>();
   private deliveredHead: CacheableHead | undefined;
-  private isStalled = false;
+  private hasUnreportedStall = false;
   private readonly createdAt: number;
   private cancelTimer: (() => void) | undefined;
 
@@ -126,7 +126,7 @@ export class Fill {
     this.waiters.set(waiter, { lease, tell });
     unsubscribe = waiter.disconnect.onCancel(() => tell({ kind: 'left' }));
     if (this.deliveredHead) this.deliverHead(this.deliveredHead);
-    else if (this.isStalled) this.reportStall();
+    else if (this.hasUnreportedStall) this.reportStall();
     return promise;
   }
 
@@ -167,7 +167,7 @@ export class Fill {
   /** Takes a part of the body from the worker that has the answer and cannot write it. */
   async takeRelayed({ position, bytes }: Relay): Promise<void> {
     const { spool, context } = this;
-    context.stopJoining(this);
+    context.closeToNewWaiters(this);
     if (this.isDownloading) context.unshare(this);
     else if (this.state !== 'responding' || !spool.hasReaders) this.end({ kind: 'withdrawn' });
     else {
@@ -231,13 +231,13 @@ export class Fill {
   }
 
   private reportStall(): void {
-    this.isStalled = this.waiters.size === 0;
-    if (!this.isStalled) this.context.tellLocks(this, { type: 'stalled', id: this.id });
+    this.hasUnreportedStall = this.waiters.size === 0;
+    if (!this.hasUnreportedStall) this.context.tellLocks(this, { type: 'stalled', id: this.id });
   }
 
   private stopWaiting(next: 'responding' | 'ended'): void {
     this.state = next;
-    this.isStalled = false;
+    this.hasUnreportedStall = false;
     this.cancelTimer?.();
     for (const attempt of this.attempts) attempt.cancel();
   }
@@ -283,9 +283,11 @@ export class Fill {
     const { slot, context, startedAt } = this;
     const { cacheClock } = context.store;
     if (verdict) context.removeIfGone(slot, waiter.headers, reply.status, startedAt);
-    const { keepAs } = waiter;
+    const { statusIdentity } = waiter;
     const judged =
-      verdict === 'response-status' && keepAs ? await judgeStatus(reply, this, keepAs, cacheClock) : { reply };
+      verdict === 'response-status' && statusIdentity
+        ? await judgeStatus(reply, this, statusIdentity, cacheClock)
+        : { reply };
     if (judged.kept?.tags)
       context.store.freshness.tagsOf(slot.docroot).ensureStarted(startedAt, slot.config.mode, cacheClock.now());
     if (judged.kept) context.keepStatus(judged.kept);

@@ -30,7 +30,7 @@ function lifetimeMs(headers: HeaderList, directives: readonly string[], now: num
   return headers.has('expires') ? parseHttpDate(headers.get('expires')) - now || 0 : undefined;
 }
 
-export function forbidsStoring(headers: HeaderList): boolean {
+function forbidsStoring(headers: HeaderList): boolean {
   return (
     listMembers(headers.get('cache-control')).some((directive) =>
       FORBIDDING.has(directive.split('=', 1).join().trimEnd()),

@@ -50,6 +50,6 @@ export interface Waiter {
   readonly headers: HeaderList;
   readonly disconnect: Cancellation;
   /** Set if `/statusTTL` may keep the answer. */
-  readonly keepAs: Pick<KeptStatus, 'key' | 'query'> | undefined;
+  readonly statusIdentity: Pick<KeptStatus, 'key' | 'query'> | undefined;
   fetch(demand: { isWanted(): boolean; readonly abort: Cancellation }): Promise<Rendered>;
 }
