@@ -16,7 +16,7 @@ function loadMs(config: string): number {
 }
 
 export async function manyRedirects(testbed: Testbed, report: Report, pace: Pace): Promise<void> {
-  // Denied requests: with no render's time to hide behind, the rules' cost shows in full.
+  // Denied requests reach no render, so only the rules are measured.
   const shapes = [
     (n: number) => `^/archive/section-${n % 20}/story-${n}\\.html$`,
     (n: number) => `^/?(en|de)/offer-${n}/(.*)$`,

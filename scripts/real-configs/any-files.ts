@@ -11,7 +11,7 @@ function plausibleValue(name: string): string {
 }
 
 /** Loads once to learn which variables are wanted, and again with all of them set. */
-export function loadWithVariables(path: string): Loaded {
+function loadWithVariables(path: string): Loaded {
   const unset = load(path, { environment: {} }).diagnostics.filter(({ code }) => code === 'variable-unset');
   const names = unset.map(({ message }) => message.replace(/ .*/, ''));
   return load(path, { environment: Object.fromEntries(names.map((name) => [name, plausibleValue(name)])) });

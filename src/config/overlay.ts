@@ -18,7 +18,7 @@ interface AcceptBlock extends Block {
   readonly reason: string | undefined;
 }
 
-export const acceptShape = listOf(
+const acceptShape = listOf(
   'findings',
   checked(
     block<AcceptBlock>(

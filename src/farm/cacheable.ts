@@ -38,7 +38,10 @@ export function judgeLine(config: CacheConfig, { method, url }: RequestLine): Ca
   return { cacheable: true, slot: variant === '' ? slot : variantOf(slot, variant), rule: first };
 }
 
-/** What the rest of the request says against it. With a session manager, credentials are its business. */
+/**
+ * Why the headers or the body prevent caching. With `/sessionmanagement`, the session decides about credentials
+ * instead.
+ */
 export function judgeHeaders(farm: FarmConfig, { headers, body, purpose }: Request): Reason | undefined {
   // The render might act on a body, which is no part of the cache key.
   if (body !== undefined || purpose === 'websocket') return 'body';

@@ -148,7 +148,7 @@ export class CdnHeaders {
     return fields;
   }
 
-  /** Whether a flush came during a request that has since taken as long as a purge waits. */
+  /** Whether a flush came during this request, and its purge may have reached the CDN before this response does. */
   private mayHaveMissedPurge(startedAt: number): boolean {
     const { cacheClock } = this;
     return cacheClock.lastFlushAt > startedAt && cacheClock.now() - startedAt >= this.shortestDelayMs;

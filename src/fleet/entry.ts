@@ -6,7 +6,10 @@ import type { FleetFlush } from '../cache/messages.ts';
 import { textToBytes } from '../http/escape.ts';
 
 const ENTRY_VERSION = '1';
-/** A node of the first release takes any higher version to mean that its whole cache is stale, which is what a reset says. */
+/**
+ * A reset has this version because 0.1.0 knows no resets, but takes an unknown version to mean that its whole cache is
+ * stale.
+ */
 const RESET_VERSION = '2';
 
 /** One entry of the stream. docs/formats.md describes it. */

@@ -22,7 +22,7 @@ export const FIRST_REQUEST_MS = 1000;
 export const SHED_STALLED_AFTER_MS = 5000;
 /** So may an answer whose render has sent nothing for this long. */
 export const SHED_SILENT_AFTER_MS = 1000;
-/** From when on the kernel is asked whether a visitor who leaves no room is reading at all. */
+/** After writes have been blocked for this long, the kernel's send queue is checked for progress. */
 export const CHECK_SEND_QUEUE_AFTER_MS = 1000;
 /** A visitor who has shut their sending side has left, if nothing of their answer is sent for this long. */
 export const HALF_CLOSED_SILENCE_MS = 10_000;

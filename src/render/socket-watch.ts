@@ -44,7 +44,7 @@ export class SocketWatch {
     Reflect.deleteProperty(socket, 'read');
   }
 
-  /** Whether more came behind the last piece of a body: its length was wrong, then, and it is not all there. */
+  /** Whether extra bytes followed the last piece of a body, which means that its `Content-Length` was too small. */
   hasExcessAfter(piece: Buffer): boolean {
     const { lastRead } = this;
     if (lastRead?.buffer !== piece.buffer) return false;

@@ -121,7 +121,8 @@ export class Admin {
       case '/uplot.css':
         return [200, 'text/css', readUplot('styles')];
       case '/status.json':
-        // Between the collections of the timer, which keep the chart's seconds even.
+        // A timer collects the figures, so that the chart's seconds are even. Before its first result they are
+        // collected here.
         if (this.seen.workers === 0) await this.collect();
         return [
           200,

@@ -22,7 +22,7 @@ test('a misspelt flag gets a suggestion', async () => {
   });
 });
 
-test('a wrong --format is told the right ones', async () => {
+test('an invalid --format lists the valid values', async () => {
   const { stderr } = await run(['check', 'conf/dispatcher.any', '--format', 'xml']);
   expect(stderr).toContain('--format must be text, json or github');
 });
@@ -30,4 +30,19 @@ test('a wrong --format is told the right ones', async () => {
 test('explain names an encoded slash as the cause of its 404', async () => {
   const { stdout } = await run(['explain', 'conf/dispatcher.any', '/content/a%2Fb.html']);
   expect(stdout).toContain('404: the path has an encoded slash');
+});
+
+test('--help has examples, --version a version, completion a script; none has colour in a pipe', async () => {
+  const outputs = await Promise.all(
+    [['explain', '--help'], ['--version'], ['completion'], ['--get-yargs-completions', 'dispatchd', 'au']].map(
+      async (args) => (await run(args)).stdout,
+    ),
+  );
+  expect(outputs).toEqual([
+    expect.stringContaining('Examples:'),
+    expect.stringMatching(/^\d+\.\d+\.\d+\n$/),
+    expect.stringContaining('complete '),
+    expect.stringContaining('audit'),
+  ]);
+  expect(outputs.join()).not.toContain('\x1b');
 });

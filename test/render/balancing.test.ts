@@ -170,7 +170,7 @@ test.each(['/live', '/page.html'])('retrying %s stops when the visitor has left'
   expect(it.render.seen).toEqual([]);
 });
 
-test('with a stale copy at hand nobody waits through the rounds', async () => {
+test('a stale copy is served without waiting for retries', async () => {
   const it = await scene(RETRIES);
   await it.get('/a.html');
   await it.flush('/b');

@@ -4,7 +4,7 @@ import fc from 'fast-check';
 const often = <T>(usual: T[], odd: T[]) =>
   fc.oneof({ weight: 12, arbitrary: fc.constantFrom(...usual) }, { weight: 1, arbitrary: fc.constantFrom(...odd) });
 
-export const SMUGGLED = 'GET /secret HTTP/1.1\r\nHost: a\r\n\r\n';
+const SMUGGLED = 'GET /secret HTTP/1.1\r\nHost: a\r\n\r\n';
 
 const headerLine = often(
   [

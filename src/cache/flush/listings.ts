@@ -36,7 +36,7 @@ class Listing {
   keptNames = 0;
   /** When a worker last stored a file in it, if any has since it was listed. */
   storedAt: number | undefined;
-  /** The prefixes that were flushed by this listing since then. The next scan of the folder checks them. */
+  /** The prefixes for which a flush has relied on this listing since then. The next scan of the folder checks them. */
   readonly unverified = new Set<string>();
 
   constructor(

@@ -19,7 +19,7 @@ export interface OutdatedTree {
 
 const treeFolder = (docroot: string): string => `${docroot}/${RESERVED_NAME}/trees-1`;
 
-/** Touched with each of the others, so that a newer file needs no further look. */
+/** Touched whenever any tree is outdated. A file that is newer than this needs no check of the trees above it. */
 export const latestTreeStatfile = (docroot: string): string => `${treeFolder(docroot)}/latest`;
 export const treeStatfile = ({ docroot, path }: OutdatedTree): string => `${treeFolder(docroot)}/${digestOf(path)}`;
 

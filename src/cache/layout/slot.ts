@@ -69,7 +69,7 @@ export function cacheName(escapedPath: string): string {
   return decodeEscapes(escapedPath, '%/;?\\\t\n\r');
 }
 
-/** Whatever in the docroot is no newer than this file is stale, tagged or not. */
+/** A fleet touches this file to say that everything is stale: whatever in the docroot is no newer, tagged or not. */
 export function staleBeforeFile(docroot: string): string {
   return `${docroot}/${RESERVED_NAME}/stale-before`;
 }

@@ -125,8 +125,8 @@ export class Entry implements Version, DatedVersion {
   }
 
   /**
-   * A `Last-Modified` must not be in the future. Until the clock has reached the version's own, it carries an earlier
-   * one, which an older version may have had too, and which therefore matches no condition.
+   * A `Last-Modified` must not be in the future. While the file's date is, an earlier one is sent. An older version may
+   * have had that date too, so it is not used for conditional requests.
    */
   hasAmbiguousDate(wallTime: number): boolean {
     return secondOf(this.lastModified ?? this.fetchedAt) > secondOf(wallTime) && !this.stored.has('last-modified');

@@ -31,7 +31,7 @@ export function explanationLines(explanation: Explanation, shorten: (path: strin
       step.text,
       step,
     );
-  for (const each of explanation.passedOver) add('Not rewritten', each.text, each, 'faint');
+  for (const each of explanation.passedOver) add('Rule skipped', each.text, each, 'faint');
   if (farm !== null) add('Farm', `${farm}: ${explanation.farmReason}`);
   if (parts) {
     const named = Object.entries({ ...parts, selectors: parts.selectors.join(', ') }).filter(

@@ -108,7 +108,7 @@ function judgeCase({ name, file, line, expect }: TestCase, result: Result | unde
   return { name, file, line, passed: differences.length === 0, differences, skipped, compared };
 }
 
-export const isSkipped = ({ passed, compared }: CaseResult): boolean => passed && compared === 0;
+const isSkipped = ({ passed, compared }: CaseResult): boolean => passed && compared === 0;
 
 export async function runTests(responder: Responder, cases: readonly TestCase[]): Promise<TestReport> {
   const results: CaseResult[] = [];

@@ -28,7 +28,7 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
   private isGone = false;
 
   constructor({ coordinator, permits }: SharedState, onReplaceMe: (cause: string) => void) {
-    // The standalone binary is its own worker, and knows that by the mark.
+    // `WORKER_MARK` in the environment makes the standalone binary run as a worker.
     const main = isSea() ? process.execPath : fileURLToPath(new URL('./worker-main.js', import.meta.url));
     const execArgv = process.execArgv.filter((flag) =>
       /^--(?:max-|cpu-prof|heap-prof|perf-|enable-source-maps)/.test(flag),

@@ -57,7 +57,7 @@ test.each([
   expect(await it.infos('/b.html')).toEqual([expected]);
 });
 
-test('an old copy stops standing in when the worker that was to fetch it dies', async () => {
+test('an old copy is no longer served when the worker that was to fetch it dies', async () => {
   const it = await twoWorkers();
   await it.get('/a.css');
   const asked = gate();
@@ -85,7 +85,7 @@ test.each([
   expect(await it.infos('/a.html')).toEqual([STALE]);
 });
 
-test('a tag that is deeper than the record goes still hears of a Delete above it', async () => {
+test('a Delete outdates a very deep tag below its handle', async () => {
   const it = await scene({
     cache: '/tagHeader "Tags"',
     script: (_, response) => void response.setHeader('Tags', '/a'.repeat(500)),
@@ -96,7 +96,7 @@ test('a tag that is deeper than the record goes still hears of a Delete above it
   expect(await it.infos('/page.html')).toEqual(['caching: a tag was flushed']);
 });
 
-test('an old copy stands in through two overlapping re-fetches', async () => {
+test('an old copy is served during two overlapping re-fetches', async () => {
   const it = await scene();
   const activate = () => it.flush('/a', 'Activate', { 'Content-Type': 'text/plain' }, '/a.css');
   await it.get('/a.css');

@@ -26,7 +26,7 @@ test('a compressed form that memory has room for is not written', async () => {
   expect(existsSync(file)).toBe(false);
 });
 
-test('one that it has no room for is written once, and served from there after a restart', async () => {
+test('a compressed form that memory has no room for is written once, and served from there after a restart', async () => {
   const { it, read, file } = await site();
   const { ino } = statSync(file);
   await it.restart();
@@ -36,7 +36,7 @@ test('one that it has no room for is written once, and served from there after a
   expect((await it.get('/a.html.dispatchd-gzip')).info).toMatch(/names a file of the cache itself/);
 });
 
-test('it is never served for another version of the page', async () => {
+test('a compressed form is never served for another version of the page', async () => {
   const { it, read } = await site();
   await read();
   it.render.version++;
@@ -48,7 +48,7 @@ test('it is never served for another version of the page', async () => {
   expect(await read()).toBe(pageOf('/a.html3'));
 });
 
-test('one that is damaged or removed is made again', async () => {
+test('a compressed form that is damaged or removed is made again', async () => {
   const { read, file } = await site();
   await read();
   writeFileSync(file, readFileSync(file).fill(0, 500, 600));
@@ -59,13 +59,13 @@ test('one that is damaged or removed is made again', async () => {
   expect(existsSync(file)).toBe(true);
 });
 
-test('a flush deletes it with its file, and counts them as one', async () => {
+test('a flush deletes a compressed form with its file, and counts them as one', async () => {
   const { it } = await site();
   expect((await it.flush('/a')).headers['dispatchd-deleted']).toBe('1');
   expect(filesIn(it.docroot).filter((name) => name.startsWith('/a'))).toEqual([]);
 });
 
-test('/maxSize counts and evicts it', async () => {
+test('/maxSize counts and evicts a compressed form', async () => {
   const { it, read, file } = await site(20_000, '/maxSize "250K"');
   for (const path of ['/b.html', '/b.html', '/c.html', '/c.html']) {
     it.clock.advance(1000);

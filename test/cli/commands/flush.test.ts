@@ -2,7 +2,8 @@ import { expect, test } from 'vitest';
 import { systemClock } from '../../../src/base/clock.ts';
 import { run } from '../../support/cli.ts';
 import { folderWith } from '../../support/files.ts';
-import { anyText } from '../../support/scene.ts';
+import { startRender } from '../../support/http.ts';
+import { anyText, scene } from '../../support/scene.ts';
 import { site } from '../../support/site.ts';
 
 const urlOf = ({ port }) => `http://127.0.0.1:${port}`;
@@ -51,4 +52,47 @@ test('a dry run says so if the docroot is not there, and --match takes no action
     status: 2,
     stderr: expect.stringContaining('take no --action'),
   });
+});
+
+test('flush sends; with --dry-run it lists, and sends nothing', async () => {
+  const it = await scene({ cache: '/statfileslevel "1"' });
+  await it.infos('/caf%C3%A9/a.html', '/caf%C3%A9/a/b.html', '/caf%C3%A9/c.html');
+  const command = ['flush', `127.0.0.1:${it.port}`, '/café/a', '--action', 'delete'];
+  const logged = it.log.length;
+  const { stdout } = await run([...command, '--dry-run', '--config', it.entry]);
+  expect(stdout.replaceAll(it.docroot, '')).toBe(
+    'A flush of /café/a in farm site would:\n  delete /café/a.html\n  delete /café/a/\n  touch /.stat\n  touch /café/.stat\n',
+  );
+  expect([(await run([...command, '--dry-run'])).status, it.log.length, it.cached().length]).toEqual([2, logged, 3]);
+  expect(await run(command)).toMatchObject({ status: 0, stdout: '/café/a: flushed, 2 files deleted\n' });
+  expect(it.cached()).toEqual(['/café/c.html']);
+});
+
+test("flush speaks Dispatcher's protocol, and fails when the server does", async () => {
+  const server = await startRender((_, response) => response.writeHead(403).end());
+  expect(
+    await run([
+      'flush',
+      `http://127.0.0.1:${server.port}`,
+      '/a',
+      '--resource-only',
+      '--refetch',
+      '/a.html',
+      '--refetch',
+      '/b.html',
+    ]),
+  ).toMatchObject({ status: 1, stdout: expect.stringContaining('/allowedClients') });
+  expect(server.seen).toMatchObject([
+    {
+      method: 'POST',
+      url: '/dispatcher/invalidate.cache',
+      body: '/a.html\n/b.html',
+      headers: {
+        'cq-action': 'Activate',
+        'cq-handle': '/a',
+        'cq-action-scope': 'ResourceOnly',
+        'content-type': 'text/plain',
+      },
+    },
+  ]);
 });

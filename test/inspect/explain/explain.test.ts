@@ -1,12 +1,10 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { explain as explainByApi, loadConfiguration, startServer } from '../../../src/index.ts';
-import { audit } from '../../../src/inspect/audit.ts';
 import { explainRequest } from '../../../src/inspect/explain/explain.ts';
 import { run } from '../../support/cli.ts';
 import { filesIn, folderWith } from '../../support/files.ts';
-import { ask, startRender } from '../../support/http.ts';
-import { anyText, loadText, scene } from '../../support/scene.ts';
+import { startRender } from '../../support/http.ts';
+import { anyText, scene } from '../../support/scene.ts';
 import { httpdText } from '../../support/site.ts';
 
 const pick = fc.constantFrom;
@@ -136,7 +134,7 @@ test('explain agrees with what the running server does', { timeout: 120_000 }, a
   expect([...destinations].sort()).toEqual(['cache', 'flush', 'redirect', 'refused', 'render']);
 });
 
-test('explain tells the story in order, and changes nothing', async () => {
+test('explain lists the steps in order, and changes nothing', async () => {
   const filter = '/filter {\n/none { /type "deny" /url "*" }\n/pages { /type "allow" /extension "html" } }';
   const cwd = folderWith({
     'httpd.conf': httpdText(
@@ -171,107 +169,4 @@ Result        A render answers it (it is not in the cache yet). The answer is th
     reason: 'method',
   });
   expect(filesIn(cwd)).toHaveLength(2);
-});
-
-test('audit passes the starter configuration', async () => {
-  expect(await run(['audit', 'conf/dispatcher.any', '--render', '127.0.0.1:1'])).toMatchObject({
-    status: 0,
-    stdout: expect.stringMatching(/^Of \d{3} requests to localhost, none gets through.\n$/),
-  });
-});
-
-test('audit finds other spellings, and names the rule that lets them through', async () => {
-  const { configuration, folder } = loadText(anyText({ farm: '/filter { /styles { /type "allow" /url "*.css" } }' }));
-  const { findings, pageIsServed } = await audit(configuration, {});
-  expect(findings).toContainEqual(
-    expect.objectContaining({
-      url: '/system/console/a.css',
-      probe: '/system/console',
-      rule: expect.objectContaining({ label: '/styles' }),
-    }),
-  );
-  expect(findings.filter(({ url, probe }) => url === probe)).toMatchObject([{ via: 'flush' }]);
-  expect(pageIsServed).toBe(false);
-  expect(await run(['audit', `${folder}/dispatcher.any`])).toMatchObject({
-    status: 1,
-    stdout: expect.stringContaining('proves little'),
-  });
-});
-
-test('flush sends; with --dry-run it lists, and sends nothing', async () => {
-  const it = await scene({ cache: '/statfileslevel "1"' });
-  await it.infos('/caf%C3%A9/a.html', '/caf%C3%A9/a/b.html', '/caf%C3%A9/c.html');
-  const command = ['flush', `127.0.0.1:${it.port}`, '/café/a', '--action', 'delete'];
-  const logged = it.log.length;
-  const { stdout } = await run([...command, '--dry-run', '--config', it.entry]);
-  expect(stdout.replaceAll(it.docroot, '')).toBe(
-    'A flush of /café/a in farm site would:\n  delete /café/a.html\n  delete /café/a/\n  touch /.stat\n  touch /café/.stat\n',
-  );
-  expect([(await run([...command, '--dry-run'])).status, it.log.length, it.cached().length]).toEqual([2, logged, 3]);
-  expect(await run(command)).toMatchObject({ status: 0, stdout: '/café/a: flushed, 2 files deleted\n' });
-  expect(it.cached()).toEqual(['/café/c.html']);
-});
-
-test("flush speaks Dispatcher's protocol, and fails when the server does", async () => {
-  const server = await startRender((_, response) => response.writeHead(403).end());
-  expect(
-    await run([
-      'flush',
-      `http://127.0.0.1:${server.port}`,
-      '/a',
-      '--resource-only',
-      '--refetch',
-      '/a.html',
-      '--refetch',
-      '/b.html',
-    ]),
-  ).toMatchObject({ status: 1, stdout: expect.stringContaining('/allowedClients') });
-  expect(server.seen).toMatchObject([
-    {
-      method: 'POST',
-      url: '/dispatcher/invalidate.cache',
-      body: '/a.html\n/b.html',
-      headers: {
-        'cq-action': 'Activate',
-        'cq-handle': '/a',
-        'cq-action-scope': 'ResourceOnly',
-        'content-type': 'text/plain',
-      },
-    },
-  ]);
-});
-
-test('the API loads, explains, serves and stops', async () => {
-  const render = await startRender();
-  const folder = folderWith({ 'dispatcher.any': anyText(), 'broken.any': '/farms {' });
-  expect(() => loadConfiguration(`${folder}/broken.any`)).toThrow(/broken.any:1:8: this "\{" is never closed/);
-  const configuration = loadConfiguration(`${folder}/dispatcher.any`, {
-    renders: [{ host: '127.0.0.1', port: render.port }],
-  });
-  const server = await startServer(configuration, {
-    listen: { host: '127.0.0.1', port: 0 },
-    logLevel: 'error',
-    workers: undefined,
-  });
-  await ask(Number(new URL(server.url).port), '/a.html');
-  await server.stop();
-  expect(await explainByApi(configuration, '/a.html')).toMatchObject({
-    destination: 'cache',
-    cache: { state: 'fresh' },
-  });
-});
-
-test('--help has examples, --version a version, completion a script; none has colour in a pipe', async () => {
-  const outputs = await Promise.all(
-    [['explain', '--help'], ['--version'], ['completion'], ['--get-yargs-completions', 'dispatchd', 'au']].map(
-      async (args) => (await run(args)).stdout,
-    ),
-  );
-  expect(outputs).toEqual([
-    expect.stringContaining('Examples:'),
-    expect.stringMatching(/^\d+\.\d+\.\d+\n$/),
-    expect.stringContaining('complete '),
-    expect.stringContaining('audit'),
-  ]);
-  expect(outputs.join()).not.toContain('\x1b');
 });

@@ -47,7 +47,7 @@ export interface HeaderRule {
 }
 
 type Edit = (fields: Field[], exchange: Exchange) => void;
-type Action = Pick<HeaderRule, 'removesFirst' | 'added' | 'edit'>;
+type HeaderAction = Pick<HeaderRule, 'removesFirst' | 'added' | 'edit'>;
 
 /** What may make a condition's result change from one rule to the next: a header, or a group of an earlier match. */
 const MAY_CHANGE_BETWEEN_RULES = /\b(?:req|req_novary|resp|content_type)\b|http|\$\d/i;
@@ -96,9 +96,9 @@ function compileAction(
   name: string,
   [first = '', second = '']: readonly string[],
   use: DirectiveUse,
-): Action {
+): HeaderAction {
   const key = keyOf(name);
-  const editing = (edit: Edit): Action => ({ removesFirst: false, added: undefined, edit });
+  const editing = (edit: Edit): HeaderAction => ({ removesFirst: false, added: undefined, edit });
   if (action === 'unset') return { removesFirst: true, added: undefined, edit: undefined };
   if (action.startsWith('edit')) return editing(compileReplacement(key, first, second, action === 'edit*', use));
   const term = compileValue(first, use);

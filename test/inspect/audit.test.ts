@@ -1,0 +1,29 @@
+import { expect, test } from 'vitest';
+import { audit } from '../../src/inspect/audit.ts';
+import { run } from '../support/cli.ts';
+import { anyText, loadText } from '../support/scene.ts';
+
+test('audit passes the starter configuration', async () => {
+  expect(await run(['audit', 'conf/dispatcher.any', '--render', '127.0.0.1:1'])).toMatchObject({
+    status: 0,
+    stdout: expect.stringMatching(/^Of \d{3} requests to localhost, none gets through.\n$/),
+  });
+});
+
+test('audit finds other spellings, and names the rule that lets them through', async () => {
+  const { configuration, folder } = loadText(anyText({ farm: '/filter { /styles { /type "allow" /url "*.css" } }' }));
+  const { findings, pageIsServed } = await audit(configuration, {});
+  expect(findings).toContainEqual(
+    expect.objectContaining({
+      url: '/system/console/a.css',
+      probe: '/system/console',
+      rule: expect.objectContaining({ label: '/styles' }),
+    }),
+  );
+  expect(findings.filter(({ url, probe }) => url === probe)).toMatchObject([{ via: 'flush' }]);
+  expect(pageIsServed).toBe(false);
+  expect(await run(['audit', `${folder}/dispatcher.any`])).toMatchObject({
+    status: 1,
+    stdout: expect.stringContaining('proves little'),
+  });
+});
