@@ -212,7 +212,7 @@ export class Store {
     if (entry.flushCount < this.flushes.count && this.flushes.mayHaveChanged(slot.file, entry.flushCount)) return false;
     entry.flushCount = this.flushes.count;
     if (now - entry.checkedAt < RECHECK_MS) return true;
-    if (entry.expiresAt !== undefined) entry.expiresAt = this.readExpiry(entry);
+    if (slot.config.enableTtl || entry.expiresAt !== undefined) entry.expiresAt = this.readExpiry(entry);
     const isOpenedNext = willOpen && !entry.isResident;
     if (!isOpenedNext && !entry.isOnDisk()) return false;
     entry.checkedAt = now;
