@@ -69,6 +69,7 @@ export interface Reply {
 }
 
 export type Coding = 'br' | 'gzip';
+export type Encoder = (plain: Body) => Readable;
 
 /** Names one thing that is derived from a body, such as the places of its includes. */
 export interface DerivedKey<Value> {
@@ -85,6 +86,8 @@ export interface Version {
   /** From memory or from the disk. With `mayDefer`, a file is opened only when it is read. */
   findCompressed(coding: Coding, mayDefer: boolean): Body | Promise<Body> | undefined;
   keepCompressed(coding: Coding, compressing: Promise<Buffer>): Promise<Body>;
+  /** For a body that is too large to compress in memory. Undefined if the result could not be put on disk. */
+  compressToDisk(coding: Coding, encode: Encoder): Promise<Body | undefined>;
 }
 
 /** A hit is returned without a promise, which saves a pass of the microtask queue. */

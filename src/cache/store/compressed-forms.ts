@@ -1,8 +1,8 @@
-import type { Body, Coding, DerivedKey } from '../../http/message.ts';
+import type { Body, Coding, DerivedKey, Encoder } from '../../http/message.ts';
 import { OpenFile } from '../../http/open-file.ts';
 import { inWholeBlocks } from '../layout/disk.ts';
 import type { Committed } from './commit.ts';
-import { CompressedFile, LARGEST_COMPRESSED_BYTES } from './compressed-file.ts';
+import { CompressedFile } from './compressed-file.ts';
 import type { Entry } from './entry.ts';
 import type { EntryIndex } from './entry-index.ts';
 import type { MemoryTier } from './memory-tier.ts';
@@ -16,9 +16,13 @@ const RECORD_BYTES = 130;
 
 /**
  * Keeps the gzip and brotli forms of cached files, so that each version is compressed once. They are held in the memory
- * tier while it has room. After that they are written beside their bodies, where all workers find them.
+ * tier while it has room. After that they are written beside their bodies, where all workers find them. The form of a
+ * large file is always written.
  */
 export class CompressedForms {
+  /** The large files whose forms are being checked or written. */
+  private readonly underWay: Record<Coding, Map<Entry, Promise<void>>> = { br: new Map(), gzip: new Map() };
+
   constructor(
     private readonly tier: MemoryTier,
     private readonly index: EntryIndex,
@@ -28,7 +32,9 @@ export class CompressedForms {
   find(entry: Entry, coding: Coding, mayDefer: boolean): Body | Promise<Body> | undefined {
     const held = entry.derived(IN_MEMORY[coding]);
     if (held) return held;
-    const file = entry.compressedFiles?.find((each) => each.coding === coding) ?? this.load(entry, coding);
+    const file =
+      entry.compressedFiles?.find((each) => each.coding === coding) ??
+      this.remember(entry, CompressedFile.read(entry, coding));
     if (!file) return undefined;
     const { start, length } = file;
     const staysOnDisk = !this.tier.admits(entry, length);
@@ -56,24 +62,49 @@ export class CompressedForms {
     return kept;
   }
 
+  /** Requests that come meanwhile wait for the same file, and each then opens it for itself. */
+  async compressToDisk(entry: Entry, coding: Coding, encode: Encoder): Promise<Body | undefined> {
+    const underWay = this.underWay[coding];
+    const done =
+      underWay.get(entry) ?? this.readOrWriteLarge(entry, coding, encode).finally(() => underWay.delete(entry));
+    underWay.set(entry, done);
+    await done;
+    return this.find(entry, coding, false);
+  }
+
+  private async readOrWriteLarge(entry: Entry, coding: Coding, encode: Encoder): Promise<void> {
+    try {
+      if (this.remember(entry, await CompressedFile.readLarge(entry, coding))) return;
+      const file = this.remember(entry, await CompressedFile.writeLarge(entry, coding, encode));
+      if (file) this.reportWritten(entry, file.start + file.length);
+    } catch {
+      // The disk is full, or the name is too long. Each request then compresses for itself.
+    }
+  }
+
   private hold(entry: Entry, coding: Coding, bytes: Buffer): Body {
     const body = { kind: 'bytes', bytes } as const;
     entry.keep(IN_MEMORY[coding], body, bytes.length);
     return body;
   }
 
-  private load(entry: Entry, coding: Coding): CompressedFile | undefined {
-    const file = CompressedFile.read(entry, coding);
+  private remember(entry: Entry, file: CompressedFile | undefined): CompressedFile | undefined {
     if (!file) return undefined;
-    entry.compressedFiles = entry.compressedFiles?.concat(file) ?? [file];
+    entry.compressedFiles = entry.compressedFiles?.filter(({ coding }) => coding !== file.coding).concat(file) ?? [
+      file,
+    ];
     this.index.grow(entry, RECORD_BYTES);
     return file;
   }
 
+  private reportWritten({ path }: Entry, size: number): void {
+    this.onWritten({ path, addedBytes: inWholeBlocks(size), isNew: false });
+  }
+
   private write(entry: Entry, coding: Coding, bytes: Buffer): boolean {
     try {
-      const size = bytes.length > LARGEST_COMPRESSED_BYTES ? undefined : CompressedFile.write(entry, coding, bytes);
-      if (size !== undefined) this.onWritten({ path: entry.path, addedBytes: inWholeBlocks(size), isNew: false });
+      const size = CompressedFile.write(entry, coding, bytes);
+      if (size !== undefined) this.reportWritten(entry, size);
       return size !== undefined;
     } catch {
       // The disk is full, or the name is too long. The form is then held in memory.

@@ -4,7 +4,7 @@ import { lookup as typeOfExtension } from 'mime-types';
 import { dateFieldMaker, secondOf } from '../../http/date.ts';
 import { Field, fieldMaker, preparedField, setField } from '../../http/field.ts';
 import { HeaderList } from '../../http/headers.ts';
-import type { Body, Coding, DerivedKey, Version } from '../../http/message.ts';
+import type { Body, Coding, DerivedKey, Encoder, Version } from '../../http/message.ts';
 import type { TagCheck } from '../flush/tag-record.ts';
 import { packTags } from '../flush/tags.ts';
 import { examine } from '../layout/disk.ts';
@@ -161,5 +161,9 @@ export class Entry implements Version, DatedVersion {
 
   keepCompressed(coding: Coding, compressing: Promise<Buffer>): Promise<Body> {
     return this.store.compressed.keep(this, coding, compressing);
+  }
+
+  compressToDisk(coding: Coding, encode: Encoder): Promise<Body | undefined> {
+    return this.store.compressed.compressToDisk(this, coding, encode);
   }
 }

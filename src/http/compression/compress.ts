@@ -22,7 +22,9 @@ import { encodeStream, encodeWhole } from './encode.ts';
 
 /** A body under this size is not compressed, since it fits one packet either way. */
 const MIN_BYTES = 256;
-/** A larger cached file goes out as it is: its compressed form would crowd the memory tier. */
+/** A larger cached file is compressed to the disk, so that a slow visitor does not keep all of it in memory. */
+const MAX_IN_MEMORY_BYTES = 2 * 1024 * 1024;
+/** A larger cached file goes out as it is: its first visitors would wait too long for the compression. */
 const MAX_CACHED_BYTES = 32 * 1024 * 1024;
 const TEXTUAL =
   /^(?:text\/(?!event-stream)|application\/(?:(?:x-)?javascript|json|xml|wasm)\b|[\w.-]+\/[\w.-]+\+(?:json|xml)\b|font\/[ot]tf\b)/i;
@@ -60,11 +62,26 @@ export function chooseCoding({ headers }: Request, offered: keyof typeof CHOOSER
   return coding === 'identity' ? undefined : coding;
 }
 
+function encodedAsSent(body: Body, coding: Coding): Body {
+  return { kind: 'stream', stream: encodeStream(body, coding, 'sent'), length: undefined };
+}
+
+async function encodeLarge(body: Body, version: Version, coding: Coding): Promise<Body> {
+  const stored = await version.compressToDisk(coding, (plain) => encodeStream(plain, coding, 'kept'));
+  if (!stored) return encodedAsSent(body, coding);
+  discard(body);
+  return stored;
+}
+
 function encodeOnce(body: Body, version: Version, coding: Coding): Body | Promise<Body> {
   const known = version.findCompressed(coding, body.kind === 'file' && body.file.isDeferred);
-  if (!known) return version.keepCompressed(coding, encodeWhole(body, coding, 'kept'));
-  discard(body);
-  return known;
+  if (known) {
+    discard(body);
+    return known;
+  }
+  return (bodyLength(body) ?? 0) > MAX_IN_MEMORY_BYTES
+    ? encodeLarge(body, version, coding)
+    : version.keepCompressed(coding, encodeWhole(body, coding, 'kept'));
 }
 
 const VARIES_BY_CODING = preparedField('Vary', 'Accept-Encoding');
@@ -132,7 +149,7 @@ export function compress(
   if (body.kind === 'omitted') return { status, headers, body: { kind: 'omitted', length: undefined } };
   if (body.kind === 'bytes')
     return encodeWhole(body, coding, 'sent').then((bytes) => ({ status, headers, body: { kind: 'bytes', bytes } }));
-  return { status, headers, body: { kind: 'stream', stream: encodeStream(body, coding, 'sent'), length: undefined } };
+  return { status, headers, body: encodedAsSent(body, coding) };
 }
 
 /** `--compress`. */

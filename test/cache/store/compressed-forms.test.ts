@@ -1,5 +1,5 @@
-import { createHash } from 'node:crypto';
-import { existsSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { createHash, randomBytes } from 'node:crypto';
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { gunzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { filesIn } from '../../support/files.ts';
@@ -73,4 +73,45 @@ test('/maxSize counts and evicts a compressed form', async () => {
   }
   await until(() => !existsSync(file));
   expect(existsSync(`${it.docroot}/a.html`)).toBe(false);
+});
+
+/** About 3 MB when compressed. */
+const LARGE = randomBytes(3_000_000).toString('base64');
+
+async function largeFile() {
+  const script = (_, response) => response.setHeader('Content-Type', 'text/html').end(LARGE);
+  const it = await scene({ script, settings: { compress: true, memoryBytes: 100_000_000 } });
+  await it.get('/a.html');
+  await until(() => existsSync(`${it.docroot}/a.html`));
+  const read = async () => {
+    const { bytes, headers } = await it.get('/a.html', GZIP);
+    return { isWhole: gunzipSync(bytes).toString() === LARGE, hasLength: 'content-length' in headers };
+  };
+  return { it, read, file: `${it.docroot}/a.html.dispatchd-gzip` };
+}
+
+test('a large file is compressed to the disk once, though memory has room, and again if that is damaged', async () => {
+  const { it, read, file } = await largeFile();
+  const stored = { isWhole: true, hasLength: true };
+  expect(await Promise.all([read(), read(), read()])).toEqual([stored, stored, stored]);
+  const { ino } = statSync(file);
+  await it.restart();
+  expect([await read(), statSync(file).ino]).toEqual([stored, ino]);
+  writeFileSync(file, readFileSync(file).fill(0, 2_900_000));
+  expect(await read()).toEqual(stored);
+});
+
+test('a large file whose compressed form cannot be written is compressed for each request', async () => {
+  const { it, read, file } = await largeFile();
+  mkdirSync(file);
+  expect(await read()).toEqual({ isWhole: true, hasLength: false });
+  expect(readdirSync(`${it.docroot}/.dispatchd/tmp`)).toEqual([]);
+});
+
+test('a large file that was placed by hand, without a sidecar, is compressed to the disk too', async () => {
+  const { it, read } = await largeFile();
+  rmSync(`${it.docroot}/a.html.h`);
+  await it.restart();
+  expect(await read()).toEqual({ isWhole: true, hasLength: true });
+  expect(it.render.seen).toHaveLength(1);
 });
