@@ -285,7 +285,7 @@ export class Cache implements FillContext {
     for (const { spared } of plans) store.beginRefetch(spared);
     for (const { fill } of this.fills.values()) {
       const how = overtaking(this.flushing, fill.dependencies);
-      if (how === 'store-stale') fill.outdatedAt = store.cacheClock.stamp();
+      if (how === 'store-stale') fill.markOutdated(store.cacheClock.stamp());
       if (how !== 'discard') continue;
       fill.mustNotStore = true;
       this.closeToNewWaiters(fill);

@@ -84,7 +84,7 @@ export async function download(
   if (!context.isFlushing) fill.noticeChangesByHand();
   const content = size > 0 && spool.diskError === undefined ? (spool.bytes ?? spool.path) : undefined;
   const { tags, expiresAt } = storable;
-  const outdatedAt = fill.outdatedSinceStart();
+  const outdatedAt = fill.firstOutdatedSinceStart();
   const lastModified = fill.needsLaterDate ? (secondOf(cacheClock.now()) + 1) * 1000 : undefined;
   const stored =
     content !== undefined &&

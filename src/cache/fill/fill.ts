@@ -84,6 +84,7 @@ export class Fill {
   private readonly attempts = new Set<Cancellation>();
   private deliveredHead: CacheableHead | undefined;
   private hasUnreportedStall = false;
+  private firstOutdatedAt: number | undefined;
   private readonly createdAt: number;
   private cancelTimer: (() => void) | undefined;
 
@@ -103,7 +104,12 @@ export class Fill {
   noticeChangesByHand(): void {
     const change = changeByHand(this.slot, this.context.store, this.createdAt);
     if (change === 'removed') this.mustNotStore = true;
-    else if (change !== undefined) this.outdatedAt = Math.max(change, this.outdatedAt ?? 0);
+    else if (change !== undefined) this.markOutdated(change);
+  }
+
+  markOutdated(time: number): void {
+    this.firstOutdatedAt ??= time;
+    this.outdatedAt = Math.max(time, this.outdatedAt ?? 0);
   }
 
   /** Whether a request that needs a version from after `startedAfter` may wait for this one. */
@@ -223,11 +229,17 @@ export class Fill {
     this.end({ kind: 'failed', status: 502 });
   }
 
-  /**
-   * The time of the flush that overtook the fill. Undefined if the answer is from a retry that began after that flush.
-   */
+  /** The time of the last flush that overtook the fill. Undefined if the answer is from a retry that began after it. */
   outdatedSinceStart(): number | undefined {
     return (this.outdatedAt ?? 0) >= this.startedAt ? this.outdatedAt : undefined;
+  }
+
+  /**
+   * The same for the first such flush, from which `/staleWhileRevalidate` counts. If a retry began between two flushes,
+   * it is the retry's start, which errs on the early side.
+   */
+  firstOutdatedSinceStart(): number | undefined {
+    return this.outdatedSinceStart() && Math.max(this.firstOutdatedAt ?? 0, this.startedAt);
   }
 
   private reportStall(): void {

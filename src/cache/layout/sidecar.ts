@@ -13,7 +13,7 @@ export interface SidecarContent {
   readonly tags: readonly string[];
   /** The expiry, in case the `.ttl` file is lost. */
   readonly expiresAt?: number;
-  /** When a flush touched its statfile while it was being fetched. That statfile may not have existed yet. */
+  /** When a flush first touched its statfile while it was being fetched. That statfile may not have existed yet. */
   readonly outdatedAt?: number;
   /** Its `Last-Modified`, if an earlier version may have gone out with the second of `modifiedAt`. */
   readonly lastModified?: number;

@@ -30,7 +30,7 @@ export interface DatedVersion {
   readonly fetchedAt: number;
   /** As `packTags` makes them. */
   readonly tags: string;
-  /** When a flush touched its statfile while it was being fetched. */
+  /** When a flush first touched its statfile while it was being fetched. */
   readonly outdatedAt: number | undefined;
   readonly expiresAt: number | undefined;
   governing: GoverningStatfiles | undefined;

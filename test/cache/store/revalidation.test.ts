@@ -20,3 +20,17 @@ test('/staleWhileRevalidate serves at once while one fill replaces the file; nev
   it.clock.advance(30_001);
   expect((await it.get('/b.html')).text).toBe('/b.html v2');
 });
+
+test('/staleWhileRevalidate counts from the first of the flushes that overtook a fill', async () => {
+  const it = await scene({ cache: '/staleWhileRevalidate "3" /statfileslevel "1"' });
+  const held = it.render.hold('/new/a.html');
+  const first = it.get('/new/a.html');
+  await held.arrived;
+  await it.flush('/new/other');
+  it.clock.advance(4000);
+  await it.flush('/new/other');
+  held.open();
+  await first;
+  it.render.version = 2;
+  expect((await it.get('/new/a.html')).text).toBe('/new/a.html v2');
+});
