@@ -109,7 +109,9 @@ test('fuzz: two workers serve only what the model allows, and keep all that it s
       const isSlow = slow?.page === page;
       const isOwed = model.copies.some((copy, at) => copy.page === page && copy.isStored && verdicts[at] === 'fresh');
       const { text, info } = await it.workers[worker].get(page.url);
-      const [copy, verdict = 'new'] = [model.copies[Number(text)], verdicts[Number(text)]];
+      const [copy, whenAsked = 'new'] = [model.copies[Number(text)], verdicts[Number(text)]];
+      // A flush during a slow request starts a new grace period, in which anyone would get this copy.
+      const verdict = whenAsked === 'outdated' ? model.verdict(copy, clock.monotonic()) : whenAsked;
       expect([copy?.page, verdict]).toEqual([page, expect.not.stringMatching('outdated')]);
       if (isOwed && !options.evicts) expect([page.url, info]).toEqual([page.url, expect.stringMatching(/^cached/)]);
       seen.add(isOwed && verdict === 'new' ? 'evicted' : verdict);

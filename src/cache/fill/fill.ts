@@ -208,7 +208,8 @@ export class Fill {
     const statfiles = along.statfiles.filter(({ path }) => this.dependencies.statfiles.includes(path));
     const version = { ...dated, governing: { ...along, statfiles }, tagCheck: undefined, treeCount: -1 };
     const verdict = freshness.judge(this.slot, version, cacheClock.now());
-    return verdict === 'cached' || verdict === 'grace';
+    // A flush that deletes the file renews the statfile's grace period, but not for this file.
+    return verdict === 'cached' || (verdict === 'grace' && !this.mustNotStore);
   }
 
   end(ending: FillEnding): void {

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { until } from '../../support/http.ts';
+import { gate, until } from '../../support/http.ts';
 import { scene } from '../../support/scene.ts';
 
 test('/staleWhileRevalidate serves at once while one fill replaces the file; never a deleted one, and not for ever', async () => {
@@ -33,4 +33,23 @@ test('/staleWhileRevalidate counts from the first of the flushes that overtook a
   await first;
   it.render.version = 2;
   expect((await it.get('/new/a.html')).text).toBe('/new/a.html v2');
+});
+
+test('a flush that deletes the file of a slow fill gives it no new grace period', async () => {
+  const it = await scene({ cache: '/gracePeriod "2" /tagHeader "Surrogate-Key"' });
+  const released = gate();
+  it.render.script = async (_, response) => {
+    const number = it.render.seen.length;
+    await released.opened;
+    response.end(`copy ${number}`);
+  };
+  const early = it.get('/a.html');
+  await until(() => it.render.seen.length === 1);
+  await it.flush('/other');
+  it.clock.advance(3000);
+  const late = it.get('/a.html');
+  await it.flush('/barrier', 'Test');
+  await it.flush('/a');
+  released.open();
+  expect([(await early).text, (await late).text]).toEqual(['copy 1', 'copy 2']);
 });
