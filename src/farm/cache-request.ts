@@ -5,7 +5,7 @@ import { yieldToBatch } from '../base/promises.ts';
 import { TICK_MS } from '../cache/cache-clock.ts';
 import { isRenderFault } from '../cache/fill/fill.ts';
 import { SPOOL_MEMORY_BYTES } from '../cache/fill/spool.ts';
-import { judgeResponseHead } from '../cache/fill/storable.ts';
+import { judgeResponse } from '../cache/fill/storable.ts';
 import type { Download, Waiter } from '../cache/fill/waiter.ts';
 import type { Slot } from '../cache/layout/slot.ts';
 import type { FillEnding } from '../cache/messages.ts';
@@ -178,13 +178,13 @@ export class CacheRequest {
     const { request } = this;
     request.notes.reason = 'head-miss';
     const { cache } = this.farm.services;
-    const askedAt = cache.store.cacheClock.stamp();
+    const { cacheClock } = cache.store;
+    const askedAt = cacheClock.stamp();
     const { reply } = await this.farm.ask(request, 'pass', triesOnce);
-    // A fill would ask for no content coding, so this answer's does not count.
-    const head = reply.headers.without('content-encoding');
-    const verdict = judgeResponseHead(this.slot.config, head, askedAt, cache.store.cacheClock);
-    // A 304 need not repeat the `Cache-Control` that makes its page private.
-    request.notes.isStorable = [200, 206].includes(reply.status) && typeof verdict !== 'string';
+    // A fill would ask for the whole body, and for no content coding.
+    const headers = request.headers.has('accept-encoding') ? reply.headers.without('content-encoding') : reply.headers;
+    const asFilled = { ...reply, headers, status: reply.status === 206 ? 200 : reply.status };
+    request.notes.isStorable = typeof judgeResponse(this.slot.config, asFilled, askedAt, cacheClock) !== 'string';
     if (reply.status > 300 && reply.status !== 304)
       cache.removeIfGone(this.slot, request.headers, reply.status, askedAt);
     return isRenderFault(reply.status) ? this.staleOr(reply) : reply;

@@ -95,12 +95,15 @@ test("what the farm may not cache keeps the render's own Cache-Control", async (
 test('a HEAD gets caching headers from the rules exactly if a GET would be stored', async () => {
   const script = ({ url, method }, response) => {
     if (url.includes('events')) response.setHeader('Content-Type', 'text/event-stream');
+    if (url.includes('empty')) return response.setHeader('Content-Length', 0).end();
     if (url.includes('zipped') && method === 'HEAD') response.setHeader('Content-Encoding', 'gzip');
   };
   const it = await cloudProject(withRules('Header set Surrogate-Control max-age=9'), { script });
-  const said = async (path: string, method: string) => (await it.send(path, { method })).headers['surrogate-control'];
+  const said = async (path: string, method: string) =>
+    (await it.send(path, { method, headers: { 'Accept-Encoding': 'gzip' } })).headers['surrogate-control'];
   for (const method of ['HEAD', 'GET']) {
     expect(await said('/content/events.pdf', method)).toBeUndefined();
+    expect(await said('/content/empty.pdf', method)).toBeUndefined();
     expect(await said('/content/zipped.pdf', method)).toBe('max-age=9');
   }
 });
