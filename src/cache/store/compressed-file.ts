@@ -15,7 +15,7 @@ const LARGEST_READ_AT_ONCE = 2 * 1024 * 1024 + 64 * 1024;
 
 /** The first line names the body that it was made from, and holds a digest of the rest. */
 const firstLineOf = (entry: Entry, digestOfRest: string): string =>
-  `${FORMAT_AND_VERSION} ${entry.digest} ${digestOfRest}\n`;
+  `${FORMAT_AND_VERSION} ${entry.bodyId} ${digestOfRest}\n`;
 const firstLineLength = (entry: Entry): number => firstLineOf(entry, '').length + DIGEST_CHARACTERS;
 
 /** Undefined if the body has been replaced or removed. */
@@ -65,11 +65,11 @@ export class CompressedFile {
     }
   }
 
-  /** Like `read`, for a file that is too large for that. */
-  static async readLarge(entry: Entry, coding: Coding): Promise<CompressedFile | undefined> {
+  /** Like `read`, but for a form of any size. */
+  static async readInPieces(entry: Entry, coding: Coding): Promise<CompressedFile | undefined> {
     const path = compressedPath(entry.path, coding);
     const stats = examine(path);
-    if (!stats?.isFile() || stats.size <= LARGEST_READ_AT_ONCE) return undefined;
+    if (!stats?.isFile() || stats.size <= firstLineLength(entry)) return undefined;
     const file = new CompressedFile(entry, coding, stats);
     const fd = openIfSame(path, file);
     if (fd === undefined) return undefined;
@@ -95,8 +95,8 @@ export class CompressedFile {
     return removeIfOrphaned(entry, path) ? undefined : content.length;
   }
 
-  /** Like `write`, but it compresses the body piece by piece. */
-  static async writeLarge(entry: Entry, coding: Coding, encode: Encoder): Promise<CompressedFile | undefined> {
+  /** Like `write`, but it compresses the body itself, and never holds all of it. */
+  static async writeInPieces(entry: Entry, coding: Coding, encode: Encoder): Promise<CompressedFile | undefined> {
     const path = compressedPath(entry.path, coding);
     const mode = modeOfBody(entry);
     if (mode === undefined) return undefined;

@@ -1,5 +1,6 @@
 import type { Body, Coding, DerivedKey, Encoder } from '../../http/message.ts';
 import { OpenFile } from '../../http/open-file.ts';
+import type { CacheClock } from '../cache-clock.ts';
 import { inWholeBlocks } from '../layout/disk.ts';
 import type { Committed } from './commit.ts';
 import { CompressedFile } from './compressed-file.ts';
@@ -13,17 +14,21 @@ const IN_MEMORY: Readonly<Record<Coding, DerivedKey<Body | Promise<Body>>>> = {
 };
 /** What the index needs to remember one file. */
 const RECORD_BYTES = 130;
+/** A failed write of a large form is not tried again for this long, since each try compresses the whole file. */
+const RETRY_AFTER_MS = 60_000;
 
 /**
  * Keeps the gzip and brotli forms of cached files, so that each version is compressed once. They are held in the memory
  * tier while it has room. After that they are written beside their bodies, where all workers find them. The form of a
- * large file is always written.
+ * large file goes to the disk at once.
  */
 export class CompressedForms {
   /** The large files whose forms are being checked or written. */
   private readonly underWay: Record<Coding, Map<Entry, Promise<void>>> = { br: new Map(), gzip: new Map() };
+  private readonly failedAt = new WeakMap<Entry, number>();
 
   constructor(
+    private readonly cacheClock: CacheClock,
     private readonly tier: MemoryTier,
     private readonly index: EntryIndex,
     private readonly onWritten: (file: Committed) => void,
@@ -64,6 +69,7 @@ export class CompressedForms {
 
   /** Requests that come meanwhile wait for the same file, and each then opens it for itself. */
   async compressToDisk(entry: Entry, coding: Coding, encode: Encoder): Promise<Body | undefined> {
+    if (this.cacheClock.now() < (this.failedAt.get(entry) ?? 0) + RETRY_AFTER_MS) return undefined;
     const underWay = this.underWay[coding];
     const done =
       underWay.get(entry) ?? this.readOrWriteLarge(entry, coding, encode).finally(() => underWay.delete(entry));
@@ -74,11 +80,12 @@ export class CompressedForms {
 
   private async readOrWriteLarge(entry: Entry, coding: Coding, encode: Encoder): Promise<void> {
     try {
-      if (this.remember(entry, await CompressedFile.readLarge(entry, coding))) return;
-      const file = this.remember(entry, await CompressedFile.writeLarge(entry, coding, encode));
+      if (this.remember(entry, await CompressedFile.readInPieces(entry, coding))) return;
+      const file = this.remember(entry, await CompressedFile.writeInPieces(entry, coding, encode));
       if (file) this.reportWritten(entry, file.start + file.length);
     } catch {
       // The disk is full, or the name is too long. Each request then compresses for itself.
+      this.failedAt.set(entry, this.cacheClock.now());
     }
   }
 

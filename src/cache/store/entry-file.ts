@@ -9,7 +9,7 @@ import { isSameTime, parseSidecar, type Sidecar } from '../layout/sidecar.ts';
 const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 const MAX_SIDECAR_BYTES = 1024 * 1024;
 /** A larger body is checked against its sidecar by size and time only: hashing it would hold other visitors up. */
-const LARGEST_HASHED_BODY = 2 * 1024 * 1024;
+export const LARGEST_HASHED_BODY = 2 * 1024 * 1024;
 
 function withFile<Result>(path: string, use: (fd: number) => Result): Result {
   const fd = openSync(path, READ_FLAGS);

@@ -12,7 +12,7 @@ import type { SidecarContent } from '../layout/sidecar.ts';
 import type { Slot } from '../layout/slot.ts';
 import type { CompressedFile } from './compressed-file.ts';
 import type { CompressedForms } from './compressed-forms.ts';
-import { openIfSame } from './entry-file.ts';
+import { LARGEST_HASHED_BODY, openIfSame } from './entry-file.ts';
 import type { DatedVersion, GoverningStatfiles } from './freshness.ts';
 import type { MemoryTier } from './memory-tier.ts';
 
@@ -96,6 +96,11 @@ export class Entry implements Version, DatedVersion {
 
   get path(): string {
     return this.reservedPath ?? this.docroot + this.key;
+  }
+
+  /** Differs for different bytes. A large body is not checked against its digest, so its file's identity is added. */
+  get bodyId(): string {
+    return this.size > LARGEST_HASHED_BODY ? `${this.digest}-${this.inode}-${this.changedAt}` : this.digest;
   }
 
   get isResident(): boolean {

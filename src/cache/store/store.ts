@@ -71,7 +71,7 @@ export class Store {
     this.clockMarks = new ClockMarks(cacheClock);
     this.tier = new MemoryTier(() => memoryBytes - this.index.bytes);
     this.index = new EntryIndex(memoryBytes * INDEX_SHARE, this.tier);
-    this.compressed = new CompressedForms(this.tier, this.index, (file) => onStored?.(file));
+    this.compressed = new CompressedForms(cacheClock, this.tier, this.index, (file) => onStored?.(file));
   }
 
   get memoryBytes(): number {

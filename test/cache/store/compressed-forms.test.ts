@@ -1,5 +1,15 @@
 import { createHash, randomBytes } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  utimesSync,
+  writeFileSync,
+} from 'node:fs';
 import { gunzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { filesIn } from '../../support/files.ts';
@@ -101,11 +111,15 @@ test('a large file is compressed to the disk once, though memory has room, and a
   expect(await read()).toEqual(stored);
 });
 
-test('a large file whose compressed form cannot be written is compressed for each request', async () => {
+test('a large file whose compressed form cannot be written is compressed for each request, for a minute', async () => {
   const { it, read, file } = await largeFile();
   mkdirSync(file);
   expect(await read()).toEqual({ isWhole: true, hasLength: false });
   expect(readdirSync(`${it.docroot}/.dispatchd/tmp`)).toEqual([]);
+  rmSync(file, { recursive: true });
+  expect(await read()).toEqual({ isWhole: true, hasLength: false });
+  it.clock.advance(60_000);
+  expect(await read()).toEqual({ isWhole: true, hasLength: true });
 });
 
 test('a large file that was placed by hand, without a sidecar, is compressed to the disk too', async () => {
@@ -114,4 +128,32 @@ test('a large file that was placed by hand, without a sidecar, is compressed to 
   await it.restart();
   expect(await read()).toEqual({ isWhole: true, hasLength: true });
   expect(it.render.seen).toHaveLength(1);
+});
+
+/** Over 2 MiB, with a compressed form that is far smaller. */
+function placeByHand(path: string, letter: string) {
+  writeFileSync(`${path}.new`, letter.repeat(3_000_000));
+  utimesSync(`${path}.new`, 1e9, 1e9);
+  renameSync(`${path}.new`, path);
+}
+
+test('a large file that is replaced by one of the same size and date gets a new compressed form', async () => {
+  const it = await scene({ settings: { compress: true } });
+  for (const letter of ['a', 'b']) {
+    placeByHand(`${it.docroot}/a.css`, letter);
+    it.clock.advance(1000);
+    expect(gunzipSync((await it.get('/a.css', GZIP)).bytes).toString('latin1', 0, 1)).toBe(letter);
+  }
+});
+
+test("a large file's compressed form that another worker has replaced is read, and not written again", async () => {
+  const it = await scene({ settings: { compress: true, memoryBytes: 5000 } });
+  const file = `${it.docroot}/a.css.dispatchd-gzip`;
+  placeByHand(`${it.docroot}/a.css`, 'a');
+  await it.get('/a.css', GZIP);
+  writeFileSync(`${file}.new`, readFileSync(file));
+  renameSync(`${file}.new`, file);
+  const { ino } = statSync(file);
+  expect((await it.get('/a.css', { ...GZIP, 'If-None-Match': '"other"' })).status).toBe(200);
+  expect(statSync(file).ino).toBe(ino);
 });
