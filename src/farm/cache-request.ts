@@ -181,8 +181,11 @@ export class CacheRequest {
     const { cacheClock } = cache.store;
     const askedAt = cacheClock.stamp();
     const { reply } = await this.farm.ask(request, 'pass', triesOnce);
-    // A fill would ask for the whole body, and for no content coding.
-    const headers = request.headers.has('accept-encoding') ? reply.headers.without('content-encoding') : reply.headers;
+    // A fill would ask for the whole body, and for no content coding. A 304 counts as not storable, since it need not
+    // repeat the `Cache-Control` that makes its page private.
+    const coding = reply.headers.get('content-encoding');
+    const isNegotiated = coding !== undefined && request.headers.get('accept-encoding')?.includes(coding);
+    const headers = isNegotiated ? reply.headers.without('content-encoding') : reply.headers;
     const asFilled = { ...reply, headers, status: reply.status === 206 ? 200 : reply.status };
     request.notes.isStorable = typeof judgeResponse(this.slot.config, asFilled, askedAt, cacheClock) !== 'string';
     if (reply.status > 300 && reply.status !== 304)

@@ -84,13 +84,14 @@ export async function download(
   if (!context.isFlushing) fill.noticeChangesByHand();
   const content = size > 0 && spool.diskError === undefined ? (spool.bytes ?? spool.path) : undefined;
   const { tags, expiresAt } = storable;
-  const outdatedAt = fill.firstOutdatedSinceStart();
+  const outdatedAt = fill.outdatedSinceStart();
+  const firstOutdatedAt = fill.firstOutdatedSinceStart();
   const lastModified = fill.needsLaterDate ? (secondOf(cacheClock.now()) + 1) * 1000 : undefined;
   const stored =
     content !== undefined &&
     context.save(
       fill,
-      { content, digest, headers, tags, startedAt, expiresAt, outdatedAt, lastModified },
+      { content, digest, headers, tags, startedAt, expiresAt, outdatedAt, firstOutdatedAt, lastModified },
       vary,
       asker.headers,
     );

@@ -66,7 +66,7 @@ export class Fill {
   readonly spool = new Spool();
   readonly dependencies: FillDependencies;
   readonly ended = deferred<FillEnding>();
-  /** Set once a flush has deleted or discarded its file. The answer then serves only those who were waiting before. */
+  /** Set once a flush has deleted or discarded its file. Nobody can join it after that. */
   mustNotStore = false;
   /** When a flush last touched its statfile. The answer is then stored as stale. */
   outdatedAt: number | undefined;
@@ -236,11 +236,13 @@ export class Fill {
   }
 
   /**
-   * The same for the first such flush, from which `/staleWhileRevalidate` counts. If a retry began between two flushes,
-   * it is the retry's start, which errs on the early side.
+   * The same for the first such flush, if there were several. If a retry began between them, it is the retry's start,
+   * which errs on the early side.
    */
   firstOutdatedSinceStart(): number | undefined {
-    return this.outdatedSinceStart() && Math.max(this.firstOutdatedAt ?? 0, this.startedAt);
+    const { firstOutdatedAt: first } = this;
+    const last = this.outdatedSinceStart();
+    return first !== undefined && last !== undefined && first < last ? Math.max(first, this.startedAt) : undefined;
   }
 
   private reportStall(): void {

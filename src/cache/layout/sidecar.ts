@@ -13,8 +13,10 @@ export interface SidecarContent {
   readonly tags: readonly string[];
   /** The expiry, in case the `.ttl` file is lost. */
   readonly expiresAt?: number;
-  /** When a flush first touched its statfile while it was being fetched. That statfile may not have existed yet. */
+  /** When a flush last touched its statfile while it was being fetched. That statfile may not have existed yet. */
   readonly outdatedAt?: number;
+  /** From when `/staleWhileRevalidate` counts, if several flushes did that. */
+  readonly firstOutdatedAt?: number;
   /** Its `Last-Modified`, if an earlier version may have gone out with the second of `modifiedAt`. */
   readonly lastModified?: number;
 }
@@ -33,7 +35,7 @@ export function isSameTime(modifiedAt: number, { mtimeMs }: Stats): boolean {
 
 /** The sidecar of a body that has this size and time. */
 export function formatSidecar(size: number, modifiedAt: number, content: SidecarContent): string {
-  const { digest, tags, expiresAt, outdatedAt, lastModified, headers } = content;
+  const { digest, tags, expiresAt, outdatedAt, firstOutdatedAt, lastModified, headers } = content;
   const data = {
     format: FORMAT,
     version: SIDECAR_VERSION,
@@ -43,6 +45,7 @@ export function formatSidecar(size: number, modifiedAt: number, content: Sidecar
     tags,
     expiresAt,
     outdatedAt,
+    firstOutdatedAt,
     lastModified,
     headers: headers.flat,
   };
@@ -59,9 +62,12 @@ export function parseSidecar(text: string): Sidecar | undefined {
   if (typeof digest !== 'string' || !/^[\w-]+$/.test(digest)) return undefined;
   if (!isStringList(headers) || headers.length % 2 !== 0) return undefined;
   if (!headers.every((part, index) => (index % 2 === 0 ? isToken(part) : isFieldValue(part)))) return undefined;
-  const [expiresAt, outdatedAt, lastModified] = [data.expiresAt, data.outdatedAt, data.lastModified].map((time) =>
-    typeof time === 'number' ? time : undefined,
-  );
+  const [expiresAt, outdatedAt, firstOutdatedAt, lastModified] = [
+    data.expiresAt,
+    data.outdatedAt,
+    data.firstOutdatedAt,
+    data.lastModified,
+  ].map((time) => (typeof time === 'number' ? time : undefined));
   const sent = new HeaderList(headers).endToEnd().without('content-length');
-  return { size, modifiedAt, digest, tags, headers: sent, expiresAt, outdatedAt, lastModified };
+  return { size, modifiedAt, digest, tags, headers: sent, expiresAt, outdatedAt, firstOutdatedAt, lastModified };
 }

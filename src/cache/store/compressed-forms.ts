@@ -25,7 +25,7 @@ const RETRY_AFTER_MS = 60_000;
 export class CompressedForms {
   /** The large files whose forms are being checked or written. */
   private readonly underWay: Record<Coding, Map<Entry, Promise<void>>> = { br: new Map(), gzip: new Map() };
-  private readonly failedAt = new WeakMap<Entry, number>();
+  private readonly failedAt: Record<Coding, WeakMap<Entry, number>> = { br: new WeakMap(), gzip: new WeakMap() };
 
   constructor(
     private readonly cacheClock: CacheClock,
@@ -69,7 +69,6 @@ export class CompressedForms {
 
   /** Requests that come meanwhile wait for the same file, and each then opens it for itself. */
   async compressToDisk(entry: Entry, coding: Coding, encode: Encoder): Promise<Body | undefined> {
-    if (this.cacheClock.now() < (this.failedAt.get(entry) ?? 0) + RETRY_AFTER_MS) return undefined;
     const underWay = this.underWay[coding];
     const done =
       underWay.get(entry) ?? this.readOrWriteLarge(entry, coding, encode).finally(() => underWay.delete(entry));
@@ -81,11 +80,12 @@ export class CompressedForms {
   private async readOrWriteLarge(entry: Entry, coding: Coding, encode: Encoder): Promise<void> {
     try {
       if (this.remember(entry, await CompressedFile.readInPieces(entry, coding))) return;
+      if (this.cacheClock.now() < (this.failedAt[coding].get(entry) ?? 0) + RETRY_AFTER_MS) return;
       const file = this.remember(entry, await CompressedFile.writeInPieces(entry, coding, encode));
       if (file) this.reportWritten(entry, file.start + file.length);
     } catch {
       // The disk is full, or the name is too long. Each request then compresses for itself.
-      this.failedAt.set(entry, this.cacheClock.now());
+      this.failedAt[coding].set(entry, this.cacheClock.now());
     }
   }
 

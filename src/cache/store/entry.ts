@@ -52,6 +52,7 @@ export class Entry implements Version, DatedVersion {
   private readonly lastModified: number | undefined;
   readonly tags: string;
   readonly outdatedAt: number | undefined;
+  readonly firstOutdatedAt: number | undefined;
   expiresAt: number | undefined;
   governing: GoverningStatfiles | undefined = undefined;
   tagCheck: TagCheck | undefined = undefined;
@@ -91,6 +92,7 @@ export class Entry implements Version, DatedVersion {
     this.lastModified = sidecar.lastModified;
     this.tags = packTags(sidecar.tags);
     this.outdatedAt = sidecar.outdatedAt;
+    this.firstOutdatedAt = sidecar.firstOutdatedAt;
     this.expiresAt = sidecar.expiresAt;
   }
 

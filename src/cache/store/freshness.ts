@@ -30,8 +30,10 @@ export interface DatedVersion {
   readonly fetchedAt: number;
   /** As `packTags` makes them. */
   readonly tags: string;
-  /** When a flush first touched its statfile while it was being fetched. */
+  /** When a flush last touched its statfile while it was being fetched. */
   readonly outdatedAt: number | undefined;
+  /** From when `/staleWhileRevalidate` counts, if several flushes did that. */
+  readonly firstOutdatedAt?: number | undefined;
   readonly expiresAt: number | undefined;
   governing: GoverningStatfiles | undefined;
   tagCheck: TagCheck | undefined;
@@ -146,7 +148,7 @@ export class Freshness {
   }
 
   private firstTouchedAt(slot: Slot, version: DatedVersion, now: number): number | undefined {
-    if (version.outdatedAt !== undefined) return version.outdatedAt;
+    if (version.outdatedAt !== undefined) return version.firstOutdatedAt ?? version.outdatedAt;
     const { path, time } = this.statfiles.nearest(this.governingStatfilesFor(slot, version).statfiles, now) ?? {};
     return path && time !== undefined && time >= version.fetchedAt
       ? firstTouchSince(path, version.fetchedAt, time)

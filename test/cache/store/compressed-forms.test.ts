@@ -116,6 +116,7 @@ test('a large file whose compressed form cannot be written is compressed for eac
   mkdirSync(file);
   expect(await read()).toEqual({ isWhole: true, hasLength: false });
   expect(readdirSync(`${it.docroot}/.dispatchd/tmp`)).toEqual([]);
+  expect((await it.get('/a.html', { 'Accept-Encoding': 'br' })).headers).toHaveProperty('content-length');
   rmSync(file, { recursive: true });
   expect(await read()).toEqual({ isWhole: true, hasLength: false });
   it.clock.advance(60_000);

@@ -21,8 +21,11 @@ test('/staleWhileRevalidate serves at once while one fill replaces the file; nev
   expect((await it.get('/b.html')).text).toBe('/b.html v2');
 });
 
-test('/staleWhileRevalidate counts from the first of the flushes that overtook a fill', async () => {
-  const it = await scene({ cache: '/staleWhileRevalidate "3" /statfileslevel "1"' });
+test.each([
+  ['/staleWhileRevalidate', 'first', 'v2'],
+  ['/gracePeriod', 'last', 'v1'],
+])('%s counts from the %s of the flushes that overtook a fill', async (property, _, version) => {
+  const it = await scene({ cache: `${property} "3" /statfileslevel "1"` });
   const held = it.render.hold('/new/a.html');
   const first = it.get('/new/a.html');
   await held.arrived;
@@ -32,7 +35,7 @@ test('/staleWhileRevalidate counts from the first of the flushes that overtook a
   held.open();
   await first;
   it.render.version = 2;
-  expect((await it.get('/new/a.html')).text).toBe('/new/a.html v2');
+  expect((await it.get('/new/a.html')).text).toBe(`/new/a.html ${version}`);
 });
 
 test('a flush that deletes the file of a slow fill gives it no new grace period', async () => {

@@ -92,7 +92,7 @@ test("what the farm may not cache keeps the render's own Cache-Control", async (
   expect(await said('/content/a.pdf?q=1')).toEqual([undefined, undefined, '1']);
 });
 
-test('a HEAD gets caching headers from the rules exactly if a GET would be stored', async () => {
+test('a HEAD gets no caching headers from the rules if its answer shows that a GET would not be stored', async () => {
   const script = ({ url, method }, response) => {
     if (url.includes('events')) response.setHeader('Content-Type', 'text/event-stream');
     if (url.includes('empty')) return response.setHeader('Content-Length', 0).end();
