@@ -18,10 +18,10 @@ import { CompressedForms } from './compressed-forms.ts';
 import { Entry, withContentType } from './entry.ts';
 import { describeBody } from './entry-file.ts';
 import { EntryIndex } from './entry-index.ts';
-import type { GoverningStatfiles } from './freshness.ts';
-import { Freshness } from './freshness.ts';
+import { Freshness, type GoverningStatfiles } from './freshness.ts';
 import { KeptStatuses } from './kept-statuses.ts';
 import { MemoryTier } from './memory-tier.ts';
+import { TtlListings } from './ttl-listings.ts';
 import { Variants, variantFor } from './variants.ts';
 
 /** An old copy is served for at most this long while it is fetched again, in case the re-fetch never ends. */
@@ -57,6 +57,7 @@ export class Store {
   /** Files whose old copy is served while they are fetched again, and since when. */
   private readonly refetching = new LRUCache<string, number>({ max: 20_000 });
   private readonly flushes = new RecentFlushes();
+  private readonly ttlListings = new TtlListings();
 
   constructor(
     readonly cacheClock: CacheClock,
@@ -207,16 +208,24 @@ export class Store {
     return lookup?.state === 'usable' ? lookup : undefined;
   }
 
-  /** Whether the entry still describes the file on disk. That takes one `lstat` at most. */
+  /** Whether the entry still describes the file on disk. The disk is looked at once a second at most. */
   private isCurrent(entry: Entry, slot: Slot, now: number, willOpen: boolean): boolean {
     if (entry.flushCount < this.flushes.count && this.flushes.mayHaveChanged(slot.file, entry.flushCount)) return false;
     entry.flushCount = this.flushes.count;
     if (now - entry.checkedAt < RECHECK_MS) return true;
-    if (slot.config.enableTtl || entry.expiresAt !== undefined) entry.expiresAt = this.readExpiry(entry);
+    const checkedAt = slot.config.enableTtl || entry.expiresAt !== undefined ? this.refreshExpiry(entry, now) : now;
     const isOpenedNext = willOpen && !entry.isResident;
     if (!isOpenedNext && !entry.isOnDisk()) return false;
-    entry.checkedAt = now;
+    entry.checkedAt = checkedAt;
     return true;
+  }
+
+  /** Notices a `.ttl` that was changed or made by hand. Returns the time as of which the expiry is known. */
+  private refreshExpiry(entry: Entry, now: number): number {
+    const absentAt = entry.expiresAt === undefined ? this.ttlListings.knownAbsentAt(entry.path, now) : undefined;
+    if (absentAt !== undefined) return absentAt;
+    entry.expiresAt = this.readExpiry(entry);
+    return now;
   }
 
   /** Compares the entry with the disk, and forgets it if that has changed. */

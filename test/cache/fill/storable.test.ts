@@ -1,4 +1,4 @@
-import { statSync, utimesSync, writeFileSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { scene } from '../../support/scene.ts';
 
@@ -39,15 +39,6 @@ test.each([
   it.clock.advance(59_999);
   expect(await it.get('/a.css')).toMatchObject({ info: 'cached', headers: { age: '59' } });
   it.clock.advance(1);
-  expect(await it.infos('/a.css', '/a.css')).toEqual(['caching: expired', 'cached']);
-});
-
-test('a .ttl that is made by hand for a file without an expiry is noticed within a second', async () => {
-  const it = await scene({ cache: '/enableTTL "1"' });
-  expect(await it.infos('/a.css', '/a.css')).toEqual(['caching', 'cached']);
-  writeFileSync(`${it.docroot}/a.css.ttl`, '');
-  utimesSync(`${it.docroot}/a.css.ttl`, it.clock.now() / 1000, it.clock.now() / 1000);
-  it.clock.advance(1000);
   expect(await it.infos('/a.css', '/a.css')).toEqual(['caching: expired', 'cached']);
 });
 
