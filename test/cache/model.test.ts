@@ -133,7 +133,9 @@ test('fuzz: two workers serve only what the model allows, and keep all that it s
           await Promise.race([slow.arrived.opened, slow.visits[0]]);
         } else if (each.get && each.get === slow?.page) {
           slow.visits.push(get(each.get, each.worker));
-          await it.workers[each.worker].flush('/', 'Test');
+          // Each round trip lets the visit take a step: its claim, a permit, a connection. A jump of the clock during
+          // those would be a time-out.
+          for (let trip = 0; trip < 6; trip++) await it.workers[each.worker].flush('/', 'Test');
         } else if (each.get) await get(each.get, each.worker);
         else if (each.finishSlow) await finishSlow();
         else if (each.wait) clock.advance(each.wait);

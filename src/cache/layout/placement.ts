@@ -5,6 +5,7 @@ import { basename, dirname } from 'node:path';
 import { Memo } from '../../base/memo.ts';
 import { detach } from '../../base/strings.ts';
 import type { CacheClock } from '../cache-clock.ts';
+import type { RecentFlushes } from '../flush/recent.ts';
 import { examine, RECHECK_MS } from './disk.ts';
 import { candidateNames, isTooLongFor, type NameKind, reservedName } from './reserved-names.ts';
 
@@ -23,10 +24,13 @@ export interface DiskLocation {
 
 /** Finds a slot's place in the docroot: its plain path, or a reserved name where that is taken or too long. */
 export class Placement {
-  /** Folders that are reached without passing a link, and when that was last seen. */
-  private readonly folders = new Memo<number>(MAX_KNOWN_FOLDERS);
+  /** Folders that are reached without passing a link: when that was last seen, and after how many flushes. */
+  private readonly folders = new Memo<{ readonly seenAt: number; flushCount: number }>(MAX_KNOWN_FOLDERS);
 
-  constructor(private readonly cacheClock: CacheClock) {}
+  constructor(
+    private readonly cacheClock: CacheClock,
+    private readonly flushes: RecentFlushes,
+  ) {}
 
   /**
    * Undefined if a link, or something else that is not ours, is in the way. Throws if the disk cannot be read. With
@@ -61,7 +65,8 @@ export class Placement {
       const stats = missing.length > 0 ? undefined : examine(path);
       if (stats?.isFile()) continue;
       if (!stats) missing.push(path);
-      else if (stats.isDirectory()) this.folders.set(detach(path), this.cacheClock.now());
+      else if (stats.isDirectory())
+        this.folders.set(detach(path), { seenAt: this.cacheClock.now(), flushCount: this.flushes.count });
       else break;
       return path;
     }
@@ -69,7 +74,11 @@ export class Placement {
   }
 
   private isKnown(folder: string): boolean {
-    return this.cacheClock.now() - (this.folders.get(folder) ?? Number.NEGATIVE_INFINITY) < RECHECK_MS;
+    const known = this.folders.get(folder);
+    if (!known || this.cacheClock.now() - known.seenAt >= RECHECK_MS) return false;
+    if (this.flushes.mayHaveChanged(folder, known.flushCount)) return false;
+    known.flushCount = this.flushes.count;
+    return true;
   }
 }
 

@@ -67,7 +67,7 @@ export class Store {
   ) {
     this.freshness = new Freshness(cacheClock, onStored !== undefined);
     this.statuses = new KeptStatuses(this.freshness, this.flushes);
-    this.placement = new Placement(cacheClock);
+    this.placement = new Placement(cacheClock, this.flushes);
     this.variants = new Variants(this.placement, cacheClock);
     this.clockMarks = new ClockMarks(cacheClock);
     this.tier = new MemoryTier(() => memoryBytes - this.index.bytes);
@@ -208,7 +208,7 @@ export class Store {
     return lookup?.state === 'usable' ? lookup : undefined;
   }
 
-  /** Whether the entry still describes the file on disk. The disk is looked at once a second at most. */
+  /** Whether the entry still describes the file on disk. What it knows of the disk is at most a second old. */
   private isCurrent(entry: Entry, slot: Slot, now: number, willOpen: boolean): boolean {
     if (entry.flushCount < this.flushes.count && this.flushes.mayHaveChanged(slot.file, entry.flushCount)) return false;
     entry.flushCount = this.flushes.count;

@@ -1,5 +1,5 @@
-// Finds the folders that hold no `.ttl` file. Looking for each page's absent one instead, to notice one that is made
-// by hand, would add a fifth to the cost of a hit from the disk.
+// Finds the folders that hold no `.ttl` file. One that is made by hand must be noticed within a second, and looking
+// beside each page for it would make rare pages much slower.
 
 import { readdirSync } from 'node:fs';
 import { Memo } from '../../base/memo.ts';
@@ -11,19 +11,19 @@ const MAX_FOLDERS = 8192;
 const LARGEST_LISTED_BYTES = 256 * 1024;
 /** Listing this much of a folder costs about as much as looking for one file. */
 const BYTES_PER_LOOK = 1024;
-/** A folder that is asked about less often is not worth reading. */
+/** A folder is not checked until it has been asked about this often since it last changed. */
 const MIN_QUESTIONS = 4;
 
 interface Folder {
-  readAt: number;
+  checkedAt: number;
   ctimeMs: number | undefined;
   /** How often it has been asked about since it last changed. */
   questions: number;
-  /** Undefined until it has been listed. */
+  /** Undefined unless it has been listed since it last changed. */
   hasTtl: boolean | undefined;
 }
 
-/** A folder is listed once, and after that its ctime shows whether a name has been added. */
+/** A folder is listed once after each change, and from then on its ctime shows whether a name has been added. */
 export class TtlListings {
   private readonly folders = new Memo<Folder>(MAX_FOLDERS);
 
@@ -32,18 +32,18 @@ export class TtlListings {
     const path = file.slice(0, file.lastIndexOf('/'));
     const folder =
       this.folders.get(path) ??
-      this.folders.set(detach(path), { readAt: 0, ctimeMs: undefined, questions: 0, hasTtl: undefined });
+      this.folders.set(detach(path), { checkedAt: 0, ctimeMs: undefined, questions: 0, hasTtl: undefined });
     if (++folder.questions < MIN_QUESTIONS) return undefined;
-    if (now - folder.readAt >= RECHECK_MS) read(path, folder, now);
-    return folder.hasTtl === false ? folder.readAt : undefined;
+    if (now - folder.checkedAt >= RECHECK_MS) check(path, folder, now);
+    return folder.hasTtl === false ? folder.checkedAt : undefined;
   }
 }
 
-function read(path: string, folder: Folder, now: number): void {
-  folder.readAt = now;
+function check(path: string, folder: Folder, now: number): void {
+  folder.checkedAt = now;
   try {
     const stats = examine(path);
-    // Two changes in quick succession can have the same ctime, so a folder is listed only after two readings agree.
+    // Two changes in quick succession can have the same ctime, so a folder is listed only after two checks agree.
     if (!stats?.isDirectory() || stats.ctimeMs !== folder.ctimeMs) {
       Object.assign(folder, { ctimeMs: stats?.ctimeMs, questions: 0, hasTtl: undefined });
     } else if (stats.size <= Math.min(LARGEST_LISTED_BYTES, folder.questions * BYTES_PER_LOOK)) {
