@@ -133,8 +133,8 @@ test('fuzz: two workers serve only what the model allows, and keep all that it s
           await Promise.race([slow.arrived.opened, slow.visits[0]]);
         } else if (each.get && each.get === slow?.page) {
           slow.visits.push(get(each.get, each.worker));
-          // Each round trip lets the visit take a step: its claim, a permit, a connection. A jump of the clock during
-          // those would be a time-out.
+          // The visit must get its claim, a permit and a connection before the clock jumps, or it would time out. Each
+          // round trip lets it take a step, and six leave a margin.
           for (let trip = 0; trip < 6; trip++) await it.workers[each.worker].flush('/', 'Test');
         } else if (each.get) await get(each.get, each.worker);
         else if (each.finishSlow) await finishSlow();

@@ -26,7 +26,8 @@ export class RecentFlushes {
   }
 
   /**
-   * Whether a flush after the first `seenCount` has changed the file. True also if some of those are no longer kept.
+   * Whether a flush after the first `seenCount` has changed the file or folder. True also if some of those flushes are
+   * no longer kept.
    */
   mayHaveChanged(file: string, seenCount: number): boolean {
     const { kept } = this;

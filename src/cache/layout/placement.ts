@@ -24,7 +24,10 @@ export interface DiskLocation {
 
 /** Finds a slot's place in the docroot: its plain path, or a reserved name where that is taken or too long. */
 export class Placement {
-  /** Folders that are reached without passing a link: when that was last seen, and after how many flushes. */
+  /**
+   * Folders that are reached without passing a link: when that was last seen, and how many flushes are known not to
+   * have deleted the folder.
+   */
   private readonly folders = new Memo<{ readonly seenAt: number; flushCount: number }>(MAX_KNOWN_FOLDERS);
 
   constructor(

@@ -15,7 +15,7 @@ export interface SidecarContent {
   readonly expiresAt?: number;
   /** When a flush last touched its statfile while it was being fetched. That statfile may not have existed yet. */
   readonly outdatedAt?: number;
-  /** From when `/staleWhileRevalidate` counts, if several flushes overtook its fill. */
+  /** The time from which `/staleWhileRevalidate` counts, if several flushes overtook its fill. */
   readonly firstOutdatedAt?: number;
   /** Its `Last-Modified`, if an earlier version may have gone out with the second of `modifiedAt`. */
   readonly lastModified?: number;

@@ -32,7 +32,7 @@ export interface DatedVersion {
   readonly tags: string;
   /** When a flush last touched its statfile while it was being fetched. */
   readonly outdatedAt: number | undefined;
-  /** From when `/staleWhileRevalidate` counts, if several flushes overtook its fill. */
+  /** The time from which `/staleWhileRevalidate` counts, if several flushes overtook its fill. */
   readonly firstOutdatedAt?: number | undefined;
   readonly expiresAt: number | undefined;
   governing: GoverningStatfiles | undefined;

@@ -1,5 +1,5 @@
-// Finds the folders that hold no `.ttl` file. One that is made by hand must be noticed within a second, and looking
-// beside each page for it would make rare pages much slower.
+// Finds the folders that hold no `.ttl` file. A `.ttl` file that is made by hand must be noticed within a second, and
+// looking for one beside each page would make rarely requested pages much slower.
 
 import { readdirSync } from 'node:fs';
 import { Memo } from '../../base/memo.ts';
