@@ -36,7 +36,11 @@ export function workerNodeOptions(own = ''): string {
   return `--max-semi-space-size=16 ${own}`.trim();
 }
 
-/** For a worker. The other cores have workers of their own, so a collection that waits for helper threads is slower. */
-export function collectYoungObjectsAlone(): void {
+/** For a worker. */
+export function tuneYoungGenerationForRequests(): void {
+  // The other cores have workers of their own, so a collection that waits for helper threads is slower.
   setFlagsFromString('--no-parallel-scavenge');
+  // During a burst of misses most requests outlive a collection. V8 would conclude that their objects live long, and
+  // from then on put those of every hit in the old generation, where they cost far more to collect.
+  setFlagsFromString('--no-allocation-site-pretenuring');
 }

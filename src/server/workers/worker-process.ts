@@ -4,7 +4,7 @@ import { whenReady } from '../../base/promises.ts';
 import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import { load } from '../../load/load.ts';
 import type { Logger } from '../../observe/log.ts';
-import { collectYoungObjectsAlone, keepHeapSmall } from '../heap.ts';
+import { keepHeapSmall, tuneYoungGenerationForRequests } from '../heap.ts';
 import { openLog } from '../open-log.ts';
 import type { Settings } from '../settings.ts';
 import type { Call, CallResult, DeploymentData, FromWorker, ToWorker } from './protocol.ts';
@@ -25,7 +25,7 @@ function compile({ source, certificates }: DeploymentData): Deployment {
 /** The life of a worker process, which does as the primary says. */
 export function runWorkerProcess(): void {
   keepHeapSmall();
-  collectYoungObjectsAlone();
+  tuneYoungGenerationForRequests();
   let worker: Worker | undefined;
   let logger: Logger | undefined;
 
