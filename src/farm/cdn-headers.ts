@@ -1,7 +1,6 @@
 // Puts a farm's surrogate keys on its answers. This is the very last step, so that no header rule can take them off.
 
 import { Memo } from '../base/memo.ts';
-import { whenReady } from '../base/promises.ts';
 import { detach, intern } from '../base/strings.ts';
 import type { CacheClock } from '../cache/cache-clock.ts';
 import { dependenciesOf } from '../cache/fill/dependencies.ts';
@@ -13,9 +12,10 @@ import { type CdnTarget, type FarmConfig, keyHeadersOf, nameOf } from '../config
 import { type Field, fieldMaker, preparedField, setField } from '../http/field.ts';
 import { HeaderList } from '../http/headers.ts';
 import type { DerivedKey } from '../http/message.ts';
-import { type Handler, type Reply, type Request, withHeaders } from '../http/message.ts';
+import { type Reply, type Request, withHeaders } from '../http/message.ts';
 import type { CdnSteps, RequestNotes } from '../http/request-notes.ts';
 import { isServedStale } from '../http/request-notes.ts';
+import { mapReply, type StagedHandler } from '../http/stages.ts';
 import type { Farm } from './farm.ts';
 
 /** CloudFront takes 50 keys on an object. The others take 16 KB, but a proxy on the way may take only 4 KB of headers. */
@@ -157,8 +157,8 @@ export class CdnHeaders {
 
 type KeySources = Pick<RequestNotes, 'statfiles' | 'tags' | 'isComposed'>;
 
-export function addingSurrogateKeys(handler: Handler): Handler {
-  return (request) => whenReady(handler(request), (reply) => request.notes.cdn?.addKeys(reply, request.notes) ?? reply);
+export function addingSurrogateKeys(handler: StagedHandler): StagedHandler {
+  return (request) => mapReply(handler(request), (reply) => request.notes.cdn?.addKeys(reply, request.notes) ?? reply);
 }
 
 /** Notes what can outdate an answer, from which its keys are made: its packed tags if they count, or else its statfiles. */

@@ -7,6 +7,7 @@ import type { CacheConfig, DispatcherConfig, FarmConfig } from '../config/any/mo
 import { keyHeadersOf } from '../config/any/model.ts';
 import { type Answer, errorReply, type Reply, type Request, withHeaders } from '../http/message.ts';
 import { REASONS } from '../http/reasons.ts';
+import type { NextStage } from '../http/stages.ts';
 import type { Network } from '../render/connector.ts';
 import { anonymousStatus } from './access/session-proof.ts';
 import { CacheRequest } from './cache-request.ts';
@@ -29,10 +30,14 @@ export class Dispatcher {
     this.farms = new Map(config.farms.map((farm) => [farm, new Farm(farm, services, network)]));
   }
 
-  /** The path of a request: choose the farm, flush, filter, decide on caching, then the cache or the render. */
-  handle(asked: Request): Answer {
+  /** The first stage decides on the farm, the filter and caching. The second flushes, or asks the cache or the render. */
+  handle(asked: Request): NextStage {
     const request = withoutConnectionHeaders(asked);
     const decision = decide(this.config, request);
+    return () => this.answer(decision, request);
+  }
+
+  private answer(decision: Decision, request: Request): Answer {
     const farm = this.farmOf(decision, request);
     const answer = isFlush(request)
       ? answerFlush(farm, request, (propagated) => filterAndServe(farm, decision, propagated))

@@ -1,9 +1,9 @@
 // `--cache-status`: the Cache-Status header of RFC 9211, with our reason as its detail.
 
-import { whenReady } from '../base/promises.ts';
-import { type Handler, type Reply, withHeaders } from './message.ts';
+import { type Reply, withHeaders } from './message.ts';
 import type { Reason } from './reasons.ts';
 import type { RequestNotes } from './request-notes.ts';
+import { mapReply, type StagedHandler } from './stages.ts';
 
 const PARAMETERS: Partial<Record<Reason, string>> = {
   cached: 'hit',
@@ -30,6 +30,6 @@ function withCacheStatus(reply: Reply, { reason }: RequestNotes): Reply {
   return withHeaders(reply, reply.headers.append('Cache-Status', own));
 }
 
-export function addingCacheStatus(handler: Handler): Handler {
-  return (request) => whenReady(handler(request), (reply) => withCacheStatus(reply, request.notes));
+export function addingCacheStatus(handler: StagedHandler): StagedHandler {
+  return (request) => mapReply(handler(request), (reply) => withCacheStatus(reply, request.notes));
 }

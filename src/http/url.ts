@@ -160,7 +160,8 @@ export interface RequestHost {
 }
 
 export function parseHost(authority: string): RequestHost | Refusal {
-  if (/^[a-z\d.-]{0,254}[a-z\d]$/.test(authority)) return { authority, name: authority, port: undefined };
+  if (authority.length <= 255 && /^[a-z\d.-]*[a-z\d]$/.test(authority))
+    return { authority, name: authority, port: undefined };
   const [, name, port] = /^([\w.~-]{0,255}|\[[\da-f:.]{2,45}\])(?::(\d{0,5}))?$/i.exec(authority) ?? [];
   if (name === undefined || Number(port) > 65535) return malformed('the host is not a name or address');
   return { authority, name: name.toLowerCase().replace(/\.$/, ''), port: port ? Number(port) : undefined };

@@ -3,18 +3,35 @@
 /** How many requests a pass takes while connections wait to be accepted. */
 const SHORT_PASS_REQUESTS = 4;
 
+/** How many requests go through the stages together. Their objects should all fit the processor's cache. */
+const INPUT_GROUP = 48;
+
 /** How many answers are prepared before they are written. Their bytes should still be in the processor's cache then. */
 const OUTPUT_GROUP = 16;
 
 export interface Batched {
-  /** Reads a request and works out its answer, without touching the socket. Must not throw. */
+  /** Parses a request, without touching the socket. Must not throw. */
   processInput(): void;
+  /** Runs the next stage of its answer, if there is one, and tells whether another follows. Must not throw. */
+  runStage(): boolean;
   /** Turns that answer into bytes, without a system call. Must not throw. */
   prepareOutput(): void;
   /** Hands those bytes to the socket. Must not throw. */
   writeOutput(): void;
   /** Logs it, and turns to the next request. Must not throw. */
   finishOutput(): void;
+}
+
+/**
+ * Takes all the requests through one stage before any goes on to the next. The code of a whole hit does not fit the
+ * processor's caches for instructions and branches, but that of one stage mostly does.
+ */
+function processTogether(group: readonly Batched[]): void {
+  for (const connection of group) connection.processInput();
+  for (let hasMore = true; hasMore; ) {
+    hasMore = false;
+    for (const connection of group) if (connection.runStage()) hasMore = true;
+  }
 }
 
 /**
@@ -55,7 +72,8 @@ export class Batch {
     const { withInput } = this;
     this.withInput = this.shortPasses > 0 ? withInput.splice(SHORT_PASS_REQUESTS) : [];
     if (this.shortPasses > 0) this.shortPasses--;
-    for (const connection of withInput) connection.processInput();
+    for (let start = 0; start < withInput.length; start += INPUT_GROUP)
+      processTogether(withInput.slice(start, start + INPUT_GROUP));
     const { withOutput } = this;
     this.withOutput = [];
     this.isScheduled = false;

@@ -6,6 +6,7 @@ import { HeaderList, isEventStream } from '../http/headers.ts';
 import { bodyLength, discard, NO_BODY, type Peer, type Reply, statusHasBody } from '../http/message.ts';
 import { FileChanged } from '../http/open-file.ts';
 import type { RawRequest } from '../http/raw-request.ts';
+import { isNextStage, type NextStage, type Staged } from '../http/stages.ts';
 import type { Refusal } from '../http/url.ts';
 import { malformed } from '../http/url.ts';
 import type { DropReason } from '../observe/worker-stats.ts';
@@ -71,6 +72,8 @@ export class Connection implements Batched, TransportEvents {
   /** Whether the connection ends after the current answer. */
   private closes = false;
   private transaction: Transaction | undefined;
+  /** What `runStage` will run. */
+  private nextStage: NextStage | undefined;
   private body: RequestBody | undefined;
   private awaitsContinue = false;
   private isSendingEvents = false;
@@ -219,6 +222,18 @@ export class Connection implements Batched, TransportEvents {
     }
   }
 
+  runStage(): boolean {
+    const { transaction, nextStage } = this;
+    if (!transaction || !nextStage) return false;
+    this.nextStage = undefined;
+    try {
+      this.proceed(transaction, this.context.frontend.runStage(transaction, nextStage));
+    } catch (error) {
+      this.onFault(error);
+    }
+    return this.nextStage !== undefined;
+  }
+
   prepareOutput(): void {
     try {
       this.output?.prepare(this.context.outputBuffers);
@@ -245,8 +260,7 @@ export class Connection implements Batched, TransportEvents {
     if (!transaction || !output) return;
     try {
       if (output.hasFileChanged) {
-        this.enter('handling');
-        this.answer(transaction, false);
+        this.repeat(transaction);
         return;
       }
       this.context.frontend.finish(transaction, output.reply, output.bodyBytes);
@@ -296,14 +310,23 @@ export class Connection implements Batched, TransportEvents {
     this.updateFlow();
     this.checkHalfClose();
     // The body may have been refused already.
-    if (this.phase === 'handling') this.answer(transaction, true);
+    if (this.phase === 'handling') this.nextStage = this.context.frontend.firstStage(transaction);
   }
 
-  private answer(transaction: Transaction, isFirstTry: boolean): void {
-    const { frontend, clock } = this.context;
-    const answer = frontend.answer(transaction, isFirstTry);
-    if (!(answer instanceof Promise)) this.respond(transaction, answer, transaction.startedAt);
-    else answer.then((reply) => this.respond(transaction, reply, clock.now())).catch((error) => this.onFault(error));
+  private repeat(transaction: Transaction): void {
+    this.enter('handling');
+    this.proceed(transaction, this.context.frontend.repeat(transaction));
+  }
+
+  private proceed(transaction: Transaction, answer: Staged): void {
+    if (isNextStage(answer)) this.nextStage = answer;
+    else if (answer instanceof Promise) this.respondLater(transaction, answer);
+    else this.respond(transaction, answer, transaction.startedAt);
+  }
+
+  private respondLater(transaction: Transaction, answer: Promise<Reply>): void {
+    const { clock } = this.context;
+    answer.then((reply) => this.respond(transaction, reply, clock.now())).catch((error) => this.onFault(error));
   }
 
   private inviteBody(): void {
@@ -381,8 +404,7 @@ export class Connection implements Batched, TransportEvents {
       relayWebSocket(this.transport.startTunnel(), body.stream, formatHead(reply, now, UPGRADE_LINES), this.input);
     } else if (isBodiless || body.kind === 'bytes' || (body.kind === 'file' && body.length <= SMALL_BODY_BYTES)) {
       if (isBodiless) discard(body);
-      const head = formatHead(reply, now, this.connectionLine(protocol));
-      this.output = new WholeResponse(reply, head, isBodiless ? NO_BODY : body);
+      this.output = new WholeResponse(reply, isBodiless ? NO_BODY : body, now, this.connectionLine(protocol));
       batch.addOutput(this);
     } else this.stream(transaction, reply, now);
   }
@@ -399,8 +421,7 @@ export class Connection implements Batched, TransportEvents {
       if (reply.body.kind === 'file') reply.body.file.open();
     } catch (error) {
       if (!(error instanceof FileChanged)) throw error;
-      this.enter('handling');
-      this.answer(transaction, false);
+      this.repeat(transaction);
       return;
     }
     const hasLength = bodyLength(reply.body) !== undefined;

@@ -9,7 +9,6 @@ import {
   type Answer,
   errorReply,
   failureReply,
-  type Handler,
   NO_BODY,
   type Reply,
   type Request,
@@ -18,6 +17,7 @@ import {
 import { FileChanged } from '../http/open-file.ts';
 import { type RawRequest, toRequest } from '../http/raw-request.ts';
 import { RequestNotes } from '../http/request-notes.ts';
+import { isNextStage, type NextStage, type Staged, type StagedHandler } from '../http/stages.ts';
 import type { Refusal } from '../http/url.ts';
 import { MAX_URL_BYTES } from '../http/url.ts';
 import type { RequestEvent } from '../observe/log.ts';
@@ -47,29 +47,32 @@ export class Frontend {
 
   constructor(
     /** Replaced by a reload. */
-    public handler: Handler,
+    public handler: StagedHandler,
     private readonly trusted: AddressTest,
     private readonly clock: Clock,
     private readonly notify: Notify,
     private readonly onRequest: (event: RequestEvent) => void,
   ) {}
 
-  answer(transaction: Transaction, isFirstTry = true): Answer {
-    const { rawRequest, notes } = transaction;
-    notes.isRepeatable = isFirstTry;
+  /** The first stage of a request's answer, for `runStage`. */
+  firstStage(transaction: Transaction): NextStage {
+    return () => this.callHandler(transaction, true);
+  }
+
+  runStage(transaction: Transaction, stage: NextStage): Staged {
     try {
-      const request = toRequest(rawRequest, this.trusted, notes, this.maxUrlBytes);
-      if ('problem' in request) {
-        return rawRequest.target === '*' && rawRequest.method === 'OPTIONS'
-          ? SERVER_OPTIONS
-          : this.refuse(transaction, request);
-      }
-      transaction.request = request;
-      const answer = this.handler(request);
+      const answer = stage();
       return answer instanceof Promise ? answer.catch((error) => this.fail(transaction, error)) : answer;
     } catch (error) {
       return this.fail(transaction, error);
     }
+  }
+
+  /** Takes a request through all its stages again, because a file turned out to have changed. */
+  repeat(transaction: Transaction): Answer {
+    let answer: Staged = () => this.callHandler(transaction, false);
+    while (isNextStage(answer)) answer = this.runStage(transaction, answer);
+    return answer;
   }
 
   refuse({ notes }: Transaction, { status, problem }: Refusal): Reply {
@@ -91,9 +94,22 @@ export class Frontend {
     }
   }
 
+  private callHandler(transaction: Transaction, isFirstTry: boolean): Staged {
+    const { rawRequest, notes } = transaction;
+    notes.isRepeatable = isFirstTry;
+    const request = toRequest(rawRequest, this.trusted, notes, this.maxUrlBytes);
+    if ('problem' in request) {
+      return rawRequest.target === '*' && rawRequest.method === 'OPTIONS'
+        ? SERVER_OPTIONS
+        : this.refuse(transaction, request);
+    }
+    transaction.request = request;
+    return this.handler(request);
+  }
+
   private fail(transaction: Transaction, error: unknown): Answer {
     const { rawRequest, notes } = transaction;
-    if (error instanceof FileChanged && notes.isRepeatable) return this.answer(transaction, false);
+    if (error instanceof FileChanged && notes.isRepeatable) return this.repeat(transaction);
     // A reader of the body fails when the visitor breaks off or has been refused, which is no fault of ours.
     if (rawRequest.peer.disconnect.isCancelled || notes.problem !== undefined) return errorReply(VISITOR_LEFT);
     notes.outcome = 'none';

@@ -2,6 +2,7 @@
 
 import { type Body, bodyLength, discard, type Reply } from '../http/message.ts';
 import type { OutputBuffers } from './output-buffers.ts';
+import { formatHead } from './response.ts';
 import type { Transport } from './transport/transport.ts';
 
 /** Up to this size, copying a body that is in memory costs less than handing the socket two buffers. */
@@ -11,20 +12,24 @@ export class WholeResponse {
   /** Set if its file was replaced or removed before it could be read. Nothing has been sent then. */
   hasFileChanged = false;
   readonly bodyBytes: number;
+  private head = '';
   private buffer: Buffer | undefined = undefined;
 
   constructor(
     readonly reply: Reply,
-    private readonly head: string,
     /** The reply's, unless the method or the status allows none. */
     private readonly body: Body,
+    private readonly now: number,
+    private readonly connectionLine: string,
   ) {
     this.bodyBytes = bodyLength(body) ?? 0;
   }
 
-  /** Copies the head, and a small body that is in memory, into one buffer. It makes no system call. */
+  /** Formats the head, and copies it into one buffer with a small body that is in memory. It makes no system call. */
   prepare(pool: OutputBuffers): void {
-    const { head, body, bodyBytes } = this;
+    const { body, bodyBytes } = this;
+    const head = formatHead(this.reply, this.now, this.connectionLine);
+    this.head = head;
     if (body.kind === 'bytes' && bodyBytes > COPIED_BODY_BYTES) return;
     this.buffer = pool.take(head.length + bodyBytes);
     this.buffer.write(head, 0, 'latin1');

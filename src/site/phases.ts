@@ -43,6 +43,13 @@ export const REQUEST_PHASES: readonly Phase[] = [
   applyRequestHeaders,
 ];
 
+/** Where the list is cut into stages (see `http/stages.ts`). Rewriting has the most code, so it is a stage of its own. */
+export const STAGE_STARTS: readonly number[] = [
+  0,
+  REQUEST_PHASES.indexOf(translateName),
+  REQUEST_PHASES.indexOf(translateName) + 1,
+];
+
 // handler: `chooseHandler` names it, and `Site` fetches its answer, with any includes or error page.
 
 /** From the handler's answer to the visitor. `CustomLog` follows once the answer has been sent. */

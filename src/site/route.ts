@@ -9,7 +9,7 @@ import { type Cause, Exchange, type Stop, stop } from './exchange.ts';
 import { chooseHandler, type Destination, type InternalRedirect } from './mapping.ts';
 import { ENCODED_SLASHES } from './modules/core.ts';
 import { canonicalUrlOf } from './modules/farm-request.ts';
-import { type PhaseResult, REQUEST_PHASES } from './phases.ts';
+import { type PhaseResult, REQUEST_PHASES, STAGE_STARTS } from './phases.ts';
 import { decodeBytes } from './urls.ts';
 
 /** httpd's LimitInternalRecursion. */
@@ -74,11 +74,23 @@ function resume(exchange: Exchange, pending: Promise<PhaseResult>, next: number)
   return pending.then((outcome) => (outcome ? leavePhases(exchange, outcome) : route(exchange, next)));
 }
 
-export function route(exchange: Exchange, firstPhase = 0): Routed | Promise<Routed> {
-  for (let index = firstPhase; index < REQUEST_PHASES.length; index++) {
+/** Undefined if the request has passed all of these phases. */
+function runPhases(exchange: Exchange, start: number, end: number): Routed | Promise<Routed> | undefined {
+  for (let index = start; index < end; index++) {
     const outcome = REQUEST_PHASES[index]?.(exchange);
     if (outcome === undefined) continue;
     return outcome instanceof Promise ? resume(exchange, outcome, index + 1) : leavePhases(exchange, outcome);
   }
-  return { exchange, destination: chooseHandler(exchange) };
+  return undefined;
+}
+
+export function route(exchange: Exchange, firstPhase = 0): Routed | Promise<Routed> {
+  return runPhases(exchange, firstPhase, REQUEST_PHASES.length) ?? { exchange, destination: chooseHandler(exchange) };
+}
+
+/** Like `route`, for the stages 0, 1 and so on in turn. Undefined means that the next one must follow. */
+export function routeOneStage(exchange: Exchange, stage: number): Routed | Promise<Routed> | undefined {
+  const start = STAGE_STARTS[stage] ?? 0;
+  const end = STAGE_STARTS[stage + 1];
+  return end === undefined ? route(exchange, start) : runPhases(exchange, start, end);
 }

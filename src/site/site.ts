@@ -18,6 +18,7 @@ import {
   withHeaders,
 } from '../http/message.ts';
 import { isServedStale } from '../http/request-notes.ts';
+import { finishStages, isNextStage, mapReply, type NextStage, type Staged } from '../http/stages.ts';
 import { canonicalize } from '../http/url.ts';
 import { LimitedBody } from './body-limit.ts';
 import type { SiteConfig } from './directives/compile.ts';
@@ -33,7 +34,7 @@ import { applySubstitutions, hasSubstitutions, isMarkedForSubstitution } from '.
 import { OVERRIDES_ERROR, proxiedHeaders, reversedHeaders } from './modules/proxy-headers.ts';
 import { serveFile } from './modules/static-files.ts';
 import { applyOutputFilters } from './phases.ts';
-import { begin, innerRequest, MAX_INTERNAL_RECURSION, type Routed, route } from './route.ts';
+import { begin, innerRequest, MAX_INTERNAL_RECURSION, type Routed, route, routeOneStage } from './route.ts';
 import type { Include } from './ssi/assemble.ts';
 
 /** Includes and error pages for one visitor's request, however they nest. */
@@ -48,7 +49,7 @@ export interface Backends {
   readonly compressesAll: boolean;
   /** The ports of our listeners after the first of each kind. */
   readonly extraPorts: readonly number[];
-  farm(config: DispatcherConfig, request: Request): Answer;
+  farm(config: DispatcherConfig, request: Request): Staged;
   proxy(target: ProxyTarget, request: Request): Promise<Reply>;
   readonly accessLogs: AccessLogSink;
   /** Present if somebody wants to know each step of the rules. */
@@ -124,35 +125,51 @@ export class Site {
     private readonly backends: Backends,
   ) {}
 
-  handle(request: Request): Answer {
-    const { clock, extraPorts } = this.backends;
+  /** Chooses the virtual host. The later stages route the request, fetch its answer and apply the output filters. */
+  handle(request: Request): Staged {
+    const { clock, extraPorts, accessLogs, onRouted } = this.backends;
     const { exchange } = beginAtVirtualHost(this.config, request, extraPorts, clock.now());
-    try {
-      const answer = this.answer(exchange);
-      return answer instanceof Promise ? answer.catch((error) => releaseAndThrow(exchange, error)) : answer;
-    } catch (error) {
-      return releaseAndThrow(exchange, error);
-    }
+    if (hasAccessLogs(exchange.server, accessLogs))
+      request.notes.onFinish = (finished) => writeAccessLogs(exchange.routed ?? exchange, finished, accessLogs);
+    if (onRouted) exchange.steps = [];
+    return () => this.routeStage(exchange, 0);
   }
 
-  /** The steps that every hit takes test for a promise themselves, since `whenReady` would cost each a closure. */
-  private answer(first: Exchange): Answer {
-    const { accessLogs, onRouted } = this.backends;
-    if (hasAccessLogs(first.server, accessLogs))
-      first.request.notes.onFinish = (finished) => writeAccessLogs(first.routed ?? first, finished, accessLogs);
-    if (onRouted) first.steps = [];
-    const routed = route(first);
-    return routed instanceof Promise ? routed.then((ready) => this.answerRouted(ready)) : this.answerRouted(routed);
+  private routeStage(first: Exchange, stage: number): Staged {
+    const routed = routeOneStage(first, stage);
+    if (!routed) return () => this.routeStage(first, stage + 1);
+    return routed instanceof Promise
+      ? routed.then((ready) => finishStages(this.beginFetch(ready)))
+      : this.beginFetch(routed);
   }
 
-  private answerRouted(routed: Routed): Answer {
+  private beginFetch(routed: Routed): NextStage {
     const { exchange, destination } = routed;
     exchange.first.routed = exchange;
     this.backends.onRouted?.(exchange.first.steps ?? [], destination);
-    const result = this.produce(routed);
-    return result instanceof Promise
-      ? result.then((ready) => this.answerWith(exchange, ready))
-      : this.answerWith(exchange, result);
+    return () => this.fetchStage(exchange, () => this.produce(routed));
+  }
+
+  /** The farm has stages of its own, which this runs one at a time. */
+  private fetchStage(exchange: Exchange, stage: NextStage<Reply | Stop>): Staged {
+    const { first } = exchange;
+    try {
+      const result = stage();
+      if (isNextStage(result)) return () => this.fetchStage(exchange, result);
+      if (!(result instanceof Promise)) return () => this.outputStage(exchange, result);
+      return result.then((ready) => this.answerWith(exchange, ready)).catch((error) => releaseAndThrow(first, error));
+    } catch (error) {
+      return releaseAndThrow(first, error);
+    }
+  }
+
+  private outputStage(exchange: Exchange, result: Reply | Stop): Answer {
+    try {
+      const answer = this.answerWith(exchange, result);
+      return answer instanceof Promise ? answer.catch((error) => releaseAndThrow(exchange.first, error)) : answer;
+    } catch (error) {
+      return releaseAndThrow(exchange.first, error);
+    }
   }
 
   private answerWith(exchange: Exchange, result: Reply | Stop): Answer {
@@ -164,33 +181,30 @@ export class Site {
   }
 
   /** The handler's answer, after the filters that change its content: includes, then substitutions. */
-  private produce({ exchange, destination }: Routed): Reply | Stop | Promise<Reply | Stop> {
+  private produce({ exchange, destination }: Routed): Staged<Reply | Stop> {
     if (!exchange.scope.get(ALLOWS_INCLUDES) && !hasSubstitutions(exchange))
       return this.fetch(exchange, destination, undefined);
     const asked = { method: exchange.request.method, headers: exchange.headers };
     const isChanged = (reply: Reply): boolean =>
       isMarkedForIncludes(exchange, reply) || isMarkedForSubstitution(exchange, reply);
-    return whenReady(
-      this.fetch(exchange, destination, (key) => key === 'accept-encoding'),
-      (first) => {
-        const mayRepeat = isConditional(asked.headers) && !exchange.request.body && /^(?:GET|HEAD)$/.test(asked.method);
-        // A 412 or 416 has no `Content-Type`, so the page may be one that the filters change.
-        const isPartial =
-          first.status === 412 ||
-          first.status === 416 ||
-          (!('kind' in first) && (first.status === 206 || first.status === 304) && isChanged(first));
-        if (!mayRepeat || !isPartial) return 'kind' in first ? first : this.changeContent(exchange, first);
-        // The visitor's conditions are about the finished page, which the file's length and validators say nothing about.
-        if (!('kind' in first)) discard(first.body);
-        return whenReady(
-          this.fetch(exchange, destination, (key) => key === 'accept-encoding' || CONDITIONS.has(key)),
-          (whole) =>
-            'kind' in whole
-              ? whole
-              : whenReady(this.changeContent(exchange, whole), (page) => applyConditions(asked, page)),
-        );
-      },
-    );
+    return whenReady(finishStages(this.fetch(exchange, destination, (key) => key === 'accept-encoding')), (first) => {
+      const mayRepeat = isConditional(asked.headers) && !exchange.request.body && /^(?:GET|HEAD)$/.test(asked.method);
+      // A 412 or 416 has no `Content-Type`, so the page may be one that the filters change.
+      const isPartial =
+        first.status === 412 ||
+        first.status === 416 ||
+        (!('kind' in first) && (first.status === 206 || first.status === 304) && isChanged(first));
+      if (!mayRepeat || !isPartial) return 'kind' in first ? first : this.changeContent(exchange, first);
+      // The visitor's conditions are about the finished page, which the file's length and validators say nothing about.
+      if (!('kind' in first)) discard(first.body);
+      return whenReady(
+        finishStages(this.fetch(exchange, destination, (key) => key === 'accept-encoding' || CONDITIONS.has(key))),
+        (whole) =>
+          'kind' in whole
+            ? whole
+            : whenReady(this.changeContent(exchange, whole), (page) => applyConditions(asked, page)),
+      );
+    });
   }
 
   private changeContent(exchange: Exchange, reply: Reply): Answer {
@@ -209,7 +223,7 @@ export class Site {
     exchange: Exchange,
     destination: Destination,
     drops: ((key: string) => boolean) | undefined,
-  ): Reply | Stop | Promise<Reply | Stop> {
+  ): Staged<Reply | Stop> {
     const { scope } = exchange;
     if (drops) exchange.headers = exchange.headers.filter((key) => !drops(key));
     if (destination.kind === 'stop') return destination;
@@ -232,9 +246,7 @@ export class Site {
       destination.kind === 'farm'
         ? this.backends.farm(destination.config, request)
         : this.backends.proxy(destination, request);
-    return answer instanceof Promise
-      ? answer.then((reply) => acceptReply(exchange, destination.kind, reply, body?.isTooLarge ?? false))
-      : acceptReply(exchange, destination.kind, answer, false);
+    return mapReply(answer, (reply) => acceptReply(exchange, destination.kind, reply, body?.isTooLarge ?? false));
   }
 
   /** A request of our own, through rewrite, access, filter and cache like any other. Undefined past the bounds. */
@@ -250,7 +262,7 @@ export class Site {
       return undefined;
     const request = innerRequest(outer, url);
     return whenReady(route(begin(request, outer.server, cause, outer.now)), (routed) =>
-      whenReady(this.produce(routed), (result) => {
+      whenReady(finishStages(this.produce(routed)), (result) => {
         // The visitor's own request may have reached no farm, and its answer still needs a CDN's keys.
         notes.cdn ??= request.notes.cdn;
         notes.hasStalePart ||= isServedStale(request.notes);

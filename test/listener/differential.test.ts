@@ -64,11 +64,14 @@ async function textOf(body) {
 
 async function startOurs(found: unknown[]) {
   const frontend = {
-    answer: ({ rawRequest: { method, target, protocol, headers, body } }) =>
-      textOf(body).then(
-        (text) => found.push([method, target, protocol, headers.flat, text]) && errorReply(200),
-        () => errorReply(400),
-      ),
+    firstStage:
+      ({ rawRequest: { method, target, protocol, headers, body } }) =>
+      () =>
+        textOf(body).then(
+          (text) => found.push([method, target, protocol, headers.flat, text]) && errorReply(200),
+          () => errorReply(400),
+        ),
+    runStage: (_, stage) => stage(),
     refuse: (_, { status }) => errorReply(status),
     finish() {},
   };

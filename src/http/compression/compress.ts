@@ -11,13 +11,13 @@ import {
   type Body,
   bodyLength,
   discard,
-  type Handler,
   type Reply,
   type Request,
   statusHasBody,
   type Version,
   withHeaders,
 } from '../message.ts';
+import { mapReply, type StagedHandler } from '../stages.ts';
 import { encodeStream, encodeWhole } from './encode.ts';
 
 /** A body under this size is not compressed, since it fits one packet either way. */
@@ -153,9 +153,9 @@ export function compress(
 }
 
 /** `--compress`. */
-export function compressing(handler: Handler): Handler {
+export function compressing(handler: StagedHandler): StagedHandler {
   return (request) => {
     const coding = chooseCoding(request, 'any');
-    return whenReady(handler(withPlainEtags(request, coding)), (reply) => compress(request, reply, coding));
+    return mapReply(handler(withPlainEtags(request, coding)), (reply) => compress(request, reply, coding));
   };
 }

@@ -26,6 +26,7 @@ import {
 } from '../../http/message.ts';
 import { causeOf } from '../../http/reasons.ts';
 import type { RequestNotes, RuleName } from '../../http/request-notes.ts';
+import { finishStages } from '../../http/stages.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
 import type { Step } from '../../site/exchange.ts';
 import type { Destination } from '../../site/mapping.ts';
@@ -118,7 +119,7 @@ export class OfflineResponder implements Responder {
       farm: undefined,
     };
     this.current = current;
-    return whenReady(this.site ? this.site.handle(request) : this.answerBare(request, current), (reply) =>
+    return whenReady(this.site ? finishStages(this.site.handle(request)) : this.answerBare(request, current), (reply) =>
       resultOf(current, reply),
     );
   }

@@ -3,7 +3,8 @@ import { Dispatcher } from '../../farm/dispatcher.ts';
 import type { Farm, Services } from '../../farm/farm.ts';
 import { addingCacheStatus } from '../../http/cache-status.ts';
 import { compressing } from '../../http/compression/compress.ts';
-import { errorReply, type Handler } from '../../http/message.ts';
+import { errorReply } from '../../http/message.ts';
+import type { StagedHandler } from '../../http/stages.ts';
 import { MAX_URL_BYTES } from '../../http/url.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
 import type { AccessLogs } from '../../observe/access-logs.ts';
@@ -47,7 +48,7 @@ export function networkOf(
 
 /** One configuration at work in one worker. A reload builds another, and swaps it in. */
 export class Runtime {
-  readonly handler: Handler;
+  readonly handler: StagedHandler;
   readonly maxUrlBytes: number;
   readonly farms: readonly Farm[];
   private readonly proxies: Proxies;
@@ -88,7 +89,7 @@ export class Runtime {
       this.handler = (request) => site.handle(request);
     } else {
       const [only] = dispatchers.values();
-      const handler: Handler = (request) =>
+      const handler: StagedHandler = (request) =>
         only && !request.url.hasEncodedSlash ? only.handle(request) : errorReply(404);
       this.handler = settings.compress ? compressing(handler) : handler;
     }

@@ -6,6 +6,7 @@ import type { ToCoordinator } from '../../cache/messages.ts';
 import { nameOf } from '../../config/any/model.ts';
 import type { Farm, FlushEvent, Services } from '../../farm/farm.ts';
 import { hostAndPort } from '../../http/address.ts';
+import { finishStages } from '../../http/stages.ts';
 import { Frontend } from '../../listener/frontend.ts';
 import { Listener } from '../../listener/listener.ts';
 import { AccessLogs } from '../../observe/access-logs.ts';
@@ -90,7 +91,7 @@ export class Worker {
       flushSlice: new TimeSlice(),
       refetches: new TaskQueue(1, REFETCH_BACKLOG),
       invalidateHandlers: new TaskQueue(HANDLERS_AT_ONCE, HANDLER_BACKLOG),
-      reenter: (request) => this.frontend.handler(request),
+      reenter: (request) => finishStages(this.frontend.handler(request)),
       caches: () => this.runtime.farms.map(({ config }) => config.cache),
       onFlush: (event) => this.onFlush(event),
     };

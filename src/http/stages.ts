@@ -1,0 +1,23 @@
+// Lets a handler work in stages, so that the listener can take a group of requests through one stage at a time.
+
+import type { Reply, Request } from './message.ts';
+
+/** The rest of the work on a result. Call it exactly once, and without waiting for anything: it may hold an open file. */
+export type NextStage<Result = Reply> = () => Staged<Result>;
+export type Staged<Result = Reply> = Result | Promise<Result> | NextStage<Result>;
+export type StagedHandler = (request: Request) => Staged;
+
+export function isNextStage<Result extends object>(staged: Staged<Result>): staged is NextStage<Result> {
+  return typeof staged === 'function';
+}
+
+/** Runs all the stages that are left. */
+export function finishStages<Result extends object>(staged: Staged<Result>): Result | Promise<Result> {
+  return isNextStage(staged) ? finishStages(staged()) : staged;
+}
+
+/** Goes on with the reply once there is one, as part of the last stage. */
+export function mapReply<Result>(staged: Staged, next: (reply: Reply) => Result | Promise<Result>): Staged<Result> {
+  if (isNextStage(staged)) return () => mapReply(staged(), next);
+  return staged instanceof Promise ? staged.then(next) : next(staged);
+}
