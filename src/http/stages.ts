@@ -2,7 +2,7 @@
 
 import type { Reply, Request } from './message.ts';
 
-/** The rest of the work on a result. Call it exactly once, and without waiting for anything: it may hold an open file. */
+/** The rest of the work on a result. Call it exactly once, in this pass of the event loop: it may hold an open file. */
 export type NextStage<Result = Reply> = () => Staged<Result>;
 export type Staged<Result = Reply> = Result | Promise<Result> | NextStage<Result>;
 export type StagedHandler = (request: Request) => Staged;
@@ -16,7 +16,7 @@ export function finishStages<Result extends object>(staged: Staged<Result>): Res
   return isNextStage(staged) ? finishStages(staged()) : staged;
 }
 
-/** Goes on with the reply once there is one, as part of the last stage. */
+/** Applies `next` to the final reply, as part of the last stage. */
 export function mapReply<Result>(staged: Staged, next: (reply: Reply) => Result | Promise<Result>): Staged<Result> {
   if (isNextStage(staged)) return () => mapReply(staged(), next);
   return staged instanceof Promise ? staged.then(next) : next(staged);

@@ -3,7 +3,7 @@
 /** How many requests a pass takes while connections wait to be accepted. */
 const SHORT_PASS_REQUESTS = 4;
 
-/** How many requests go through the stages together. Their objects should all fit the processor's cache. */
+/** How many requests go through the stages together. Their objects should all fit the processor's data cache. */
 const INPUT_GROUP = 48;
 
 /** How many answers are prepared before they are written. Their bytes should still be in the processor's cache then. */
@@ -13,7 +13,7 @@ export interface Batched {
   /** Parses a request, without touching the socket. Must not throw. */
   processInput(): void;
   /** Runs the next stage of its answer, if there is one, and tells whether another follows. Must not throw. */
-  runStage(): boolean;
+  advance(): boolean;
   /** Turns that answer into bytes, without a system call. Must not throw. */
   prepareOutput(): void;
   /** Hands those bytes to the socket. Must not throw. */
@@ -23,14 +23,14 @@ export interface Batched {
 }
 
 /**
- * Takes all the requests through one stage before any goes on to the next. The code of a whole hit does not fit the
+ * Takes all the requests through one stage before any goes on to the next. The code that answers a hit does not fit the
  * processor's caches for instructions and branches, but that of one stage mostly does.
  */
 function processTogether(group: readonly Batched[]): void {
   for (const connection of group) connection.processInput();
   for (let hasMore = true; hasMore; ) {
     hasMore = false;
-    for (const connection of group) if (connection.runStage()) hasMore = true;
+    for (const connection of group) if (connection.advance()) hasMore = true;
   }
 }
 

@@ -72,7 +72,7 @@ export class Connection implements Batched, TransportEvents {
   /** Whether the connection ends after the current answer. */
   private closes = false;
   private transaction: Transaction | undefined;
-  /** What `runStage` will run. */
+  /** What `advance` will run. */
   private nextStage: NextStage | undefined;
   private body: RequestBody | undefined;
   private awaitsContinue = false;
@@ -222,7 +222,7 @@ export class Connection implements Batched, TransportEvents {
     }
   }
 
-  runStage(): boolean {
+  advance(): boolean {
     const { transaction, nextStage } = this;
     if (!transaction || !nextStage) return false;
     this.nextStage = undefined;

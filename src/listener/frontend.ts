@@ -59,6 +59,7 @@ export class Frontend {
     return () => this.callHandler(transaction, true);
   }
 
+  /** Runs one stage, and turns any error of it into a reply. */
   runStage(transaction: Transaction, stage: NextStage): Staged {
     try {
       const answer = stage();

@@ -36,7 +36,7 @@ export function workerNodeOptions(own = ''): string {
   return `--max-semi-space-size=16 ${own}`.trim();
 }
 
-/** For a worker. */
+/** For a worker, in which nearly all objects live for only one request. */
 export function tuneYoungGenerationForRequests(): void {
   // The other cores have workers of their own, so a collection that waits for helper threads is slower.
   setFlagsFromString('--no-parallel-scavenge');

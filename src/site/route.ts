@@ -88,9 +88,9 @@ export function route(exchange: Exchange, firstPhase = 0): Routed | Promise<Rout
   return runPhases(exchange, firstPhase, REQUEST_PHASES.length) ?? { exchange, destination: chooseHandler(exchange) };
 }
 
-/** Like `route`, for the stages 0, 1 and so on in turn. Undefined means that the next one must follow. */
-export function routeOneStage(exchange: Exchange, stage: number): Routed | Promise<Routed> | undefined {
-  const start = STAGE_STARTS[stage] ?? 0;
-  const end = STAGE_STARTS[stage + 1];
+/** Runs the phases of one stage, counted from 0. Undefined means that the request must go on to the next stage. */
+export function routeOneStage(exchange: Exchange, stageIndex: number): Routed | Promise<Routed> | undefined {
+  const start = STAGE_STARTS[stageIndex] ?? 0;
+  const end = STAGE_STARTS[stageIndex + 1];
   return end === undefined ? route(exchange, start) : runPhases(exchange, start, end);
 }

@@ -135,9 +135,9 @@ export class Site {
     return () => this.routeStage(exchange, 0);
   }
 
-  private routeStage(first: Exchange, stage: number): Staged {
-    const routed = routeOneStage(first, stage);
-    if (!routed) return () => this.routeStage(first, stage + 1);
+  private routeStage(first: Exchange, stageIndex: number): Staged {
+    const routed = routeOneStage(first, stageIndex);
+    if (!routed) return () => this.routeStage(first, stageIndex + 1);
     return routed instanceof Promise
       ? routed.then((ready) => finishStages(this.beginFetch(ready)))
       : this.beginFetch(routed);

@@ -6,7 +6,7 @@ test('while connections wait to be accepted, a pass takes only a few requests, a
   const batch = new Batch();
   const handled = [];
   for (let index = 0; index < 100; index++)
-    batch.addInput({ processInput: () => handled.push(index), runStage: () => false });
+    batch.addInput({ processInput: () => handled.push(index), advance: () => false });
   batch.shorten(2);
   const counts = [];
   for (let pass = 0; pass < 3; pass++) counts.push(await setImmediate().then(() => handled.length));
@@ -21,7 +21,7 @@ test('requests go through each stage together, and all their stages run in one p
     let done = 0;
     batch.addInput({
       processInput: () => steps.push(`${name} parsed`),
-      runStage() {
+      advance() {
         if (done < count) steps.push(`${name}${++done}`);
         return done < count;
       },
