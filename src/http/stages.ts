@@ -1,5 +1,6 @@
 // Lets a handler work in stages, so that the listener can take a group of requests through one stage at a time.
 
+import { whenReady } from '../base/promises.ts';
 import type { Reply, Request } from './message.ts';
 
 /** The rest of the work on a result. Call it exactly once, in this pass of the event loop: it may hold an open file. */
@@ -19,5 +20,5 @@ export function finishStages<Result extends object>(staged: Staged<Result>): Res
 /** Applies `next` to the final reply, as part of the last stage. */
 export function mapReply<Result>(staged: Staged, next: (reply: Reply) => Result | Promise<Result>): Staged<Result> {
   if (isNextStage(staged)) return () => mapReply(staged(), next);
-  return staged instanceof Promise ? staged.then(next) : next(staged);
+  return whenReady(staged, next);
 }
