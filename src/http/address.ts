@@ -38,7 +38,8 @@ export function addressRanges(ranges: readonly string[]): AddressTest {
   }
   if (ranges.length === 0) return () => false;
   return (written) => {
-    const address = plainAddress(written);
+    // A link-local address ends in its interface's name, which may have characters that `isIP` refuses.
+    const address = plainAddress(written.replace(/^(fe80:[^%]*)%.*/i, '$1'));
     const family = isIP(address);
     if (family !== 4) return family === 6 && ipv6.check(address, 'ipv6');
     const number = ipv4Number(address);

@@ -12,6 +12,9 @@ test.each([
   ['203.0.113.0/24', '203.0.114.0', false],
   ['::ffff:203.0.113.0/120', '203.0.113.255', true],
   ['0.0.0.0/0', 'unknown', false],
+  ['fe80::/10', 'fe80::1%eth0', true],
+  ['fe80::/10', 'fe80::1%br_0', true],
+  ['10.0.0.0/8', '10.0.0.1%x', false],
 ])('%s holds %s: %s', (range, address, holds) => {
   expect(addressRanges([range])(address)).toBe(holds);
 });
