@@ -16,6 +16,8 @@ export function relayWebSocket(visitor: Socket, render: Socket, head: string, ea
   closeTogether(visitor, render);
   closeTogether(render, visitor);
   render.unshift(Buffer.from(head, 'latin1'));
+  // http-proxy would put these bytes back into the visitor's socket, which fails once that has been half-closed.
+  if (early !== '') render.write(early, 'latin1');
 
   const handshake = Object.assign(new IncomingMessage(visitor), {
     method: 'GET',
@@ -28,5 +30,5 @@ export function relayWebSocket(visitor: Socket, render: Socket, head: string, ea
   proxy.on('open', () => {
     for (const socket of [visitor, render]) socket.setKeepAlive(true, KEEP_ALIVE_PROBE_MS);
   });
-  proxy.ws(handshake, visitor, Buffer.from(early, 'latin1'), {}, () => visitor.destroy());
+  proxy.ws(handshake, visitor, Buffer.alloc(0), {}, () => visitor.destroy());
 }

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { expect, test } from 'vitest';
-import { connect, exchange, requestText, statusesIn, UPGRADE, until } from '../support/http.ts';
+import { connect, exchange, gate, requestText, statusesIn, UPGRADE, until } from '../support/http.ts';
 import { scene } from '../support/scene.ts';
 import { site } from '../support/site.ts';
 
@@ -33,6 +33,23 @@ test.each([
   expect(head).toMatch(/^HTTP\/1.1 101 (?=.*x-frame-options: DENY)(?=.*upgrade: websocket)(?!.*secret)/is);
   expect(accepted.map(({ url }) => url)).toEqual([sent]);
   expect(it.log.at(-1)).toContain(' 101 none ');
+});
+
+test('a visitor who half-closes behind early bytes still gets the 101 and what follows it', async () => {
+  const it = await scene();
+  const [arrived, release] = [gate(), gate()];
+  it.render.server.on('upgrade', async (_, socket) => {
+    arrived.open();
+    await release.opened;
+    socket.write('HTTP/1.1 101 Go\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\nhello ');
+    socket.pipe(socket);
+  });
+  const connection = await connect(it.port);
+  connection.socket.end(`${requestText('/chat', UPGRADE)}early`);
+  await arrived.opened;
+  await it.settle();
+  release.open();
+  expect(await connection.closed).toMatch(/^HTTP\/1.1 101 .*\r\n\r\nhello early$/s);
 });
 
 test('when either side goes, so does the other', async () => {
