@@ -29,7 +29,7 @@ import { emptyLinesAtStart, guessRequestLine, parseRequestHead, type RequestHead
 import { formatHead, streamBody } from './response.ts';
 import { SendProgress } from './send-progress.ts';
 import type { SendQueues } from './transport/send-queues.ts';
-import type { TcpHandle } from './transport/tcp.ts';
+import type { Endpoints, TcpHandle } from './transport/tcp.ts';
 import { Transport, type TransportEvents, type TransportPolicy } from './transport/transport.ts';
 import { relayWebSocket, UPGRADE_LINES } from './websocket.ts';
 import { WholeResponse } from './whole-response.ts';
@@ -87,10 +87,11 @@ export class Connection implements Batched, TransportEvents {
 
   constructor(
     handle: TcpHandle,
+    endpoints: Endpoints,
     isSecure: boolean,
     private readonly context: ConnectionContext,
   ) {
-    this.transport = new Transport(handle, isSecure, context.policy, context.readBuffer, this);
+    this.transport = new Transport(handle, endpoints, isSecure, context.policy, context.readBuffer, this);
     this.sendProgress = new SendProgress(this.transport);
   }
 

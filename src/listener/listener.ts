@@ -9,7 +9,7 @@ import type { Frontend } from './frontend.ts';
 import { SHEDDING_ORDER, type Sheddable, TIMEOUT_CHECK_MS, type VisitorTimeouts } from './limits.ts';
 import { OutputBuffers } from './output-buffers.ts';
 import { SendQueues } from './transport/send-queues.ts';
-import type { TcpHandle } from './transport/tcp.ts';
+import { endpointsOf, type TcpHandle } from './transport/tcp.ts';
 import type { TransportPolicy } from './transport/transport.ts';
 
 const READ_BUFFER_BYTES = 64 * 1024;
@@ -68,6 +68,13 @@ export class Listener implements ConnectionContext {
   accept(handle: TcpHandle, isSecure: boolean, hasMore = false): void {
     // Whether the kernel has another shows in the next pass.
     this.batch.shorten(hasMore ? HAND_OVER_PASSES : 1);
+    const endpoints = endpointsOf(handle);
+    // A request from no known address would pass every rule that denies an address, so it must not be read.
+    if (!endpoints) {
+      handle.close();
+      this.notify('debug', 'a connection was closed unread: it was reset before its address was known', 'early-reset');
+      return;
+    }
     if (this.connections.size >= this.maxConnections && !this.makeRoom()) {
       handle.close();
       this.options.onDropped('limit');
@@ -78,7 +85,7 @@ export class Listener implements ConnectionContext {
       );
       return;
     }
-    const connection = new Connection(handle, isSecure, this);
+    const connection = new Connection(handle, endpoints, isSecure, this);
     this.connections.add(connection);
     if (this.allClosed) connection.stop();
   }

@@ -2,6 +2,8 @@
 // Node's typings. A bare handle can be passed to a worker, or read into a shared buffer, for far less than a socket.
 import { once } from 'node:events';
 import net, { type OnReadOpts, type Server, Socket } from 'node:net';
+import { plainAddress } from '../../http/address.ts';
+import type { Peer } from '../../http/message.ts';
 
 const BACKLOG = 4096;
 
@@ -11,10 +13,13 @@ export interface TcpHandle {
   /** All the bytes that it was given to write, and those of them that the kernel has not yet taken. */
   readonly bytesWritten: number;
   readonly writeQueueSize: number;
-  /** Fills in the address, and returns 0 or a negative error number. */
+  /** Each fills in the address, and returns 0 or a negative error number. */
   getsockname(address: { port?: number }): number;
+  getpeername(address: { port?: number }): number;
   close(): void;
 }
+
+export type Endpoints = Pick<Peer, 'address' | 'localAddress' | 'localPort'>;
 
 interface NetInternals {
   _createServerHandle(address: string, port: number, family: number): TcpHandle | number;
@@ -45,6 +50,14 @@ export async function acceptOn(
   Object.assign(bound, { onconnection });
   await once(server, 'listening');
   return server;
+}
+
+/** Undefined once the connection has been reset, although what it sent before that can still be read. */
+export function endpointsOf(handle: TcpHandle): Endpoints | undefined {
+  const remote = { address: '', port: 0 };
+  const local = { address: '', port: 0 };
+  if (handle.getpeername(remote) !== 0 || handle.getsockname(local) !== 0) return undefined;
+  return { address: plainAddress(remote.address), localAddress: plainAddress(local.address), localPort: local.port };
 }
 
 export function socketOf(handle: TcpHandle, onread: OnReadOpts): Socket {

@@ -4,12 +4,12 @@ import type { OnReadOpts, Socket } from 'node:net';
 import { type SecureContext, TLSSocket } from 'node:tls';
 import { Cancellation } from '../../base/cancellation.ts';
 import { describeError, errorCode } from '../../base/errors.ts';
-import { type AddressTest, plainAddress } from '../../http/address.ts';
+import type { AddressTest } from '../../http/address.ts';
 import type { Peer } from '../../http/message.ts';
 import type { OutputBuffers } from '../output-buffers.ts';
 import { parseClientHello } from './client-hello.ts';
 import { parseProxyHeader } from './proxy-protocol.ts';
-import { socketOf, type TcpHandle } from './tcp.ts';
+import { type Endpoints, socketOf, type TcpHandle } from './tcp.ts';
 
 /** What the configuration says about new connections. */
 export interface TransportPolicy {
@@ -44,6 +44,7 @@ export class Transport {
 
   constructor(
     private readonly handle: TcpHandle,
+    { address, localAddress, localPort }: Endpoints,
     private readonly isSecure: boolean,
     private readonly policy: TransportPolicy,
     /** Shared by all connections: what is read into it is copied out at once. */
@@ -53,11 +54,10 @@ export class Transport {
     const onread: OnReadOpts = { buffer: readBuffer, callback: (length) => this.receive(readBuffer, length) };
     this.socket = this.watch(socketOf(handle, onread));
     this.descriptor = handle.fd;
-    const address = plainAddress(this.socket.remoteAddress ?? '');
     this.peer = {
       address,
-      localAddress: plainAddress(this.socket.localAddress ?? ''),
-      localPort: this.socket.localPort ?? 0,
+      localAddress,
+      localPort,
       tls: undefined,
       trusted: policy.isTrustedProxy(address),
       disconnect: new Cancellation(),
