@@ -9,6 +9,11 @@ export function plainAddress(address: string): string {
   return /^::ffff:\d+\./.test(usual) ? usual.slice('::ffff:'.length) : address;
 }
 
+/** A link-local address (fe80::/10) ends in its interface's name, which may have characters that `isIP` refuses. */
+function withoutZone(address: string): string {
+  return address.replace(/^(fe[89ab][\da-f]:[^%]*)%.*/i, '$1');
+}
+
 export function hostAndPort(host: string, port: number): string {
   return `${host.includes(':') ? `[${host}]` : host}:${port}`;
 }
@@ -38,8 +43,7 @@ export function addressRanges(ranges: readonly string[]): AddressTest {
   }
   if (ranges.length === 0) return () => false;
   return (written) => {
-    // A link-local address ends in its interface's name, which may have characters that `isIP` refuses.
-    const address = plainAddress(written.replace(/^(fe80:[^%]*)%.*/i, '$1'));
+    const address = plainAddress(withoutZone(written));
     const family = isIP(address);
     if (family !== 4) return family === 6 && ipv6.check(address, 'ipv6');
     const number = ipv4Number(address);
@@ -52,7 +56,7 @@ export function forwardedClient(peer: string, forwardedFor: string | undefined, 
   let client = peer;
   const hops = forwardedFor?.split(',') ?? [];
   while (hops.length > 0 && trusted(client)) {
-    const hop = (hops.pop() ?? '').trim().replace(/^\[(.*)\](?::\d+)?$|^([\d.]+):\d+$/, '$1$2');
+    const hop = withoutZone((hops.pop() ?? '').trim().replace(/^\[(.*)\](?::\d+)?$|^([\d.]+):\d+$/, '$1$2'));
     // An unreadable hop must not pass for the proxy itself, which may be allowed more than a visitor.
     client = isIP(hop) ? plainAddress(hop) : 'unknown';
   }

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { addressRanges } from '../../src/http/address.ts';
+import { addressRanges, forwardedClient } from '../../src/http/address.ts';
 import { site } from '../support/site.ts';
 
 test.each([
@@ -14,9 +14,14 @@ test.each([
   ['0.0.0.0/0', 'unknown', false],
   ['fe80::/10', 'fe80::1%eth0', true],
   ['fe80::/10', 'fe80::1%br_0', true],
+  ['fe80::/10', 'febf::1%br_0', true],
   ['10.0.0.0/8', '10.0.0.1%x', false],
 ])('%s holds %s: %s', (range, address, holds) => {
   expect(addressRanges([range])(address)).toBe(holds);
+});
+
+test.each(['fe80::1%eth0', 'fe80::1%br_0', '[fe80::1%br_0]:443'])('the forwarded address %s is fe80::1', (hop) => {
+  expect(forwardedClient('127.0.0.1', hop, addressRanges(['127.0.0.1']))).toBe('fe80::1');
 });
 
 const staffOnly = (rule: string) =>
