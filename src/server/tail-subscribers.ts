@@ -27,7 +27,8 @@ export class TailSubscribers {
     if (this.subscribers.size >= MAX_SUBSCRIBERS) throw new Error(`there are already ${MAX_SUBSCRIBERS} subscribers`);
     const filter = parseTailFilter(++this.lastId, query);
     this.subscribers.set(filter.id, { filter, response, dropped: 0 });
-    response.once('close', () => this.subscribers.delete(filter.id));
+    // A response that is pipelined behind another never closes, but its request does, with the connection.
+    response.req.once('close', () => this.subscribers.delete(filter.id));
   }
 
   deliver({ tails }: Report): void {

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { ask, until } from '../support/http.ts';
+import { ask, connect, requestText, until } from '../support/http.ts';
 import { scene } from '../support/scene.ts';
 
 const ADMIN = { admin: { host: '127.0.0.1', port: 0 } };
@@ -18,6 +18,22 @@ test('the admin listener is read-only, and is not on the public port', async () 
   await ask(port, '/explain?url=/a.html', { headers: flush });
   expect(it.cached()).toEqual(['/a.html']);
   expect((await it.get('/metrics')).text).toBe('/metrics v1');
+});
+
+test('subscriptions to /requests end with their connection, even those that were pipelined and never began', async () => {
+  const it = await scene({ settings: ADMIN });
+  const { port } = it.server.adminListening;
+  const subscribe = async (times: number) => {
+    const connection = await connect(port);
+    await connection.send(requestText('/requests').repeat(times));
+    return { ...connection, head: await connection.received('\r\n\r\n') };
+  };
+  const pipelined = await subscribe(16);
+  expect((await subscribe(1)).head).toContain(' 400 ');
+  pipelined.socket.end();
+  await pipelined.closed;
+  await it.settle();
+  for (let count = 0; count < 16; count++) expect((await subscribe(1)).head).toContain(' 200 ');
 });
 
 test('at shutdown readiness drops while requests in flight finish', async () => {
