@@ -54,7 +54,7 @@ export interface ConnectionContext {
 
 /**
  * `head` → `handling` → `sending` → `head` again, by way of `skipping` if the request's body was left unread.
- * `closing` follows an answer that ends the connection, and `tunnel` a 101.
+ * `tunnel` follows a 101, and `closing` the last answer or the end of a tunnel.
  */
 type ConnectionPhase = 'head' | 'handling' | 'sending' | 'skipping' | 'closing' | 'tunnel';
 
@@ -71,6 +71,7 @@ export class Connection implements Batched, TransportEvents {
   private hasServed = false;
   /** Whether the connection ends after the current answer. */
   private closes = false;
+  private isStopping = false;
   private transaction: Transaction | undefined;
   /** What `advance` will run. */
   private nextStage: NextStage | undefined;
@@ -133,6 +134,7 @@ export class Connection implements Batched, TransportEvents {
   /** Closes once the request in flight, if any, has been answered. */
   stop(): void {
     this.closes = true;
+    this.isStopping = true;
     if (this.phase === 'tunnel') this.destroy();
     else if (this.isIdle || this.phase === 'skipping') this.close();
   }
@@ -401,13 +403,28 @@ export class Connection implements Batched, TransportEvents {
     const isBodiless = method === 'HEAD' || !statusHasBody(status) || body.kind === 'omitted';
     if (status === 101 && body.kind === 'stream' && body.stream instanceof Socket) {
       frontend.finish(transaction, reply, 0);
-      this.enter('tunnel');
-      relayWebSocket(this.transport.startTunnel(), body.stream, formatHead(reply, now, UPGRADE_LINES), this.input);
+      this.openTunnel(body.stream, formatHead(reply, now, UPGRADE_LINES));
     } else if (isBodiless || body.kind === 'bytes' || (body.kind === 'file' && body.length <= SMALL_BODY_BYTES)) {
       if (isBodiless) discard(body);
       this.output = new WholeResponse(reply, isBodiless ? NO_BODY : body, now, this.connectionLine(protocol));
       batch.addOutput(this);
     } else this.stream(transaction, reply, now);
+  }
+
+  private openTunnel(render: Socket, head: string): void {
+    const { transport } = this;
+    // A stop closes every tunnel, and would otherwise wait for this one until its time was up.
+    if (this.isStopping) {
+      render.destroy();
+      transport.socket.write(head, 'latin1');
+      this.close();
+      return;
+    }
+    this.enter('tunnel');
+    relayWebSocket(transport.startTunnel(), render, head, this.input, () => {
+      transport.endTunnel();
+      this.close();
+    });
   }
 
   private connectionLine(protocol: string): string {

@@ -8,16 +8,23 @@ export const UPGRADE_LINES = 'Connection: Upgrade\r\nUpgrade: websocket\r\n';
 /** A peer that vanishes without a word would otherwise hold both sockets for good. */
 const KEEP_ALIVE_PROBE_MS = 60_000;
 
-/** `head` is the 101 as the visitor is to get it; `early` is what they sent behind their handshake. */
-export function relayWebSocket(visitor: Socket, render: Socket, head: string, early: string): void {
-  const closeTogether = (one: Socket, other: Socket): void => {
-    one.on('error', () => {}).once('close', () => (one.readableEnded ? other.destroySoon() : other.destroy()));
+/**
+ * `head` is the 101 as the visitor is to get it; `early` is what they sent behind their handshake. `onRenderEnd` is
+ * called once all that the render sent has been written to the visitor's socket, which the caller must then close.
+ */
+export function relayWebSocket(
+  visitor: Socket,
+  render: Socket,
+  head: string,
+  early: string,
+  onRenderEnd: () => void,
+): void {
+  const abortUnlessEnded = (): void => {
+    if (!render.readableEnded) visitor.destroy();
   };
-  closeTogether(visitor, render);
-  closeTogether(render, visitor);
+  visitor.once('close', () => (visitor.readableEnded ? render.destroySoon() : render.destroy()));
+  render.on('error', abortUnlessEnded).once('close', abortUnlessEnded).once('end', onRenderEnd);
   render.unshift(Buffer.from(head, 'latin1'));
-  // http-proxy would put these bytes back into the visitor's socket, which fails once that has been half-closed.
-  if (early !== '') render.write(early, 'latin1');
 
   const handshake = Object.assign(new IncomingMessage(visitor), {
     method: 'GET',
@@ -29,6 +36,8 @@ export function relayWebSocket(visitor: Socket, render: Socket, head: string, ea
   proxy.on('proxyReqWs', (outgoing) => Object.assign(outgoing, { end: () => outgoing }));
   proxy.on('open', () => {
     for (const socket of [visitor, render]) socket.setKeepAlive(true, KEEP_ALIVE_PROBE_MS);
+    // http-proxy would put these bytes back into the visitor's socket, which fails once that has been half-closed.
+    if (early !== '') render.write(early, 'latin1');
   });
-  proxy.ws(handshake, visitor, Buffer.alloc(0), {}, () => visitor.destroy());
+  proxy.ws(handshake, visitor, Buffer.alloc(0), {}, abortUnlessEnded);
 }

@@ -1,8 +1,10 @@
 import { once } from 'node:events';
 import { expect, test } from 'vitest';
-import { connect, exchange, gate, requestText, statusesIn, UPGRADE, until } from '../support/http.ts';
+import { connect, exchange, requestText, statusesIn, UPGRADE, until } from '../support/http.ts';
 import { scene } from '../support/scene.ts';
 import { site } from '../support/site.ts';
+
+const ACCEPTED = 'HTTP/1.1 101 Go\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n';
 
 /** Makes the render accept upgrades, greet, and echo. */
 function acceptUpgrades({ server }, protocol = 'websocket') {
@@ -37,19 +39,52 @@ test.each([
 
 test('a visitor who half-closes behind early bytes still gets the 101 and what follows it', async () => {
   const it = await scene();
-  const [arrived, release] = [gate(), gate()];
-  it.render.server.on('upgrade', async (_, socket) => {
-    arrived.open();
-    await release.opened;
-    socket.write('HTTP/1.1 101 Go\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\nhello ');
-    socket.pipe(socket);
-  });
+  const upgrade = once(it.render.server, 'upgrade');
   const connection = await connect(it.port);
   connection.socket.end(`${requestText('/chat', UPGRADE)}early`);
-  await arrived.opened;
+  const [, socket] = await upgrade;
   await it.settle();
-  release.open();
+  socket.write(`${ACCEPTED}hello `);
+  socket.pipe(socket);
   expect(await connection.closed).toMatch(/^HTTP\/1.1 101 .*\r\n\r\nhello early$/s);
+});
+
+test('a visitor with early bytes gets what the render sent before it reset the connection', async () => {
+  const it = await scene();
+  it.render.server.on('upgrade', (_, socket) => socket.write(`${ACCEPTED}bye`, () => socket.resetAndDestroy()));
+  expect(await exchange(it.port, `${requestText('/chat', UPGRADE)}early`)).toMatch(/^HTTP\/1.1 101 .*\r\n\r\nbye$/s);
+});
+
+test('a visitor who still sends after the render has closed gets all that the render sent', async () => {
+  const it = await scene();
+  const upgrade = once(it.render.server, 'upgrade');
+  const connection = await connect(it.port);
+  connection.socket.pause();
+  await connection.send(requestText('/chat', UPGRADE));
+  const [, socket] = await upgrade;
+  // More than the visitor's side takes unread, so that the rest waits in the server's send queue.
+  const frames = 'x'.repeat(500_000);
+  await once(socket.resume().end(ACCEPTED + frames), 'close');
+  await it.settle();
+  await connection.send('ping');
+  await it.settle();
+  connection.socket.resume();
+  expect((await connection.closed).split('\r\n\r\n')[1]?.length).toBe(frames.length);
+});
+
+test('a handshake that is accepted during a stop is answered and closed, and does not hold the stop up', async () => {
+  const it = await scene({ timeouts: { stopMs: 600_000 } });
+  const upgrade = once(it.render.server, 'upgrade');
+  const [idle, connection] = [await connect(it.port), await connect(it.port)];
+  await idle.send(requestText('/a.html'));
+  await idle.received('v1');
+  await connection.send(requestText('/chat', UPGRADE));
+  const [, socket] = await upgrade;
+  const stopped = it.server.stop();
+  await idle.closed;
+  socket.write(ACCEPTED);
+  const [answer] = await Promise.all([connection.closed, once(socket.resume(), 'end'), stopped]);
+  expect(statusesIn(answer)).toEqual([101]);
 });
 
 test('when either side goes, so does the other', async () => {

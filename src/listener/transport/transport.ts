@@ -131,6 +131,16 @@ export class Transport {
     return this.socket.removeAllListeners('data').pause();
   }
 
+  /** From now on, what arrives goes to `onText` again. */
+  endTunnel(): void {
+    this.stage = 'http';
+    this.readAsStream(this.socket.unpipe()).resume();
+  }
+
+  private readAsStream(socket: Socket): Socket {
+    return socket.on('data', (chunk: Buffer) => this.receive(chunk, chunk.length));
+  }
+
   private watch(socket: Socket): Socket {
     const onEnd = (): void => {
       if (this.stage === 'http') this.events.onEnd();
@@ -190,7 +200,7 @@ export class Transport {
     this.socket.unshift(Buffer.from(this.preamble, 'latin1'));
     const options = { isServer: true, secureContext, ALPNProtocols: ['http/1.1', 'http/1.0'] };
     const socket = new TLSSocket(this.socket, options);
-    this.socket = this.watch(socket).on('data', (chunk: Buffer) => this.receive(chunk, chunk.length));
+    this.socket = this.readAsStream(this.watch(socket));
     socket.once('error', (error) => {
       if (this.stage === 'handshake')
         this.reject('tls', `its handshake failed: ${errorCode(error) ?? describeError(error)}`);
