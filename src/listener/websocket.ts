@@ -1,7 +1,8 @@
 // Relays a WebSocket that a render has accepted. The handshake has gone to the render as an ordinary request, so
-// http-proxy sends none: it reads the 101, passes it on, and joins the two sockets.
+// http-proxy sends none: it reads the 101, passes it on, and joins the two sides.
 import { Agent, IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
+import { Duplex } from 'node:stream';
 import httpProxy from 'http-proxy';
 
 export const UPGRADE_LINES = 'Connection: Upgrade\r\nUpgrade: websocket\r\n';
@@ -9,22 +10,69 @@ export const UPGRADE_LINES = 'Connection: Upgrade\r\nUpgrade: websocket\r\n';
 const KEEP_ALIVE_PROBE_MS = 60_000;
 
 /**
+ * A render's socket with its 101 put back in front. http-proxy cannot be given the socket itself: Node 24's HTTP client
+ * refuses one that has unread bytes, and a render may send frames straight after its 101.
+ */
+class UpgradedStream extends Duplex {
+  constructor(
+    private readonly socket: Socket,
+    head: string,
+  ) {
+    super();
+    this.push(head, 'latin1');
+    socket
+      .on('data', (chunk: Buffer) => this.push(chunk) || socket.pause())
+      .on('end', () => this.push(null))
+      .on('error', () => {})
+      .once('close', () => socket.readableEnded || this.destroy());
+  }
+
+  override _read(): void {
+    this.socket.resume();
+  }
+
+  /** A failed write is not passed on, because what the render sent before it closed must still be read. */
+  override _write(chunk: Buffer, _encoding: BufferEncoding, done: () => void): void {
+    this.socket.write(chunk, () => done());
+  }
+
+  override _final(done: () => void): void {
+    this.socket.end(() => done());
+  }
+
+  override _destroy(error: Error | null, done: (error: Error | null) => void): void {
+    this.socket.destroy();
+    done(error);
+  }
+
+  // http-proxy calls these three as it would on a socket.
+  setTimeout(ms: number): void {
+    this.socket.setTimeout(ms);
+  }
+
+  setNoDelay(noDelay: boolean): void {
+    this.socket.setNoDelay(noDelay);
+  }
+
+  setKeepAlive(isEnabled: boolean, delayMs: number): void {
+    this.socket.setKeepAlive(isEnabled, delayMs);
+  }
+}
+
+/**
  * `head` is the 101 as the visitor is to get it; `early` is what they sent behind their handshake. `onRenderEnd` is
  * called once all that the render sent has been written to the visitor's socket, which the caller must then close.
  */
 export function relayWebSocket(
   visitor: Socket,
-  render: Socket,
+  renderSocket: Socket,
   head: string,
   early: string,
   onRenderEnd: () => void,
 ): void {
-  const abortUnlessEnded = (): void => {
-    if (!render.readableEnded) visitor.destroy();
-  };
-  visitor.once('close', () => (visitor.readableEnded ? render.destroySoon() : render.destroy()));
-  render.on('error', abortUnlessEnded).once('close', abortUnlessEnded).once('end', onRenderEnd);
-  render.unshift(Buffer.from(head, 'latin1'));
+  const render = new UpgradedStream(renderSocket, head);
+  visitor.once('close', () => (visitor.readableEnded ? render.end(() => render.destroy()) : render.destroy()));
+  render.once('end', onRenderEnd).once('close', () => render.readableEnded || visitor.destroy());
 
   const handshake = Object.assign(new IncomingMessage(visitor), {
     method: 'GET',
@@ -35,9 +83,9 @@ export function relayWebSocket(
   const proxy = httpProxy.createProxyServer({ target: 'http://render.invalid', agent });
   proxy.on('proxyReqWs', (outgoing) => Object.assign(outgoing, { end: () => outgoing }));
   proxy.on('open', () => {
-    for (const socket of [visitor, render]) socket.setKeepAlive(true, KEEP_ALIVE_PROBE_MS);
+    for (const side of [visitor, render]) side.setKeepAlive(true, KEEP_ALIVE_PROBE_MS);
     // http-proxy would put these bytes back into the visitor's socket, which fails once that has been half-closed.
     if (early !== '') render.write(early, 'latin1');
   });
-  proxy.ws(handshake, visitor, Buffer.alloc(0), {}, abortUnlessEnded);
+  proxy.ws(handshake, visitor, Buffer.alloc(0), {}, () => visitor.destroy());
 }
