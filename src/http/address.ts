@@ -14,6 +14,14 @@ function withoutZone(address: string): string {
   return address.replace(/^(fe[89ab][\da-f]:[^%]*)%.*/i, '$1');
 }
 
+/** The address in one entry of a forwarded-for list, spelt as a socket's peer is. Undefined if it is none. */
+export function addressOfHop(hop: string): string | undefined {
+  const bare = withoutZone(hop);
+  if (!isIP(bare)) return undefined;
+  // The result goes into logs and headers, so only a plain interface name is kept.
+  return plainAddress(/^[^%]*%[\w.:-]+$/.test(hop) ? hop : bare);
+}
+
 export function hostAndPort(host: string, port: number): string {
   return `${host.includes(':') ? `[${host}]` : host}:${port}`;
 }
@@ -56,9 +64,9 @@ export function forwardedClient(peer: string, forwardedFor: string | undefined, 
   let client = peer;
   const hops = forwardedFor?.split(',') ?? [];
   while (hops.length > 0 && trusted(client)) {
-    const hop = withoutZone((hops.pop() ?? '').trim().replace(/^\[(.*)\](?::\d+)?$|^([\d.]+):\d+$/, '$1$2'));
+    const hop = (hops.pop() ?? '').trim().replace(/^\[(.*)\](?::\d+)?$|^([\d.]+):\d+$/, '$1$2');
     // An unreadable hop must not pass for the proxy itself, which may be allowed more than a visitor.
-    client = isIP(hop) ? plainAddress(hop) : 'unknown';
+    client = addressOfHop(hop) ?? 'unknown';
   }
   return client;
 }

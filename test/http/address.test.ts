@@ -20,8 +20,14 @@ test.each([
   expect(addressRanges([range])(address)).toBe(holds);
 });
 
-test.each(['fe80::1%eth0', 'fe80::1%br_0', '[fe80::1%br_0]:443'])('the forwarded address %s is fe80::1', (hop) => {
-  expect(forwardedClient('127.0.0.1', hop, addressRanges(['127.0.0.1']))).toBe('fe80::1');
+test.each([
+  ['fe80::1%eth0', 'fe80::1%eth0'],
+  ['fe80::1%br_0', 'fe80::1%br_0'],
+  ['[fe80::1%br_0]:443', 'fe80::1%br_0'],
+  ['fe80::1%a" b', 'fe80::1'],
+  ['10.0.0.1%eth0', 'unknown'],
+])('the forwarded address %s is %s', (hop, client) => {
+  expect(forwardedClient('127.0.0.1', hop, addressRanges(['127.0.0.1']))).toBe(client);
 });
 
 const staffOnly = (rule: string) =>
@@ -40,6 +46,12 @@ test.each(['Require ip ::1/64', 'Require expr -R "::/0"', 'Order allow,deny\nAll
     }
   },
 );
+
+test('RemoteIPHeader takes a link-local address, whatever its interface is called', async () => {
+  const it = await site(staffOnly('<RequireAll>\nRequire all granted\nRequire not ip fe80::/10\n</RequireAll>'));
+  expect((await it.get('/staff/a')).status).toBe(200);
+  expect((await it.get('/staff/a', { 'X-Client': 'fe80::1%br_lan' })).status).toBe(403);
+});
 
 test.each([
   staffOnly('Require ip 127.0.0.0/8'),

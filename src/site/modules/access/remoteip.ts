@@ -1,6 +1,5 @@
-import { isIP } from 'node:net';
 import type { AddressTest } from '../../../http/address.ts';
-import { plainAddress } from '../../../http/address.ts';
+import { addressOfHop } from '../../../http/address.ts';
 import type { Peer } from '../../../http/message.ts';
 import {
   DirectiveError,
@@ -77,9 +76,9 @@ export function findClient(exchange: Exchange): undefined {
     const proxy = proxies.find(({ contains }) => contains(client));
     if (proxies.length > 0 && !proxy) break;
     isInternal &&= proxy?.isInternal ?? false;
-    const hop = hops.at(-1)?.trim() ?? '';
-    if (!isIP(hop) || (!isInternal && isPrivate(plainAddress(hop)))) break;
-    client = plainAddress(hop);
+    const address = addressOfHop(hops.at(-1)?.trim() ?? '');
+    if (address === undefined || (!isInternal && isPrivate(address))) break;
+    client = address;
     hops.pop();
   }
   if (hops.length === count) return;
