@@ -72,6 +72,7 @@ export class Connection implements Batched, TransportEvents {
   /** Whether the connection ends after the current answer. */
   private closes = false;
   private isStopping = false;
+  private hasUpgraded = false;
   private transaction: Transaction | undefined;
   /** What `advance` will run. */
   private nextStage: NextStage | undefined;
@@ -135,7 +136,7 @@ export class Connection implements Batched, TransportEvents {
   stop(): void {
     this.closes = true;
     this.isStopping = true;
-    if (this.phase === 'tunnel') this.destroy();
+    if (this.hasUpgraded) this.destroy();
     else if (this.isIdle || this.phase === 'skipping') this.close();
   }
 
@@ -159,7 +160,8 @@ export class Connection implements Batched, TransportEvents {
     else if (phase === 'sending' && this.hasInputEnded && !isBlocked && unsentMs >= HALF_CLOSED_SILENCE_MS)
       this.destroy();
     else if (phase === 'closing') {
-      if (this.silentMs > LINGER_MS || this.phaseMs > headMs) this.destroy();
+      // A WebSocket's visitor may send again after any pause, while the last frames are still on their way.
+      if ((this.silentMs > LINGER_MS && !this.hasUpgraded) || this.phaseMs > headMs) this.destroy();
     } else if (this.isIdle) {
       if (this.phaseMs > idleMs) this.close();
     } else if (phase === 'head') {
@@ -413,14 +415,14 @@ export class Connection implements Batched, TransportEvents {
 
   private openTunnel(render: Socket, head: string): void {
     const { transport } = this;
+    this.enter('tunnel');
+    this.hasUpgraded = true;
     // A stop closes every tunnel, and would otherwise wait for this one until its time was up.
     if (this.isStopping) {
       render.destroy();
-      transport.socket.write(head, 'latin1');
-      this.close();
+      transport.socket.end(head, 'latin1', () => this.destroy());
       return;
     }
-    this.enter('tunnel');
     relayWebSocket(transport.startTunnel(), render, head, this.input, () => {
       transport.endTunnel();
       this.close();

@@ -31,7 +31,7 @@ class UpgradedStream extends Duplex {
     this.socket.resume();
   }
 
-  /** A failed write is not passed on, because what the render sent before it closed must still be read. */
+  /** A failed write is not passed on, because that would discard what has been read from the render. */
   override _write(chunk: Buffer, _encoding: BufferEncoding, done: () => void): void {
     this.socket.write(chunk, () => done());
   }
@@ -72,7 +72,13 @@ export function relayWebSocket(
 ): void {
   const render = new UpgradedStream(renderSocket, head);
   visitor.once('close', () => (visitor.readableEnded ? render.end(() => render.destroy()) : render.destroy()));
-  render.once('end', onRenderEnd).once('close', () => render.readableEnded || visitor.destroy());
+  render.once('end', () => {
+    onRenderEnd();
+    render.destroy();
+  });
+  render.once('close', () => render.readableEnded || visitor.destroy());
+  // http-proxy writes the 101 as a string, in which each character is one byte.
+  visitor.setDefaultEncoding('latin1');
 
   const handshake = Object.assign(new IncomingMessage(visitor), {
     method: 'GET',
@@ -81,7 +87,7 @@ export function relayWebSocket(
   });
   const agent = Object.assign(new Agent(), { createConnection: () => render });
   const proxy = httpProxy.createProxyServer({ target: 'http://render.invalid', agent });
-  proxy.on('proxyReqWs', (outgoing) => Object.assign(outgoing, { end: () => outgoing }));
+  proxy.on('proxyReqWs', (outgoing) => Object.assign(outgoing, { end: () => outgoing, maxHeaderSize: head.length }));
   proxy.on('open', () => {
     for (const side of [visitor, render]) side.setKeepAlive(true, KEEP_ALIVE_PROBE_MS);
     // http-proxy would put these bytes back into the visitor's socket, which fails once that has been half-closed.

@@ -66,6 +66,7 @@ test('a visitor who still sends after the render has closed gets all that the re
   const frames = 'x'.repeat(500_000);
   await once(socket.resume().end(ACCEPTED + frames), 'close');
   await it.settle();
+  it.clock.advance(10_000);
   await connection.send('ping');
   await it.settle();
   connection.socket.resume();
@@ -75,7 +76,7 @@ test('a visitor who still sends after the render has closed gets all that the re
 test('a handshake that is accepted during a stop is answered and closed, and does not hold the stop up', async () => {
   const it = await scene({ timeouts: { stopMs: 600_000 } });
   const upgrade = once(it.render.server, 'upgrade');
-  const [idle, connection] = [await connect(it.port), await connect(it.port)];
+  const [idle, connection] = [await connect(it.port), await connect(it.port, { allowHalfOpen: true })];
   await idle.send(requestText('/a.html'));
   await idle.received('v1');
   await connection.send(requestText('/chat', UPGRADE));
@@ -83,8 +84,28 @@ test('a handshake that is accepted during a stop is answered and closed, and doe
   const stopped = it.server.stop();
   await idle.closed;
   socket.write(ACCEPTED);
-  const [answer] = await Promise.all([connection.closed, once(socket.resume(), 'end'), stopped]);
-  expect(statusesIn(answer)).toEqual([101]);
+  await Promise.all([once(connection.socket, 'end'), once(socket.resume(), 'end'), stopped]);
+  expect(statusesIn(connection.text())).toEqual([101]);
+});
+
+test('a stop does not wait for a visitor who stays after the render has closed', async () => {
+  const it = await scene({ timeouts: { stopMs: 600_000 } });
+  it.render.server.on('upgrade', (_, socket) => socket.end(`${ACCEPTED}bye`));
+  const connection = await connect(it.port, { allowHalfOpen: true });
+  connection.socket.write(requestText('/chat', UPGRADE));
+  await once(connection.socket, 'end');
+  await it.server.stop();
+  expect(connection.text()).toMatch(/\r\n\r\nbye$/);
+});
+
+test.each([
+  ['that is not ASCII', 'caf\xc3\xa9'],
+  ['of 20 kB', 'a'.repeat(20_000)],
+])('a header %s in a 101 arrives unchanged', async (_, value) => {
+  const it = await scene();
+  const head = ACCEPTED.replace(/\r\n$/, `x-note: ${value}\r\n\r\n`);
+  it.render.server.on('upgrade', (_, socket) => socket.end(head, 'latin1'));
+  expect(await exchange(it.port, requestText('/chat', UPGRADE))).toContain(`x-note: ${value}\r\n`);
 });
 
 test('when either side goes, so does the other', async () => {
