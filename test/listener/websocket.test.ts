@@ -66,7 +66,7 @@ test('a visitor who still sends after the render has closed gets all that the re
   const frames = 'x'.repeat(500_000);
   await once(socket.resume().end(ACCEPTED + frames), 'close');
   await it.settle();
-  it.clock.advance(10_000);
+  it.clock.run(10_000);
   await connection.send('ping');
   await it.settle();
   connection.socket.resume();
