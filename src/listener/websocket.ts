@@ -37,7 +37,8 @@ class UpgradedStream extends Duplex {
   }
 
   override _final(done: () => void): void {
-    this.socket.end(() => done());
+    // This may run inside the read that brought the 101. Shutting TLS down there loses the records that follow it.
+    setImmediate(() => this.socket.end(() => done()));
   }
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {

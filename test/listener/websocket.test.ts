@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { expect, test } from 'vitest';
-import { connect, exchange, requestText, statusesIn, UPGRADE, until } from '../support/http.ts';
+import { certificateFiles, certificateFor } from '../support/certificates.ts';
+import { connect, exchange, requestText, startRender, statusesIn, UPGRADE, until } from '../support/http.ts';
 import { scene } from '../support/scene.ts';
 import { site } from '../support/site.ts';
 
@@ -47,6 +48,23 @@ test('a visitor who half-closes behind early bytes still gets the 101 and what f
   socket.write(`${ACCEPTED}hello `);
   socket.pipe(socket);
   expect(await connection.closed).toMatch(/^HTTP\/1.1 101 .*\r\n\r\nhello early$/s);
+});
+
+test('a visitor who half-closes at once gets every record that a TLS render sends with its 101', async () => {
+  const tls = await certificateFor('127.0.0.1');
+  const it = await scene({
+    renders: [await startRender(undefined, { tls })],
+    render: '/secure "1"',
+    settings: { certificateFiles: certificateFiles({ renderCa: tls.cert }) },
+  });
+  const upgrade = once(it.render.server, 'upgrade');
+  const connection = await connect(it.port);
+  connection.socket.end(requestText('/chat', UPGRADE));
+  const [, socket] = await upgrade;
+  await it.settle();
+  const frames = 'x'.repeat(60_000);
+  socket.end(ACCEPTED + frames);
+  expect((await connection.closed).split('\r\n\r\n')[1]?.length).toBe(frames.length);
 });
 
 test('a visitor with early bytes gets what the render sent before it reset the connection', async () => {
