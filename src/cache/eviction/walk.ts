@@ -1,7 +1,6 @@
 // Walks a docroot and reports the size of all that is cached in it, without holding up the event loop.
 
-import type { Stats } from 'node:fs';
-import { opendir } from 'node:fs/promises';
+import { type Dirent, opendirSync, type Stats } from 'node:fs';
 import { TimeSlice } from '../../base/time-slice.ts';
 import { examine } from '../layout/disk.ts';
 import { bodyOf, COMPRESSED_ENDINGS, RESERVED_NAME } from '../layout/slot.ts';
@@ -20,6 +19,16 @@ export function diskBytes({ blocks, size }: Pick<Stats, 'blocks' | 'size'>): num
   return Math.max(blocks * STAT_BLOCK_BYTES, size);
 }
 
+/** Synchronous, because four trips through the thread pool for each folder would let fills outrun eviction. */
+function* entriesOf(folder: string): Generator<Dirent> {
+  const entries = opendirSync(folder, { bufferSize: 256 });
+  try {
+    for (let entry = entries.readSync(); entry; entry = entries.readSync()) yield entry;
+  } finally {
+    entries.closeSync();
+  }
+}
+
 /** All that is cached below a folder, found a little at a time. `skipped` are other farms' docroots. */
 export async function* walkCache(
   folder: string,
@@ -27,7 +36,7 @@ export async function* walkCache(
   slice = new TimeSlice(),
 ): AsyncGenerator<WalkedItem> {
   try {
-    for await (const entry of await opendir(folder, { bufferSize: 256 })) {
+    for (const entry of entriesOf(folder)) {
       const path = `${folder}/${entry.name}`;
       await slice.pause();
       if (entry.isDirectory() && entry.name !== RESERVED_NAME && !skipped.includes(path)) {
