@@ -41,6 +41,7 @@ export async function* walkCache(
       await slice.pause();
       if (entry.isDirectory() && entry.name !== RESERVED_NAME && !skipped.includes(path)) {
         yield* walkCache(path, skipped, slice);
+        await slice.pause();
         const stats = examine(path);
         if (stats) yield { kind: 'folder', path, bytes: diskBytes(stats) };
       } else if (entry.isFile() && COMPRESSED_ENDINGS.some((ending) => entry.name.endsWith(ending))) {
