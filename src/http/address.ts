@@ -4,14 +4,14 @@ import { BlockList, isIP, SocketAddress } from 'node:net';
 
 /** `::ffff:a.b.c.d` is how a dual-stack socket spells `a.b.c.d`. A header may spell that in any way IPv6 allows. */
 export function plainAddress(address: string): string {
-  if (!/^[0:]+ffff:/i.test(address) || isIP(address) !== 6) return address;
-  const usual = new SocketAddress({ address, family: 'ipv6' }).address;
+  if (!/^[0:]+ffff:/i.test(address) || isIP(withoutZone(address)) !== 6) return address;
+  const usual = new SocketAddress({ address: withoutZone(address), family: 'ipv6' }).address;
   return /^::ffff:\d+\./.test(usual) ? usual.slice('::ffff:'.length) : address;
 }
 
-/** A link-local address (fe80::/10) ends in its interface's name, which may have characters that `isIP` refuses. */
+/** An IPv6 address may end in its interface's name. Node refuses some such names, and cuts a long address short. */
 function withoutZone(address: string): string {
-  return address.replace(/^(fe[89ab][\da-f]:[^%]*)%.*/i, '$1');
+  return address.replace(/^([^:%]*:[^%]*)%.*/, '$1');
 }
 
 /** The address in one entry of a forwarded-for list, spelt as a socket's peer is. Undefined if it is none. */

@@ -26,6 +26,8 @@ test.each([
   ['[fe80::1%br_0]:443', 'fe80::1%br_0'],
   ['fe80::1%a" b', 'fe80::1'],
   ['10.0.0.1%eth0', 'unknown'],
+  ['0000:0000:0000:0000:0000:ffff:10.1.2.123%eth0', '10.1.2.123'],
+  ['0000:0000:0000:0000:0000:ffff:192.168.100.100%eth0', '192.168.100.100'],
 ])('the forwarded address %s is %s', (hop, client) => {
   expect(forwardedClient('127.0.0.1', hop, addressRanges(['127.0.0.1']))).toBe(client);
 });
