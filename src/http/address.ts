@@ -2,6 +2,8 @@
 
 import { BlockList, isIP, SocketAddress } from 'node:net';
 
+const HAS_PLAIN_ZONE = /^[^%]*%[\w.:-]+$/;
+
 /** `::ffff:a.b.c.d` is how a dual-stack socket spells `a.b.c.d`. A header may spell that in any way IPv6 allows. */
 export function plainAddress(address: string): string {
   if (!/^[0:]+ffff:/i.test(address) || isIP(withoutZone(address)) !== 6) return address;
@@ -19,7 +21,7 @@ export function addressOfHop(hop: string): string | undefined {
   const bare = withoutZone(hop);
   if (!isIP(bare)) return undefined;
   // The result goes into logs and headers, so only a plain interface name is kept.
-  return plainAddress(/^[^%]*%[\w.:-]+$/.test(hop) ? hop : bare);
+  return plainAddress(HAS_PLAIN_ZONE.test(hop) ? hop : bare);
 }
 
 export function hostAndPort(host: string, port: number): string {
@@ -40,7 +42,8 @@ export function addressRanges(ranges: readonly string[]): AddressTest {
   // Only for IPv6: a BlockList finds an IPv4 address inside any IPv6 range that covers ::ffff:0:0/96, such as ::1/64.
   const ipv6 = new BlockList();
   for (const range of ranges) {
-    const [, address = '', written] = /^([^/]*)(?:\/(\d+))?$/.exec(range) ?? [];
+    const [, zoned = '', written] = /^([^/]*)(?:\/(\d+))?$/.exec(range) ?? [];
+    const address = HAS_PLAIN_ZONE.test(zoned) ? withoutZone(zoned) : zoned;
     const width = isIP(address) === 6 ? 128 : 32;
     const bits = Number(written ?? width);
     if (!isIP(address) || bits > width) throw new Error(`"${range}" is not an address or a CIDR range`);

@@ -16,8 +16,15 @@ test.each([
   ['fe80::/10', 'fe80::1%br_0', true],
   ['fe80::/10', 'febf::1%br_0', true],
   ['10.0.0.0/8', '10.0.0.1%x', false],
+  ['fe80::1%br_0', 'fe80::1%eth1', true],
+  ['fe80:0000:0000:0000:0000:0000:10.1.2.123%eth0', 'fe80::10.1.2.123', true],
+  ['fe80:0000:0000:0000:0000:0000:10.1.2.123%eth0', 'fe80::10.1.2.12', false],
 ])('%s holds %s: %s', (range, address, holds) => {
   expect(addressRanges([range])(address)).toBe(holds);
+});
+
+test.each(['10.0.0.1%eth0', 'fe80::1%eth0,10.0.0.1', 'fe80::1%'])('%s is refused as a range', (range) => {
+  expect(() => addressRanges([range])).toThrow('is not an address or a CIDR range');
 });
 
 test.each([
