@@ -1,4 +1,4 @@
-import { opendirSync, rmdirSync } from 'node:fs';
+import { rmdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
 import { examine, isPlainFolder, unlinkIfPresent } from '../layout/disk.ts';
@@ -6,7 +6,7 @@ import { bodyOf, COMPRESSED_ENDINGS, isStatfileName, RESERVED_NAME } from '../la
 import { type Committed, removeCached } from '../store/commit.ts';
 import { readSidecar } from '../store/entry-file.ts';
 import { VARY_FILE } from '../store/variants.ts';
-import { diskBytes, walkCache } from './walk.ts';
+import { diskBytes, entriesOf, walkCache } from './walk.ts';
 
 /** Evicting down to this share of the limit keeps a full cache from being searched after every fill. */
 const LOW_WATER = 0.9;
@@ -39,15 +39,10 @@ function cutOff({ sample }: Measurement, share: number): number {
 function pruneFolder(folder: string): boolean {
   const isOurs = (name: string): boolean =>
     isStatfileName(name) || (name === VARY_FILE && folder.endsWith(RESERVED_NAME));
-  const entries = opendirSync(folder, { bufferSize: 4 });
   const names: string[] = [];
-  try {
-    for (let entry = entries.readSync(); entry; entry = entries.readSync()) {
-      if (!isOurs(entry.name)) return false;
-      names.push(entry.name);
-    }
-  } finally {
-    entries.closeSync();
+  for (const { name } of entriesOf(folder, 4)) {
+    if (!isOurs(name)) return false;
+    names.push(name);
   }
   // A file that is stored here meanwhile falls under the parent's statfile. Every flush touches that too, so none is
   // lost.

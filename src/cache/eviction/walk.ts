@@ -20,8 +20,8 @@ export function diskBytes({ blocks, size }: Pick<Stats, 'blocks' | 'size'>): num
 }
 
 /** Synchronous, because four trips through the thread pool for each folder would let fills outrun eviction. */
-function* entriesOf(folder: string): Generator<Dirent> {
-  const entries = opendirSync(folder, { bufferSize: 256 });
+export function* entriesOf(folder: string, bufferSize: number): Generator<Dirent> {
+  const entries = opendirSync(folder, { bufferSize });
   try {
     for (let entry = entries.readSync(); entry; entry = entries.readSync()) yield entry;
   } finally {
@@ -36,7 +36,7 @@ export async function* walkCache(
   slice = new TimeSlice(),
 ): AsyncGenerator<WalkedItem> {
   try {
-    for (const entry of entriesOf(folder)) {
+    for (const entry of entriesOf(folder, 256)) {
       const path = `${folder}/${entry.name}`;
       await slice.pause();
       if (entry.isDirectory() && entry.name !== RESERVED_NAME && !skipped.includes(path)) {
