@@ -6,8 +6,10 @@ const HAS_PLAIN_ZONE = /^[^%]*%[\w.:-]+$/;
 
 /** `::ffff:a.b.c.d` is how a dual-stack socket spells `a.b.c.d`. A header may spell that in any way IPv6 allows. */
 export function plainAddress(address: string): string {
-  if (!/^[0:]+ffff:/i.test(address) || isIP(withoutZone(address)) !== 6) return address;
-  const usual = new SocketAddress({ address: withoutZone(address), family: 'ipv6' }).address;
+  if (!/^[0:]+ffff:/i.test(address)) return address;
+  const bare = withoutZone(address);
+  if (isIP(bare) !== 6) return address;
+  const usual = new SocketAddress({ address: bare, family: 'ipv6' }).address;
   return /^::ffff:\d+\./.test(usual) ? usual.slice('::ffff:'.length) : address;
 }
 
