@@ -1,4 +1,5 @@
-// Works around three gaps in undici: an unasked 100 Continue, a reset within a body, and a body over its length.
+// Works around four gaps in undici: an unasked 100 Continue, a reset within a body, a body over its length, and an
+// answer that is lost because the render closed before it had read the whole request.
 
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
@@ -7,6 +8,8 @@ import { errorCode } from '../base/errors.ts';
 const CONTINUE = /^(?:HTTP\/1\.[01] 1\d\d[^\r\n]*\r\n(?:[^\r\n]+\r\n)*\r\n)*HTTP\/1\.[01] 100/;
 /** Some servers end a body with a line break that they did not count. */
 const TOLERATED_EXCESS_BYTES = 2;
+
+type WriteCallback = (error?: Error | null) => void;
 
 /** What the connections to one server share. */
 export class WatchedSockets {
@@ -28,7 +31,7 @@ export class SocketWatch {
     private readonly all: WatchedSockets,
   ) {
     socket.on('error', (error) => {
-      this.wasReset = errorCode(error) === 'ECONNRESET';
+      this.wasReset ||= errorCode(error) === 'ECONNRESET';
       if (socket.bytesRead > 0) all.errorsAfterUse.add(error);
     });
     const read = socket.read.bind(socket);
@@ -37,6 +40,9 @@ export class SocketWatch {
       if (Buffer.isBuffer(chunk)) this.see(chunk);
       return chunk;
     };
+    const [write, writev] = [socket._write.bind(socket), socket._writev?.bind(socket)];
+    socket._write = (chunk, encoding, done) => write(chunk, encoding, this.ignoringClose(done));
+    if (writev) socket._writev = (chunks, done) => writev(chunks, this.ignoringClose(done));
   }
 
   /** For a socket that no longer carries HTTP, whose bytes must pass untouched. */
@@ -49,6 +55,19 @@ export class SocketWatch {
     const { lastRead } = this;
     if (lastRead?.buffer !== piece.buffer) return false;
     return lastRead.byteOffset + lastRead.length - (piece.byteOffset + piece.length) > TOLERATED_EXCESS_BYTES;
+  }
+
+  /**
+   * A render may refuse an upload and close at once (RFC 9112, 9.5). A failed write would destroy the socket with that
+   * answer unread. So it counts as done, and reading finds the answer, if any, and then the end of the connection.
+   */
+  private ignoringClose(done: WriteCallback): WriteCallback {
+    return (error) => {
+      const code = error ? errorCode(error) : undefined;
+      // The system reports a reset only once, so the read will see a normal end.
+      this.wasReset ||= code === 'ECONNRESET';
+      done(code === 'ECONNRESET' || code === 'EPIPE' ? null : error);
+    };
   }
 
   private see(chunk: Buffer): void {
