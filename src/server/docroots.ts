@@ -27,6 +27,7 @@ export class Docroots {
     private readonly clock: Clock,
     private readonly cacheClock: CacheClock,
     private readonly trash: Trash,
+    private readonly notify: Notify,
     /** Whether anyone can ask for sizes. If not, only a docroot with a limit is ever searched. */
     private readonly measuresAll: boolean,
   ) {}
@@ -36,8 +37,8 @@ export class Docroots {
   }
 
   /** Throws one clear line if a docroot cannot be written. */
-  prepare(farms: readonly FarmConfig[], notify: Notify): void {
-    const { cacheClock } = this;
+  prepare(farms: readonly FarmConfig[]): void {
+    const { cacheClock, notify } = this;
     for (const farm of farms) {
       const { docroot, mode, allowedClients, tagHeader } = farm.cache;
       if (docroot === undefined) continue;
@@ -72,7 +73,7 @@ export class Docroots {
     this.evictors = new Map(
       kept.map(([docroot, limit]) => [
         docroot,
-        new Evictor(docroot, limit, nestedIn(docroot), keptFolders, this.clock),
+        new Evictor(docroot, limit, nestedIn(docroot), keptFolders, this.clock, this.notify),
       ]),
     );
     this.sweep();

@@ -66,7 +66,7 @@ export class Server implements AdminContext {
     this.startedAt = clock.now();
     this.logger = openLog(configuration, settings, hooks);
     const [cacheClock, trash] = [new CacheClock(clock), new Trash(this.logger.notify)];
-    this.docroots = new Docroots(clock, cacheClock, trash, settings.admin !== undefined);
+    this.docroots = new Docroots(clock, cacheClock, trash, this.logger.notify, settings.admin !== undefined);
     this.cdns = new Cdns(clock, this.logger.notify);
     this.coordinator = new CacheCoordinator(clock, cacheClock, trash, {
       onFlushAccepted: (plan) => this.cdns.flushed(plan),
@@ -151,7 +151,7 @@ export class Server implements AdminContext {
 
   private async listen(): Promise<void> {
     const { configuration, settings, logger } = this;
-    this.docroots.prepare(farmsOf(configuration), logger.notify);
+    this.docroots.prepare(farmsOf(configuration));
     if (settings.admin) this.adminListening = await this.admin?.listen(settings.admin);
     if (settings.fleet !== undefined) await this.joinFleet(settings.fleet);
     this.warnOfSettings(configuration);
@@ -217,7 +217,7 @@ export class Server implements AdminContext {
         await this.renewFlagCertificates();
         throw new Error('it has errors');
       }
-      this.docroots.prepare(farmsOf(configuration), notify);
+      this.docroots.prepare(farmsOf(configuration));
       this.coordinator.shareCacheClock();
       // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
       await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));

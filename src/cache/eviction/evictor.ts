@@ -1,7 +1,9 @@
 import { rmdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
-import { examine, isPlainFolder, unlinkIfPresent } from '../layout/disk.ts';
+import { describeError, errorCode } from '../../base/errors.ts';
+import type { Notify } from '../../base/notify.ts';
+import { examine, isAbsence, isPlainFolder, unlinkIfPresent } from '../layout/disk.ts';
 import { bodyOf, COMPRESSED_ENDINGS, isStatfileName, RESERVED_NAME } from '../layout/slot.ts';
 import { type Committed, removeCached } from '../store/commit.ts';
 import { readSidecar } from '../store/entry-file.ts';
@@ -12,6 +14,7 @@ import { diskBytes, entriesOf, walkCache } from './walk.ts';
 const LOW_WATER = 0.9;
 /** So many files are sampled to find the age from which files must go. A smaller cache is evicted in exact order. */
 const SAMPLE_SIZE = 4096;
+const SHORTEST_PAUSE_MS = 5000;
 
 export interface Usage {
   readonly files: number;
@@ -20,10 +23,12 @@ export interface Usage {
 
 interface Measurement extends Usage {
   readonly sample: { readonly usedAt: number; readonly bytes: number }[];
+  /** Set if folders were missed for want of file descriptors, so that another try may find more. */
+  readonly isPartial: boolean;
 }
 
 /** A small docroot is cheap to count, and is counted often. */
-const pauseMs = ({ files }: Usage): number => Math.min(5000 + 20 * files, 5 * 60 * 1000);
+const pauseMs = ({ files }: Usage): number => Math.min(SHORTEST_PAUSE_MS + 20 * files, 5 * 60 * 1000);
 
 /** Estimates a time such that evicting all files last used before it frees this share of the bytes. */
 function cutOff({ sample }: Measurement, share: number): number {
@@ -56,7 +61,7 @@ export class Evictor {
   usage: Usage = { files: 0, bytes: 0 };
   evicted = 0;
   private addedMeanwhile: Usage = { files: 0, bytes: 0 };
-  private state: 'idle' | 'working' | 'stopped' = 'idle';
+  private state: 'idle' | 'working' | 'awaits-retry' | 'stopped' = 'idle';
   private cancelTimer: (() => void) | undefined;
 
   constructor(
@@ -67,6 +72,7 @@ export class Evictor {
     /** The folders of the statfiles that `/statfile` names. No statfile above stands in for those. */
     private readonly keptFolders: readonly string[],
     private readonly clock: Clock,
+    private readonly notify: Notify,
   ) {
     void this.work();
   }
@@ -104,19 +110,27 @@ export class Evictor {
     const freed = this.isOver(measurement) ? await this.evict(measurement) : { files: 0, bytes: 0 };
     if (this.isStopped()) return;
     const added = this.addedMeanwhile;
-    this.usage = {
-      files: measurement.files - freed.files + added.files,
-      bytes: measurement.bytes - freed.bytes + added.bytes,
-    };
-    this.state = 'idle';
-    this.cancelTimer = this.clock.after(pauseMs(this.usage), () => void this.work());
+    const counted = { files: measurement.files + added.files, bytes: measurement.bytes + added.bytes };
+    const { isPartial } = measurement;
+    const before = isPartial && this.usage.bytes > counted.bytes ? this.usage : counted;
+    this.usage = { files: before.files - freed.files, bytes: before.bytes - freed.bytes };
+    // Until the retry, fills start no count: it would only compete with them for descriptors.
+    this.state = isPartial ? 'awaits-retry' : 'idle';
+    this.cancelTimer = this.clock.after(isPartial ? SHORTEST_PAUSE_MS : pauseMs(this.usage), () => {
+      this.state = 'idle';
+      void this.work();
+    });
     if (this.isOver(this.usage) && (freed.bytes > 0 || added.bytes > 0)) void this.work();
   }
 
   private async count(): Promise<Measurement> {
     const sample: Measurement['sample'] = [];
-    let [files, bytes] = [0, 0];
-    for await (const found of walkCache(this.docroot, this.nested)) {
+    let [files, bytes, isPartial] = [0, 0, false];
+    const onUnreadable = (error: unknown): void => {
+      isPartial ||= errorCode(error) === 'EMFILE' || errorCode(error) === 'ENFILE';
+      this.warn('cannot count all that is in', error);
+    };
+    for await (const found of walkCache(this.docroot, this.nested, onUnreadable)) {
       if (this.isStopped()) break;
       bytes += found.bytes;
       if (found.kind !== 'file') continue;
@@ -125,7 +139,7 @@ export class Evictor {
       if (place < SAMPLE_SIZE) sample[place] = { usedAt: found.usedAt, bytes: found.bytes };
       files++;
     }
-    return { files, bytes, sample };
+    return { files, bytes, sample, isPartial };
   }
 
   private async evict(measurement: Measurement): Promise<Usage> {
@@ -145,11 +159,17 @@ export class Evictor {
           files++;
           bytes += forms.reduce((sum, stats) => sum + diskBytes(stats), found.bytes);
         }
-      } catch {
-        // A flush or a fill has changed it meanwhile. Another file is evicted instead.
+      } catch (error) {
+        // Another file is evicted instead. It is no fault if a flush has removed this one, or a fill has used its folder.
+        if (!isAbsence(error) && errorCode(error) !== 'ENOTEMPTY') this.warn('cannot evict from', error);
       }
     }
     return { files, bytes };
+  }
+
+  private warn(problem: string, error: unknown): void {
+    const subject = `${problem} ${this.docroot}`;
+    this.notify('warn', `${subject}: ${describeError(error)}`, subject);
   }
 
   /** Only our own sidecar proves that a file is ours: an operator's `x.h` beside an `x` does not. */

@@ -2,7 +2,7 @@
 
 import { type Dirent, opendirSync, type Stats } from 'node:fs';
 import { TimeSlice } from '../../base/time-slice.ts';
-import { examine } from '../layout/disk.ts';
+import { examine, isAbsence } from '../layout/disk.ts';
 import { bodyOf, COMPRESSED_ENDINGS, RESERVED_NAME } from '../layout/slot.ts';
 
 const STAT_BLOCK_BYTES = 512;
@@ -29,10 +29,25 @@ export function* entriesOf(folder: string, bufferSize: number): Generator<Dirent
   }
 }
 
-/** All that is cached below a folder, found a little at a time. `skipped` are other farms' docroots. */
+function describeFile(path: string): WalkedItem | undefined {
+  if (COMPRESSED_ENDINGS.some((ending) => path.endsWith(ending))) {
+    const stats = examine(path);
+    return stats && { kind: 'compressed', path, bytes: diskBytes(stats) };
+  }
+  if (!path.endsWith('.h')) return undefined;
+  const [body, sidecar] = [examine(bodyOf(path)), examine(path)];
+  if (!body?.isFile() || !sidecar) return undefined;
+  return { kind: 'file', path: bodyOf(path), bytes: diskBytes(body) + diskBytes(sidecar), usedAt: sidecar.mtimeMs };
+}
+
+/**
+ * All that is cached below a folder, found a little at a time. `skipped` are other farms' docroots. A folder that
+ * cannot be read is passed over, and its error goes to `onUnreadable`.
+ */
 export async function* walkCache(
   folder: string,
   skipped: readonly string[],
+  onUnreadable?: (error: unknown) => void,
   slice = new TimeSlice(),
 ): AsyncGenerator<WalkedItem> {
   try {
@@ -40,25 +55,17 @@ export async function* walkCache(
       const path = `${folder}/${entry.name}`;
       await slice.pause();
       if (entry.isDirectory() && entry.name !== RESERVED_NAME && !skipped.includes(path)) {
-        yield* walkCache(path, skipped, slice);
+        yield* walkCache(path, skipped, onUnreadable, slice);
         await slice.pause();
         const stats = examine(path);
         if (stats) yield { kind: 'folder', path, bytes: diskBytes(stats) };
-      } else if (entry.isFile() && COMPRESSED_ENDINGS.some((ending) => entry.name.endsWith(ending))) {
-        const stats = examine(path);
-        if (stats) yield { kind: 'compressed', path, bytes: diskBytes(stats) };
-      } else if (entry.isFile() && entry.name.endsWith('.h')) {
-        const [body, sidecar] = [examine(bodyOf(path)), examine(path)];
-        if (body?.isFile() && sidecar)
-          yield {
-            kind: 'file',
-            path: bodyOf(path),
-            bytes: diskBytes(body) + diskBytes(sidecar),
-            usedAt: sidecar.mtimeMs,
-          };
+      } else if (entry.isFile()) {
+        const item = describeFile(path);
+        if (item) yield item;
       }
     }
-  } catch {
-    // A flush has taken the folder away.
+  } catch (error) {
+    // A flush may take a folder away at any time. A docroot that is a disk of its own has a lost+found, closed to us.
+    if (!isAbsence(error) && !folder.endsWith('/lost+found')) onUnreadable?.(error);
   }
 }

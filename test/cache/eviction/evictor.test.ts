@@ -1,10 +1,30 @@
-import fs, { existsSync, readdirSync } from 'node:fs';
+import fs, { existsSync, mkdirSync, readdirSync } from 'node:fs';
 import { syncBuiltinESMExports } from 'node:module';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { removeCached } from '../../../src/cache/store/commit.ts';
 import { filesIn } from '../../support/files.ts';
 import { until } from '../../support/http.ts';
 import { ADMIN, scene } from '../../support/scene.ts';
+
+/** Runs `hook` ahead of each call of a function of `fs`. */
+function before(name: string, hook) {
+  const original = fs[name];
+  vi.spyOn(fs, name).mockImplementation((...args) => {
+    hook(...args);
+    return original(...args);
+  });
+  syncBuiltinESMExports();
+  onTestFinished(() => {
+    vi.restoreAllMocks();
+    syncBuiltinESMExports();
+  });
+}
+
+function failWith(code: string): never {
+  throw Object.assign(new Error(code), { code });
+}
+
+const warnings = ({ log }) => log.filter((line) => line.includes('cannot '));
 
 test('/maxSize counts folders, and prunes those that eviction has emptied', async () => {
   const it = await scene({ cache: '/maxSize "300K" /statfileslevel "2"' });
@@ -30,16 +50,7 @@ test('an eviction in the middle of a refill leaves no body without its expiry', 
   const it = await scene({ cache: '/enableTTL "1"', script });
   await it.get('/a.css');
   it.clock.advance(11_000);
-  const { renameSync } = fs;
-  vi.spyOn(fs, 'renameSync').mockImplementation((from, to) => {
-    if (to === `${it.docroot}/a.css`) removeCached(to);
-    renameSync(from, to);
-  });
-  syncBuiltinESMExports();
-  onTestFinished(() => {
-    vi.restoreAllMocks();
-    syncBuiltinESMExports();
-  });
+  before('renameSync', (_, to) => to === `${it.docroot}/a.css` && removeCached(to));
   expect((await it.get('/a.css')).text).toBe('/a.css v1');
   expect([existsSync(`${it.docroot}/a.css`), filesIn(it.docroot)]).toEqual([false, []]);
 });
@@ -50,4 +61,44 @@ test('eviction leaves the folder of a /statfile', async () => {
   for (let index = 0; index < 30; index++) await it.get(`/${index}/a.css`);
   await until(() => it.server.state().docroots[0].evicted > 0 && it.server.state().docroots[0].bytes <= 100 * 1024);
   expect(existsSync(`${it.docroot}/state/.stat`)).toBe(true);
+});
+
+test('a count that runs out of file descriptors is logged, does not lower the size, and is repeated', async () => {
+  const it = await scene({ settings: ADMIN });
+  const files = () => it.server.state().docroots[0].files;
+  await it.infos('/a/1.css', '/a/2.css', '/b/1.css');
+  await until(() => files() === 3);
+  removeCached(`${it.docroot}/b/1.css`);
+  let isExhausted = true;
+  before('opendirSync', (folder) => isExhausted && folder.endsWith('/a') && failWith('EMFILE'));
+  it.clock.advance(5000);
+  await it.clock.waiting(5000);
+  expect(warnings(it)).toEqual([expect.stringContaining(`cannot count all that is in ${it.docroot}: EMFILE`)]);
+  expect(files()).toBe(3);
+  isExhausted = false;
+  it.clock.advance(5000);
+  await until(() => files() === 2);
+});
+
+test.each([
+  ['closed', 1],
+  ['lost+found', 0],
+])('the rest is counted if the folder %s is closed to us, with %i warnings', async (name, count) => {
+  const it = await scene({ settings: ADMIN });
+  await it.infos('/a/1.css', '/z/1.css');
+  await it.restart(() => {
+    mkdirSync(`${it.docroot}/${name}`);
+    before('opendirSync', (folder) => folder.endsWith(name) && failWith('EACCES'));
+  });
+  await until(() => it.server.state().docroots[0].files === 2);
+  expect(warnings(it)).toHaveLength(count);
+});
+
+test('files that cannot be evicted are logged, once', async () => {
+  const it = await scene({ cache: '/maxSize "40K"', script: (_, response) => response.end('x'.repeat(20_000)) });
+  await it.infos('/a.css');
+  before('unlinkSync', (path) => path.endsWith('.css') && failWith('EPERM'));
+  await it.infos('/b.css', '/c.css');
+  await until(() => warnings(it).length > 0);
+  expect(warnings(it)).toEqual([expect.stringContaining(`cannot evict from ${it.docroot}: EPERM`)]);
 });
