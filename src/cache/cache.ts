@@ -77,7 +77,7 @@ export class Cache implements FillContext {
     const cacheClock = new CacheClock(options.clock);
     this.clock = options.clock;
     this.notify = options.notify;
-    this.store = new Store(cacheClock, options.memoryBytes, (file) => this.reportStoredSoon(file));
+    this.store = new Store(cacheClock, options.memoryBytes, (file) => this.reportStoredSoon(file), options.notify);
     this.ownLocks = options.isOnlyWorker ? new FillLocks(this.clock, cacheClock) : undefined;
   }
 

@@ -1,7 +1,9 @@
+import { describeError } from '../../base/errors.ts';
+import type { Notify } from '../../base/notify.ts';
 import type { Body, Coding, DerivedKey, Encoder } from '../../http/message.ts';
-import { OpenFile } from '../../http/open-file.ts';
+import { FileChanged, OpenFile } from '../../http/open-file.ts';
 import type { CacheClock } from '../cache-clock.ts';
-import { inWholeBlocks } from '../layout/disk.ts';
+import { inWholeBlocks, isAbsence } from '../layout/disk.ts';
 import type { Committed } from './commit.ts';
 import { CompressedFile } from './compressed-file.ts';
 import type { Entry } from './entry.ts';
@@ -32,6 +34,7 @@ export class CompressedForms {
     private readonly tier: MemoryTier,
     private readonly index: EntryIndex,
     private readonly onWritten: (file: Committed) => void,
+    private readonly notify?: Notify,
   ) {}
 
   find(entry: Entry, coding: Coding, mayDefer: boolean): Body | Promise<Body> | undefined {
@@ -83,8 +86,9 @@ export class CompressedForms {
       if (this.cacheClock.now() < (this.failedAt[coding].get(entry) ?? 0) + RETRY_AFTER_MS) return;
       const file = this.remember(entry, await CompressedFile.writeInPieces(entry, coding, encode));
       if (file) this.reportWritten(entry, file.start + file.length);
-    } catch {
-      // The disk is full, or the name is too long. Each request then compresses for itself.
+    } catch (error) {
+      // Each request then compresses for itself.
+      this.reportFailure(entry, coding, error);
       this.failedAt[coding].set(entry, this.cacheClock.now());
     }
   }
@@ -108,13 +112,20 @@ export class CompressedForms {
     this.onWritten({ path, addedBytes: inWholeBlocks(size), isNew: false });
   }
 
+  private reportFailure({ path }: Entry, coding: Coding, error: unknown): void {
+    // An operator can do nothing about a flush that came first, or a name that is too long for the form's ending.
+    if (error instanceof FileChanged || isAbsence(error)) return;
+    this.notify?.('warn', `cannot store the ${coding} form of ${path}: ${describeError(error)}`, 'compressed form');
+  }
+
   private write(entry: Entry, coding: Coding, bytes: Buffer): boolean {
     try {
       const size = CompressedFile.write(entry, coding, bytes);
       if (size !== undefined) this.reportWritten(entry, size);
       return size !== undefined;
-    } catch {
-      // The disk is full, or the name is too long. The form is then held in memory.
+    } catch (error) {
+      // The form is then held in memory.
+      this.reportFailure(entry, coding, error);
       return false;
     }
   }

@@ -1,5 +1,6 @@
 import type { Stats } from 'node:fs';
 import { LRUCache } from 'lru-cache';
+import type { Notify } from '../../base/notify.ts';
 import { detach } from '../../base/strings.ts';
 import type { HeaderList } from '../../http/headers.ts';
 import type { Body } from '../../http/message.ts';
@@ -64,6 +65,7 @@ export class Store {
     memoryBytes: number,
     /** Told of each file that it writes. Without this it only looks, and changes nothing on disk. */
     private readonly onStored?: (file: Committed) => void,
+    notify?: Notify,
   ) {
     this.freshness = new Freshness(cacheClock, onStored !== undefined);
     this.statuses = new KeptStatuses(this.freshness, this.flushes);
@@ -72,7 +74,7 @@ export class Store {
     this.clockMarks = new ClockMarks(cacheClock);
     this.tier = new MemoryTier(() => memoryBytes - this.index.bytes);
     this.index = new EntryIndex(memoryBytes * INDEX_SHARE, this.tier);
-    this.compressed = new CompressedForms(cacheClock, this.tier, this.index, (file) => onStored?.(file));
+    this.compressed = new CompressedForms(cacheClock, this.tier, this.index, (file) => onStored?.(file), notify);
   }
 
   get memoryBytes(): number {

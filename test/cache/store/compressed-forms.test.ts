@@ -115,6 +115,7 @@ test('a large file whose compressed form cannot be written is compressed for eac
   const { it, read, file } = await largeFile();
   mkdirSync(file);
   expect(await read()).toEqual({ isWhole: true, hasLength: false });
+  expect(it.log.join('\n')).toContain(`cannot store the gzip form of ${it.docroot}/a.html: EISDIR`);
   expect(readdirSync(`${it.docroot}/.dispatchd/tmp`)).toEqual([]);
   expect((await it.get('/a.html', { 'Accept-Encoding': 'br' })).headers).toHaveProperty('content-length');
   rmSync(file, { recursive: true });
