@@ -1,14 +1,14 @@
 // Makes build/dispatchd, a Node single executable application, and the licences that must go with it.
 import { execFileSync } from 'node:child_process';
 import { chmodSync, copyFileSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { build } from 'esbuild';
 import { UPLOT_FILES } from '../src/observe/status-page/uplot.ts';
 import { BUILD, nodeRuntime } from './node-runtime.ts';
 
 const SEA_FUSE = 'NODE_SEA_FUSE_fce680ab2cc467b6e072b8b5df1996b2';
 
-const node = nodeRuntime();
+const { executable: node, licence: nodeLicence } = nodeRuntime();
 const work = join(BUILD, 'sea');
 const binary = join(BUILD, 'dispatchd');
 const [bundle, blob] = [join(work, 'dispatchd.cjs'), join(work, 'dispatchd.blob')];
@@ -78,6 +78,10 @@ const packages = new Set(
 );
 writeFileSync(
   `${binary}.licences.txt`,
-  ['.', dirname(dirname(node)), ...[...packages, 'node_modules/uplot'].sort()].map(licenceOf).join('\n'),
+  [
+    licenceOf('.'),
+    `==== Node.js (MIT)\n\n${readFileSync(nodeLicence, 'utf8')}`,
+    ...[...packages, 'node_modules/uplot'].sort().map(licenceOf),
+  ].join('\n'),
 );
 console.log('build/dispatchd');

@@ -2,4 +2,6 @@
 import { execFileSync } from 'node:child_process';
 import { nodeRuntime } from './node-runtime.ts';
 
-execFileSync(nodeRuntime(), ['node_modules/vitest/vitest.mjs', 'run', '--project', 'main'], { stdio: 'inherit' });
+execFileSync(nodeRuntime().executable, ['node_modules/vitest/vitest.mjs', 'run', '--project', 'main'], {
+  stdio: 'inherit',
+});
