@@ -1,8 +1,10 @@
 import { randomUUID } from 'node:crypto';
+import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
 import { type FlushPlan, planFlush, planOutdateAll } from '../cache/flush/plan.ts';
+import { staleBeforeFile } from '../cache/layout/slot.ts';
 import type { FleetFlush, FlushResult } from '../cache/messages.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import { RedisConnection } from './connection.ts';
@@ -16,11 +18,14 @@ const COMMAND_MS = 2000;
 const BLOCK_MS = 500;
 const RECONNECT_MS = 250;
 const MAX_UNCONFIRMED = 10_000;
+/** The default `/delay` of a CDN's purge. It must be well over `BLOCK_MS`, or flushes that came on time would count as late. */
+const LATE_AFTER_MS = 1000;
 
 export interface FleetContext {
   readonly notify: Notify;
-  /** `isLate` if this node may have served the old pages after the node that took the flush had purged the CDN. */
-  flush(plan: FlushPlan, isLate: boolean): Promise<FlushResult>;
+  flush(plan: FlushPlan): Promise<FlushResult>;
+  /** For when this node may serve, or have served, old pages after the node that took a flush has purged the CDNs. */
+  purgeCdns(plan: FlushPlan): Promise<void>;
   /** Told of each flush that came from another node. */
   onApplied(fleetFlush: FleetFlush, result: FlushResult): void;
 }
@@ -37,6 +42,8 @@ export class Fleet {
   private position: string | undefined;
   /** The ids of our own entries that have yet to be read back. One that never is has been lost. */
   private readonly unconfirmed = new Set<string>();
+  /** Every entry that has yet to be applied was appended after this moment, by `performance.now`. */
+  private caughtUpAt = Number.NEGATIVE_INFINITY;
   private isStopped = false;
   private following: Promise<void> | undefined;
 
@@ -56,13 +63,17 @@ export class Fleet {
   async start(farms: readonly FarmConfig[]): Promise<void> {
     this.farms = farms;
     const positions = this.docroots.map((docroot) => readPosition(docroot, this.stream));
-    await this.outdateAll(this.docroots.filter((_, index) => positions[index] === undefined));
+    for (const docroot of this.docroots.filter((_, index) => positions[index] === undefined)) {
+      // A new node must not purge the CDN. One that has this file was in a fleet before, and never reached the stream.
+      await this.outdateAll([docroot], { purgesCdns: existsSync(staleBeforeFile(docroot)) });
+    }
     this.position = positions.filter((id) => id !== undefined).sort(compareIds)[0];
     try {
       await this.catchUp();
     } catch (error) {
       this.reportDisconnected(error);
-      await this.outdateAll(this.docroots);
+      // What it has missed is purged once Redis is back.
+      await this.outdateAll(this.docroots, { purgesCdns: false });
     }
     this.following = this.follow();
   }
@@ -71,10 +82,9 @@ export class Fleet {
   async adopt(farms: readonly FarmConfig[]): Promise<void> {
     const known = this.docroots;
     this.farms = farms;
-    await this.outdateAll(
-      this.docroots.filter((docroot) => !known.includes(docroot)),
-      false,
-    );
+    const added = this.docroots.filter((docroot) => !known.includes(docroot));
+    await this.outdateAll(added, { purgesCdns: false });
+    if (added.length > 0 && this.position !== undefined) this.moveTo(this.position);
   }
 
   /** Adds a flush to the stream. Returns false if that fails, so that the other nodes have not been told. */
@@ -135,6 +145,7 @@ export class Fleet {
     for (let more = true; more && !this.isStopped; ) {
       const { position } = this;
       const appended = [...this.unconfirmed];
+      const askedAt = performance.now();
       const [first, ...entries] = position ? await this.read('XRANGE', position, '+', BATCH + 1) : [];
       if (position === undefined || first?.id !== position) {
         await this.startAfresh();
@@ -145,6 +156,7 @@ export class Fleet {
       const last = entries.at(-1);
       if (last) this.moveTo(last.id);
       more = entries.length === BATCH;
+      if (!more) this.caughtUpAt = askedAt;
       for (const { id } of entries) this.unconfirmed.delete(id);
       const lost = more ? [] : appended.filter((id) => this.unconfirmed.has(id));
       if (lost.length > 0) await this.announceLoss();
@@ -166,7 +178,8 @@ export class Fleet {
     const [last] = await this.read('XREVRANGE', '+', '-', 1);
     const marker = { farm: '', order: { action: 'Test', handle: '/', resourceOnly: false } } as const;
     const id = last?.id ?? (await this.append(entryFields(this.node, marker)));
-    await this.outdateAll(this.docroots);
+    const isNewNode = position === undefined && this.following === undefined;
+    await this.outdateAll(this.docroots, { purgesCdns: !isNewNode });
     if (this.position !== undefined)
       this.context.notify('warn', "the fleet's stream was trimmed or lost, so the whole cache is stale");
     this.moveTo(id);
@@ -202,16 +215,21 @@ export class Fleet {
     // While a rename is being rolled out, nodes differ; flushing too much is the safe side.
     for (const farm of named.length > 0 ? named : this.farms) {
       const plan = planFlush(farm.cache, entry.order, [], caches);
-      const result = plan && (await this.context.flush(plan, this.following !== undefined && !this.isConnected));
-      if (result) this.context.onApplied({ farm: nameOf(farm), order: entry.order }, result);
-      if (result?.problem !== undefined) await this.outdateAll(this.docroots);
+      if (!plan) continue;
+      const result = await this.context.flush(plan);
+      // A replay at the start is late too: the node may have been cut off before it stopped, and grace starts anew.
+      if (performance.now() - this.caughtUpAt >= LATE_AFTER_MS) await this.context.purgeCdns(plan);
+      this.context.onApplied({ farm: nameOf(farm), order: entry.order }, result);
+      if (result.problem !== undefined) await this.outdateAll(this.docroots);
     }
   }
 
   /** Makes all that is cached there stale. Throws if it cannot, so that the position does not move on. */
-  private async outdateAll(docroots: readonly string[], isLate = this.following !== undefined): Promise<void> {
+  private async outdateAll(docroots: readonly string[], { purgesCdns = true } = {}): Promise<void> {
     for (const docroot of docroots) {
-      const { problem } = await this.context.flush(planOutdateAll(docroot), isLate);
+      const plan = planOutdateAll(docroot);
+      const { problem } = await this.context.flush(plan);
+      if (purgesCdns) await this.context.purgeCdns(plan);
       if (problem !== undefined) throw new Error(problem);
     }
   }

@@ -187,11 +187,8 @@ export class Server implements AdminContext {
     const { Fleet } = await import('../fleet/fleet.ts');
     this.fleet = new Fleet(url, {
       notify: this.logger.notify,
-      flush: async (plan, isLate) => {
-        const result = await this.coordinator.flush(plan);
-        if (isLate) await this.cdns.flushed(plan);
-        return result;
-      },
+      flush: (plan) => this.coordinator.flush(plan),
+      purgeCdns: (plan) => this.cdns.flushed(plan),
       onApplied: ({ farm, order }, result) => {
         const event = { ...order, ...result, farm, client: 'the fleet' };
         this.maps?.onFlush(order);
@@ -199,6 +196,8 @@ export class Server implements AdminContext {
         this.admin?.countFlush(event);
       },
     });
+    // The flushes that are replayed are purged too.
+    this.cdns.configure(farmsOf(this.configuration));
     await this.fleet.start(farmsOf(this.configuration));
   }
 

@@ -1,5 +1,6 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { existsSync } from 'node:fs';
 import { createServer as createTlsServer } from 'node:tls';
 import { expect, onTestFinished, test } from 'vitest';
 import { certificateFor } from '../support/certificates.ts';
@@ -100,22 +101,64 @@ test('a node that was killed replays what it missed before it serves, and keeps 
   ]).toEqual(['v2', 'v1', 200]);
 });
 
-test('a node that hears of a flush late purges the CDN again, which may have fetched its old page', async () => {
+/** Two nodes before one CDN, which tells them apart by the path of their purges. */
+async function fleetWithCdn() {
   const { render, redis, startNode } = await fleet(0);
   const cdn = await startRender((_, response) => response.end('{}'));
   const startWithCdn = (name: string) => {
     const cache = `/cdn { /edge { /type "purge" /url "http://127.0.0.1:${cdn.port}/${name}" } }`;
     return startNode(folderWith({ 'dispatcher.any': anyText({ ports: [render.port], cache }) }));
   };
-  const [first, late] = await Promise.all([startWithCdn('first'), startWithCdn('late')]);
+  const [first, late] = [await startWithCdn('first'), await startWithCdn('late')];
+  const keysOfPage = (await late.get('/a.html')).headers['surrogate-key'].split(' ');
+  const hasPurgedPage = (name: string) =>
+    cdn.seen.some(
+      ({ url, headers }) => url === `/${name}` && keysOfPage.some((key) => headers['surrogate-key'].includes(key)),
+    );
+  return { redis, first, late, startNode, startWithCdn, hasPurgedPage };
+}
+
+/** The purges of a replay are on disk before the node is ready. */
+const hasQueuedPurges = ({ folder }) => existsSync(`${folder}/docroot/.dispatchd/cdn-1`);
+
+test.each([true, false])('a node that hears of a flush late purges the CDN again (cut off: %s)', async (isCutOff) => {
+  const { redis, first, late, hasPurgedPage } = await fleetWithCdn();
   late.child.kill('SIGSTOP');
   onTestFinished(() => void late.child.kill('SIGCONT'));
-  redis.command('CLIENT', 'KILL', 'TYPE', 'normal');
+  if (isCutOff) redis.command('CLIENT', 'KILL', 'TYPE', 'normal');
   await until(async () => (await first.flush('/a')).status === 200);
-  await until(() => cdn.urls().includes('/first'));
-  expect(cdn.urls()).not.toContain('/late');
+  await until(() => hasPurgedPage('first'));
+  expect(hasPurgedPage('late')).toBe(false);
   late.child.kill('SIGCONT');
-  await until(() => cdn.urls().includes('/late'));
+  await until(() => hasPurgedPage('late'));
+});
+
+test.each(['kept', 'trimmed'])('a node that restarts purges what it missed of a stream that was %s', async (stream) => {
+  const { redis, first, late, startNode, hasPurgedPage } = await fleetWithCdn();
+  await late.kill();
+  await first.flush('/a');
+  if (stream === 'trimmed') redis.command('XTRIM', STREAM, 'MAXLEN', '1');
+  expect(hasQueuedPurges(await startNode(late.folder))).toBe(true);
+  await until(() => hasPurgedPage('late'));
+});
+
+test('a node purges nothing when it joins, or restarts without having missed a flush', async () => {
+  const { first, late, startNode, startWithCdn } = await fleetWithCdn();
+  await late.kill();
+  expect(hasQueuedPurges(await startNode(late.folder))).toBe(false);
+  await first.flush('/a');
+  expect(hasQueuedPurges(await startWithCdn('new'))).toBe(false);
+});
+
+test('a node that has served without ever reaching Redis purges everything after a restart', async () => {
+  const { redis, startNode, startWithCdn, hasPurgedPage } = await fleetWithCdn();
+  await redis.stop();
+  const blind = await startWithCdn('blind');
+  await blind.kill();
+  expect(hasQueuedPurges(blind)).toBe(false);
+  await redis.start();
+  await startNode(blind.folder);
+  await until(() => hasPurgedPage('blind'));
 });
 
 test('after a trimmed stream, the whole cache of a node that was away is stale', async () => {
