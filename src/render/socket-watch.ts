@@ -1,6 +1,7 @@
 // Works around four gaps in undici: an unasked 100 Continue, a reset within a body, a body over its length, and an
 // answer that is lost because the render closed before it had read the whole request.
 
+import { readSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { errorCode } from '../base/errors.ts';
@@ -10,6 +11,20 @@ const CONTINUE = /^(?:HTTP\/1\.[01] 1\d\d[^\r\n]*\r\n(?:[^\r\n]+\r\n)*\r\n)*HTTP
 const TOLERATED_EXCESS_BYTES = 2;
 
 type WriteCallback = (error?: Error | null) => void;
+
+/**
+ * Whether a connection that seems to have ended normally was reset. Node 20 reports a normal end if the reset arrives
+ * together with the last bytes, but one more read still finds it.
+ */
+function endedInReset(socket: Socket): boolean {
+  // The cast adds the socket's handle, which Node's typings leave out.
+  const fd = (socket as Socket & { _handle?: { fd: number } })._handle?.fd ?? -1;
+  try {
+    return fd >= 0 && readSync(fd, Buffer.alloc(1)) > 0;
+  } catch (error) {
+    return errorCode(error) === 'ECONNRESET';
+  }
+}
 
 /** What the connections to one server share. */
 export class WatchedSockets {
@@ -34,6 +49,9 @@ export class SocketWatch {
       this.wasReset ||= errorCode(error) === 'ECONNRESET';
       if (socket.bytesRead > 0) all.errorsAfterUse.add(error);
     });
+    socket.once('end', () => {
+      this.wasReset ||= this.isInBody && endedInReset(socket);
+    });
     const read = socket.read.bind(socket);
     socket.read = (size) => {
       const chunk: unknown = read(size);
@@ -45,9 +63,9 @@ export class SocketWatch {
     if (writev) socket._writev = (chunks, done) => writev(chunks, this.ignoringClose(done));
   }
 
-  /** For a socket that no longer carries HTTP, whose bytes must pass untouched. */
+  /** For a socket that no longer carries HTTP, whose bytes and errors must pass untouched. */
   static detach(socket: Duplex): void {
-    Reflect.deleteProperty(socket, 'read');
+    for (const method of ['read', '_write', '_writev']) Reflect.deleteProperty(socket, method);
   }
 
   /** Whether extra bytes followed the last piece of a body, which means that its `Content-Length` was too small. */

@@ -173,3 +173,26 @@ test('a proxy rule can test for Upgrade, and relays the WebSocket', async () => 
   expect(accepted[0].url).toBe('/ws/chat');
   await Promise.all([it.server.stop(), once(connection.socket, 'close')]);
 });
+
+test('a visitor who sends but does not read loses the tunnel when the render resets', async () => {
+  const it = await scene();
+  const upgrade = once(it.render.server, 'upgrade');
+  const connection = await connect(it.port);
+  await connection.send(requestText('/chat', UPGRADE));
+  const [, socket] = await upgrade;
+  socket.on('error', () => {}).write(ACCEPTED);
+  await connection.received('\r\n\r\n');
+  connection.socket.pause();
+  socket.write(Buffer.alloc(64 * 1024 * 1024));
+  // Until every buffer on the way is full, and the server has stopped reading from the render.
+  for (let before = -1; before !== socket._handle.writeQueueSize; ) {
+    before = socket._handle.writeQueueSize;
+    for (let round = 0; round < 5; round++) await it.settle();
+  }
+  socket.resetAndDestroy();
+  await until(() => {
+    connection.socket.write('frame');
+    return connection.socket.destroyed;
+  });
+  expect(connection.socket.errored).toMatchObject({ code: expect.stringMatching(/EPIPE|ECONNRESET/) });
+});

@@ -1,7 +1,8 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { collect } from '../support/http.ts';
+import { certificateFiles, certificateFor } from '../support/certificates.ts';
+import { collect, startRender } from '../support/http.ts';
 import { scene } from '../support/scene.ts';
 
 const OK = 'HTTP/1.1 200 OK\r\n';
@@ -42,6 +43,28 @@ test('a body with no length that ends in a reset is not taken for whole', async 
   it.render.seen[0].socket.resetAndDestroy();
   await expect(collect(response)).rejects.toThrow();
   expect(it.cached()).toEqual([]);
+});
+
+test.each([false, true])('nor is it if the reset arrives together with it (TLS: %s)', async (secure) => {
+  const tls = secure ? await certificateFor('127.0.0.1') : undefined;
+  const render = await startRender(undefined, { tls });
+  const it = await scene({
+    renders: [render],
+    render: `/secure "${Number(secure)}"`,
+    settings: { certificateFiles: certificateFiles({ renderCa: tls?.cert }) },
+  });
+  let tcp;
+  render.server.on('connection', (socket) => {
+    tcp = socket;
+  });
+  render.script = ({ socket, url }) => {
+    if (url === '/whole.html') return socket.end(`${OK}\r\nwhole`);
+    socket.write(`${OK}\r\nhalf`);
+    return tcp.resetAndDestroy();
+  };
+  expect(await it.get('/a.html').catch(() => ({ status: 502 }))).toMatchObject({ status: 502 });
+  expect(it.cached()).toEqual([]);
+  expect(await it.get('/whole.html')).toMatchObject({ status: 200, text: 'whole' });
 });
 
 test.each(['100 Continue', '103 Early Hints\r\nLink: </a.css>'])('an unasked %j is skipped', async (interim) => {
