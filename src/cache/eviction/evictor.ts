@@ -1,4 +1,4 @@
-import { rmdirSync } from 'node:fs';
+import { accessSync, constants, rmdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
 import { describeError, errorCode } from '../../base/errors.ts';
@@ -126,9 +126,9 @@ export class Evictor {
   private async count(): Promise<Measurement> {
     const sample: Measurement['sample'] = [];
     let [files, bytes, isPartial] = [0, 0, false];
-    const onUnreadable = (error: unknown): void => {
+    const onUnreadable = (folder: string, error: unknown): void => {
       isPartial ||= errorCode(error) === 'EMFILE' || errorCode(error) === 'ENFILE';
-      this.warn('cannot count all that is in', error);
+      this.warn('cannot count the files in', folder, error);
     };
     for await (const found of walkCache(this.docroot, this.nested, onUnreadable)) {
       if (this.isStopped()) break;
@@ -160,20 +160,21 @@ export class Evictor {
           bytes += forms.reduce((sum, stats) => sum + diskBytes(stats), found.bytes);
         }
       } catch (error) {
-        // Another file is evicted instead. It is no fault if a flush has removed this one, or a fill has used its folder.
-        if (!isAbsence(error) && errorCode(error) !== 'ENOTEMPTY') this.warn('cannot evict from', error);
+        // It is no fault if a flush has removed this one, or a fill has used its folder.
+        if (!isAbsence(error) && errorCode(error) !== 'ENOTEMPTY') this.warn('cannot evict', found.path, error);
       }
     }
     return { files, bytes };
   }
 
-  private warn(problem: string, error: unknown): void {
-    const subject = `${problem} ${this.docroot}`;
-    this.notify('warn', `${subject}: ${describeError(error)}`, subject);
+  private warn(problem: string, path: string, error: unknown): void {
+    this.notify('warn', `${problem} ${path}: ${describeError(error)}`, `${problem} ${this.docroot}`);
   }
 
   /** Only our own sidecar proves that a file is ours: an operator's `x.h` beside an `x` does not. */
   private remove(path: string): boolean {
+    // `readSidecar` takes one that it may not read for someone else's, and the operator would never hear of it.
+    accessSync(`${path}.h`, constants.R_OK);
     if (typeof readSidecar(path) !== 'object' || !isPlainFolder(this.docroot, dirname(path))) return false;
     removeCached(path);
     this.evicted++;

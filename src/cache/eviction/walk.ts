@@ -42,30 +42,32 @@ function describeFile(path: string): WalkedItem | undefined {
 
 /**
  * All that is cached below a folder, found a little at a time. `skipped` are other farms' docroots. A folder that
- * cannot be read is passed over, and its error goes to `onUnreadable`.
+ * cannot be read is passed over, and goes to `onUnreadable`. Returns false if this one could not be read.
  */
 export async function* walkCache(
   folder: string,
   skipped: readonly string[],
-  onUnreadable?: (error: unknown) => void,
+  onUnreadable?: (folder: string, error: unknown) => void,
   slice = new TimeSlice(),
-): AsyncGenerator<WalkedItem> {
+): AsyncGenerator<WalkedItem, boolean> {
   try {
     for (const entry of entriesOf(folder, 256)) {
       const path = `${folder}/${entry.name}`;
       await slice.pause();
       if (entry.isDirectory() && entry.name !== RESERVED_NAME && !skipped.includes(path)) {
-        yield* walkCache(path, skipped, onUnreadable, slice);
+        const wasRead = yield* walkCache(path, skipped, onUnreadable, slice);
         await slice.pause();
-        const stats = examine(path);
+        const stats = wasRead && examine(path);
         if (stats) yield { kind: 'folder', path, bytes: diskBytes(stats) };
       } else if (entry.isFile()) {
         const item = describeFile(path);
         if (item) yield item;
       }
     }
+    return true;
   } catch (error) {
     // A flush may take a folder away at any time. A docroot that is a disk of its own has a lost+found, closed to us.
-    if (!isAbsence(error) && !folder.endsWith('/lost+found')) onUnreadable?.(error);
+    if (!isAbsence(error) && !folder.endsWith('/lost+found')) onUnreadable?.(folder, error);
+    return false;
   }
 }

@@ -73,7 +73,7 @@ test('a count that runs out of file descriptors is logged, does not lower the si
   before('opendirSync', (folder) => isExhausted && folder.endsWith('/a') && failWith('EMFILE'));
   it.clock.advance(5000);
   await it.clock.waiting(5000);
-  expect(warnings(it)).toEqual([expect.stringContaining(`cannot count all that is in ${it.docroot}: EMFILE`)]);
+  expect(warnings(it)).toEqual([expect.stringContaining(`cannot count the files in ${it.docroot}/a: EMFILE`)]);
   expect(files()).toBe(3);
   isExhausted = false;
   it.clock.advance(5000);
@@ -83,22 +83,23 @@ test('a count that runs out of file descriptors is logged, does not lower the si
 test.each([
   ['closed', 1],
   ['lost+found', 0],
-])('the rest is counted if the folder %s is closed to us, with %i warnings', async (name, count) => {
-  const it = await scene({ settings: ADMIN });
-  await it.infos('/a/1.css', '/z/1.css');
-  await it.restart(() => {
-    mkdirSync(`${it.docroot}/${name}`);
-    before('opendirSync', (folder) => folder.endsWith(name) && failWith('EACCES'));
-  });
-  await until(() => it.server.state().docroots[0].files === 2);
+])('the rest is evicted if the folder %s is closed to us, with %i warnings', async (name, count) => {
+  const it = await scene({ cache: '/maxSize "60K"', script: (_, response) => response.end('x'.repeat(20_000)) });
+  mkdirSync(`${it.docroot}/${name}`);
+  before('opendirSync', (folder) => folder.endsWith(name) && failWith('EACCES'));
+  await it.infos('/a/1.css', '/a/2.css', '/z/1.css');
+  await until(() => it.server.state().docroots[0].bytes <= 60 * 1024 && it.server.state().docroots[0].evicted > 0);
   expect(warnings(it)).toHaveLength(count);
 });
 
-test('files that cannot be evicted are logged, once', async () => {
+test.each([
+  ['unlinkSync', '.css'],
+  ['accessSync', '.css.h'],
+])('files that cannot be evicted because %s fails are logged, once', async (call, ending) => {
   const it = await scene({ cache: '/maxSize "40K"', script: (_, response) => response.end('x'.repeat(20_000)) });
   await it.infos('/a.css');
-  before('unlinkSync', (path) => path.endsWith('.css') && failWith('EPERM'));
+  before(call, (path) => path.endsWith(ending) && failWith('EACCES'));
   await it.infos('/b.css', '/c.css');
   await until(() => warnings(it).length > 0);
-  expect(warnings(it)).toEqual([expect.stringContaining(`cannot evict from ${it.docroot}: EPERM`)]);
+  expect(warnings(it)).toEqual([expect.stringMatching(/cannot evict \S+\/[abc]\.css: EACCES/)]);
 });
