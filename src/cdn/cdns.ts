@@ -1,4 +1,4 @@
-// In the primary: passes the flushes that this node took on to every farm's CDNs.
+// In the primary: turns flushes into purges for every farm's CDNs.
 
 import type { Clock } from '../base/clock.ts';
 import type { Notify } from '../base/notify.ts';

@@ -75,6 +75,8 @@ export class Fleet {
       // What it has missed is purged once Redis is back.
       await this.outdateAll(this.docroots, { purgesCdns: false });
     }
+    // Without a place in the stream all is stale, and nothing has been served yet, so no earlier flush matters.
+    if (this.position === undefined) this.caughtUpAt = performance.now();
     this.following = this.follow();
   }
 
@@ -112,6 +114,11 @@ export class Fleet {
 
   private get docroots(): string[] {
     return [...new Set(this.farms.flatMap(({ cache }) => cache.docroot ?? []))];
+  }
+
+  /** Whether the CDNs may have been purged already of a flush that is applied now. */
+  private get isLate(): boolean {
+    return performance.now() - this.caughtUpAt >= LATE_AFTER_MS;
   }
 
   /** Returns the entry's id. */
@@ -178,8 +185,9 @@ export class Fleet {
     const [last] = await this.read('XREVRANGE', '+', '-', 1);
     const marker = { farm: '', order: { action: 'Test', handle: '/', resourceOnly: false } } as const;
     const id = last?.id ?? (await this.append(entryFields(this.node, marker)));
-    const isNewNode = position === undefined && this.following === undefined;
-    await this.outdateAll(this.docroots, { purgesCdns: !isNewNode });
+    // A node that has just joined has served nothing that a purge could have missed.
+    const hasJustJoined = position === undefined && (this.following === undefined || !this.isLate);
+    await this.outdateAll(this.docroots, { purgesCdns: !hasJustJoined });
     if (this.position !== undefined)
       this.context.notify('warn', "the fleet's stream was trimmed or lost, so the whole cache is stale");
     this.moveTo(id);
@@ -218,7 +226,7 @@ export class Fleet {
       if (!plan) continue;
       const result = await this.context.flush(plan);
       // A replay at the start is late too: the node may have been cut off before it stopped, and grace starts anew.
-      if (performance.now() - this.caughtUpAt >= LATE_AFTER_MS) await this.context.purgeCdns(plan);
+      if (this.isLate) await this.context.purgeCdns(plan);
       this.context.onApplied({ farm: nameOf(farm), order: entry.order }, result);
       if (result.problem !== undefined) await this.outdateAll(this.docroots);
     }
@@ -249,6 +257,8 @@ export class Fleet {
   }
 
   private reportDisconnected(error: unknown): void {
+    // The docroot may have been emptied by hand. Without its position, a restart would take this node for a new one.
+    if (this.isConnected && this.position !== undefined) this.moveTo(this.position);
     this.isConnected = false;
     this.context.notify('error', `cannot follow the fleet's stream: ${this.redact(error)}`, 'fleet-follow');
   }

@@ -1,6 +1,6 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { createServer as createTlsServer } from 'node:tls';
 import { expect, onTestFinished, test } from 'vitest';
 import { certificateFor } from '../support/certificates.ts';
@@ -138,6 +138,17 @@ test.each(['kept', 'trimmed'])('a node that restarts purges what it missed of a 
   await late.kill();
   await first.flush('/a');
   if (stream === 'trimmed') redis.command('XTRIM', STREAM, 'MAXLEN', '1');
+  expect(hasQueuedPurges(await startNode(late.folder))).toBe(true);
+  await until(() => hasPurgedPage('late'));
+});
+
+test('a node whose docroot was emptied, and that was then cut off, is not taken for new after a restart', async () => {
+  const { redis, first, late, startNode, hasPurgedPage } = await fleetWithCdn();
+  rmSync(`${late.folder}/docroot`, { recursive: true });
+  redis.command('CLIENT', 'KILL', 'TYPE', 'normal');
+  await late.said(/cannot follow the fleet's stream/);
+  await late.kill();
+  await until(async () => (await first.flush('/a')).status === 200);
   expect(hasQueuedPurges(await startNode(late.folder))).toBe(true);
   await until(() => hasPurgedPage('late'));
 });
