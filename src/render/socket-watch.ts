@@ -14,7 +14,8 @@ type WriteCallback = (error?: Error | null) => void;
 
 /**
  * Whether a connection that seems to have ended normally was reset. Node 20 reports a normal end if the reset arrives
- * together with the last bytes, but one more read still finds it.
+ * together with the last bytes, but one more read still finds it, or finds bytes that were left unread. A reset
+ * just after a TLS close_notify counts too, since Node does not tell that end from the other.
  */
 function endedInReset(socket: Socket): boolean {
   // The cast adds the socket's handle, which Node's typings leave out.
