@@ -75,7 +75,7 @@ export class Fleet {
       // What it has missed is purged once Redis is back.
       await this.outdateAll(this.docroots, { purgesCdns: false });
     }
-    // Without a place in the stream all is stale, and nothing has been served yet, so no earlier flush matters.
+    // A node with no place in the stream can serve an outdated page only from now on, so its lateness counts from here.
     if (this.position === undefined) this.caughtUpAt = performance.now();
     this.following = this.follow();
   }
@@ -86,7 +86,7 @@ export class Fleet {
     this.farms = farms;
     const added = this.docroots.filter((docroot) => !known.includes(docroot));
     await this.outdateAll(added, { purgesCdns: false });
-    if (added.length > 0 && this.position !== undefined) this.moveTo(this.position);
+    if (added.length > 0) this.savePositionAgain();
   }
 
   /** Adds a flush to the stream. Returns false if that fails, so that the other nodes have not been told. */
@@ -108,6 +108,7 @@ export class Fleet {
     this.isStopped = true;
     this.reader.close();
     await this.following;
+    this.savePositionAgain();
     this.reader.close();
     this.writer.close();
   }
@@ -116,7 +117,7 @@ export class Fleet {
     return [...new Set(this.farms.flatMap(({ cache }) => cache.docroot ?? []))];
   }
 
-  /** Whether the CDNs may have been purged already of a flush that is applied now. */
+  /** Whether a flush that is applied now may have been appended `LATE_AFTER_MS` ago or earlier. */
   private get isLate(): boolean {
     return performance.now() - this.caughtUpAt >= LATE_AFTER_MS;
   }
@@ -166,7 +167,11 @@ export class Fleet {
       if (!more) this.caughtUpAt = askedAt;
       for (const { id } of entries) this.unconfirmed.delete(id);
       const lost = more ? [] : appended.filter((id) => this.unconfirmed.has(id));
-      if (lost.length > 0) await this.announceLoss();
+      if (lost.length > 0) {
+        // Other nodes' entries may have gone with ours, before we had read them.
+        await this.outdateAll(this.docroots);
+        await this.announceLoss();
+      }
       for (const id of lost) this.unconfirmed.delete(id);
     }
     if (!this.isConnected) this.context.notify('info', `following the fleet's stream ${this.stream}`);
@@ -185,7 +190,7 @@ export class Fleet {
     const [last] = await this.read('XREVRANGE', '+', '-', 1);
     const marker = { farm: '', order: { action: 'Test', handle: '/', resourceOnly: false } } as const;
     const id = last?.id ?? (await this.append(entryFields(this.node, marker)));
-    // A node that has just joined has served nothing that a purge could have missed.
+    // Whatever a node that has just joined may have missed, the purge of that flush is still to come.
     const hasJustJoined = position === undefined && (this.following === undefined || !this.isLate);
     await this.outdateAll(this.docroots, { purgesCdns: !hasJustJoined });
     if (this.position !== undefined)
@@ -256,9 +261,13 @@ export class Fleet {
     }
   }
 
+  /** For a docroot that is new, or was emptied by hand. Without a position, a restart would take this node for new. */
+  private savePositionAgain(): void {
+    if (this.position !== undefined) this.moveTo(this.position);
+  }
+
   private reportDisconnected(error: unknown): void {
-    // The docroot may have been emptied by hand. Without its position, a restart would take this node for a new one.
-    if (this.isConnected && this.position !== undefined) this.moveTo(this.position);
+    if (this.isConnected) this.savePositionAgain();
     this.isConnected = false;
     this.context.notify('error', `cannot follow the fleet's stream: ${this.redact(error)}`, 'fleet-follow');
   }

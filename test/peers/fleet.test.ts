@@ -142,12 +142,15 @@ test.each(['kept', 'trimmed'])('a node that restarts purges what it missed of a 
   await until(() => hasPurgedPage('late'));
 });
 
-test('a node whose docroot was emptied, and that was then cut off, is not taken for new after a restart', async () => {
+test.each(['cut off', 'stopped'])('a node that is emptied and then %s is not taken for new', async (event) => {
   const { redis, first, late, startNode, hasPurgedPage } = await fleetWithCdn();
   rmSync(`${late.folder}/docroot`, { recursive: true });
-  redis.command('CLIENT', 'KILL', 'TYPE', 'normal');
-  await late.said(/cannot follow the fleet's stream/);
-  await late.kill();
+  if (event === 'cut off') {
+    redis.command('CLIENT', 'KILL', 'TYPE', 'normal');
+    await late.said(/cannot follow the fleet's stream/);
+  }
+  late.child.kill(event === 'cut off' ? 'SIGKILL' : 'SIGTERM');
+  await late.exited;
   await until(async () => (await first.flush('/a')).status === 200);
   expect(hasQueuedPurges(await startNode(late.folder))).toBe(true);
   await until(() => hasPurgedPage('late'));
@@ -209,6 +212,18 @@ test('when Redis comes back from an older snapshot, a node that was away hears o
   await nodes[0].said(/other nodes have been told/);
   const again = await startNode(nodes[1].folder);
   expect(await again.versionOf('/a.css')).toBe('v2');
+});
+
+test('a node whose own entry is lost takes it that those of others are lost too', async () => {
+  const { nodes, redis } = await fleet(1);
+  const [node] = nodes;
+  redis.command('ACL', 'SETUSER', 'default', '-xrange');
+  await node.flush('/a');
+  const [id] = `${redis.command('XREVRANGE', STREAM, '+', '-', 'COUNT', '1')}`.split('\n');
+  redis.command('XDEL', STREAM, id);
+  redis.command('ACL', 'SETUSER', 'default', '+xrange');
+  await node.said(/other nodes have been told/);
+  expect(await node.versionOf('/b.css')).toBe('v2');
 });
 
 test('rediss:// names its host in the handshake', async () => {
