@@ -1,38 +1,56 @@
 // In the primary: turns flushes into purges for every farm's CDNs.
 
+import { basename } from 'node:path';
 import type { Clock } from '../base/clock.ts';
 import type { Notify } from '../base/notify.ts';
 import type { FlushPlan } from '../cache/flush/plan.ts';
 import { SurrogateKeys } from '../cache/flush/surrogate-keys.ts';
-import { type FarmConfig, nameOf } from '../config/any/model.ts';
+import { type CdnTarget, type FarmConfig, nameOf } from '../config/any/model.ts';
 import { type CdnState, Purger, queueFileOf } from './purger.ts';
+
+/** Every CDN of these farms, by the file of its queue. */
+function cdnsOf(farms: readonly FarmConfig[]): Map<string, { farm: FarmConfig; target: CdnTarget }> {
+  const cdns = new Map<string, { farm: FarmConfig; target: CdnTarget }>();
+  for (const farm of farms.filter(({ cache }) => cache.docroot !== undefined)) {
+    for (const target of farm.cache.cdn) {
+      // Labels may be repeated, and each CDN needs a queue of its own.
+      let file = queueFileOf(farm, target, 0);
+      for (let repeat = 1; cdns.has(file); repeat++) file = queueFileOf(farm, target, repeat);
+      cdns.set(file, { farm, target });
+    }
+  }
+  return cdns;
+}
 
 export class Cdns {
   /** By the file of its queue. */
-  private purgers = new Map<string, Purger>();
+  private readonly purgers = new Map<string, Purger>();
 
   constructor(
     private readonly clock: Clock,
     private readonly notify: Notify,
   ) {}
 
-  /** A CDN that stays in the configuration keeps its queue. */
+  /** Adds CDNs and removes none. During a reload, flushes come from workers with either configuration. */
+  add(farms: readonly FarmConfig[]): void {
+    for (const [file, { farm, target }] of cdnsOf(farms))
+      if (!this.purgers.has(file)) this.purgers.set(file, new Purger(farm, target, file, this.clock, this.notify));
+  }
+
+  /** A CDN that stays in the configuration keeps its queue, also if its farm's docroot moves. */
   configure(farms: readonly FarmConfig[]): void {
-    const next = new Map<string, Purger>();
-    for (const farm of farms.filter(({ cache }) => cache.docroot !== undefined)) {
-      for (const target of farm.cache.cdn) {
-        // Labels may be repeated, and each CDN needs a queue of its own.
-        let file = queueFileOf(farm, target, 0);
-        for (let repeat = 1; next.has(file); repeat++) file = queueFileOf(farm, target, repeat);
-        const known = this.purgers.get(file);
-        next.set(
+    const configured = cdnsOf(farms);
+    this.add(farms);
+    for (const [file, purger] of this.purgers) {
+      const cdn = configured.get(file);
+      if (cdn) Object.assign(purger, cdn);
+      else
+        this.remove(
           file,
-          known ? Object.assign(known, { farm, target }) : new Purger(farm, target, file, this.clock, this.notify),
+          purger,
+          [...configured.keys()].find((each) => basename(each) === basename(file)),
         );
-      }
     }
-    for (const [file, purger] of this.purgers) if (!next.has(file)) void purger.stop();
-    this.purgers = next;
   }
 
   /** Resolves once the purges would survive a restart. */
@@ -55,5 +73,15 @@ export class Cdns {
 
   async stop(): Promise<void> {
     await Promise.all([...this.purgers.values()].map((purger) => purger.stop()));
+  }
+
+  private remove(file: string, purger: Purger, successorFile: string | undefined): void {
+    this.purgers.delete(file);
+    void purger.stop();
+    const { farm, name, queued } = purger.state;
+    if (queued === 0) return;
+    const successor = successorFile === undefined ? undefined : this.purgers.get(successorFile);
+    if (successor) void successor.takeOver(purger);
+    else this.notify('warn', `the CDN ${name} of the farm ${farm} is no longer configured, and was still to be purged`);
   }
 }

@@ -85,6 +85,12 @@ export class Purger {
     return this.saveSoon();
   }
 
+  /** Takes on the waiting purges of one that has stopped. */
+  takeOver(stopped: Purger): Promise<void> {
+    this.queue.restore(stopped.queue.serialize(), this.clock.now());
+    return this.saveSoon();
+  }
+
   stop(): Promise<void> | undefined {
     this.isStopped = true;
     this.cancelTimer?.();

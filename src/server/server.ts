@@ -221,6 +221,7 @@ export class Server implements AdminContext {
       // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
       await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));
       const certificates = loadCertificates(configuration, this.settings.certificateFiles, this.certificates, notify);
+      this.cdns.add(farmsOf(configuration));
       await this.workers.reload({ configuration, certificates });
       this.certificates = certificates;
       await this.fleet?.adopt(farmsOf(configuration));
@@ -233,6 +234,7 @@ export class Server implements AdminContext {
       this.logger.announce('the configuration has been reloaded');
       return true;
     } catch (error) {
+      this.cdns.configure(farmsOf(this.configuration));
       this.reloads.failed++;
       const first = diagnostics.find(({ severity }) => severity === 'error');
       this.lastReload = {

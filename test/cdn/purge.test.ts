@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { chmodSync, existsSync, readFileSync } from 'node:fs';
+import { chmodSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { PurgeQueue } from '../../src/cdn/queue.ts';
@@ -206,6 +206,24 @@ test('two CDNs of one label are both purged, and Retry-After outlasts a restart'
   await it.restart();
   await it.clock.waiting(60_000);
   expect(cdn.render.seen).toHaveLength(2);
+});
+
+test('a waiting purge follows a docroot that a reload moves, and is reported if its CDN goes', async () => {
+  const cdn = await startCdn('purge');
+  const it = await scene(cdn.options);
+  const reloadWith = (from: string, to: string) => {
+    writeFileSync(it.entry, readFileSync(it.entry, 'utf8').replace(from, to));
+    return it.server.reload();
+  };
+  const page = await it.get('/content/a/page.html');
+  await it.flush('/content/a/page');
+  await reloadWith('"docroot"', '"moved"');
+  expect(await it.metric('cdn_queue_length')).toBeGreaterThan(0);
+  await isPurged(it, cdn, page);
+  await callsAre(it, 1);
+  await it.flush('/content/a/page');
+  await reloadWith('/edge', '/other');
+  expect(it.log.join('\n')).toContain('the CDN edge of the farm site is no longer configured');
 });
 
 test('/cdn without a docroot is an error', () => {
