@@ -2,14 +2,14 @@ import { randomUUID } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '../base/errors.ts';
-import type { Notify } from '../base/notify.ts';
-import { type FlushPlan, planFlush, planOutdateAll } from '../cache/flush/plan.ts';
+import { planFlush } from '../cache/flush/plan.ts';
 import { staleBeforeFile } from '../cache/layout/slot.ts';
 import type { FleetFlush, FlushResult } from '../cache/messages.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import { RedisConnection } from './connection.ts';
+import { FleetDocroots, type FlushContext } from './docroots.ts';
 import { entryFields, parseEntries, resetFields, type StreamEntry } from './entry.ts';
-import { compareIds, readPosition, writePosition } from './position.ts';
+import { compareIds, readPosition } from './position.ts';
 
 const STREAM_LENGTH = '100000';
 const BATCH = 200;
@@ -21,11 +21,7 @@ const MAX_UNCONFIRMED = 10_000;
 /** The default `/delay` of a CDN's purge. It must be well over `BLOCK_MS`, or flushes that came on time would count as late. */
 const LATE_AFTER_MS = 1000;
 
-export interface FleetContext {
-  readonly notify: Notify;
-  flush(plan: FlushPlan): Promise<FlushResult>;
-  /** For when this node may serve, or have served, old pages after the node that took a flush has purged the CDNs. */
-  purgeCdns(plan: FlushPlan): Promise<void>;
+export interface FleetContext extends FlushContext {
   /** Told of each flush that came from another node. */
   onApplied(fleetFlush: FleetFlush, result: FlushResult): void;
 }
@@ -38,12 +34,13 @@ export class Fleet {
   private readonly secrets: readonly string[];
   private readonly reader: RedisConnection;
   private readonly writer: RedisConnection;
-  private farms: readonly FarmConfig[] = [];
+  private readonly docroots: FleetDocroots;
   private position: string | undefined;
   /** The ids of our own entries that have yet to be read back. One that never is has been lost. */
   private readonly unconfirmed = new Set<string>();
   /** Every entry that has yet to be applied was appended after this moment, by `performance.now`. */
   private caughtUpAt = Number.NEGATIVE_INFINITY;
+  private hasLossToAnnounce = false;
   private isStopped = false;
   private following: Promise<void> | undefined;
 
@@ -57,15 +54,16 @@ export class Fleet {
     url.search = '';
     this.reader = new RedisConnection(url.href);
     this.writer = new RedisConnection(url.href);
+    this.docroots = new FleetDocroots(context);
   }
 
   /** Resolves once no file that another node flushed meanwhile can be served as fresh, whether Redis answers or not. */
   async start(farms: readonly FarmConfig[]): Promise<void> {
-    this.farms = farms;
-    const positions = this.docroots.map((docroot) => readPosition(docroot, this.stream));
-    for (const docroot of this.docroots.filter((_, index) => positions[index] === undefined)) {
+    const docroots = this.docroots.configure(farms);
+    const positions = docroots.map((docroot) => readPosition(docroot, this.stream));
+    for (const docroot of docroots.filter((_, index) => positions[index] === undefined)) {
       // A new node must not purge the CDN. One that has this file was in a fleet before, and never reached the stream.
-      await this.outdateAll([docroot], { purgesCdns: existsSync(staleBeforeFile(docroot)) });
+      await this.docroots.outdate([docroot], { purgesCdns: existsSync(staleBeforeFile(docroot)) });
     }
     this.position = positions.filter((id) => id !== undefined).sort(compareIds)[0];
     try {
@@ -73,8 +71,11 @@ export class Fleet {
     } catch (error) {
       this.reportDisconnected(error);
       // What it has missed is purged once Redis is back.
-      await this.outdateAll(this.docroots, { purgesCdns: false });
+      await this.docroots.outdate(this.docroots.all, { purgesCdns: false });
     }
+    // Only a running worker can be told that a docroot is stale without a mark on the disk.
+    if (this.docroots.problem !== undefined) throw new Error(this.docroots.problem);
+    this.savePosition();
     // A node with no place in the stream can serve an outdated page only from now on, so its lateness counts from here.
     if (this.position === undefined) this.caughtUpAt = performance.now();
     this.following = this.follow();
@@ -82,19 +83,15 @@ export class Fleet {
 
   /** For a reload. A docroot that is new here has followed no stream. */
   async adopt(farms: readonly FarmConfig[]): Promise<void> {
-    const known = this.docroots;
-    this.farms = farms;
-    const added = this.docroots.filter((docroot) => !known.includes(docroot));
-    await this.outdateAll(added, { purgesCdns: false });
-    if (added.length > 0) this.savePositionAgain();
+    const added = this.docroots.configure(farms);
+    await this.docroots.outdate(added, { purgesCdns: false });
+    if (added.length > 0) this.savePosition();
   }
 
   /** Adds a flush to the stream. Returns false if that fails, so that the other nodes have not been told. */
   async share(fleetFlush: FleetFlush): Promise<boolean> {
     try {
-      // Twice, since the first try may only find out that the connection has gone. A flush may safely be repeated.
-      const fields = entryFields(this.node, fleetFlush);
-      const id = await this.append(fields).catch(() => this.append(fields));
+      const id = await this.append(entryFields(this.node, fleetFlush));
       if (compareIds(id, this.position ?? '0-0') > 0 && this.unconfirmed.size < MAX_UNCONFIRMED)
         this.unconfirmed.add(id);
       return true;
@@ -108,13 +105,9 @@ export class Fleet {
     this.isStopped = true;
     this.reader.close();
     await this.following;
-    this.savePositionAgain();
+    this.savePosition();
     this.reader.close();
     this.writer.close();
-  }
-
-  private get docroots(): string[] {
-    return [...new Set(this.farms.flatMap(({ cache }) => cache.docroot ?? []))];
   }
 
   /** Whether a flush that is applied now may have been appended `LATE_AFTER_MS` ago or earlier. */
@@ -124,7 +117,9 @@ export class Fleet {
 
   /** Returns the entry's id. */
   private async append(fields: readonly string[]): Promise<string> {
-    return `${await this.writer.send(['XADD', this.stream, 'MAXLEN', '~', STREAM_LENGTH, '*', ...fields], COMMAND_MS)}`;
+    const command = ['XADD', this.stream, 'MAXLEN', '~', STREAM_LENGTH, '*', ...fields];
+    // Twice, since the first try may only find out that the connection has gone. An entry may safely be repeated.
+    return `${await this.writer.send(command, COMMAND_MS).catch(() => this.writer.send(command, COMMAND_MS))}`;
   }
 
   private async read(command: 'XRANGE' | 'XREVRANGE', from: string, to: string, count: number): Promise<StreamEntry[]> {
@@ -134,6 +129,7 @@ export class Fleet {
   private async follow(): Promise<void> {
     while (!this.isStopped) {
       try {
+        await this.docroots.retryMarks();
         await this.catchUp();
         // This only waits for a new entry. `catchUp` reads it, and checks that no entry before it was lost.
         await this.reader.send(
@@ -169,11 +165,12 @@ export class Fleet {
       const lost = more ? [] : appended.filter((id) => this.unconfirmed.has(id));
       if (lost.length > 0) {
         // Other nodes' entries may have gone with ours, before we had read them.
-        await this.outdateAll(this.docroots);
-        await this.announceLoss();
+        await this.docroots.outdateAll();
+        this.hasLossToAnnounce = true;
       }
       for (const id of lost) this.unconfirmed.delete(id);
     }
+    if (this.hasLossToAnnounce) await this.announceLoss();
     if (!this.isConnected) this.context.notify('info', `following the fleet's stream ${this.stream}`);
     this.isConnected = true;
   }
@@ -185,25 +182,48 @@ export class Fleet {
     // Trimming takes the oldest entries first. If older ones than ours are left, Redis has gone back to a snapshot.
     if (position !== undefined && oldest && compareIds(oldest.id, position) < 0) {
       const later = await this.read('XRANGE', position, '+', BATCH);
-      if (!later.some(({ kind }) => kind === 'reset')) await this.announceLoss();
+      if (!later.some(({ kind }) => kind === 'reset')) this.hasLossToAnnounce = true;
     }
     const [last] = await this.read('XREVRANGE', '+', '-', 1);
-    const marker = { farm: '', order: { action: 'Test', handle: '/', resourceOnly: false } } as const;
-    const id = last?.id ?? (await this.append(entryFields(this.node, marker)));
+    const id = last?.id ?? (await this.appendFirstEntry());
     // Whatever a node that has just joined may have missed, the purge of that flush is still to come.
     const hasJustJoined = position === undefined && (this.following === undefined || !this.isLate);
-    await this.outdateAll(this.docroots, { purgesCdns: !hasJustJoined });
-    if (this.position !== undefined)
-      this.context.notify('warn', "the fleet's stream was trimmed or lost, so the whole cache is stale");
+    await this.giveUpPosition({ purgesCdns: !hasJustJoined });
     this.moveTo(id);
     for (const own of this.unconfirmed) if (compareIds(own, id) <= 0) this.unconfirmed.delete(own);
   }
 
+  /** An empty stream has no place to take, so this adds a flush that does nothing. */
+  private async appendFirstEntry(): Promise<string> {
+    const order = { action: 'Test', handle: '/', resourceOnly: false } as const;
+    try {
+      return await this.append(entryFields(this.node, { farm: '', order }));
+    } catch (error) {
+      // Redis may refuse writes for long, and the flushes that it lost must not wait for that.
+      if (this.position !== undefined) await this.giveUpPosition({ purgesCdns: true });
+      throw error;
+    }
+  }
+
+  private async giveUpPosition(options: { purgesCdns: boolean }): Promise<void> {
+    await this.docroots.outdate(this.docroots.all, options);
+    if (this.position !== undefined)
+      this.context.notify('warn', "the fleet's stream was trimmed or lost, so the whole cache is stale");
+    this.position = undefined;
+  }
+
   /** Tells the other nodes that Redis has lost entries. A node that was offline meanwhile could not tell by itself. */
   private async announceLoss(): Promise<void> {
-    const fields = resetFields(this.node);
-    await this.append(fields).catch(() => this.append(fields));
-    this.context.notify('warn', "Redis has lost entries of the fleet's stream; the other nodes have been told");
+    const { notify } = this.context;
+    const loss = "Redis has lost entries of the fleet's stream";
+    try {
+      await this.append(resetFields(this.node));
+    } catch (error) {
+      return notify('error', `${loss}, and the other nodes cannot be told yet: ${this.redact(error)}`, 'fleet-loss');
+    }
+    this.hasLossToAnnounce = false;
+    this.savePosition();
+    notify('warn', `${loss}; the other nodes have been told`);
   }
 
   private async apply(entry: StreamEntry): Promise<void> {
@@ -212,7 +232,7 @@ export class Fleet {
       notify('warn', `the fleet's entry ${entry.id} is ignored: ${entry.problem}`, 'fleet-entry');
     if (entry.kind === 'unknown') {
       notify('warn', `the fleet's entry ${entry.id} is of a newer format, so the whole cache is stale`, 'fleet-format');
-      await this.outdateAll(this.docroots);
+      await this.docroots.outdateAll();
     }
     if (entry.kind === 'reset' && entry.node !== this.node) {
       notify(
@@ -220,54 +240,38 @@ export class Fleet {
         "another node saw Redis lose entries of the fleet's stream, so the whole cache is stale",
         'fleet-reset',
       );
-      await this.outdateAll(this.docroots);
+      await this.docroots.outdateAll();
     }
     if (entry.kind !== 'flush' || entry.node === this.node) return;
-    const named = this.farms.filter((farm) => nameOf(farm) === entry.farm);
-    const caches = this.farms.map(({ cache }) => cache);
+    const { farms } = this.docroots;
+    const named = farms.filter((farm) => nameOf(farm) === entry.farm);
+    const caches = farms.map(({ cache }) => cache);
     // While a rename is being rolled out, nodes differ; flushing too much is the safe side.
-    for (const farm of named.length > 0 ? named : this.farms) {
+    for (const farm of named.length > 0 ? named : farms) {
       const plan = planFlush(farm.cache, entry.order, [], caches);
       if (!plan) continue;
       const result = await this.context.flush(plan);
+      if (result.problem !== undefined)
+        await this.docroots.outdate(this.docroots.reachedBy(plan), { purgesCdns: false });
       // A replay at the start is late too: the node may have been cut off before it stopped, and grace starts anew.
       if (this.isLate) await this.context.purgeCdns(plan);
       this.context.onApplied({ farm: nameOf(farm), order: entry.order }, result);
-      if (result.problem !== undefined) await this.outdateAll(this.docroots);
-    }
-  }
-
-  /** Makes all that is cached there stale. Throws if it cannot, so that the position does not move on. */
-  private async outdateAll(docroots: readonly string[], { purgesCdns = true } = {}): Promise<void> {
-    for (const docroot of docroots) {
-      const plan = planOutdateAll(docroot);
-      const { problem } = await this.context.flush(plan);
-      if (purgesCdns) await this.context.purgeCdns(plan);
-      if (problem !== undefined) throw new Error(problem);
     }
   }
 
   private moveTo(id: string): void {
     this.position = id;
-    try {
-      for (const docroot of this.docroots) writePosition(docroot, this.stream, id);
-    } catch (error) {
-      // An older position only means more to replay.
-      this.context.notify(
-        'warn',
-        `cannot save the position in the fleet's stream: ${describeError(error)}`,
-        'fleet-position',
-      );
-    }
+    this.savePosition();
   }
 
-  /** For a docroot that is new, or was emptied by hand. Without a position, a restart would take this node for new. */
-  private savePositionAgain(): void {
-    if (this.position !== undefined) this.moveTo(this.position);
+  /** Also for a docroot that is new, or was emptied by hand. Without a position, a restart would take this node for new. */
+  private savePosition(): void {
+    // Until a loss is announced the old position stays, so that a restart finds the loss again.
+    if (this.position !== undefined && !this.hasLossToAnnounce) this.docroots.savePosition(this.stream, this.position);
   }
 
   private reportDisconnected(error: unknown): void {
-    if (this.isConnected) this.savePositionAgain();
+    if (this.isConnected) this.savePosition();
     this.isConnected = false;
     this.context.notify('error', `cannot follow the fleet's stream: ${this.redact(error)}`, 'fleet-follow');
   }

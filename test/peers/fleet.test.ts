@@ -1,6 +1,6 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, rmSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { createServer as createTlsServer } from 'node:tls';
 import { expect, onTestFinished, test } from 'vitest';
 import { certificateFor } from '../support/certificates.ts';
@@ -224,6 +224,62 @@ test('a node whose own entry is lost takes it that those of others are lost too'
   redis.command('ACL', 'SETUSER', 'default', '+xrange');
   await node.said(/other nodes have been told/);
   expect(await node.versionOf('/b.css')).toBe('v2');
+});
+
+test.each(['rolled back', 'emptied'])(
+  'while a Redis that was %s refuses writes, the cache is stale once',
+  async (how) => {
+    const { nodes, redis, render } = await fleet(1);
+    const [node] = nodes;
+    await node.flush('/a');
+    const [id] = `${redis.command('XREVRANGE', STREAM, '+', '-', 'COUNT', '1')}`.split('\n');
+    redis.command('ACL', 'SETUSER', 'default', '-xadd');
+    redis.command(...(how === 'emptied' ? ['DEL', STREAM] : ['XDEL', STREAM, id]));
+    await node.said(/NOPERM/);
+    expect(await node.versionOf('/b.css')).toBe('v2');
+    render.version = 3;
+    const refusals = () => Number(/errorstat_NOPERM:count=(\d+)/.exec(`${redis.command('INFO', 'errorstats')}`)[1]);
+    const before = refusals();
+    await until(() => refusals() > before + 4);
+    expect(await node.versionOf('/b.css')).toBe('v2');
+    redis.command('ACL', 'SETUSER', 'default', '+xadd');
+    if (how === 'rolled back') await node.said(/other nodes have been told/);
+    expect((await node.flush('/a')).status).toBe(200);
+  },
+);
+
+test('a node that cannot write a flush serves no old page, follows on, and does not purge everything', async () => {
+  const { first, late } = await fleetWithCdn();
+  // Not even root can touch a folder as a file. Its old date outdates nothing.
+  const blocked = ['.stat', '.dispatchd/stale-before'].map((name) => `${late.folder}/docroot/${name}`);
+  const infoOf = async () => (await late.get('/a.html')).headers['x-cache-info'];
+  expect(await infoOf()).toBe('cached');
+  for (const path of blocked) {
+    rmSync(path, { force: true });
+    mkdirSync(path);
+    utimesSync(path, 1000, 1000);
+  }
+  await first.flush('/a/b');
+  await late.said(/until it can be marked as stale/);
+  expect(await infoOf()).not.toBe('cached');
+  await first.flush('/next');
+  await late.said(/\/next/);
+  expect(hasQueuedPurges(late)).toBe(false);
+  for (const path of blocked) rmSync(path, { recursive: true });
+  await until(() => existsSync(blocked[1]));
+  await until(async () => (await infoOf()) === 'cached');
+});
+
+test('a docroot that is added by a restart has a position at once', async () => {
+  const { nodes, startNode } = await fleet(1);
+  const { folder } = nodes[0];
+  await nodes[0].kill();
+  const farm = '/added { /renders { /r { /hostname "127.0.0.1" /port "1" } } /cache { /docroot "added" } }';
+  const text = readFileSync(`${folder}/dispatcher.any`, 'utf8');
+  writeFileSync(`${folder}/dispatcher.any`, text.replace(/\}$/, `${farm} }`));
+  await startNode(folder);
+  const positionIn = (docroot: string) => readFileSync(`${folder}/${docroot}/.dispatchd/fleet-position`, 'utf8');
+  expect(positionIn('added')).toBe(positionIn('docroot'));
 });
 
 test('rediss:// names its host in the handshake', async () => {

@@ -50,6 +50,8 @@ export class Freshness {
   readonly statfiles: Statfiles;
   private readonly tagRecords = new Map<string, TagRecord>();
   private readonly trees = new TreeRecord();
+  /** When each docroot was last made stale as a whole. It holds even if the disk could not record that. */
+  private readonly allOutdatedAt = new Map<string, number>();
   private readonly governingByFolder = new Memo<GoverningStatfiles>(4096);
 
   constructor(cacheClock: CacheClock, mayWrite: boolean) {
@@ -66,6 +68,7 @@ export class Freshness {
 
   flushed(plan: FlushPlan, time: number): void {
     for (const path of plan.statfiles) this.statfiles.readAgain(path);
+    if (plan.statfiles.includes(staleBeforeFile(plan.docroot))) this.allOutdatedAt.set(plan.docroot, time);
     this.trees.flushed(plan.outdatedTrees, time);
     for (const { docroot, marks } of plan.tags) this.tagsOf(docroot).flushed(marks, time);
   }
@@ -79,7 +82,11 @@ export class Freshness {
     if (isFirstLook && statfiles.length > 1 && nearest?.time === undefined) {
       for (const { path, time } of statfiles) if (time === undefined) this.statfiles.readAgain(path);
     }
-    if ((this.statfiles.timeOf(staleBefore, now) ?? -1) >= version.fetchedAt) return 'missed-flushes';
+    const missedAt = Math.max(
+      this.statfiles.timeOf(staleBefore, now) ?? -1,
+      this.allOutdatedAt.get(slot.docroot) ?? -1,
+    );
+    if (missedAt >= version.fetchedAt) return 'missed-flushes';
     if (now >= expiryOf(slot, version)) return 'expired';
     const hasTags = isTagged(slot, version);
     if (hasTags && this.tagFlushedAt(slot, version, now) !== undefined) return 'tag';
