@@ -158,6 +158,9 @@ export class Cache implements FillContext {
         this.flushing = [];
         this.forgetUncacheable();
         break;
+      case 'outdated-all':
+        store.freshness.outdateAll(message.docroot, message.time);
+        break;
       case 'flushed':
         this.awaitedFlushes.get(message.id)?.(message.result);
         this.awaitedFlushes.delete(message.id);

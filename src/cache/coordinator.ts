@@ -17,8 +17,8 @@ export interface CoordinatorListener {
   /** Tells the fleet, if there is one. False if that failed. */
   share(fleetFlush: FleetFlush): Promise<boolean>;
   purge(farm: string, keys: readonly string[]): void;
-  /** After a flush that this node took. It is answered once this resolves. */
-  onFlushAccepted(plan: FlushPlan): Promise<void>;
+  /** For a flush that this node took, which is applied and shared when `done` resolves. Its answer waits for this. */
+  onFlushAccepted(plan: FlushPlan, done: Promise<unknown>): Promise<void>;
 }
 
 /** In the primary: the one place where flushes are carried out and fills are assigned, for all workers. */
@@ -43,6 +43,7 @@ export class CacheCoordinator implements RoundContext {
   join(worker: CacheWorker): void {
     this.workers.add(worker);
     worker.send({ type: 'clock', cacheClock: this.cacheClock.state });
+    for (const [docroot, time] of this.rounds.allOutdatedAt) worker.send({ type: 'outdated-all', docroot, time });
     if (this.rounds.underWay.length > 0) worker.send({ type: 'flush-begins', step: 0, plans: this.rounds.underWay });
   }
 
@@ -120,8 +121,9 @@ export class CacheCoordinator implements RoundContext {
   }
 
   private async flushAndShare(plan: FlushPlan, fleetFlush: FleetFlush | undefined): Promise<FlushResult> {
-    const [result, isShared] = await Promise.all([this.flush(plan), !fleetFlush || this.listener.share(fleetFlush)]);
-    if (fleetFlush) await this.listener.onFlushAccepted(plan);
+    const done = Promise.all([this.flush(plan), !fleetFlush || this.listener.share(fleetFlush)]);
+    if (fleetFlush) await this.listener.onFlushAccepted(plan, done);
+    const [result, isShared] = await done;
     return isShared ? result : { ...result, unshared: true };
   }
 }

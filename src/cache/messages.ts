@@ -122,6 +122,8 @@ export type FromCoordinator =
   | { readonly type: 'kept-status'; readonly kept: KeptStatus }
   | FromLocks
   | { readonly type: 'clock'; readonly cacheClock: CacheClockState }
+  /** For a worker that is new: when a whole docroot was last made stale, which its disk may have failed to record. */
+  | { readonly type: 'outdated-all'; readonly docroot: string; readonly time: number }
   | { readonly type: 'flush-begins'; readonly step: number; readonly plans: readonly FlushPlan[] }
   | { readonly type: 'flush-ends'; readonly step: number; readonly time: number; readonly cacheClock: CacheClockState }
   | { readonly type: 'flushed'; readonly id: number; readonly result: FlushResult }

@@ -44,23 +44,19 @@ export class Cdns {
     for (const [file, purger] of this.purgers) {
       const cdn = configured.get(file);
       if (cdn) Object.assign(purger, cdn);
-      else
-        this.remove(
-          file,
-          purger,
-          [...configured.keys()].find((each) => basename(each) === basename(file)),
-        );
+      else this.remove(file, purger, [...configured.keys()]);
     }
   }
 
-  /** Resolves once the purges would survive a restart. */
-  async flushed(plan: FlushPlan): Promise<void> {
-    await Promise.all(
-      [...this.purgers.values()].map((purger) => {
-        const keys = new SurrogateKeys(nameOf(purger.farm), purger.farm.cache).purgedBy(plan);
-        return keys.length > 0 ? purger.add(keys) : undefined;
-      }),
-    );
+  /** Resolves once the purges would survive a restart. They are queued when `done` has resolved. */
+  async flushed(plan: FlushPlan, done?: Promise<unknown>): Promise<void> {
+    // The keys are made first, since a reload meanwhile could take away the docroot that the plan names.
+    const purges = [...this.purgers.values()].map((purger) => ({
+      purger,
+      keys: new SurrogateKeys(nameOf(purger.farm), purger.farm.cache).purgedBy(plan),
+    }));
+    await done;
+    await Promise.all(purges.map(({ purger, keys }) => (keys.length > 0 ? purger.add(keys) : undefined)));
   }
 
   purge(farm: string, keys: readonly string[]): void {
@@ -75,13 +71,15 @@ export class Cdns {
     await Promise.all([...this.purgers.values()].map((purger) => purger.stop()));
   }
 
-  private remove(file: string, purger: Purger, successorFile: string | undefined): void {
+  private remove(file: string, purger: Purger, remainingFiles: readonly string[]): void {
     this.purgers.delete(file);
-    void purger.stop();
+    // A queue's file is named after the labels of its farm and its CDN, and two farms can have the same.
+    const successor = remainingFiles
+      .flatMap((each) => (basename(each) === basename(file) && this.purgers.get(each)) || [])
+      .find(({ target }) => target.url === purger.target.url && target.command === purger.target.command);
+    void (successor ? purger.handOver(successor) : purger.stop());
     const { farm, name, queued } = purger.state;
-    if (queued === 0) return;
-    const successor = successorFile === undefined ? undefined : this.purgers.get(successorFile);
-    if (successor) void successor.takeOver(purger);
-    else this.notify('warn', `the CDN ${name} of the farm ${farm} is no longer configured, and was still to be purged`);
+    if (!successor && queued > 0)
+      this.notify('warn', `the CDN ${name} of the farm ${farm} is no longer configured, and was still to be purged`);
   }
 }

@@ -1,6 +1,7 @@
 // Works off one CDN's queue: in batches, within its rate, and again after a failure.
 
 import { mkdirSync, readFileSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { setImmediate as setImmediatePromise } from 'node:timers/promises';
 import type { Clock } from '../base/clock.ts';
@@ -42,6 +43,7 @@ export class Purger {
   private call: AbortController | undefined;
   private saving: Promise<void> | undefined;
   private cancelTimer: (() => void) | undefined;
+  private successor: Purger | undefined;
   private isStopped = false;
 
   /** A reload replaces `farm` and `target`. */
@@ -75,6 +77,7 @@ export class Purger {
 
   /** Resolves once the keys are on disk. It never rejects, and never waits for the CDN. */
   add(keys: readonly string[]): Promise<void> {
+    if (this.successor) return this.successor.add(keys);
     const { gracePeriodSeconds, staleWhileRevalidateSeconds } = this.farm.cache;
     // A call that is under way began before this flush, even if in the same millisecond.
     const firstAt = Math.max(this.clock.now() + this.target.delaySeconds * 1000, this.call ? this.sentAt + 1 : 0);
@@ -85,10 +88,13 @@ export class Purger {
     return this.saveSoon();
   }
 
-  /** Takes on the waiting purges of one that has stopped. */
-  takeOver(stopped: Purger): Promise<void> {
-    this.queue.restore(stopped.queue.serialize(), this.clock.now());
-    return this.saveSoon();
+  /** Stops, and passes on its waiting purges and any that are added later. */
+  async handOver(successor: Purger): Promise<void> {
+    this.successor = successor;
+    successor.queue.restore(this.queue.serialize(), this.clock.now());
+    await Promise.all([this.stop(), successor.saveSoon()]);
+    // A file that stays only makes its purges be repeated, should the docroot come back.
+    await rm(this.file, { force: true }).catch(() => {});
   }
 
   stop(): Promise<void> | undefined {

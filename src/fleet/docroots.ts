@@ -18,22 +18,17 @@ export interface FlushContext {
 export class FleetDocroots {
   farms: readonly FarmConfig[] = [];
   all: readonly string[] = [];
-  /** Docroots that must be marked as stale but cannot be written, each with the reason. */
-  private readonly unmarked = new Map<string, string>();
+  /** Docroots that must be marked as stale but cannot be written. */
+  private readonly unmarked = new Set<string>();
 
   constructor(private readonly context: FlushContext) {}
-
-  /** Why a docroot could not be marked as stale, if that is still so. */
-  get problem(): string | undefined {
-    return [...this.unmarked.values()][0];
-  }
 
   /** Returns the docroots that are new. */
   configure(farms: readonly FarmConfig[]): string[] {
     const known = this.all;
     this.farms = farms;
     this.all = [...new Set(farms.flatMap(({ cache }) => cache.docroot ?? []))];
-    for (const docroot of this.unmarked.keys()) if (!this.all.includes(docroot)) this.unmarked.delete(docroot);
+    for (const docroot of this.unmarked) if (!this.all.includes(docroot)) this.unmarked.delete(docroot);
     return this.all.filter((docroot) => !known.includes(docroot));
   }
 
@@ -47,14 +42,14 @@ export class FleetDocroots {
     );
   }
 
-  /** Makes all that is cached there stale. If the disk refuses the mark, only the running workers know. */
+  /** Makes all that is cached there stale. If the disk refuses the mark, it is known only in memory. */
   async outdate(docroots: readonly string[], { purgesCdns }: { purgesCdns: boolean }): Promise<void> {
     for (const docroot of docroots) {
       const plan = planOutdateAll(docroot);
       const { problem } = await this.context.flush(plan);
       if (problem === undefined) this.unmarked.delete(docroot);
       else if (this.all.includes(docroot)) {
-        this.unmarked.set(docroot, problem);
+        this.unmarked.add(docroot);
         const message = `nothing is served from ${docroot} until it can be marked as stale: ${problem}`;
         this.context.notify('error', message, 'fleet-mark');
       }
@@ -66,9 +61,8 @@ export class FleetDocroots {
     return this.outdate(this.all, { purgesCdns: true });
   }
 
-  /** Each try also tells the workers that have started since the last. */
   retryMarks(): Promise<void> {
-    return this.outdate([...this.unmarked.keys()], { purgesCdns: false });
+    return this.outdate([...this.unmarked], { purgesCdns: false });
   }
 
   /** A docroot that lacks its mark keeps its old position, so that a restart makes up for the mark. */

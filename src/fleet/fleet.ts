@@ -40,7 +40,10 @@ export class Fleet {
   private readonly unconfirmed = new Set<string>();
   /** Every entry that has yet to be applied was appended after this moment, by `performance.now`. */
   private caughtUpAt = Number.NEGATIVE_INFINITY;
-  private hasLossToAnnounce = false;
+  /** The id of an entry that Redis has lost, until the other nodes have been told. */
+  private unannouncedLoss: string | undefined;
+  /** The cache has been made stale, but no place can be taken until Redis accepts a write. */
+  private isWaitingForFirstEntry = false;
   private isStopped = false;
   private following: Promise<void> | undefined;
 
@@ -73,8 +76,6 @@ export class Fleet {
       // What it has missed is purged once Redis is back.
       await this.docroots.outdate(this.docroots.all, { purgesCdns: false });
     }
-    // Only a running worker can be told that a docroot is stale without a mark on the disk.
-    if (this.docroots.problem !== undefined) throw new Error(this.docroots.problem);
     this.savePosition();
     // A node with no place in the stream can serve an outdated page only from now on, so its lateness counts from here.
     if (this.position === undefined) this.caughtUpAt = performance.now();
@@ -166,11 +167,13 @@ export class Fleet {
       if (lost.length > 0) {
         // Other nodes' entries may have gone with ours, before we had read them.
         await this.docroots.outdateAll();
-        this.hasLossToAnnounce = true;
+        this.unannouncedLoss = lost.at(-1);
+        this.savePosition();
       }
       for (const id of lost) this.unconfirmed.delete(id);
     }
-    if (this.hasLossToAnnounce) await this.announceLoss();
+    this.isWaitingForFirstEntry = false;
+    if (this.unannouncedLoss !== undefined) await this.announceLoss();
     if (!this.isConnected) this.context.notify('info', `following the fleet's stream ${this.stream}`);
     this.isConnected = true;
   }
@@ -178,17 +181,17 @@ export class Fleet {
   /** The place in the stream is taken first, so that whatever comes after the cache was outdated is applied. */
   private async startAfresh(): Promise<void> {
     const { position } = this;
+    const [last] = await this.read('XREVRANGE', '+', '-', 1);
     const [oldest] = await this.read('XRANGE', '-', '+', 1);
     // Trimming takes the oldest entries first. If older ones than ours are left, Redis has gone back to a snapshot.
     if (position !== undefined && oldest && compareIds(oldest.id, position) < 0) {
       const later = await this.read('XRANGE', position, '+', BATCH);
-      if (!later.some(({ kind }) => kind === 'reset')) this.hasLossToAnnounce = true;
+      if (!later.some(({ kind }) => kind === 'reset')) this.unannouncedLoss = position;
     }
-    const [last] = await this.read('XREVRANGE', '+', '-', 1);
     const id = last?.id ?? (await this.appendFirstEntry());
     // Whatever a node that has just joined may have missed, the purge of that flush is still to come.
     const hasJustJoined = position === undefined && (this.following === undefined || !this.isLate);
-    await this.giveUpPosition({ purgesCdns: !hasJustJoined });
+    await this.outdateForGap({ purgesCdns: !hasJustJoined });
     this.moveTo(id);
     for (const own of this.unconfirmed) if (compareIds(own, id) <= 0) this.unconfirmed.delete(own);
   }
@@ -200,16 +203,16 @@ export class Fleet {
       return await this.append(entryFields(this.node, { farm: '', order }));
     } catch (error) {
       // Redis may refuse writes for long, and the flushes that it lost must not wait for that.
-      if (this.position !== undefined) await this.giveUpPosition({ purgesCdns: true });
+      if (this.position !== undefined && !this.isWaitingForFirstEntry) await this.outdateForGap({ purgesCdns: true });
+      this.isWaitingForFirstEntry = true;
       throw error;
     }
   }
 
-  private async giveUpPosition(options: { purgesCdns: boolean }): Promise<void> {
+  private async outdateForGap(options: { purgesCdns: boolean }): Promise<void> {
     await this.docroots.outdate(this.docroots.all, options);
     if (this.position !== undefined)
       this.context.notify('warn', "the fleet's stream was trimmed or lost, so the whole cache is stale");
-    this.position = undefined;
   }
 
   /** Tells the other nodes that Redis has lost entries. A node that was offline meanwhile could not tell by itself. */
@@ -221,7 +224,7 @@ export class Fleet {
     } catch (error) {
       return notify('error', `${loss}, and the other nodes cannot be told yet: ${this.redact(error)}`, 'fleet-loss');
     }
-    this.hasLossToAnnounce = false;
+    this.unannouncedLoss = undefined;
     this.savePosition();
     notify('warn', `${loss}; the other nodes have been told`);
   }
@@ -235,6 +238,8 @@ export class Fleet {
       await this.docroots.outdateAll();
     }
     if (entry.kind === 'reset' && entry.node !== this.node) {
+      // It tells every node of our loss too.
+      this.unannouncedLoss = undefined;
       notify(
         'warn',
         "another node saw Redis lose entries of the fleet's stream, so the whole cache is stale",
@@ -266,8 +271,9 @@ export class Fleet {
 
   /** Also for a docroot that is new, or was emptied by hand. Without a position, a restart would take this node for new. */
   private savePosition(): void {
-    // Until a loss is announced the old position stays, so that a restart finds the loss again.
-    if (this.position !== undefined && !this.hasLossToAnnounce) this.docroots.savePosition(this.stream, this.position);
+    // A lost entry is saved in place of the position, so that a restart finds the loss again.
+    const id = this.unannouncedLoss ?? this.position;
+    if (id !== undefined) this.docroots.savePosition(this.stream, id);
   }
 
   private reportDisconnected(error: unknown): void {

@@ -69,7 +69,7 @@ export class Server implements AdminContext {
     this.docroots = new Docroots(clock, cacheClock, trash, this.logger.notify, settings.admin !== undefined);
     this.cdns = new Cdns(clock, this.logger.notify);
     this.coordinator = new CacheCoordinator(clock, cacheClock, trash, {
-      onFlushAccepted: (plan) => this.cdns.flushed(plan),
+      onFlushAccepted: (plan, done) => this.cdns.flushed(plan, done),
       purge: (farm, keys) => this.cdns.purge(farm, keys),
       stored: (file) => this.docroots.stored(file),
       share: async (fleetFlush) => {
@@ -234,6 +234,7 @@ export class Server implements AdminContext {
       this.logger.announce('the configuration has been reloaded');
       return true;
     } catch (error) {
+      await this.fleet?.adopt(farmsOf(this.configuration));
       this.cdns.configure(farmsOf(this.configuration));
       this.reloads.failed++;
       const first = diagnostics.find(({ severity }) => severity === 'error');

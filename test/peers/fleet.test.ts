@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { existsSync, mkdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { createServer as createTlsServer } from 'node:tls';
 import { expect, onTestFinished, test } from 'vitest';
+import { resetFields } from '../../src/fleet/entry.ts';
 import { certificateFor } from '../support/certificates.ts';
 import { launch, run } from '../support/cli.ts';
 import { folderWith } from '../support/files.ts';
@@ -11,6 +12,8 @@ import { anyText } from '../support/scene.ts';
 
 const PASSWORD = 'p@ss-w0rd';
 const STREAM = 'dispatchd:flushes';
+
+const lastId = (redis) => `${redis.command('XREVRANGE', STREAM, '+', '-', 'COUNT', '1')}`.split('\n')[0];
 
 async function fleet(size: number, { secure = false } = {}) {
   const [render, port, { cert, key }] = [await startRender(), await freePort(), await certificateFor('127.0.0.1')];
@@ -219,7 +222,7 @@ test('a node whose own entry is lost takes it that those of others are lost too'
   const [node] = nodes;
   redis.command('ACL', 'SETUSER', 'default', '-xrange');
   await node.flush('/a');
-  const [id] = `${redis.command('XREVRANGE', STREAM, '+', '-', 'COUNT', '1')}`.split('\n');
+  const id = lastId(redis);
   redis.command('XDEL', STREAM, id);
   redis.command('ACL', 'SETUSER', 'default', '+xrange');
   await node.said(/other nodes have been told/);
@@ -232,7 +235,7 @@ test.each(['rolled back', 'emptied'])(
     const { nodes, redis, render } = await fleet(1);
     const [node] = nodes;
     await node.flush('/a');
-    const [id] = `${redis.command('XREVRANGE', STREAM, '+', '-', 'COUNT', '1')}`.split('\n');
+    const id = lastId(redis);
     redis.command('ACL', 'SETUSER', 'default', '-xadd');
     redis.command(...(how === 'emptied' ? ['DEL', STREAM] : ['XDEL', STREAM, id]));
     await node.said(/NOPERM/);
@@ -268,6 +271,48 @@ test('a node that cannot write a flush serves no old page, follows on, and does 
   for (const path of blocked) rmSync(path, { recursive: true });
   await until(() => existsSync(blocked[1]));
   await until(async () => (await infoOf()) === 'cached');
+});
+
+test('a loss that could not be announced is announced after a restart, and by one node only', async () => {
+  const { nodes, redis, startNode } = await fleet(1);
+  redis.command('ACL', 'SETUSER', 'default', '-xrange');
+  await nodes[0].flush('/a');
+  redis.command('XDEL', STREAM, lastId(redis));
+  redis.command('ACL', 'SETUSER', 'default', '+xrange', '-xadd');
+  await nodes[0].said(/cannot be told yet/);
+  await nodes[0].kill();
+  const again = await startNode(nodes[0].folder);
+  await again.said(/cannot be told yet/);
+  redis.command('ACL', 'SETUSER', 'other', 'on', '>other', '~*', '+@all');
+  redis.command(
+    '--no-auth-warning',
+    '--user',
+    'other',
+    '--pass',
+    'other',
+    'XADD',
+    STREAM,
+    '*',
+    ...resetFields('other'),
+  );
+  await again.said(/another node saw/);
+  await until(() => readFileSync(`${again.folder}/docroot/.dispatchd/fleet-position`, 'utf8').includes(lastId(redis)));
+});
+
+test('a snapshot that follows an empty, unwritable Redis is still announced', async () => {
+  const { nodes, redis } = await fleet(1);
+  redis.command('COPY', STREAM, 'snapshot');
+  await nodes[0].flush('/a');
+  const position = `${nodes[0].folder}/docroot/.dispatchd/fleet-position`;
+  await until(() => readFileSync(position, 'utf8').includes(lastId(redis)));
+  redis.command('ACL', 'SETUSER', 'default', '-xadd');
+  redis.command('DEL', STREAM);
+  await nodes[0].said(/trimmed or lost/);
+  redis.command('RENAME', 'snapshot', STREAM);
+  await nodes[0].said(/cannot be told yet/);
+  redis.command('ACL', 'SETUSER', 'default', '+xadd');
+  await nodes[0].said(/other nodes have been told/);
+  expect(`${redis.command('XREVRANGE', STREAM, '+', '-', 'COUNT', '1')}`).toContain('reset');
 });
 
 test('a docroot that is added by a restart has a position at once', async () => {

@@ -20,7 +20,7 @@ export async function cluster(configuration, clock) {
   const hooks = { clock, sink: { write() {}, reopen() {}, close: async () => {} } };
   const logger = openLog(configuration, settings, hooks);
   const [cacheClock, trash] = [new CacheClock(clock), new Trash(logger.notify)];
-  const docroots = new Docroots(clock, cacheClock, trash, false);
+  const docroots = new Docroots(clock, cacheClock, trash, logger.notify, false);
   const coordinator = new CacheCoordinator(clock, cacheClock, trash, {
     stored: (file) => docroots.stored(file),
     onFlushAccepted() {},
@@ -28,7 +28,7 @@ export async function cluster(configuration, clock) {
   });
   const permits = new PermitPool(settings.renderLimit, settings.workers);
   const { farms } = configuration.dispatchers[0];
-  docroots.prepare(farms, logger.notify);
+  docroots.prepare(farms);
   docroots.configure(farms);
 
   const certificates = loadCertificates(configuration, {}, undefined, logger.notify);
@@ -50,6 +50,8 @@ export async function cluster(configuration, clock) {
   const workers = [await start(), await start()];
   return {
     workers,
+    coordinator,
+    addWorker: async () => workers[workers.push(await start()) - 1],
     async stop() {
       docroots.stop();
       for (const worker of workers) await worker.stop();

@@ -177,6 +177,10 @@ export function planOutdateAll(docroot: string): FlushPlan {
   return { ...planRemoval({ docroot, mode: 0o644 }, []), statfiles: [staleBeforeFile(docroot)] };
 }
 
+export function outdatesAll({ docroot, statfiles }: FlushPlan): boolean {
+  return statfiles.includes(staleBeforeFile(docroot));
+}
+
 /** `caches` are those of all farms. Undefined when there is nothing to do on disk. */
 export function planFlush(
   config: CacheConfig,

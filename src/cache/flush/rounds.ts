@@ -5,7 +5,7 @@ import { deferred } from '../../base/promises.ts';
 import type { CacheClock } from '../cache-clock.ts';
 import type { FlushResult, FromCoordinator } from '../messages.ts';
 import type { FlushApplier } from './apply.ts';
-import type { FlushPlan } from './plan.ts';
+import { type FlushPlan, outdatesAll } from './plan.ts';
 
 /** A worker that takes longer than this to acknowledge a flush is ended: it could be serving what was flushed. */
 const ACKNOWLEDGE_WITHIN_MS = 5000;
@@ -37,6 +37,8 @@ export class FlushRounds {
   /** The plans of the round whose first two steps are under way. */
   underWay: readonly FlushPlan[] = [];
   private readonly queue: { readonly plan: FlushPlan; resolve(result: FlushResult): void }[] = [];
+  /** When each docroot was last made stale as a whole. */
+  readonly allOutdatedAt = new Map<string, number>();
   private isRunning = false;
   private step = 0;
   private awaited = new Set<CacheWorker>();
@@ -68,6 +70,7 @@ export class FlushRounds {
       const time = context.cacheClock.stampFlush();
       const results = await context.applier.apply(plans, time);
       this.underWay = [];
+      for (const { docroot } of plans.filter(outdatesAll)) this.allOutdatedAt.set(docroot, time);
       await this.tellAll((step) => ({ type: 'flush-ends', step, time, cacheClock: context.cacheClock.state }));
       for (const [index, result] of results.entries()) batch[index]?.resolve(result);
     }

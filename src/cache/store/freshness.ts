@@ -6,7 +6,7 @@ import type { CacheConfig } from '../../config/any/model.ts';
 import { allows } from '../../pattern/rules.ts';
 import type { CacheClock } from '../cache-clock.ts';
 import { firstTouchSince } from '../flush/history.ts';
-import type { FlushPlan } from '../flush/plan.ts';
+import { type FlushPlan, outdatesAll } from '../flush/plan.ts';
 import { type Statfile, Statfiles } from '../flush/statfiles.ts';
 import { type TagCheck, TagRecord } from '../flush/tag-record.ts';
 import { latestTreeStatfile, TreeRecord } from '../flush/trees.ts';
@@ -68,9 +68,13 @@ export class Freshness {
 
   flushed(plan: FlushPlan, time: number): void {
     for (const path of plan.statfiles) this.statfiles.readAgain(path);
-    if (plan.statfiles.includes(staleBeforeFile(plan.docroot))) this.allOutdatedAt.set(plan.docroot, time);
+    if (outdatesAll(plan)) this.outdateAll(plan.docroot, time);
     this.trees.flushed(plan.outdatedTrees, time);
     for (const { docroot, marks } of plan.tags) this.tagsOf(docroot).flushed(marks, time);
+  }
+
+  outdateAll(docroot: string, time: number): void {
+    this.allOutdatedAt.set(docroot, time);
   }
 
   judge(slot: Slot, version: DatedVersion, now: number): FreshnessVerdict {

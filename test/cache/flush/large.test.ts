@@ -2,6 +2,7 @@ import fs, { existsSync, readdirSync } from 'node:fs';
 import { syncBuiltinESMExports } from 'node:module';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { CacheClock } from '../../../src/cache/cache-clock.ts';
+import { planOutdateAll } from '../../../src/cache/flush/plan.ts';
 import { FlushRounds } from '../../../src/cache/flush/rounds.ts';
 import { Trash } from '../../../src/cache/flush/trash.ts';
 import { FakeClock } from '../../support/clock.ts';
@@ -71,6 +72,8 @@ test('a large folder is listed once, and later flushes still find every file of 
   expect(existsSync(`${it.docroot}/news/4.quiet.css`)).toBe(false);
 });
 
+const PLAN = planOutdateAll('/docroot');
+
 function rounds() {
   const [clock, sent, batches] = [new FakeClock(), [], []];
   const worker = { send: (message) => sent.push(message), kill: vi.fn() };
@@ -89,13 +92,13 @@ function rounds() {
 test('a burst of flushes shares a few rounds', async () => {
   const { it, worker, batches } = rounds();
   worker.send = ({ step }) => queueMicrotask(() => it.acknowledge(worker, step));
-  await Promise.all(Array.from({ length: 2000 }, () => it.flush({})));
+  await Promise.all(Array.from({ length: 2000 }, () => it.flush(PLAN)));
   expect([batches.length < 20, batches.reduce((sum, size) => sum + size)]).toEqual([true, 2000]);
 });
 
 test("a worker is ended for its own silence, and not for the primary's stall", () => {
   const { it, clock, worker } = rounds();
-  void it.flush({});
+  void it.flush(PLAN);
   clock.advance(60_000);
   expect(worker.kill).not.toHaveBeenCalled();
   clock.run(5000);
