@@ -1,6 +1,5 @@
 // In the primary: turns flushes into purges for every farm's CDNs.
 
-import { basename } from 'node:path';
 import type { Clock } from '../base/clock.ts';
 import type { Notify } from '../base/notify.ts';
 import type { FlushPlan } from '../cache/flush/plan.ts';
@@ -22,6 +21,12 @@ function cdnsOf(farms: readonly FarmConfig[]): Map<string, { farm: FarmConfig; t
   return cdns;
 }
 
+/** Keys are made from the farm's name, and two farms can have the same. */
+function purgeTheSame(one: Purger, other: Purger): boolean {
+  const { url, command } = one.target;
+  return nameOf(one.farm) === nameOf(other.farm) && url === other.target.url && command === other.target.command;
+}
+
 export class Cdns {
   /** By the file of its queue. */
   private readonly purgers = new Map<string, Purger>();
@@ -37,7 +42,7 @@ export class Cdns {
       if (!this.purgers.has(file)) this.purgers.set(file, new Purger(farm, target, file, this.clock, this.notify));
   }
 
-  /** A CDN that stays in the configuration keeps its queue, also if its farm's docroot moves. */
+  /** A CDN that stays in the configuration keeps its queue, also if its label or its farm's docroot changes. */
   configure(farms: readonly FarmConfig[]): void {
     const configured = cdnsOf(farms);
     this.add(farms);
@@ -73,10 +78,9 @@ export class Cdns {
 
   private remove(file: string, purger: Purger, remainingFiles: readonly string[]): void {
     this.purgers.delete(file);
-    // A queue's file is named after the labels of its farm and its CDN, and two farms can have the same.
     const successor = remainingFiles
-      .flatMap((each) => (basename(each) === basename(file) && this.purgers.get(each)) || [])
-      .find(({ target }) => target.url === purger.target.url && target.command === purger.target.command);
+      .flatMap((each) => this.purgers.get(each) ?? [])
+      .find((each) => purgeTheSame(each, purger));
     void (successor ? purger.handOver(successor) : purger.stop());
     const { farm, name, queued } = purger.state;
     if (!successor && queued > 0)

@@ -18,17 +18,22 @@ export interface FlushContext {
 export class FleetDocroots {
   farms: readonly FarmConfig[] = [];
   all: readonly string[] = [];
-  /** Docroots that must be marked as stale but cannot be written. */
-  private readonly unmarked = new Set<string>();
+  /** Docroots that must be marked as stale but cannot be written, each with the reason. */
+  private readonly unmarked = new Map<string, string>();
 
   constructor(private readonly context: FlushContext) {}
+
+  /** Why a docroot could not be marked as stale, if that is still so. */
+  get problem(): string | undefined {
+    return [...this.unmarked.values()][0];
+  }
 
   /** Returns the docroots that are new. */
   configure(farms: readonly FarmConfig[]): string[] {
     const known = this.all;
     this.farms = farms;
     this.all = [...new Set(farms.flatMap(({ cache }) => cache.docroot ?? []))];
-    for (const docroot of this.unmarked) if (!this.all.includes(docroot)) this.unmarked.delete(docroot);
+    for (const docroot of this.unmarked.keys()) if (!this.all.includes(docroot)) this.unmarked.delete(docroot);
     return this.all.filter((docroot) => !known.includes(docroot));
   }
 
@@ -49,7 +54,7 @@ export class FleetDocroots {
       const { problem } = await this.context.flush(plan);
       if (problem === undefined) this.unmarked.delete(docroot);
       else if (this.all.includes(docroot)) {
-        this.unmarked.add(docroot);
+        this.unmarked.set(docroot, problem);
         const message = `nothing is served from ${docroot} until it can be marked as stale: ${problem}`;
         this.context.notify('error', message, 'fleet-mark');
       }
@@ -62,7 +67,7 @@ export class FleetDocroots {
   }
 
   retryMarks(): Promise<void> {
-    return this.outdate([...this.unmarked], { purgesCdns: false });
+    return this.outdate([...this.unmarked.keys()], { purgesCdns: false });
   }
 
   /** A docroot that lacks its mark keeps its old position, so that a restart makes up for the mark. */

@@ -36,7 +36,7 @@ export class Fleet {
   private readonly writer: RedisConnection;
   private readonly docroots: FleetDocroots;
   private position: string | undefined;
-  /** The ids of our own entries that have yet to be read back. One that never is has been lost. */
+  /** Entries yet to be read that are known to exist: our own, and saved positions. One that never is has been lost. */
   private readonly unconfirmed = new Set<string>();
   /** Every entry that has yet to be applied was appended after this moment, by `performance.now`. */
   private caughtUpAt = Number.NEGATIVE_INFINITY;
@@ -68,7 +68,9 @@ export class Fleet {
       // A new node must not purge the CDN. One that has this file was in a fleet before, and never reached the stream.
       await this.docroots.outdate([docroot], { purgesCdns: existsSync(staleBeforeFile(docroot)) });
     }
-    this.position = positions.filter((id) => id !== undefined).sort(compareIds)[0];
+    const [earliest, ...later] = [...new Set(positions)].filter((id) => id !== undefined).sort(compareIds);
+    this.position = earliest;
+    for (const id of later) this.unconfirmed.add(id);
     try {
       await this.catchUp();
     } catch (error) {
@@ -76,6 +78,8 @@ export class Fleet {
       // What it has missed is purged once Redis is back.
       await this.docroots.outdate(this.docroots.all, { purgesCdns: false });
     }
+    // Such a docroot cannot keep its position, so each start would make the cache stale and purge the CDNs again.
+    if (this.docroots.problem !== undefined) throw new Error(this.docroots.problem);
     this.savePosition();
     // A node with no place in the stream can serve an outdated page only from now on, so its lateness counts from here.
     if (this.position === undefined) this.caughtUpAt = performance.now();
@@ -130,7 +134,10 @@ export class Fleet {
   private async follow(): Promise<void> {
     while (!this.isStopped) {
       try {
-        await this.docroots.retryMarks();
+        if (this.docroots.problem !== undefined) {
+          await this.docroots.retryMarks();
+          this.savePosition();
+        }
         await this.catchUp();
         // This only waits for a new entry. `catchUp` reads it, and checks that no entry before it was lost.
         await this.reader.send(

@@ -208,7 +208,7 @@ test('two CDNs of one label are both purged, and Retry-After outlasts a restart'
   expect(cdn.render.seen).toHaveLength(2);
 });
 
-test('a waiting purge follows a docroot that a reload moves, and is reported if its CDN goes', async () => {
+test('a waiting purge follows its CDN to a new docroot or label, and is reported if its farm goes', async () => {
   const cdn = await startCdn('purge');
   const it = await scene(cdn.options);
   const reloadWith = (from: string, to: string) => {
@@ -223,7 +223,9 @@ test('a waiting purge follows a docroot that a reload moves, and is reported if 
   await callsAre(it, 1);
   await it.flush('/content/a/page');
   await reloadWith('/edge', '/other');
-  expect(it.log.join('\n')).toContain('the CDN edge of the farm site is no longer configured');
+  expect(await it.metric('cdn_queue_length')).toBeGreaterThan(0);
+  await reloadWith('/site', '/renamed');
+  expect(it.log.join('\n')).toContain('the CDN other of the farm site is no longer configured');
 });
 
 test('/cdn without a docroot is an error', () => {

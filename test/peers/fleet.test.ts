@@ -252,7 +252,7 @@ test.each(['rolled back', 'emptied'])(
 );
 
 test('a node that cannot write a flush serves no old page, follows on, and does not purge everything', async () => {
-  const { first, late } = await fleetWithCdn();
+  const { redis, first, late } = await fleetWithCdn();
   // Not even root can touch a folder as a file. Its old date outdates nothing.
   const blocked = ['.stat', '.dispatchd/stale-before'].map((name) => `${late.folder}/docroot/${name}`);
   const infoOf = async () => (await late.get('/a.html')).headers['x-cache-info'];
@@ -269,7 +269,7 @@ test('a node that cannot write a flush serves no old page, follows on, and does 
   await late.said(/\/next/);
   expect(hasQueuedPurges(late)).toBe(false);
   for (const path of blocked) rmSync(path, { recursive: true });
-  await until(() => existsSync(blocked[1]));
+  await until(() => readFileSync(`${late.folder}/docroot/.dispatchd/fleet-position`, 'utf8').includes(lastId(redis)));
   await until(async () => (await infoOf()) === 'cached');
 });
 
@@ -315,16 +315,19 @@ test('a snapshot that follows an empty, unwritable Redis is still announced', as
   expect(`${redis.command('XREVRANGE', STREAM, '+', '-', 'COUNT', '1')}`).toContain('reset');
 });
 
-test('a docroot that is added by a restart has a position at once', async () => {
+test('a docroot that is added by a restart has a position at once, and a lost one is noticed', async () => {
   const { nodes, startNode } = await fleet(1);
   const { folder } = nodes[0];
   await nodes[0].kill();
   const farm = '/added { /renders { /r { /hostname "127.0.0.1" /port "1" } } /cache { /docroot "added" } }';
   const text = readFileSync(`${folder}/dispatcher.any`, 'utf8');
   writeFileSync(`${folder}/dispatcher.any`, text.replace(/\}$/, `${farm} }`));
-  await startNode(folder);
+  const second = await startNode(folder);
   const positionIn = (docroot: string) => readFileSync(`${folder}/${docroot}/.dispatchd/fleet-position`, 'utf8');
   expect(positionIn('added')).toBe(positionIn('docroot'));
+  await second.kill();
+  writeFileSync(`${folder}/added/.dispatchd/fleet-position`, positionIn('added').replace(/-\d+"/, '-99"'));
+  expect(await (await startNode(folder)).versionOf('/a.css')).toBe('v2');
 });
 
 test('rediss:// names its host in the handshake', async () => {
