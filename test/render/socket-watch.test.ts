@@ -50,9 +50,13 @@ test.each([
   expect(text).toMatch(/^HTTP\/1.1 413 .*\r\n\r\ntoo big$/s);
 });
 
-test.each([
-  ['no answer', ''],
-  ['a body that only a normal close could end', `${REFUSAL}\r\ntoo b`],
-])('a reset during an upload is a 502 after %s', async (_, answer) => {
-  expect(await afterResetDuringUpload(answer)).toMatch(/^HTTP\/1.1 502 /);
+test('a reset during an upload is a 502 if the render gave no answer', async () => {
+  expect(await afterResetDuringUpload('')).toMatch(/^HTTP\/1.1 502 /);
+});
+
+test('a reset during an upload never completes a body that only a normal close could end', async () => {
+  // Node 20 reports the reset before the head is passed on, and Node 24 after it. Then the last chunk must be missing.
+  expect(await afterResetDuringUpload(`${REFUSAL}\r\ntoo b`)).toMatch(
+    /^HTTP\/1.1 502 |^HTTP\/1.1 413 .*Transfer-Encoding: chunked.*\r\n\r\n5\r\ntoo b\r\n$/s,
+  );
 });
