@@ -2,8 +2,7 @@
 
 import { describeError } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
-import { type FlushPlan, planOutdateAll } from '../cache/flush/plan.ts';
-import { isWithin } from '../cache/layout/slot.ts';
+import { type FlushPlan, planOutdateAll, relatedTo } from '../cache/flush/plan.ts';
 import type { FlushResult } from '../cache/messages.ts';
 import type { FarmConfig } from '../config/any/model.ts';
 import { writePosition } from './position.ts';
@@ -39,12 +38,9 @@ export class FleetDocroots {
 
   /** Docroots can be nested, and farms can share a `/statfile`. */
   reachedBy(plan: FlushPlan): string[] {
-    return this.all.filter(
-      (docroot) =>
-        isWithin(docroot, plan.docroot) ||
-        isWithin(plan.docroot, docroot) ||
-        this.farms.some(({ cache }) => cache.docroot === docroot && plan.statfiles.includes(cache.statfile ?? '')),
-    );
+    const caches = this.farms.map(({ cache }) => cache);
+    const sharing = caches.filter(({ statfile }) => statfile !== undefined && plan.statfiles.includes(statfile));
+    return [...new Set([...relatedTo(plan.docroot, caches), ...sharing].flatMap(({ docroot }) => docroot ?? []))];
   }
 
   /** Makes all that is cached there stale. If the disk refuses the mark, it is known only in memory. */

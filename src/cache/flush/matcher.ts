@@ -1,8 +1,8 @@
 // Tells which cached files, and which fills under way, a flush concerns.
 
 import { detach } from '../../base/strings.ts';
-import { isWithin, staleBeforeFile } from '../layout/slot.ts';
-import type { FlushPlan } from './plan.ts';
+import { isWithin } from '../layout/slot.ts';
+import { type FlushPlan, outdatesAll } from './plan.ts';
 
 /** What a fill under way depends on. Plain data, which the coordinator sees too. */
 export interface FillDependencies {
@@ -62,7 +62,7 @@ export class FlushMatcher {
   /** Tags are not known before the answer is, so they are judged then. */
   overtakes({ docroot, file, statfiles }: FillDependencies): FlushEffect | undefined {
     const touched = this.plan.statfiles;
-    if (this.changes(file) || touched.includes(staleBeforeFile(docroot))) return 'discard';
+    if (this.changes(file) || outdatesAll(this.plan, docroot)) return 'discard';
     return statfiles.some((path) => touched.includes(path)) ? 'store-stale' : undefined;
   }
 }

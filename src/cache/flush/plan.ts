@@ -82,7 +82,10 @@ function spellingsOf(handle: string): string[][] {
 }
 
 /** The farms whose docroots are the same as this one, inside it or around it: a flush here acts on their files too. */
-function relatedTo(docroot: string, caches: readonly CacheConfig[]): (CacheConfig & { readonly docroot: string })[] {
+export function relatedTo(
+  docroot: string,
+  caches: readonly CacheConfig[],
+): (CacheConfig & { readonly docroot: string })[] {
   return caches.filter(
     (cache): cache is CacheConfig & { docroot: string } =>
       cache.docroot !== undefined && (isWithin(docroot, cache.docroot) || isWithin(cache.docroot, docroot)),
@@ -177,8 +180,9 @@ export function planOutdateAll(docroot: string): FlushPlan {
   return { ...planRemoval({ docroot, mode: 0o644 }, []), statfiles: [staleBeforeFile(docroot)] };
 }
 
-export function outdatesAll({ docroot, statfiles }: FlushPlan): boolean {
-  return statfiles.includes(staleBeforeFile(docroot));
+/** Whether the plan makes all of a docroot stale. */
+export function outdatesAll(plan: FlushPlan, docroot = plan.docroot): boolean {
+  return plan.statfiles.includes(staleBeforeFile(docroot));
 }
 
 /** `caches` are those of all farms. Undefined when there is nothing to do on disk. */

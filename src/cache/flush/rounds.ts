@@ -70,7 +70,7 @@ export class FlushRounds {
       const time = context.cacheClock.stampFlush();
       const results = await context.applier.apply(plans, time);
       this.underWay = [];
-      for (const { docroot } of plans.filter(outdatesAll)) this.allOutdatedAt.set(docroot, time);
+      for (const { docroot } of plans.filter((plan) => outdatesAll(plan))) this.allOutdatedAt.set(docroot, time);
       await this.tellAll((step) => ({ type: 'flush-ends', step, time, cacheClock: context.cacheClock.state }));
       for (const [index, result] of results.entries()) batch[index]?.resolve(result);
     }

@@ -6,8 +6,8 @@ import { basename } from 'node:path';
 import { Memo } from '../../base/memo.ts';
 import { detach } from '../../base/strings.ts';
 import type { CacheConfig } from '../../config/any/model.ts';
-import { isWithin, STATFILE, staleBeforeFile } from '../layout/slot.ts';
-import type { FlushPlan } from './plan.ts';
+import { isWithin, STATFILE } from '../layout/slot.ts';
+import { type FlushPlan, outdatesAll } from './plan.ts';
 
 /** A deeper flush purges the whole folder at this depth. */
 const DEEPEST = 12;
@@ -66,7 +66,8 @@ export class SurrogateKeys {
   }
 
   /** The keys of all that a plan outdates in this farm. */
-  purgedBy({ stems, folders, statfiles, tags, outdatedTrees, spared }: FlushPlan): string[] {
+  purgedBy(plan: FlushPlan): string[] {
+    const { stems, folders, statfiles, tags, outdatedTrees, spared } = plan;
     const { docroot = '', tagHeader } = this.cache;
     const ofPage = (path: string): string[] =>
       path.split('/').length - 1 > DEEPEST ? ofTree(path) : [this.ofPage(path)];
@@ -83,7 +84,7 @@ export class SurrogateKeys {
     };
     const wholeTrees = [...folders, ...outdatedTrees.map((tree) => tree.docroot + tree.path)];
     const marks = tags.flatMap((each) => (each.docroot === docroot && tagHeader !== undefined ? each.marks : []));
-    if (statfiles.includes(staleBeforeFile(docroot))) return [this.all];
+    if (outdatesAll(plan, docroot)) return [this.all];
     const ownStatfiles = statfiles.filter(
       (path) => path === this.cache.statfile || (basename(path) === STATFILE && isWithin(docroot, path)),
     );
