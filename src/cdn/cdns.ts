@@ -4,12 +4,14 @@ import type { Clock } from '../base/clock.ts';
 import type { Notify } from '../base/notify.ts';
 import type { FlushPlan } from '../cache/flush/plan.ts';
 import { SurrogateKeys } from '../cache/flush/surrogate-keys.ts';
-import { type CdnTarget, type FarmConfig, nameOf } from '../config/any/model.ts';
+import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import { type CdnState, Purger, queueFileOf } from './purger.ts';
 
+type Cdn = Pick<Purger, 'farm' | 'target'>;
+
 /** Every CDN of these farms, by the file of its queue. */
-function cdnsOf(farms: readonly FarmConfig[]): Map<string, { farm: FarmConfig; target: CdnTarget }> {
-  const cdns = new Map<string, { farm: FarmConfig; target: CdnTarget }>();
+function cdnsOf(farms: readonly FarmConfig[]): Map<string, Cdn> {
+  const cdns = new Map<string, Cdn>();
   for (const farm of farms.filter(({ cache }) => cache.docroot !== undefined)) {
     for (const target of farm.cache.cdn) {
       // Labels may be repeated, and each CDN needs a queue of its own.
@@ -38,19 +40,13 @@ export class Cdns {
 
   /** Adds CDNs and removes none. During a reload, flushes come from workers with either configuration. */
   add(farms: readonly FarmConfig[]): void {
-    for (const [file, { farm, target }] of cdnsOf(farms))
-      if (!this.purgers.has(file)) this.purgers.set(file, new Purger(farm, target, file, this.clock, this.notify));
+    for (const [file, cdn] of cdnsOf(farms)) this.purgerFor(file, cdn);
   }
 
   /** A CDN that stays in the configuration keeps its queue, also if its label or its farm's docroot changes. */
   configure(farms: readonly FarmConfig[]): void {
-    const configured = cdnsOf(farms);
-    this.add(farms);
-    for (const [file, purger] of this.purgers) {
-      const cdn = configured.get(file);
-      if (cdn) Object.assign(purger, cdn);
-      else this.remove(file, purger, [...configured.keys()]);
-    }
+    const kept = [...cdnsOf(farms)].map(([file, cdn]) => Object.assign(this.purgerFor(file, cdn), cdn));
+    for (const [file, purger] of this.purgers) if (!kept.includes(purger)) this.remove(file, purger, kept);
   }
 
   /** Resolves once the purges would survive a restart. They are queued when `done` has resolved. */
@@ -76,11 +72,15 @@ export class Cdns {
     await Promise.all([...this.purgers.values()].map((purger) => purger.stop()));
   }
 
-  private remove(file: string, purger: Purger, remainingFiles: readonly string[]): void {
+  private purgerFor(file: string, { farm, target }: Cdn): Purger {
+    const purger = this.purgers.get(file) ?? new Purger(farm, target, file, this.clock, this.notify);
+    this.purgers.set(file, purger);
+    return purger;
+  }
+
+  private remove(file: string, purger: Purger, kept: readonly Purger[]): void {
     this.purgers.delete(file);
-    const successor = remainingFiles
-      .flatMap((each) => this.purgers.get(each) ?? [])
-      .find((each) => purgeTheSame(each, purger));
+    const successor = kept.find((each) => purgeTheSame(each, purger));
     void (successor ? purger.handOver(successor) : purger.stop());
     const { farm, name, queued } = purger.state;
     if (!successor && queued > 0)
