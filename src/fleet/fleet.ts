@@ -78,7 +78,7 @@ export class Fleet {
       // What it has missed is purged once Redis is back.
       await this.docroots.outdate(this.docroots.all, { purgesCdns: false });
     }
-    // Such a docroot cannot keep its position, so each start would make the cache stale and purge the CDNs again.
+    // A docroot that cannot be marked as stale keeps no position, so every start would purge the CDNs again.
     if (this.docroots.problem !== undefined) throw new Error(this.docroots.problem);
     this.savePosition();
     // A node with no place in the stream can serve an outdated page only from now on, so its lateness counts from here.

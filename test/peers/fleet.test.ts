@@ -273,7 +273,7 @@ test('a node that cannot write a flush serves no old page, follows on, and does 
   await until(async () => (await infoOf()) === 'cached');
 });
 
-test('a loss that could not be announced is announced after a restart, and by one node only', async () => {
+test('a loss that could not be announced is remembered after a restart, until another node announces it', async () => {
   const { nodes, redis, startNode } = await fleet(1);
   redis.command('ACL', 'SETUSER', 'default', '-xrange');
   await nodes[0].flush('/a');
