@@ -1,5 +1,6 @@
 // In the primary: turns flushes into purges for every farm's CDNs.
 
+import { isDeepStrictEqual } from 'node:util';
 import type { Clock } from '../base/clock.ts';
 import type { Notify } from '../base/notify.ts';
 import type { FlushPlan } from '../cache/flush/plan.ts';
@@ -23,10 +24,17 @@ function cdnsOf(farms: readonly FarmConfig[]): Map<string, Cdn> {
   return cdns;
 }
 
-/** Keys are made from the farm's name, and two farms can have the same. */
-function purgeTheSame(one: Purger, other: Purger): boolean {
-  const { url, command } = one.target;
-  return nameOf(one.farm) === nameOf(other.farm) && url === other.target.url && command === other.target.command;
+/** Which of `purgers` reach the CDN that `purger` reached as `before`. A label proves nothing, since a reload can swap two. */
+function successorsOf(purger: Purger, before: Cdn, purgers: readonly Purger[]): Purger[] {
+  const { url, command, headers } = before.target;
+  // Keys are made from the farm's name, and two farms can have the same.
+  const atSameAddress = purgers.filter(
+    ({ farm, target }) => nameOf(farm) === nameOf(before.farm) && target.url === url && target.command === command,
+  );
+  // Headers can tell CDNs at one address apart. If they have changed, as with a new token, any of those may be the one.
+  const withSameHeaders = atSameAddress.filter(({ target }) => isDeepStrictEqual(target.headers, headers));
+  const candidates = withSameHeaders.length > 0 ? withSameHeaders : atSameAddress;
+  return candidates.includes(purger) ? [purger] : candidates;
 }
 
 export class Cdns {
@@ -45,19 +53,32 @@ export class Cdns {
 
   /** A CDN that stays in the configuration keeps its queue, also if its label or its farm's docroot changes. */
   configure(farms: readonly FarmConfig[]): void {
+    const previous = [...this.purgers].map(([file, purger]) => {
+      const { farm, target, waiting } = purger;
+      return { file, purger, before: { farm, target }, waiting };
+    });
     const kept = [...cdnsOf(farms)].map(([file, cdn]) => Object.assign(this.purgerFor(file, cdn), cdn));
-    for (const [file, purger] of this.purgers) if (!kept.includes(purger)) this.remove(file, purger, kept);
+    for (const { file, purger, before, waiting } of previous) {
+      const successors = successorsOf(purger, before, kept).filter((each) => each !== purger);
+      const handovers = successors.map((each) => each.takeOver(waiting));
+      if (!kept.includes(purger)) this.remove(file, purger, handovers);
+    }
   }
 
   /** Resolves once the purges would survive a restart. They are queued when `done` has resolved. */
   async flushed(plan: FlushPlan, done?: Promise<unknown>): Promise<void> {
     // The keys are made first, since a reload meanwhile could take away the docroot that the plan names.
-    const purges = [...this.purgers.values()].map((purger) => ({
-      purger,
-      keys: new SurrogateKeys(nameOf(purger.farm), purger.farm.cache).purgedBy(plan),
-    }));
+    const purges = [...this.purgers.values()].flatMap((purger) => {
+      const { farm, target } = purger;
+      const keys = new SurrogateKeys(nameOf(farm), farm.cache).purgedBy(plan);
+      return keys.length > 0 ? [{ purger, before: { farm, target }, keys }] : [];
+    });
     await done;
-    await Promise.all(purges.map(({ purger, keys }) => (keys.length > 0 ? purger.add(keys) : undefined)));
+    const saves = purges.flatMap(({ purger, before, keys }) => {
+      const successors = successorsOf(purger, before, [...this.purgers.values()]);
+      return (successors.length > 0 ? successors : [purger]).map((each) => each.add(keys));
+    });
+    await Promise.all(saves);
   }
 
   purge(farm: string, keys: readonly string[]): void {
@@ -78,12 +99,11 @@ export class Cdns {
     return purger;
   }
 
-  private remove(file: string, purger: Purger, kept: readonly Purger[]): void {
+  private remove(file: string, purger: Purger, handovers: readonly Promise<void>[]): void {
     this.purgers.delete(file);
-    const successor = kept.find((each) => purgeTheSame(each, purger));
-    void (successor ? purger.handOver(successor) : purger.stop());
+    void (handovers.length > 0 ? purger.discardAfter(handovers) : purger.stop());
     const { farm, name, queued } = purger.state;
-    if (!successor && queued > 0)
+    if (handovers.length === 0 && queued > 0)
       this.notify('warn', `the CDN ${name} of the farm ${farm} is no longer configured, and was still to be purged`);
   }
 }

@@ -43,7 +43,6 @@ export class Purger {
   private call: AbortController | undefined;
   private saving: Promise<void> | undefined;
   private cancelTimer: (() => void) | undefined;
-  private successor: Purger | undefined;
   private isStopped = false;
 
   /** A reload replaces `farm` and `target`. */
@@ -75,9 +74,13 @@ export class Purger {
     };
   }
 
+  /** Its waiting purges, for `takeOver`. */
+  get waiting(): string {
+    return this.queue.serialize();
+  }
+
   /** Resolves once the keys are on disk. It never rejects, and never waits for the CDN. */
   add(keys: readonly string[]): Promise<void> {
-    if (this.successor) return this.successor.add(keys);
     const { gracePeriodSeconds, staleWhileRevalidateSeconds } = this.farm.cache;
     // A call that is under way began before this flush, even if in the same millisecond.
     const firstAt = Math.max(this.clock.now() + this.target.delaySeconds * 1000, this.call ? this.sentAt + 1 : 0);
@@ -88,11 +91,15 @@ export class Purger {
     return this.saveSoon();
   }
 
-  /** Stops, and passes on its waiting purges and any that are added later. */
-  async handOver(successor: Purger): Promise<void> {
-    this.successor = successor;
-    successor.queue.restore(this.queue.serialize(), this.clock.now());
-    await Promise.all([this.stop(), successor.saveSoon()]);
+  /** Adds another purger's waiting purges, and resolves once they are on disk. */
+  takeOver(waiting: string): Promise<void> {
+    this.queue.restore(waiting, this.clock.now());
+    return this.saveSoon();
+  }
+
+  /** Stops, and removes its file once other purgers have saved its purges. */
+  async discardAfter(handovers: readonly Promise<void>[]): Promise<void> {
+    await Promise.all([this.stop(), ...handovers]);
     // A file that stays only makes its purges be repeated, should the docroot come back.
     await rm(this.file, { force: true }).catch(() => {});
   }
@@ -150,7 +157,8 @@ export class Purger {
     this.call = new AbortController();
     try {
       await purge(target, keys, clock, this.call);
-      this.queue.done(keys, sentAt);
+      // After a reload the queue may be that of another CDN, which this call has not purged.
+      if (this.target === target) this.queue.done(keys, sentAt);
       this.calls.ok++;
       this.purgedKeys += keys.length;
       this.problem = undefined;

@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { PurgeQueue } from '../../src/cdn/queue.ts';
 import { ROOT } from '../support/cli.ts';
 import { folderWith } from '../support/files.ts';
-import { startRender, until } from '../support/http.ts';
+import { gate, startRender, until } from '../support/http.ts';
 import { ADMIN, loadText, scene } from '../support/scene.ts';
 import { site } from '../support/site.ts';
 
@@ -226,6 +226,66 @@ test('a waiting purge follows its CDN to a new docroot or label, and is reported
   expect(await it.metric('cdn_queue_length')).toBeGreaterThan(0);
   await reloadWith('/site', '/renamed');
   expect(it.log.join('\n')).toContain('the CDN other of the farm site is no longer configured');
+});
+
+/** Each CDN is written `label:path:header`, and a purge is recorded as `path:header`. */
+async function sceneWithCdns(before: string) {
+  const answers = { isDown: true, held: undefined };
+  const purged = new Set<string>();
+  const cdn = await startRender(async ({ url, headers }, response) => {
+    const name = `${url.slice(1)}:${headers['x-site']}`;
+    if (name === 'a:1') await answers.held?.();
+    else if (answers.held) return response.writeHead(503).end();
+    if (answers.isDown && name === 'a:1') return response.writeHead(503).end();
+    purged.add(name);
+    response.end();
+  });
+  const textOf = (cdns: string) =>
+    cdns.replace(
+      /(\w+):(\w):(\d)/g,
+      `/$1 { /type "purge" /url "http://127.0.0.1:${cdn.port}/$2" /headers { "X-Site: $3" } }`,
+    );
+  const it = await scene({ cache: `/cdn { ${textOf(before)} }`, settings: ADMIN });
+  const reloadWith = (after: string, docroot = 'docroot') => {
+    const text = readFileSync(it.entry, 'utf8').replace(textOf(before), textOf(after));
+    writeFileSync(it.entry, text.replace('"docroot"', `"${docroot}"`));
+    return it.server.reload();
+  };
+  await it.flush('/content/a/page');
+  return { it, cdn, answers, purged, reloadWith };
+}
+
+test.each([
+  ['x:a:2 y:a:1', 'x:a:2 y:a:1', 'moved', 'a:1'],
+  ['x:a:2 y:a:1', 'x:a:2 z:a:1', 'docroot', 'a:1'],
+  ['x:a:2 y:a:1', 'x:a:1 y:a:2', 'docroot', 'a:1'],
+  ['x:a:2 y:a:1', 'x:a:3 y:a:4', 'moved', 'a:4'],
+  ['x:a:1 x:b:1', 'y:a:1 x:b:1', 'docroot', 'a:1'],
+  ['x:a:1 y:b:1', 'y:a:1 x:b:1', 'docroot', 'a:1'],
+  ['x:a:1 y:b:1', 'y:a:1', 'docroot', 'a:1'],
+])('a waiting purge reaches its own CDN after a reload from %s to %s (%s)', async (before, after, docroot, wanted) => {
+  const { it, answers, purged, reloadWith } = await sceneWithCdns(before);
+  it.clock.advance(1000);
+  await callsAre(it, 2);
+  await reloadWith(after, docroot);
+  answers.isDown = false;
+  await until(() => it.clock.advance(1000) ?? purged.has(wanted));
+  expect(it.log.join('\n')).not.toContain('no longer configured');
+});
+
+test('a call that is under way does not count for the CDN that takes over its label', async () => {
+  const { it, cdn, answers, purged, reloadWith } = await sceneWithCdns('x:a:1 y:b:1');
+  const answer = gate();
+  Object.assign(answers, { isDown: false, held: () => answer.opened });
+  it.clock.advance(1000);
+  await callsAre(it, 1);
+  await until(() => cdn.seen.length === 2);
+  await reloadWith('x:b:1');
+  answers.held = undefined;
+  answer.open();
+  await until(() => purged.has('a:1'));
+  await until(() => it.clock.advance(1000) ?? purged.has('b:1'));
+  expect([...purged]).toEqual(['a:1', 'b:1']);
 });
 
 test('/cdn without a docroot is an error', () => {
