@@ -166,7 +166,7 @@ export class Fleet {
       // Together, so that the coordinator can carry them out in few rounds. Flushes have the same effect in any order.
       await Promise.all(entries.map((entry) => this.apply(entry)));
       const last = entries.at(-1);
-      if (last) this.moveTo(last.id);
+      if (last) this.position = last.id;
       more = entries.length === BATCH;
       if (!more) this.caughtUpAt = askedAt;
       for (const { id } of entries) this.unconfirmed.delete(id);
@@ -175,9 +175,10 @@ export class Fleet {
         // Other nodes' entries may have gone with ours, before we had read them.
         await this.docroots.outdateAll();
         this.unannouncedLoss = lost.at(-1);
-        this.savePosition();
       }
       for (const id of lost) this.unconfirmed.delete(id);
+      // Saving sooner would overwrite a position that may yet prove lost, and a restart could not find the loss.
+      if (more ? this.unconfirmed.size === 0 : last || lost.length > 0) this.savePosition();
     }
     this.isWaitingForFirstEntry = false;
     if (this.unannouncedLoss !== undefined) await this.announceLoss();
@@ -199,7 +200,8 @@ export class Fleet {
     // Whatever a node that has just joined may have missed, the purge of that flush is still to come.
     const hasJustJoined = position === undefined && (this.following === undefined || !this.isLate);
     await this.outdateForGap({ purgesCdns: !hasJustJoined });
-    this.moveTo(id);
+    this.position = id;
+    this.savePosition();
     for (const own of this.unconfirmed) if (compareIds(own, id) <= 0) this.unconfirmed.delete(own);
   }
 
@@ -269,11 +271,6 @@ export class Fleet {
       if (this.isLate) await this.context.purgeCdns(plan);
       this.context.onApplied({ farm: nameOf(farm), order: entry.order }, result);
     }
-  }
-
-  private moveTo(id: string): void {
-    this.position = id;
-    this.savePosition();
   }
 
   /** Also for a docroot that is new, or was emptied by hand. Without a position, a restart would take this node for new. */

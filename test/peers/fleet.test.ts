@@ -3,12 +3,14 @@ import { once } from 'node:events';
 import { existsSync, mkdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { createServer as createTlsServer } from 'node:tls';
 import { expect, onTestFinished, test } from 'vitest';
-import { resetFields } from '../../src/fleet/entry.ts';
+import { entryFields, resetFields } from '../../src/fleet/entry.ts';
+import { Fleet } from '../../src/fleet/fleet.ts';
+import { readPosition, writePosition } from '../../src/fleet/position.ts';
 import { certificateFor } from '../support/certificates.ts';
 import { launch, run } from '../support/cli.ts';
 import { folderWith } from '../support/files.ts';
 import { ask, freePort, gate, startRender, until } from '../support/http.ts';
-import { anyText } from '../support/scene.ts';
+import { anyText, loadText } from '../support/scene.ts';
 
 const PASSWORD = 'p@ss-w0rd';
 const STREAM = 'dispatchd:flushes';
@@ -69,7 +71,7 @@ async function fleet(size: number, { secure = false } = {}) {
   );
   for (const node of nodes) for (const path of ['/a.css', '/b.css', '/a.css', '/b.css']) await node.get(path);
   render.version = 2;
-  return { render, redis, nodes, startNode };
+  return { render, redis, nodes, startNode, url };
 }
 
 test.each([false, true])('one flush reaches all three nodes, and nothing else (TLS: %s)', async (secure) => {
@@ -328,6 +330,31 @@ test('a docroot that is added by a restart has a position at once, and a lost on
   await second.kill();
   writeFileSync(`${folder}/added/.dispatchd/fleet-position`, positionIn('added').replace(/-\d+"/, '-99"'));
   expect(await (await startNode(folder)).versionOf('/a.css')).toBe('v2');
+});
+
+test('a saved position that is lost stays on disk during a replay, so that a restart would find the loss', async () => {
+  const { redis, url } = await fleet(0);
+  const order = { action: 'Activate', handle: '/a', resourceOnly: false };
+  const append = (count: number) =>
+    `${redis.command('-r', `${count}`, 'XADD', STREAM, '*', ...entryFields('other', { farm: 'a', order }))}`.split(
+      '\n',
+    );
+  const [kept, lost] = append(202);
+  redis.command('XDEL', STREAM, lost);
+  append(1);
+  const folder = folderWith({});
+  const farmOf = (name: string) =>
+    `/${name} { /renders { /r { /hostname "127.0.0.1" /port "1" } } /cache { /docroot "${folder}/${name}" } }`;
+  const { configuration } = loadText(`/farms { ${farmOf('a')} ${farmOf('b')} }`);
+  writePosition(`${folder}/a`, STREAM, kept);
+  writePosition(`${folder}/b`, STREAM, lost);
+  const saved = new Set<string>();
+  const flush = async () => saved.add(readPosition(`${folder}/b`, STREAM)) && {};
+  const node = new Fleet(url, { notify() {}, onApplied() {}, async purgeCdns() {}, flush });
+  await node.start(configuration.dispatchers[0].farms);
+  await node.stop();
+  expect([...saved]).toEqual([lost]);
+  expect(readPosition(`${folder}/b`, STREAM)).not.toBe(lost);
 });
 
 test('rediss:// names its host in the handshake', async () => {
