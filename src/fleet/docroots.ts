@@ -51,7 +51,7 @@ export class FleetDocroots {
       if (problem === undefined) this.unmarked.delete(docroot);
       else if (this.all.includes(docroot)) {
         this.unmarked.set(docroot, problem);
-        const message = `nothing is served from ${docroot} until it can be marked as stale: ${problem}`;
+        const message = `nothing in ${docroot} is served as fresh until it can be marked as stale: ${problem}`;
         this.context.notify('error', message, 'fleet-mark');
       }
       if (purgesCdns) await this.context.purgeCdns(plan);
