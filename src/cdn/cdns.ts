@@ -24,15 +24,17 @@ function cdnsOf(farms: readonly FarmConfig[]): Map<string, Cdn> {
   return cdns;
 }
 
+const haveSameHeaders = (one: Cdn, other: Cdn): boolean => isDeepStrictEqual(one.target.headers, other.target.headers);
+
 /** Which of `purgers` reach the CDN that `purger` reached as `before`. A label proves nothing, since a reload can swap two. */
 function successorsOf(purger: Purger, before: Cdn, purgers: readonly Purger[]): Purger[] {
-  const { url, command, headers } = before.target;
+  const { url, command } = before.target;
   // Keys are made from the farm's name, and two farms can have the same.
   const atSameAddress = purgers.filter(
     ({ farm, target }) => nameOf(farm) === nameOf(before.farm) && target.url === url && target.command === command,
   );
   // Headers can tell CDNs at one address apart. If they have changed, as with a new token, any of those may be the one.
-  const withSameHeaders = atSameAddress.filter(({ target }) => isDeepStrictEqual(target.headers, headers));
+  const withSameHeaders = atSameAddress.filter((each) => haveSameHeaders(each, before));
   const candidates = withSameHeaders.length > 0 ? withSameHeaders : atSameAddress;
   return candidates.includes(purger) ? [purger] : candidates;
 }
@@ -60,7 +62,7 @@ export class Cdns {
     const kept = [...cdnsOf(farms)].map(([file, cdn]) => Object.assign(this.purgerFor(file, cdn), cdn));
     for (const { file, purger, before, waiting } of previous) {
       const successors = successorsOf(purger, before, kept).filter((each) => each !== purger);
-      const handovers = successors.map((each) => each.takeOver(waiting));
+      const handovers = successors.map((each) => each.takeOver(waiting, { withPause: haveSameHeaders(each, before) }));
       if (!kept.includes(purger)) this.remove(file, purger, handovers);
     }
   }
@@ -75,8 +77,10 @@ export class Cdns {
     });
     await done;
     const saves = purges.flatMap(({ purger, before, keys }) => {
-      const successors = successorsOf(purger, before, [...this.purgers.values()]);
-      return (successors.length > 0 ? successors : [purger]).map((each) => each.add(keys));
+      const current = [...this.purgers.values()];
+      const recipients = new Set(successorsOf(purger, before, current));
+      if (current.includes(purger) || recipients.size === 0) recipients.add(purger);
+      return [...recipients].map((each) => each.add(keys));
     });
     await Promise.all(saves);
   }

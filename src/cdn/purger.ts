@@ -92,8 +92,10 @@ export class Purger {
   }
 
   /** Adds another purger's waiting purges, and resolves once they are on disk. */
-  takeOver(waiting: string): Promise<void> {
+  takeOver(waiting: string, { withPause }: { withPause: boolean }): Promise<void> {
+    const { pausedUntil } = this.queue;
     this.queue.restore(waiting, this.clock.now());
+    if (!withPause) this.queue.pausedUntil = pausedUntil;
     return this.saveSoon();
   }
 

@@ -44,3 +44,16 @@ test('of two farms with one name, each keeps its own purges when both move, and 
   expect(queued()).toEqual([0, 1]);
   await until(() => readdirSync(`${docroot}/.dispatchd/cdn-1`).length === 0);
 });
+
+test('a flush that is under way reaches a CDN whose URL changes, while another stays at the old one', async () => {
+  const [farm] = farmsWith('a');
+  const [edge] = farm.cache.cdn;
+  const withCdns = (...cdn) => [{ ...farm, cache: { ...farm.cache, cdn } }];
+  const { cdns, queued } = configured(withCdns(edge, edge));
+  const done = gate();
+  const flushed = cdns.flushed(planOutdateAll(farm.cache.docroot), done.opened);
+  cdns.configure(withCdns({ ...edge, url: 'http://127.0.0.1:1/new' }, edge));
+  done.open();
+  await flushed;
+  expect(queued()).toEqual([1, 1]);
+});

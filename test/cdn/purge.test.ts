@@ -273,6 +273,16 @@ test.each([
   expect(it.log.join('\n')).not.toContain('no longer configured');
 });
 
+test('a CDN does not inherit the pause of another at its address', async () => {
+  const { it, purged, reloadWith } = await sceneWithCdns('x:a:1 y:a:2');
+  it.clock.advance(1000);
+  await callsAre(it, 2);
+  purged.clear();
+  await reloadWith('z:a:3 y:a:2');
+  await until(() => purged.size === 2);
+  expect([...purged].sort()).toEqual(['a:2', 'a:3']);
+});
+
 test('a call that is under way does not count for the CDN that takes over its label', async () => {
   const { it, cdn, answers, purged, reloadWith } = await sceneWithCdns('x:a:1 y:b:1');
   const answer = gate();
