@@ -76,9 +76,10 @@ export class Cdns {
       return keys.length > 0 ? [{ purger, before: { farm, target }, keys }] : [];
     });
     await done;
+    const current = [...this.purgers.values()];
     const saves = purges.flatMap(({ purger, before, keys }) => {
-      const current = [...this.purgers.values()];
       const recipients = new Set(successorsOf(purger, before, current));
+      // One that stays keeps its purges, as in `configure`. One without a successor at least saves them.
       if (current.includes(purger) || recipients.size === 0) recipients.add(purger);
       return [...recipients].map((each) => each.add(keys));
     });

@@ -177,8 +177,9 @@ export class Fleet {
         this.unannouncedLoss = lost.at(-1);
       }
       for (const id of lost) this.unconfirmed.delete(id);
-      // Saving sooner would overwrite a position that may yet prove lost, and a restart could not find the loss.
-      if (more ? this.unconfirmed.size === 0 : last || lost.length > 0) this.savePosition();
+      // A saved position that may yet prove lost must not be overwritten, or a restart could not find the loss.
+      const mayYetFindLoss = more && this.unconfirmed.size > 0;
+      if ((last || lost.length > 0) && !mayYetFindLoss) this.savePosition();
     }
     this.isWaitingForFirstEntry = false;
     if (this.unannouncedLoss !== undefined) await this.announceLoss();

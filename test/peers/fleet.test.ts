@@ -16,6 +16,7 @@ const PASSWORD = 'p@ss-w0rd';
 const STREAM = 'dispatchd:flushes';
 
 const lastId = (redis) => `${redis.command('XREVRANGE', STREAM, '+', '-', 'COUNT', '1')}`.split('\n')[0];
+const hasSavedLastId = ({ folder }, redis) => readPosition(`${folder}/docroot`, STREAM) === lastId(redis);
 
 async function fleet(size: number, { secure = false } = {}) {
   const [render, port, { cert, key }] = [await startRender(), await freePort(), await certificateFor('127.0.0.1')];
@@ -271,7 +272,7 @@ test('a node that cannot write a flush serves no old page, follows on, and does 
   await late.said(/\/next/);
   expect(hasQueuedPurges(late)).toBe(false);
   for (const path of blocked) rmSync(path, { recursive: true });
-  await until(() => readFileSync(`${late.folder}/docroot/.dispatchd/fleet-position`, 'utf8').includes(lastId(redis)));
+  await until(() => hasSavedLastId(late, redis));
   await until(async () => (await infoOf()) === 'cached');
 });
 
@@ -298,15 +299,14 @@ test('a loss that could not be announced is remembered after a restart, until an
     ...resetFields('other'),
   );
   await again.said(/another node saw/);
-  await until(() => readFileSync(`${again.folder}/docroot/.dispatchd/fleet-position`, 'utf8').includes(lastId(redis)));
+  await until(() => hasSavedLastId(again, redis));
 });
 
 test('a snapshot that follows an empty, unwritable Redis is still announced', async () => {
   const { nodes, redis } = await fleet(1);
   redis.command('COPY', STREAM, 'snapshot');
   await nodes[0].flush('/a');
-  const position = `${nodes[0].folder}/docroot/.dispatchd/fleet-position`;
-  await until(() => readFileSync(position, 'utf8').includes(lastId(redis)));
+  await until(() => hasSavedLastId(nodes[0], redis));
   redis.command('ACL', 'SETUSER', 'default', '-xadd');
   redis.command('DEL', STREAM);
   await nodes[0].said(/trimmed or lost/);
