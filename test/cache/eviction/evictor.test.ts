@@ -28,7 +28,11 @@ const warnings = ({ log }) => log.filter((line) => line.includes('cannot '));
 
 test('/maxSize counts folders, and prunes those that eviction has emptied', async () => {
   const it = await scene({ cache: '/maxSize "300K" /statfileslevel "2"' });
-  for (let index = 0; index < 60; index++) await it.get(`/${index}/a/b/c/d/e.css`);
+  for (let index = 0; index < 60; index++) {
+    // Files that were last used at the same time are evicted in the order in which the file system lists them.
+    it.clock.advance(1);
+    await it.get(`/${index}/a/b/c/d/e.css`);
+  }
   // Five folders, a body and a sidecar take at least 8 KiB on any file system.
   await until(() => readdirSync(it.docroot).length < 40);
   expect(await it.infos('/59/a/b/c/d/e.css')).toEqual(['cached']);
