@@ -24,17 +24,15 @@ function cdnsOf(farms: readonly FarmConfig[]): Map<string, Cdn> {
   return cdns;
 }
 
-const haveSameHeaders = (one: Cdn, other: Cdn): boolean => isDeepStrictEqual(one.target.headers, other.target.headers);
-
 /** Which of `purgers` reach the CDN that `purger` reached as `before`. A label proves nothing, since a reload can swap two. */
 function successorsOf(purger: Purger, before: Cdn, purgers: readonly Purger[]): Purger[] {
-  const { url, command } = before.target;
+  const { url, command, headers } = before.target;
   // Keys are made from the farm's name, and two farms can have the same.
   const atSameAddress = purgers.filter(
     ({ farm, target }) => nameOf(farm) === nameOf(before.farm) && target.url === url && target.command === command,
   );
   // Headers can tell CDNs at one address apart. If they have changed, as with a new token, any of those may be the one.
-  const withSameHeaders = atSameAddress.filter((each) => haveSameHeaders(each, before));
+  const withSameHeaders = atSameAddress.filter(({ target }) => isDeepStrictEqual(target.headers, headers));
   const candidates = withSameHeaders.length > 0 ? withSameHeaders : atSameAddress;
   return candidates.includes(purger) ? [purger] : candidates;
 }
@@ -59,10 +57,14 @@ export class Cdns {
       const { farm, target, waiting } = purger;
       return { file, purger, before: { farm, target }, waiting };
     });
-    const kept = [...cdnsOf(farms)].map(([file, cdn]) => Object.assign(this.purgerFor(file, cdn), cdn));
+    const kept = [...cdnsOf(farms)].map(([file, cdn]) => {
+      const purger = this.purgerFor(file, cdn);
+      purger.reconfigure(cdn.farm, cdn.target);
+      return purger;
+    });
     for (const { file, purger, before, waiting } of previous) {
       const successors = successorsOf(purger, before, kept).filter((each) => each !== purger);
-      const handovers = successors.map((each) => each.takeOver(waiting, { withPause: haveSameHeaders(each, before) }));
+      const handovers = successors.map((each) => each.takeOver(waiting));
       if (!kept.includes(purger)) this.remove(file, purger, handovers);
     }
   }

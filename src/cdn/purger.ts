@@ -31,6 +31,10 @@ export interface CdnState {
 export const queueFileOf = (farm: FarmConfig, target: CdnTarget, repeat: number): string =>
   `${farm.cache.docroot}/${RESERVED_NAME}/cdn-1/${digestOf(`${nameOf(farm)}\n${nameOf(target)}${'\n'.repeat(repeat)}`)}.json`;
 
+/** Tells CDNs apart by where and how they are called. It is stored, so it is too short to give a token away. */
+const fingerprintOf = ({ type, url, command, headers }: CdnTarget): string =>
+  digestOf(JSON.stringify([type, url, command, headers])).slice(0, 3);
+
 export class Purger {
   private readonly queue: PurgeQueue;
   private readonly calls = { ok: 0, failed: 0 };
@@ -45,7 +49,6 @@ export class Purger {
   private cancelTimer: (() => void) | undefined;
   private isStopped = false;
 
-  /** A reload replaces `farm` and `target`. */
   constructor(
     public farm: FarmConfig,
     public target: CdnTarget,
@@ -53,7 +56,7 @@ export class Purger {
     private readonly clock: Clock,
     private readonly notify: Notify,
   ) {
-    this.queue = new PurgeQueue(new SurrogateKeys(nameOf(farm), farm.cache).all);
+    this.queue = new PurgeQueue(new SurrogateKeys(nameOf(farm), farm.cache).all, fingerprintOf(target));
     try {
       this.queue.restore(readFileSync(file, 'utf8'), clock.now());
     } catch (error) {
@@ -79,6 +82,21 @@ export class Purger {
     return this.queue.serialize();
   }
 
+  /** For a reload. If the label now stands for another CDN or token, the failures so far do not hold it up. */
+  reconfigure(farm: FarmConfig, target: CdnTarget): void {
+    const isSameCdn = this.isFor(target);
+    this.farm = farm;
+    this.target = target;
+    if (isSameCdn) return;
+    this.queue.redirectTo(fingerprintOf(target));
+    this.problem = undefined;
+    this.retryMs = FIRST_BACKOFF_MS;
+    this.tokens = Number.POSITIVE_INFINITY;
+    // Nothing is sent before the save, so `takeOver` can still bring this CDN's own pause.
+    this.cancelTimer?.();
+    void this.saveSoon();
+  }
+
   /** Resolves once the keys are on disk. It never rejects, and never waits for the CDN. */
   add(keys: readonly string[]): Promise<void> {
     const { gracePeriodSeconds, staleWhileRevalidateSeconds } = this.farm.cache;
@@ -92,10 +110,8 @@ export class Purger {
   }
 
   /** Adds another purger's waiting purges, and resolves once they are on disk. */
-  takeOver(waiting: string, { withPause }: { withPause: boolean }): Promise<void> {
-    const { pausedUntil } = this.queue;
+  takeOver(waiting: string): Promise<void> {
     this.queue.restore(waiting, this.clock.now());
-    if (!withPause) this.queue.pausedUntil = pausedUntil;
     return this.saveSoon();
   }
 
@@ -111,6 +127,10 @@ export class Purger {
     this.cancelTimer?.();
     this.call?.abort();
     return this.saving;
+  }
+
+  private isFor(target: CdnTarget): boolean {
+    return fingerprintOf(target) === fingerprintOf(this.target);
   }
 
   /** Once for all the flushes of a round. */
@@ -166,7 +186,7 @@ export class Purger {
       this.problem = undefined;
       this.retryMs = FIRST_BACKOFF_MS;
     } catch (error) {
-      if (!this.isStopped) this.backOff(error);
+      if (!this.isStopped && this.isFor(target)) this.backOff(error);
     }
     this.call = undefined;
     if (!this.isStopped) await this.saveSoon();

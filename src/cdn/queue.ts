@@ -12,8 +12,12 @@ export class PurgeQueue {
   /** For each key, when it is to be purged, in order. */
   private readonly times = new Map<string, readonly number[]>();
 
-  /** `allKey` is on every answer, and stands in for the others when they are too many. */
-  constructor(private readonly allKey: string) {}
+  constructor(
+    /** It is on every answer, and stands in for the other keys when they are too many. */
+    private readonly allKey: string,
+    /** The fingerprint of the CDN that a pause is for. */
+    private cdn: string,
+  ) {}
 
   get length(): number {
     return this.times.size;
@@ -61,17 +65,24 @@ export class PurgeQueue {
     }
   }
 
-  serialize(): string {
-    return `${JSON.stringify({ version: 1, pausedUntil: this.pausedUntil, keys: Object.fromEntries(this.times) })}\n`;
+  /** Keeps the keys for another CDN, which has asked for no pause. */
+  redirectTo(cdn: string): void {
+    this.cdn = cdn;
+    this.pausedUntil = 0;
   }
 
-  /** Loads a saved queue. If it is unreadable, everything is purged. */
+  serialize(): string {
+    const { cdn, pausedUntil } = this;
+    return `${JSON.stringify({ version: 1, cdn, pausedUntil, keys: Object.fromEntries(this.times) })}\n`;
+  }
+
+  /** Adds a saved queue, with its pause if that is for this CDN. If it is unreadable, everything is purged. */
   restore(text: string, now: number): void {
     const saved = parseJson(text);
     const entries: [string, unknown][] =
       isRecord(saved) && saved.version === 1 && isRecord(saved.keys) ? Object.entries(saved.keys) : [['', undefined]];
-    if (isRecord(saved) && typeof saved.pausedUntil === 'number')
-      this.pausedUntil = Math.min(saved.pausedUntil, now + LONGEST_PAUSE_MS);
+    if (isRecord(saved) && typeof saved.pausedUntil === 'number' && (saved.cdn ?? this.cdn) === this.cdn)
+      this.pausedUntil = Math.max(this.pausedUntil, Math.min(saved.pausedUntil, now + LONGEST_PAUSE_MS));
     for (const [key, times] of entries) {
       if (/^\w+$/.test(key) && Array.isArray(times) && times.length > 0 && times.every(Number.isFinite))
         this.add(key, times);

@@ -120,7 +120,7 @@ test('the keys of the render and the virtual host are kept, and an error page or
 
 test('a queue that overflows, or cannot be read, purges everything; version 1 is read', () => {
   const dueAfter = (fill) => {
-    const queue = new PurgeQueue('all');
+    const queue = new PurgeQueue('all', 'cdn');
     fill(queue);
     return queue.due(10, 5);
   };
@@ -246,13 +246,16 @@ async function sceneWithCdns(before: string) {
       `/$1 { /type "purge" /url "http://127.0.0.1:${cdn.port}/$2" /headers { "X-Site: $3" } }`,
     );
   const it = await scene({ cache: `/cdn { ${textOf(before)} }`, settings: ADMIN });
-  const reloadWith = (after: string, docroot = 'docroot') => {
+  const rewrite = (after: string, docroot = 'docroot') => {
     const text = readFileSync(it.entry, 'utf8').replace(textOf(before), textOf(after));
     writeFileSync(it.entry, text.replace('"docroot"', `"${docroot}"`));
+  };
+  const reloadWith = (after: string, docroot?: string) => {
+    rewrite(after, docroot);
     return it.server.reload();
   };
   await it.flush('/content/a/page');
-  return { it, cdn, answers, purged, reloadWith };
+  return { it, cdn, answers, purged, rewrite, reloadWith };
 }
 
 test.each([
@@ -283,6 +286,37 @@ test('a CDN does not inherit the pause of another at its address', async () => {
   expect([...purged].sort()).toEqual(['a:2', 'a:3']);
 });
 
+test.each([
+  ['x:b:1', 'reload', ['b:1']],
+  ['x:a:2', 'reload', ['a:2']],
+  ['x:a:2', 'restart', ['a:2']],
+  ['x:a:1', 'reload', []],
+  ['x:a:1', 'restart', []],
+  ['x:b:1 y:a:1', 'reload', ['b:1']],
+])('when x:a:1 is paused and becomes %s by a %s, the calls at once are %j', async (after, how, wanted) => {
+  const { it, cdn, purged, rewrite } = await sceneWithCdns('x:a:1');
+  it.clock.advance(1000);
+  await callsAre(it, 1);
+  rewrite(after);
+  await (how === 'reload' ? it.server.reload() : it.restart());
+  await until(() => purged.size === wanted.length);
+  if (after.includes('a:1')) await it.clock.waiting(1000);
+  expect([[...purged], cdn.seen.length]).toEqual([wanted, 1 + wanted.length]);
+});
+
+test('a call that fails after its CDN was replaced does not pause the new one', async () => {
+  const { it, cdn, answers, purged, reloadWith } = await sceneWithCdns('x:a:1');
+  const answer = gate();
+  answers.held = () => answer.opened;
+  it.clock.advance(1000);
+  await until(() => cdn.seen.length === 1);
+  await reloadWith('x:b:1');
+  answers.held = undefined;
+  answer.open();
+  await until(() => purged.size > 0);
+  expect([...purged]).toEqual(['b:1']);
+});
+
 test('a call that is under way does not count for the CDN that takes over its label', async () => {
   const { it, cdn, answers, purged, reloadWith } = await sceneWithCdns('x:a:1 y:b:1');
   const answer = gate();
@@ -296,6 +330,13 @@ test('a call that is under way does not count for the CDN that takes over its la
   await until(() => purged.has('a:1'));
   await until(() => it.clock.advance(1000) ?? purged.has('b:1'));
   expect([...purged]).toEqual(['a:1', 'b:1']);
+});
+
+test('a saved pause without a fingerprint is kept, and a hand-over does not shorten it', () => {
+  const queue = new PurgeQueue('all', 'cdn');
+  queue.restore('{"version":1,"pausedUntil":5000,"keys":{"k":[1]}}', 0);
+  queue.restore(new PurgeQueue('all', 'cdn').serialize(), 0);
+  expect([queue.pausedUntil, queue.due(1, 10)]).toEqual([5000, ['k']]);
 });
 
 test('/cdn without a docroot is an error', () => {
