@@ -67,8 +67,8 @@ export class FleetDocroots {
   }
 
   /** A docroot that lacks its mark keeps its old position, so that a restart makes up for the mark. */
-  savePosition(stream: string, id: string): void {
-    for (const docroot of this.all.filter((each) => !this.unmarked.has(each))) {
+  savePosition(stream: string, id: string, docroots: readonly string[]): void {
+    for (const docroot of docroots.filter((each) => !this.unmarked.has(each))) {
       try {
         writePosition(docroot, stream, id);
       } catch (error) {

@@ -38,6 +38,8 @@ export class Fleet {
   private position: string | undefined;
   /** Entries yet to be read that are known to exist: our own, and saved positions. One that never is has been lost. */
   private readonly unconfirmed = new Set<string>();
+  /** The position that each docroot had at the start. */
+  private readonly savedPositions = new Map<string, string | undefined>();
   /** Every entry that has yet to be applied was appended after this moment, by `performance.now`. */
   private caughtUpAt = Number.NEGATIVE_INFINITY;
   /** The id of an entry that Redis has lost, until the other nodes have been told. */
@@ -63,12 +65,13 @@ export class Fleet {
   /** Resolves once no file that another node flushed meanwhile can be served as fresh, whether Redis answers or not. */
   async start(farms: readonly FarmConfig[]): Promise<void> {
     const docroots = this.docroots.configure(farms);
-    const positions = docroots.map((docroot) => readPosition(docroot, this.stream));
-    for (const docroot of docroots.filter((_, index) => positions[index] === undefined)) {
+    for (const docroot of docroots) this.savedPositions.set(docroot, readPosition(docroot, this.stream));
+    for (const docroot of docroots.filter((each) => this.savedPositions.get(each) === undefined)) {
       // A new node must not purge the CDN. One that has this file was in a fleet before, and never reached the stream.
       await this.docroots.outdate([docroot], { purgesCdns: existsSync(staleBeforeFile(docroot)) });
     }
-    const [earliest, ...later] = [...new Set(positions)].filter((id) => id !== undefined).sort(compareIds);
+    const positions = [...new Set(this.savedPositions.values())].filter((id) => id !== undefined);
+    const [earliest, ...later] = positions.sort(compareIds);
     this.position = earliest;
     for (const id of later) this.unconfirmed.add(id);
     try {
@@ -177,9 +180,7 @@ export class Fleet {
         this.unannouncedLoss = lost.at(-1);
       }
       for (const id of lost) this.unconfirmed.delete(id);
-      // A saved position that may yet prove lost must not be overwritten, or a restart could not find the loss.
-      const mayYetFindLoss = more && this.unconfirmed.size > 0;
-      if ((last || lost.length > 0) && !mayYetFindLoss) this.savePosition();
+      if (last || lost.length > 0) this.savePosition();
     }
     this.isWaitingForFirstEntry = false;
     if (this.unannouncedLoss !== undefined) await this.announceLoss();
@@ -202,8 +203,8 @@ export class Fleet {
     const hasJustJoined = position === undefined && (this.following === undefined || !this.isLate);
     await this.outdateForGap({ purgesCdns: !hasJustJoined });
     this.position = id;
-    this.savePosition();
     for (const own of this.unconfirmed) if (compareIds(own, id) <= 0) this.unconfirmed.delete(own);
+    this.savePosition();
   }
 
   /** An empty stream has no place to take, so this adds a flush that does nothing. */
@@ -278,7 +279,9 @@ export class Fleet {
   private savePosition(): void {
     // A lost entry is saved in place of the position, so that a restart finds the loss again.
     const id = this.unannouncedLoss ?? this.position;
-    if (id !== undefined) this.docroots.savePosition(this.stream, id);
+    // For the same reason, a saved position that may yet prove lost is not overwritten.
+    const docroots = this.docroots.all.filter((each) => !this.unconfirmed.has(this.savedPositions.get(each) ?? ''));
+    if (id !== undefined) this.docroots.savePosition(this.stream, id, docroots);
   }
 
   private reportDisconnected(error: unknown): void {

@@ -332,7 +332,8 @@ test('a docroot that is added by a restart has a position at once, and a lost on
   expect(await (await startNode(folder)).versionOf('/a.css')).toBe('v2');
 });
 
-test('a saved position that is lost stays on disk during a replay, so that a restart would find the loss', async () => {
+/** Two docroots ahead of a long replay. The position of the second is an entry that Redis has lost. */
+async function replayWithLostPosition() {
   const { redis, url } = await fleet(0);
   const order = { action: 'Activate', handle: '/a', resourceOnly: false };
   const append = (count: number) =>
@@ -348,13 +349,28 @@ test('a saved position that is lost stays on disk during a replay, so that a res
   const { configuration } = loadText(`/farms { ${farmOf('a')} ${farmOf('b')} }`);
   writePosition(`${folder}/a`, STREAM, kept);
   writePosition(`${folder}/b`, STREAM, lost);
+  const startAndStop = async (onFlush: () => unknown) => {
+    const flush = async () => (await onFlush()) && {};
+    const node = new Fleet(url, { notify() {}, onApplied() {}, async purgeCdns() {}, flush });
+    await node.start(configuration.dispatchers[0].farms);
+    await node.stop();
+  };
+  return { redis, lost, startAndStop, savedPosition: () => readPosition(`${folder}/b`, STREAM) };
+}
+
+test('a saved position that is lost stays on disk during a replay, so that a restart would find the loss', async () => {
+  const { lost, startAndStop, savedPosition } = await replayWithLostPosition();
   const saved = new Set<string>();
-  const flush = async () => saved.add(readPosition(`${folder}/b`, STREAM)) && {};
-  const node = new Fleet(url, { notify() {}, onApplied() {}, async purgeCdns() {}, flush });
-  await node.start(configuration.dispatchers[0].farms);
-  await node.stop();
+  await startAndStop(() => saved.add(savedPosition()));
   expect([...saved]).toEqual([lost]);
-  expect(readPosition(`${folder}/b`, STREAM)).not.toBe(lost);
+  expect(savedPosition()).not.toBe(lost);
+});
+
+test('a saved position that is lost stays on disk if Redis goes away during the replay', async () => {
+  const { redis, lost, startAndStop, savedPosition } = await replayWithLostPosition();
+  let stopped;
+  await startAndStop(() => (stopped ??= redis.stop()));
+  expect(savedPosition()).toBe(lost);
 });
 
 test('rediss:// names its host in the handshake', async () => {
