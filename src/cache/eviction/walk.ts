@@ -19,6 +19,12 @@ export function diskBytes({ blocks, size }: Pick<Stats, 'blocks' | 'size'>): num
   return Math.max(blocks * STAT_BLOCK_BYTES, size);
 }
 
+/** Whether a folder that cannot be read holds nothing of the cache, so that it need not be reported. */
+export function holdsNothingCached(folder: string, error: unknown): boolean {
+  // A flush may take a folder away at any time. A docroot that is a disk of its own has a lost+found, closed to us.
+  return isAbsence(error) || folder.endsWith('/lost+found');
+}
+
 /** Synchronous, because four trips through the thread pool for each folder would let fills outrun eviction. */
 export function* entriesOf(folder: string, bufferSize: number): Generator<Dirent> {
   const entries = opendirSync(folder, { bufferSize });
@@ -66,8 +72,7 @@ export async function* walkCache(
     }
     return true;
   } catch (error) {
-    // A flush may take a folder away at any time. A docroot that is a disk of its own has a lost+found, closed to us.
-    if (!isAbsence(error) && !folder.endsWith('/lost+found')) onUnreadable?.(folder, error);
+    if (!holdsNothingCached(folder, error)) onUnreadable?.(folder, error);
     return false;
   }
 }

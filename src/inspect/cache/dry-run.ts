@@ -40,13 +40,18 @@ export interface DryRun {
   readonly purged: readonly string[];
 }
 
-/** Walks the cache for the files that have these tags. A real flush only touches the tags' statfiles. */
+/**
+ * Walks the cache for the files that have these tags. A real flush only touches the tags' statfiles. Throws if a folder
+ * cannot be read, since the list would then be too short.
+ */
 async function findTagged({ docroot, marks }: TagFlush): Promise<string[]> {
   const files: string[] = [];
-  for await (const { kind, path } of walkCache(docroot, [])) {
+  const errors: unknown[] = [];
+  for await (const { kind, path } of walkCache(docroot, [], (_, error) => errors.push(error))) {
     const sidecar = kind === 'file' ? readSidecar(path) : undefined;
     if (typeof sidecar === 'object' && marks.some((mark) => coversAny(mark, packTags(sidecar.tags)))) files.push(path);
   }
+  if (errors.length > 0) throw errors[0];
   return files;
 }
 

@@ -2,9 +2,9 @@
 
 import { type Dirent, readdirSync } from 'node:fs';
 import { type Clock, systemClock } from '../../base/clock.ts';
-import { errorCode } from '../../base/errors.ts';
 import { CacheClock } from '../../cache/cache-clock.ts';
 import { resumeCacheClock } from '../../cache/clock-mark.ts';
+import { holdsNothingCached } from '../../cache/eviction/walk.ts';
 import { examine } from '../../cache/layout/disk.ts';
 import { isSidecar, isStatfileName, RESERVED_NAME, Slot } from '../../cache/layout/slot.ts';
 import { Store } from '../../cache/store/store.ts';
@@ -37,7 +37,7 @@ function* bodiesIn(docroot: string, folder: string, otherDocroots: ReadonlySet<s
   try {
     entries = readdirSync(docroot + folder, { withFileTypes: true });
   } catch (error) {
-    if (errorCode(error) === 'ENOENT' || errorCode(error) === 'ENOTDIR') return;
+    if (holdsNothingCached(docroot + folder, error)) return;
     throw error;
   }
   for (const entry of entries.sort((a, b) => (a.name < b.name ? -1 : 1))) {

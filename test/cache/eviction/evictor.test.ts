@@ -1,28 +1,10 @@
-import fs, { existsSync, mkdirSync, readdirSync } from 'node:fs';
-import { syncBuiltinESMExports } from 'node:module';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { existsSync, mkdirSync, readdirSync } from 'node:fs';
+import { expect, test } from 'vitest';
 import { removeCached } from '../../../src/cache/store/commit.ts';
 import { filesIn } from '../../support/files.ts';
+import { before, failWith } from '../../support/fs-faults.ts';
 import { until } from '../../support/http.ts';
 import { ADMIN, scene } from '../../support/scene.ts';
-
-/** Runs `hook` ahead of each call of a function of `fs`. */
-function before(name: string, hook) {
-  const original = fs[name];
-  vi.spyOn(fs, name).mockImplementation((...args) => {
-    hook(...args);
-    return original(...args);
-  });
-  syncBuiltinESMExports();
-  onTestFinished(() => {
-    vi.restoreAllMocks();
-    syncBuiltinESMExports();
-  });
-}
-
-function failWith(code: string): never {
-  throw Object.assign(new Error(code), { code });
-}
 
 const warnings = ({ log }) => log.filter((line) => line.includes('cannot '));
 
