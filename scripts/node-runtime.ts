@@ -1,5 +1,5 @@
 // Finds the Node that goes into the binary.
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawnSync } from 'node:child_process';
 import { existsSync, mkdirSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -36,6 +36,8 @@ function fetchFromNpm(): NodeRuntime {
 function problemOf({ executable, licence }: NodeRuntime): string | undefined {
   if (!existsSync(executable)) return 'it has no bin/node';
   const evaluate = (code: string): string => execFileSync(executable, ['-p', code], { encoding: 'utf8' }).trim();
+  if (spawnSync(executable, ['-p', '0']).status !== 0)
+    return `its bin/node does not run on this machine (${process.platform}, ${process.arch})`;
   const version = evaluate('process.version');
   if (!version.startsWith(`v${MAJOR}.`)) return `it is Node ${version}, and the binary needs Node ${MAJOR}`;
   const isShared = "([name, value]) => name.startsWith('node_shared') && value === true";

@@ -26,6 +26,7 @@ test('BINARY_NODE_DIR chooses the Node and its licence', () => {
 test.each([
   ["Object.defineProperty(process, 'version', { value: 'v22.1.0' })", 'it is Node v22.1.0'],
   ["Object.defineProperty(process, 'config', { value: { variables: { node_shared: true } } })", 'shared libraries'],
+  ['process.exit(126)', 'its bin/node does not run on this machine'],
   ['0', 'it has no LICENSE'],
 ])('after %s, a Node is refused: %s', (change, problem) => {
   expect(() => runtimeFrom(folderWithNode(change))).toThrow(problem);
