@@ -33,8 +33,8 @@ function successorsOf(purger: Purger, before: Cdn, purgers: readonly Purger[]): 
   );
   // Headers can tell CDNs at one address apart. If they have changed, as with a new token, any of those may be the one.
   const withSameHeaders = atSameAddress.filter(({ target }) => isDeepStrictEqual(target.headers, headers));
-  const candidates = withSameHeaders.length > 0 ? withSameHeaders : atSameAddress;
-  return candidates.includes(purger) ? [purger] : candidates;
+  if (withSameHeaders.length === 0) return atSameAddress;
+  return withSameHeaders.includes(purger) ? [purger] : withSameHeaders;
 }
 
 export class Cdns {

@@ -88,6 +88,7 @@ export class Purger {
     this.farm = farm;
     this.target = target;
     if (isSameCdn) return;
+    this.call?.abort();
     this.queue.redirectTo(fingerprintOf(target));
     this.problem = undefined;
     this.retryMs = FIRST_BACKOFF_MS;

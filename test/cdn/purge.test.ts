@@ -151,9 +151,12 @@ test.each([
   expect(execFileSync('sh', [`${ROOT}deploy/purge-cdn.sh`], options).toString()).toBe(expected);
 });
 
-/** Waits until a purge covers the answer. */
+/** Waits until a purge covers the answer. The clock moves only for a purge's delay, so that no call times out. */
 const isPurged = (it, cdn, { headers }) =>
-  until(() => it.clock.advance(1000) ?? keysOf(headers['surrogate-key']).some((key) => cdn.purged.includes(key)));
+  until(() => {
+    if (it.clock.isWaiting(1000)) it.clock.advance(1000);
+    return keysOf(headers['surrogate-key']).some((key) => cdn.purged.includes(key));
+  });
 
 test('a page that included a stale part is purged again after it has been sent', async () => {
   const cdn = await startCdn('purge');
@@ -263,6 +266,7 @@ test.each([
   ['x:a:2 y:a:1', 'x:a:2 z:a:1', 'docroot', 'a:1'],
   ['x:a:2 y:a:1', 'x:a:1 y:a:2', 'docroot', 'a:1'],
   ['x:a:2 y:a:1', 'x:a:3 y:a:4', 'moved', 'a:4'],
+  ['x:a:2 y:a:1', 'x:a:4 y:a:2', 'docroot', 'a:4'],
   ['x:a:1 x:b:1', 'y:a:1 x:b:1', 'docroot', 'a:1'],
   ['x:a:1 y:b:1', 'y:a:1 x:b:1', 'docroot', 'a:1'],
   ['x:a:1 y:b:1', 'y:a:1', 'docroot', 'a:1'],
@@ -304,15 +308,13 @@ test.each([
   expect([[...purged], cdn.seen.length]).toEqual([wanted, 1 + wanted.length]);
 });
 
-test('a call that fails after its CDN was replaced does not pause the new one', async () => {
+test('a call that hangs does not hold up or pause the CDN that replaces it', async () => {
   const { it, cdn, answers, purged, reloadWith } = await sceneWithCdns('x:a:1');
-  const answer = gate();
-  answers.held = () => answer.opened;
+  answers.held = () => gate().opened;
   it.clock.advance(1000);
   await until(() => cdn.seen.length === 1);
-  await reloadWith('x:b:1');
   answers.held = undefined;
-  answer.open();
+  await reloadWith('x:b:1');
   await until(() => purged.size > 0);
   expect([...purged]).toEqual(['b:1']);
 });
