@@ -192,12 +192,7 @@ export class Fleet {
   private async startAfresh(): Promise<void> {
     const { position } = this;
     const [last] = await this.read('XREVRANGE', '+', '-', 1);
-    const [oldest] = await this.read('XRANGE', '-', '+', 1);
-    // Trimming takes the oldest entries first. If older ones than ours are left, Redis has gone back to a snapshot.
-    if (position !== undefined && oldest && compareIds(oldest.id, position) < 0) {
-      const later = await this.read('XRANGE', position, '+', BATCH);
-      if (!later.some(({ kind }) => kind === 'reset')) this.unannouncedLoss = position;
-    }
+    if (last) await this.noticeRollback(last.id);
     const id = last?.id ?? (await this.appendFirstEntry());
     // Whatever a node that has just joined may have missed, the purge of that flush is still to come.
     const hasJustJoined = position === undefined && (this.following === undefined || !this.isLate);
@@ -205,6 +200,20 @@ export class Fleet {
     this.position = id;
     for (const own of this.unconfirmed) if (compareIds(own, id) <= 0) this.unconfirmed.delete(own);
     this.savePosition();
+  }
+
+  /** Looks whether a position that is about to be given up for `lastId` was lost, and not merely trimmed. */
+  private async noticeRollback(lastId: string): Promise<void> {
+    const [oldest] = await this.read('XRANGE', '-', '+', 1);
+    const skipped = [...this.savedPositions.values()].filter(
+      (id) => id !== undefined && this.unconfirmed.has(id) && compareIds(id, lastId) <= 0,
+    );
+    for (const id of new Set([this.position, ...skipped])) {
+      // Trimming takes the oldest entries first. If older ones than ours are left, Redis has gone back to a snapshot.
+      if (id === undefined || !oldest || compareIds(oldest.id, id) >= 0) continue;
+      const later = await this.read('XRANGE', id, '+', BATCH);
+      if (later[0]?.id !== id && !later.some(({ kind }) => kind === 'reset')) this.unannouncedLoss = id;
+    }
   }
 
   /** An empty stream has no place to take, so this adds a flush that does nothing. */

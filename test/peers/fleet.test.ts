@@ -1,6 +1,6 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, mkdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { createServer as createTlsServer } from 'node:tls';
 import { expect, onTestFinished, test } from 'vitest';
 import { entryFields, resetFields } from '../../src/fleet/entry.ts';
@@ -19,7 +19,7 @@ const lastId = (redis) => `${redis.command('XREVRANGE', STREAM, '+', '-', 'COUNT
 const hasSavedLastId = ({ folder }, redis) => readPosition(`${folder}/docroot`, STREAM) === lastId(redis);
 
 async function fleet(size: number, { secure = false } = {}) {
-  const [render, port, { cert, key }] = [await startRender(), await freePort(), await certificateFor('127.0.0.1')];
+  const [render, { cert, key }, port] = [await startRender(), await certificateFor('127.0.0.1'), await freePort()];
   const home = folderWith({ cert, key });
   const listening = secure
     ? [
@@ -121,7 +121,16 @@ async function fleetWithCdn() {
     cdn.seen.some(
       ({ url, headers }) => url === `/${name}` && keysOfPage.some((key) => headers['surrogate-key'].includes(key)),
     );
-  return { redis, first, late, startNode, startWithCdn, hasPurgedPage };
+  /** Whether the second node has sent or queued the key that all answers carry. */
+  const latePurgesAll = () => {
+    const folder = `${late.folder}/docroot/.dispatchd/cdn-1`;
+    const queues = existsSync(folder)
+      ? readdirSync(folder).map((name) => readFileSync(`${folder}/${name}`, 'utf8'))
+      : [];
+    const calls = cdn.seen.filter(({ url }) => url === '/late').map(({ headers }) => headers['surrogate-key']);
+    return [...queues, ...calls].some((text) => text.includes(keysOfPage[0]));
+  };
+  return { redis, first, late, startNode, startWithCdn, hasPurgedPage, latePurgesAll };
 }
 
 /** The purges of a replay are on disk before the node is ready. */
@@ -255,7 +264,7 @@ test.each(['rolled back', 'emptied'])(
 );
 
 test('a node that cannot write a flush serves no old page, follows on, and does not purge everything', async () => {
-  const { redis, first, late } = await fleetWithCdn();
+  const { redis, first, late, latePurgesAll } = await fleetWithCdn();
   // Not even root can touch a folder as a file. Its old date outdates nothing.
   const blocked = ['.stat', '.dispatchd/stale-before'].map((name) => `${late.folder}/docroot/${name}`);
   const infoOf = async () => (await late.get('/a.html')).headers['x-cache-info'];
@@ -270,7 +279,7 @@ test('a node that cannot write a flush serves no old page, follows on, and does 
   expect(await infoOf()).not.toBe('cached');
   await first.flush('/next');
   await late.said(/\/next/);
-  expect(hasQueuedPurges(late)).toBe(false);
+  expect(latePurgesAll()).toBe(false);
   for (const path of blocked) rmSync(path, { recursive: true });
   await until(() => hasSavedLastId(late, redis));
   await until(async () => (await infoOf()) === 'cached');
@@ -340,7 +349,7 @@ async function replayWithLostPosition() {
     `${redis.command('-r', `${count}`, 'XADD', STREAM, '*', ...entryFields('other', { farm: 'a', order }))}`.split(
       '\n',
     );
-  const [kept, lost] = append(202);
+  const [kept, , lost] = append(203);
   redis.command('XDEL', STREAM, lost);
   append(1);
   const folder = folderWith({});
@@ -355,7 +364,7 @@ async function replayWithLostPosition() {
     await node.start(configuration.dispatchers[0].farms);
     await node.stop();
   };
-  return { redis, lost, startAndStop, savedPosition: () => readPosition(`${folder}/b`, STREAM) };
+  return { redis, kept, lost, startAndStop, savedPosition: () => readPosition(`${folder}/b`, STREAM) };
 }
 
 test('a saved position that is lost stays on disk during a replay, so that a restart would find the loss', async () => {
@@ -371,6 +380,13 @@ test('a saved position that is lost stays on disk if Redis goes away during the 
   let stopped;
   await startAndStop(() => (stopped ??= redis.stop()));
   expect(savedPosition()).toBe(lost);
+});
+
+test('a lost position is announced even if an earlier one has been trimmed', async () => {
+  const { redis, kept, startAndStop } = await replayWithLostPosition();
+  redis.command('XDEL', STREAM, kept);
+  await startAndStop(() => true);
+  expect(`${redis.command('XREVRANGE', STREAM, '+', '-', 'COUNT', '1')}`).toContain('reset');
 });
 
 test('rediss:// names its host in the handshake', async () => {
