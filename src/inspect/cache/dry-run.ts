@@ -1,5 +1,6 @@
-import { existsSync } from 'node:fs';
+import { accessSync, constants, existsSync } from 'node:fs';
 import { systemClock } from '../../base/clock.ts';
+import { describeError, errorCode } from '../../base/errors.ts';
 import { walkCache } from '../../cache/eviction/walk.ts';
 import { findDeletions, findStatfiles } from '../../cache/flush/deletions.ts';
 import { Listings } from '../../cache/flush/listings.ts';
@@ -42,16 +43,21 @@ export interface DryRun {
 
 /**
  * Walks the cache for the files that have these tags. A real flush only touches the tags' statfiles. Throws if a folder
- * cannot be read, since the list would then be too short.
+ * or a sidecar cannot be read, since the list would then be too short.
  */
 async function findTagged({ docroot, marks }: TagFlush): Promise<string[]> {
   const files: string[] = [];
-  const errors: unknown[] = [];
-  for await (const { kind, path } of walkCache(docroot, [], (_, error) => errors.push(error))) {
+  let problem: string | undefined;
+  const onUnreadable = (folder: string, error: unknown): void => {
+    problem ??= `cannot read ${folder} (${errorCode(error) ?? describeError(error)}), so its tagged pages cannot be listed`;
+  };
+  for await (const { kind, path } of walkCache(docroot, [], onUnreadable)) {
     const sidecar = kind === 'file' ? readSidecar(path) : undefined;
+    // `readSidecar` takes one that it may not read for someone else's.
+    if (sidecar === 'foreign') accessSync(`${path}.h`, constants.R_OK);
     if (typeof sidecar === 'object' && marks.some((mark) => coversAny(mark, packTags(sidecar.tags)))) files.push(path);
   }
-  if (errors.length > 0) throw errors[0];
+  if (problem !== undefined) throw new Error(problem);
   return files;
 }
 

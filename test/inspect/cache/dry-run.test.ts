@@ -12,5 +12,5 @@ test('a dry run fails rather than leave out the tagged pages of a folder that it
     dryRun(it.server.configuration, { url: '/dispatcher/invalidate.cache', method: 'POST', headers }, []);
   expect((await flush()).outdated).toEqual([`${it.docroot}/closed/a.html`]);
   before('opendirSync', (folder) => folder.endsWith('/closed') && failWith('EACCES'));
-  await expect(flush()).rejects.toThrow('EACCES');
+  await expect(flush()).rejects.toThrow(`cannot read ${it.docroot}/closed (EACCES)`);
 });
