@@ -27,7 +27,7 @@ test('a map is fetched past the filter before the start, and again by its ttl an
   await it.flush('/content/other');
   expect(it.render.urls().filter((url) => url === SOURCE)).toHaveLength(1);
   await it.flush('/conf/site/settings/redirects/rule-1');
-  await it.clock.waiting(60_000);
+  await until(() => it.render.urls().filter((url) => url === SOURCE).length === 2);
   await becomes(it, '/second');
   it.render.script = serving('/third');
   it.clock.advance(60_000);
