@@ -19,3 +19,10 @@ export function before(name: string, hook) {
 export function failWith(code: string): never {
   throw Object.assign(new Error(code), { code });
 }
+
+/** Creates a folder and refuses to list or enter it, as another user's is refused. Modes would not stop root. */
+export function makeClosedFolder(folder: string) {
+  fs.mkdirSync(folder, { recursive: true });
+  for (const name of ['accessSync', 'opendirSync', 'readdirSync'])
+    before(name, (path) => path === folder && failWith('EACCES'));
+}

@@ -2,7 +2,7 @@
 
 import { type Dirent, opendirSync, type Stats } from 'node:fs';
 import { TimeSlice } from '../../base/time-slice.ts';
-import { examine, isAbsence } from '../layout/disk.ts';
+import { examine, isAbsence, isClosedLostAndFound } from '../layout/disk.ts';
 import { bodyOf, COMPRESSED_ENDINGS, RESERVED_NAME } from '../layout/slot.ts';
 
 const STAT_BLOCK_BYTES = 512;
@@ -21,8 +21,8 @@ export function diskBytes({ blocks, size }: Pick<Stats, 'blocks' | 'size'>): num
 
 /** Whether a folder that cannot be read holds nothing of the cache, so that it need not be reported. */
 export function holdsNothingCached(folder: string, error: unknown): boolean {
-  // A flush may take a folder away at any time. A docroot that is a disk of its own has a lost+found, closed to us.
-  return isAbsence(error) || folder.endsWith('/lost+found');
+  // A flush may take a folder away at any time.
+  return isAbsence(error) || isClosedLostAndFound(folder);
 }
 
 /** Synchronous, because four trips through the thread pool for each folder would let fills outrun eviction. */

@@ -2,7 +2,7 @@
 
 import { opendir } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
-import { examine, isAbsence } from '../layout/disk.ts';
+import { examine, isAbsence, isClosedLostAndFound } from '../layout/disk.ts';
 import { foldersFor, pathsFor } from '../layout/placement.ts';
 import { prefixesOf, reservedName } from '../layout/reserved-names.ts';
 import { bodyOf, isSidecar, isStatfileName, isWithin, RESERVED_NAME, STATFILE } from '../layout/slot.ts';
@@ -42,8 +42,9 @@ export async function* findDeletions(
     const body = bodyOf(path);
     if (!stats || spared.has(body) || isStatfileName(basename(path))) return;
     if (stats.isDirectory()) {
-      if (takesFolder && holdingSpared.has(path)) yield* inside(path);
-      else if (takesFolder) yield { path, kind: 'folder' };
+      if (!takesFolder || isClosedLostAndFound(path)) return;
+      if (holdingSpared.has(path)) yield* inside(path);
+      else yield { path, kind: 'folder' };
     } else if (body === path) yield { path, kind: 'file' };
     // A sidecar must never go before its body.
     else if (examine(body)?.isDirectory() ?? true) yield { path: body, kind: 'sidecars' };

@@ -1,4 +1,5 @@
 import {
+  accessSync,
   closeSync,
   constants,
   futimesSync,
@@ -35,6 +36,17 @@ export function examine(path: string): Stats | undefined {
   } catch (error) {
     if (isAbsence(error)) return undefined;
     throw error;
+  }
+}
+
+/** A docroot that is a disk of its own has a lost+found. If we cannot enter it, nothing in it can be cached or served. */
+export function isClosedLostAndFound(folder: string): boolean {
+  if (!folder.endsWith('/lost+found')) return false;
+  try {
+    accessSync(folder, constants.X_OK);
+    return false;
+  } catch (error) {
+    return errorCode(error) === 'EACCES';
   }
 }
 

@@ -1,8 +1,8 @@
-import { existsSync, mkdirSync, readdirSync } from 'node:fs';
+import { existsSync, readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { removeCached } from '../../../src/cache/store/commit.ts';
 import { filesIn } from '../../support/files.ts';
-import { before, failWith } from '../../support/fs-faults.ts';
+import { before, failWith, makeClosedFolder } from '../../support/fs-faults.ts';
 import { until } from '../../support/http.ts';
 import { ADMIN, scene } from '../../support/scene.ts';
 
@@ -71,8 +71,7 @@ test.each([
   ['lost+found', 0],
 ])('the rest is evicted if the folder %s is closed to us, with %i warnings', async (name, count) => {
   const it = await scene({ cache: '/maxSize "60K"', script: (_, response) => response.end('x'.repeat(20_000)) });
-  mkdirSync(`${it.docroot}/${name}`);
-  before('opendirSync', (folder) => folder.endsWith(name) && failWith('EACCES'));
+  makeClosedFolder(`${it.docroot}/${name}`);
   await it.infos('/a/1.css', '/a/2.css', '/z/1.css');
   await until(() => it.server.state().docroots[0].bytes <= 60 * 1024 && it.server.state().docroots[0].evicted > 0);
   expect(warnings(it)).toHaveLength(count);

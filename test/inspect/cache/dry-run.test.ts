@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { dryRun } from '../../../src/inspect/cache/dry-run.ts';
-import { before, failWith } from '../../support/fs-faults.ts';
+import { makeClosedFolder } from '../../support/fs-faults.ts';
 import { scene } from '../../support/scene.ts';
 
 test('a dry run fails rather than leave out the tagged pages of a folder that it cannot read', async () => {
@@ -11,6 +11,6 @@ test('a dry run fails rather than leave out the tagged pages of a folder that it
   const flush = () =>
     dryRun(it.server.configuration, { url: '/dispatcher/invalidate.cache', method: 'POST', headers }, []);
   expect((await flush()).outdated).toEqual([`${it.docroot}/closed/a.html`]);
-  before('opendirSync', (folder) => folder.endsWith('/closed') && failWith('EACCES'));
+  makeClosedFolder(`${it.docroot}/closed`);
   await expect(flush()).rejects.toThrow(`cannot read ${it.docroot}/closed (EACCES)`);
 });
