@@ -1,13 +1,18 @@
 import { readdirSync, readFileSync, readlinkSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
+import { describeError, errorCode } from '../base/errors.ts';
 
 export const MAX_CONFIG_BYTES = 64 * 1024 * 1024;
 const MAX_LINKS = 16;
+/** The errors that prove that nothing is at a path. The last is for a path with a NUL. */
+const ABSENT = new Set(['ENOENT', 'ENOTDIR', 'ENAMETOOLONG', 'ELOOP', 'ERR_INVALID_ARG_VALUE']);
 
 export type FileLookup =
   | { readonly kind: 'file'; readonly realPath: string; readonly size: number }
   | { readonly kind: 'folder'; readonly realPath: string }
-  | { readonly kind: 'missing' };
+  | { readonly kind: 'missing' }
+  /** It is not known what is there, as when a folder on the way is closed to us. */
+  | { readonly kind: 'unreachable'; readonly cause: string };
 
 /** Everything that loading a configuration learnt from the disk. */
 export interface Snapshot {
@@ -15,6 +20,12 @@ export interface Snapshot {
   readonly contents: Map<string, Uint8Array>;
   readonly listings: Map<string, string[]>;
   readonly realPaths: Map<string, string>;
+  /** What could not be read or listed. */
+  readonly failures: Map<string, 'read' | 'list'>;
+}
+
+function emptySnapshot(): Snapshot {
+  return { found: new Map(), contents: new Map(), listings: new Map(), realPaths: new Map(), failures: new Map() };
 }
 
 /**
@@ -25,9 +36,7 @@ export class ConfigFiles {
   /** The files that a project's host would supply. */
   private readonly supplied = new Map<string, Buffer>();
 
-  constructor(
-    readonly snapshot: Snapshot = { found: new Map(), contents: new Map(), listings: new Map(), realPaths: new Map() },
-  ) {}
+  constructor(readonly snapshot: Snapshot = emptySnapshot()) {}
 
   /** Provides a file that is not on disk. A real one wins, unless `replaces` is set. */
   supply(path: string, text: string, replaces = false): void {
@@ -43,6 +52,12 @@ export class ConfigFiles {
     return size === undefined ? this.findOnDisk(path) : { kind: 'file', realPath: this.realPath(path), size };
   }
 
+  /** For an optional file. One that cannot be reached counts, so that reading it fails and its rules are not skipped. */
+  mayBeFile(path: string): boolean {
+    const { kind } = this.find(path);
+    return kind === 'file' || kind === 'unreachable';
+  }
+
   /** It goes by the real path, since a link in the project may point to a supplied file. */
   private suppliedAt(path: string): Buffer | undefined {
     return this.supplied.size === 0 ? undefined : this.supplied.get(this.realPath(path));
@@ -55,8 +70,9 @@ export class ConfigFiles {
         const realPath = realpathSync(path);
         if (stats.isDirectory()) return { kind: 'folder', realPath };
         return stats.isFile() ? { kind: 'file', realPath, size: stats.size } : { kind: 'missing' };
-      } catch {
-        return { kind: 'missing' };
+      } catch (error) {
+        if (ABSENT.has(errorCode(error) ?? '')) return { kind: 'missing' };
+        return { kind: 'unreachable', cause: describeError(error) };
       }
     });
   }
@@ -68,16 +84,41 @@ export class ConfigFiles {
 
   /** Throws if the file cannot be read. */
   read(path: string): Buffer {
-    const bytes = this.suppliedAt(path) ?? remember(this.snapshot.contents, path, () => readFileSync(path));
+    const bytes =
+      this.suppliedAt(path) ??
+      remember(this.snapshot.contents, path, () => this.attempt('read', path, () => readFileSync(path)));
     return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
   }
 
-  /** The names in a folder, in byte order. Throws if it exists and cannot be read: its rules would go missing. */
+  /** The names in a folder, in byte order. Throws if it may exist and cannot be read: its rules would go missing. */
   list(folder: string): string[] {
-    if (this.find(folder).kind !== 'folder') return [];
+    const found = this.find(folder);
+    if (found.kind === 'unreachable') throw new Error(found.cause);
+    if (found.kind !== 'folder') return [];
     return remember(this.snapshot.listings, folder, () =>
-      readdirSync(folder).sort((a, b) => Buffer.compare(Buffer.from(a), Buffer.from(b))),
+      this.attempt('list', folder, () => readdirSync(folder)).sort((a, b) =>
+        Buffer.compare(Buffer.from(a), Buffer.from(b)),
+      ),
     );
+  }
+
+  /** Whether reading or listing works. */
+  can(action: 'read' | 'list', path: string): boolean {
+    try {
+      this[action](path);
+      return true;
+    } catch {
+      return false;
+    }
+  }
+
+  private attempt<Value>(action: 'read' | 'list', path: string, ask: () => Value): Value {
+    try {
+      return ask();
+    } catch (error) {
+      this.snapshot.failures.set(path, action);
+      throw error;
+    }
   }
 }
 

@@ -59,6 +59,11 @@ function readApache(path: string, context: ParseContext, render: ResolvedRender 
   }
   const folder = [path, join(path, 'src'), join(path, 'dispatcher/src')].find((each) => isProject(each, context));
   if (folder) return readProject(folder, context, render);
+  const found = context.sources.files.find(join(path, 'conf.d'));
+  if (found.kind === 'unreachable') {
+    context.diagnostics.error('file-unreadable', startOf(path), `cannot read this folder: ${found.cause}`);
+    return undefined;
+  }
   const fix = 'Name a dispatcher.any, an httpd.conf, or a folder that holds both of these.';
   context.diagnostics.error('not-a-project', startOf(path), 'this folder has no conf.d/ and conf.dispatcher.d/', fix);
   return undefined;
@@ -76,7 +81,7 @@ function findOverlay(path: string, context: ParseContext): string | undefined {
   const folders = isFolder ? [...projects, path] : [dirname(path), ...projects];
   const besideAnyFile = projects.map((folder) => join(folder, 'conf.dispatcher.d'));
   const candidates = [...folders, ...besideAnyFile].map((folder) => join(folder, OVERLAY_FILE));
-  return candidates.find((each) => each !== path && files.find(each).kind === 'file');
+  return candidates.find((each) => each !== path && files.mayBeFile(each));
 }
 
 /** Reads a `dispatcher.any`, or an Apache configuration and each `dispatcher.any` that it names, with the overlay. */

@@ -1,7 +1,7 @@
 // Decodes configuration files, expands wildcards in includes, and limits their size and depth.
 
 import { isUtf8 } from 'node:buffer';
-import { dirname, isAbsolute, join, parse, resolve, sep } from 'node:path';
+import { basename, dirname, isAbsolute, join, parse, resolve, sep } from 'node:path';
 import picomatch from 'picomatch';
 import type { Code } from './codes.ts';
 import { type Diagnostics, type Place, startOf } from './diagnostics.ts';
@@ -65,6 +65,7 @@ export class Sources {
       return undefined;
     };
     const found = this.files.find(path);
+    if (found.kind === 'unreachable') return fail('file-unreadable', `cannot read ${path}: ${found.cause}`);
     if (found.kind !== 'file') {
       return fail('file-missing', `${path} ${found.kind === 'folder' ? 'is a folder, not a file' : 'does not exist'}`);
     }
@@ -93,11 +94,25 @@ export class Sources {
     const target = text.trim();
     if (!/^[^\s"'#{}<>\0]{1,1024}$/.test(target) || isAbsolute(target)) return undefined;
     const linked = resolve(dirname(path), target);
-    return this.files.find(linked).kind === 'file' ? linked : undefined;
+    return this.files.mayBeFile(linked) ? linked : undefined;
   }
 
   /** What `pattern`, taken from `base`, names. Only `pattern` may hold wildcards, whatever `base` is called. */
   expand(base: string, pattern: string, from: Place): string[] {
+    const { files } = this;
+    return this.candidates(base, pattern, from).filter((path) => {
+      if (files.find(path).kind !== 'missing') return true;
+      if (files.realPath(path) !== join(files.realPath(dirname(path)), basename(path)))
+        this.diagnostics.warning('file-missing', from, `${path} is skipped, since it is a link to no file`);
+      return false;
+    });
+  }
+
+  hasMatch(base: string, pattern: string, from: Place): boolean {
+    return this.candidates(base, pattern, from).some((path) => this.files.find(path).kind !== 'missing');
+  }
+
+  private candidates(base: string, pattern: string, from: Place): string[] {
     const { root } = parse(pattern);
     let paths = [root || base];
     for (const segment of pattern.slice(root.length).split(sep === '/' ? '/' : /[\\/]/)) {
@@ -112,7 +127,7 @@ export class Sources {
           .map((name) => join(folder, name)),
       );
     }
-    return paths.filter((path) => this.files.find(path).kind !== 'missing');
+    return paths;
   }
 
   list(folder: string, from: Place): string[] {

@@ -60,7 +60,7 @@ function readEntries(text: string): { top: MapEntry; maps: readonly MapEntry[] }
 /** Undefined if the project has no such file. */
 export function readManagedMaps(folder: string, { sources, diagnostics }: ParseContext): ManagedMap[] | undefined {
   const file = join(folder, 'opt-in/managed-rewrite-maps.yaml');
-  if (sources.files.find(file).kind !== 'file') return undefined;
+  if (!sources.files.mayBeFile(file)) return undefined;
   return sources.enter(file, undefined, ({ text }) => {
     const lines = text.split('\n');
     const placeOf = (mark: unknown): Place => {

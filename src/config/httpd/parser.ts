@@ -151,7 +151,12 @@ export class HttpdParser {
     const written = splitWords(text.replace(/^!\s*/, ''))[0]?.replace(/^!/, '') ?? '';
     const negated = /^["']?!/.test(text);
     if (kind === 'ifdefine') return this.defined.has(written) !== negated;
-    if (kind === 'iffile') return (sources.files.find(this.root.locate(written)).kind !== 'missing') !== negated;
+    if (kind === 'iffile') {
+      const found = sources.files.find(this.root.locate(written));
+      if (found.kind === 'unreachable')
+        diagnostics.error('file-unreadable', place, `cannot tell whether ${written} exists: ${found.cause}`);
+      return (found.kind !== 'missing') !== negated;
+    }
     if (kind === 'ifversion') {
       const result = versionTestHolds(splitWords(text));
       if (result === undefined)

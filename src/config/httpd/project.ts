@@ -110,12 +110,11 @@ export function isProject(folder: string, { sources }: ParseContext): boolean {
 export function readProject(folder: string, context: ParseContext, render: ResolvedRender | undefined): HttpdConfig {
   const { variables, sources } = context;
   const main = join(folder, 'conf/httpd.conf');
-  const hasMain = sources.files.find(main).kind === 'file';
-  const farms = sources.expand(folder, 'conf.dispatcher.d/enabled_farms/*.farm', startOf(folder));
+  const hasMain = sources.files.mayBeFile(main);
+  const hasCloudFarms = sources.hasMatch(folder, 'conf.dispatcher.d/enabled_farms/*.farm', startOf(folder));
   const isCloud =
     !hasMain &&
-    (farms.length > 0 ||
-      sources.expand(folder, 'conf.dispatcher.d/enabled_farms/*_farm.any', startOf(folder)).length === 0);
+    (hasCloudFarms || !sources.hasMatch(folder, 'conf.dispatcher.d/enabled_farms/*_farm.any', startOf(folder)));
   if (isCloud) standInForCloud(variables, render);
   else standInForManagedServices(variables, render);
 

@@ -1,17 +1,18 @@
 import { readFileSync, statSync } from 'node:fs';
+import { errorCode } from '../../base/errors.ts';
 import { decodeText } from '../../config/sources.ts';
 import { textToBytes } from '../../http/escape.ts';
 
 const REREAD_AFTER_MS = 1000;
 
-/**
- * A file that is read again when it changes, as httpd does with maps and passwords. A missing file counts as empty,
- * unless `keepsLast` is set.
- */
+/** When a file that is missing or unreadable keeps its last content. Otherwise it counts as empty. */
+type KeepsLast = 'never' | 'if-unreadable' | 'always';
+
+/** A file that is read again when it changes, as httpd does with maps and passwords. */
 export function liveFile<Content>(
   path: string,
   parse: (text: string) => Content,
-  keepsLast = false,
+  keepsLast: KeepsLast = 'never',
 ): (now: number) => Content {
   let content = parse('');
   let checkedAt = Number.NEGATIVE_INFINITY;
@@ -24,8 +25,9 @@ export function liveFile<Content>(
       if (version === `${mtimeMs} ${size} ${ino}`) return content;
       content = parse(textToBytes(decodeText(readFileSync(path))));
       version = `${mtimeMs} ${size} ${ino}`;
-    } catch {
-      if (!keepsLast) content = parse('');
+    } catch (error) {
+      if (keepsLast === 'never' || (keepsLast === 'if-unreadable' && errorCode(error) === 'ENOENT'))
+        content = parse('');
       version = '';
     }
     return content;
@@ -33,7 +35,11 @@ export function liveFile<Content>(
 }
 
 /** `line` finds a key and its value. The first line with a key wins. */
-export function liveTable(path: string, line: RegExp, keepsLast = false): (now: number) => ReadonlyMap<string, string> {
+export function liveTable(
+  path: string,
+  line: RegExp,
+  keepsLast?: KeepsLast,
+): (now: number) => ReadonlyMap<string, string> {
   const parse = (text: string): Map<string, string> =>
     new Map([...text.matchAll(line)].reverse().map(([, key = '', value = '']) => [key, value]));
   return liveFile(path, parse, keepsLast);

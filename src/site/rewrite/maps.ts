@@ -23,7 +23,7 @@ const ENTRY = /^([^# \t\n][^ \t\n]*)[ \t]+([^ \t\n]+)/gm;
 /** A DBM file is made from a text file, and that is what is read: `x.txt` beside `x.map`, or else the file itself. */
 function textBehind(path: string, { inputs }: DirectiveUse): string {
   const candidates = [path.replace(/\.[^./]*$|$/, '.txt'), `${path}.txt`];
-  return candidates.find((each) => inputs.files.find(each).kind === 'file') ?? path;
+  return candidates.find((each) => inputs.files.mayBeFile(each)) ?? path;
 }
 
 function tableOf(
@@ -34,9 +34,9 @@ function tableOf(
 ): (now: number) => ReadonlyMap<string, string> {
   const { files, diagnostics, httpd } = use.inputs;
   const managed = use.inputs.managedMaps.maps.find((map) => `${MANAGED_MAPS_FOLDER}/${map.name}` === written);
-  if (managed) return liveTable(managed.file, ENTRY, true);
+  if (managed) return liveTable(managed.file, ENTRY, 'always');
   const path = type === 'dbm' ? textBehind(pathOf(written, use), use) : pathOf(written, use);
-  const exists = files.find(path).kind === 'file';
+  const exists = files.mayBeFile(path);
   if (!exists && type !== 'dbm') throw new DirectiveError(`${path} does not exist`);
   if (exists ? decodeText(files.read(path)).includes('\0') : files.find(`${path}.pag`).kind === 'file') {
     const fix = `Save the text file that httxt2dbm was given as ${path.replace(/\.[^./]*$|$/, '.txt')}.`;
@@ -54,7 +54,7 @@ function tableOf(
     const fix = isUnlisted ? 'List it in opt-in/managed-rewrite-maps.yaml.' : undefined;
     diagnostics[httpd.projectFolder && !isUnlisted ? 'note' : 'warning']('host-file', use.place, message, fix);
   } else use.scope.append(MAP_FILES, path);
-  return liveTable(path, ENTRY);
+  return liveTable(path, ENTRY, 'if-unreadable');
 }
 
 export function readMap(use: DirectiveUse): void {

@@ -27,7 +27,7 @@ const isPrivate = (address: string): boolean =>
 
 function listedIn(use: DirectiveUse): string[] {
   const path = pathOf(onlyWord(use), use);
-  if (use.inputs.files.find(path).kind !== 'file') throw new DirectiveError(`${path} does not exist`);
+  if (!use.inputs.files.mayBeFile(path)) throw new DirectiveError(`${path} does not exist`);
   return use.inputs.files.read(path).toString().replace(/#.*/g, '').split(/\s+/).filter(Boolean);
 }
 
