@@ -36,6 +36,11 @@ export class Docroots {
     return [...this.limits.keys()];
   }
 
+  /** The docroots of these farms that are not in use yet. */
+  addedBy(farms: readonly FarmConfig[]): string[] {
+    return [...new Set(farms.flatMap(({ cache }) => cache.docroot ?? []))].filter((path) => !this.limits.has(path));
+  }
+
   /** Throws one clear line if a docroot cannot be written. */
   prepare(farms: readonly FarmConfig[]): void {
     const { cacheClock, notify } = this;

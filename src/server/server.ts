@@ -2,9 +2,11 @@ import { type Clock, sleep, systemClock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import { CacheClock } from '../cache/cache-clock.ts';
 import { CacheCoordinator } from '../cache/coordinator.ts';
+import { planOutdateAll } from '../cache/flush/plan.ts';
 import { Trash } from '../cache/flush/trash.ts';
 import { Cdns } from '../cdn/cdns.ts';
 import type { FarmConfig } from '../config/any/model.ts';
+import type { Snapshot } from '../config/files.ts';
 import type { Fleet } from '../fleet/fleet.ts';
 import { hostAndPort } from '../http/address.ts';
 import { type CompiledConfiguration, type LoaderOptions, load, unaccepted } from '../load/load.ts';
@@ -22,7 +24,7 @@ import { ManagedMaps } from './map-fetcher.ts';
 import { openLog } from './open-log.ts';
 import { bindPorts } from './ports.ts';
 import { DEFAULT_SETTINGS, type Listening, type Settings, type SystemHooks } from './settings.ts';
-import { Watcher } from './watcher.ts';
+import { snapshotOf, Watcher } from './watcher.ts';
 import { ProcessPool } from './workers/process-pool.ts';
 import { type Deployment, networkOf } from './workers/runtime.ts';
 import { inProcessPool, type WorkerPool } from './workers/worker-pool.ts';
@@ -155,6 +157,7 @@ export class Server implements AdminContext {
     if (settings.admin) this.adminListening = await this.admin?.listen(settings.admin);
     if (settings.fleet !== undefined) await this.joinFleet(settings.fleet);
     this.warnOfSettings(configuration);
+    const certificateFiles = this.certificateSnapshots();
     this.certificates = loadCertificates(configuration, settings.certificateFiles, undefined, logger.notify);
     await this.followMaps({ configuration, certificates: this.certificates }).ready();
     if (this.stopping) return;
@@ -163,12 +166,17 @@ export class Server implements AdminContext {
     await this.workers.start({ configuration, certificates: this.certificates }, ports);
     this.listening = ports.map(({ listening }) => listening);
     this.docroots.configure(farmsOf(configuration));
-    await this.watcher?.follow(configuration.source.snapshot);
+    await this.watcher?.follow(configuration.source.snapshot, ...certificateFiles);
     const name = configuration.dispatchers[0]?.name;
     const admin = this.adminListening ? `; admin on ${urlOf(this.adminListening)}` : '';
     logger.announce(
       `dispatchd${name ? ` "${name}"` : ''} listening on ${this.listening.map(urlOf).join(', ')}${admin}`,
     );
+  }
+
+  /** For `--watch`. Take them before the certificates are read, so that no change falls in between. */
+  private certificateSnapshots(): Snapshot[] {
+    return this.watcher ? [snapshotOf(Object.values(this.settings.certificateFiles))] : [];
   }
 
   private followMaps(deployment: Deployment): ManagedMaps {
@@ -211,19 +219,25 @@ export class Server implements AdminContext {
       if (severity !== 'note') notify(severity === 'error' ? 'error' : 'warn', `${file}:${line}:${column}: ${message}`);
     }
     try {
-      await this.watcher?.follow(source.snapshot);
+      await this.watcher?.follow(source.snapshot, ...this.certificateSnapshots());
       if (!configuration) {
         await this.renewFlagCertificates();
         throw new Error('it has errors');
       }
       this.docroots.prepare(farmsOf(configuration));
       this.coordinator.shareCacheClock();
+      // A docroot that comes back, as in a rollback, has missed the flushes since it was last in use.
+      const added = this.docroots.addedBy(farmsOf(configuration));
+      const problem = await this.outdate(added);
+      if (problem !== undefined) throw new Error(`a new docroot cannot be marked as stale: ${problem}`);
       // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
       await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));
       const certificates = loadCertificates(configuration, this.settings.certificateFiles, this.certificates, notify);
       this.cdns.add(farmsOf(configuration));
       await this.workers.reload({ configuration, certificates });
       this.certificates = certificates;
+      // It has also missed those that a worker took just before it swapped.
+      await this.outdate(added);
       await this.fleet?.adopt(farmsOf(configuration));
       this.configuration = configuration;
       this.cdns.configure(farmsOf(configuration));
@@ -245,6 +259,12 @@ export class Server implements AdminContext {
       notify('error', `the configuration was not reloaded, and the old one goes on: ${describeError(error)}`);
       return false;
     }
+  }
+
+  /** Makes all that is cached there stale. Returns why a docroot could not be marked, if so. */
+  private async outdate(docroots: readonly string[]): Promise<string | undefined> {
+    const results = await Promise.all(docroots.map((docroot) => this.coordinator.flush(planOutdateAll(docroot))));
+    return results.find(({ problem }) => problem !== undefined)?.problem;
   }
 
   /** Reloads the certificates of the flags even when the new configuration has errors, so that none expires. */

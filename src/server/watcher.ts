@@ -9,24 +9,42 @@ const SETTLE_MS = 200;
 const POLL_MS = 5000;
 
 /** Whether loading again would see anything else than it did. */
-function hasChanged({ found, contents, listings, realPaths }: Snapshot): boolean {
+function hasChanged({ found, contents, listings, realPaths, failures }: Snapshot): boolean {
   const now = new ConfigFiles();
   try {
     return (
       [...found].some(([path, earlier]) => JSON.stringify(now.find(path)) !== JSON.stringify(earlier)) ||
       [...realPaths].some(([path, real]) => now.realPath(path) !== real) ||
       [...listings].some(([folder, names]) => now.list(folder).join('/') !== names.join('/')) ||
-      [...contents].some(([path, bytes]) => !now.read(path).equals(bytes))
+      [...contents].some(([path, bytes]) => !now.read(path).equals(bytes)) ||
+      [...failures].some(([path, action]) => now.can(action, path))
     );
   } catch {
     return true;
   }
 }
 
+function foldersOf({ contents, found, listings }: Snapshot): string[] {
+  const files = [...contents.keys()].flatMap((path) => {
+    const lookup = found.get(path);
+    return lookup?.kind === 'file' ? [path, lookup.realPath] : [path];
+  });
+  return [...files.map(dirname), ...listings.keys()];
+}
+
+/** Records files that are watched although the loader does not read them. */
+export function snapshotOf(paths: readonly (string | undefined)[]): Snapshot {
+  const files = new ConfigFiles();
+  for (const path of paths) {
+    if (path !== undefined && files.mayBeFile(path)) files.can('read', path);
+  }
+  return files.snapshot;
+}
+
 /** `--watch`. It watches folders, since a new match of a wildcard and a swapped link touch no file that was read. */
 export class Watcher {
   private watcher: FSWatcher | undefined;
-  private snapshot: Snapshot | undefined;
+  private snapshots: readonly Snapshot[] = [];
   private cancelTimer: (() => void) | undefined;
 
   constructor(
@@ -35,15 +53,11 @@ export class Watcher {
   ) {}
 
   /** Call it again after each load, whether that worked or not. */
-  async follow(snapshot: Snapshot): Promise<void> {
+  async follow(...snapshots: readonly Snapshot[]): Promise<void> {
     const { watch } = await import('chokidar');
     await this.close();
-    this.snapshot = snapshot;
-    const files = [...snapshot.contents.keys()].flatMap((path) => {
-      const found = snapshot.found.get(path);
-      return found?.kind === 'file' ? [path, found.realPath] : [path];
-    });
-    const folders = new Set([...files.map(dirname), ...snapshot.listings.keys()]);
+    this.snapshots = snapshots;
+    const folders = new Set(snapshots.flatMap(foldersOf));
     // A folder inside one of these, such as a docroot, is not entered.
     const watcher = watch([...folders], {
       depth: 0,
@@ -78,7 +92,7 @@ export class Watcher {
     this.cancelTimer?.();
     this.cancelTimer = this.clock.after(delayMs, () => {
       onLook?.();
-      if (this.snapshot && hasChanged(this.snapshot)) this.onChange();
+      if (this.snapshots.some(hasChanged)) this.onChange();
       else this.lookAfter(POLL_MS);
     });
   }

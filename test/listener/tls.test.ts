@@ -7,7 +7,7 @@ import { WebSocket, WebSocketServer } from 'ws';
 import { parseClientHello } from '../../src/listener/transport/client-hello.ts';
 import { certificateFiles, certificateFor } from '../support/certificates.ts';
 import { writeFiles } from '../support/files.ts';
-import { CLOSE, connect, exchange, requestText, statusesIn } from '../support/http.ts';
+import { CLOSE, connect, exchange, requestText, statusesIn, until } from '../support/http.ts';
 import { ADMIN, scene } from '../support/scene.ts';
 import { loadHttpd, site } from '../support/site.ts';
 
@@ -63,6 +63,15 @@ test("a reload renews each host's certificate and the default, and a bad pair le
   writeFiles(it.folder, next);
   await it.server.reload();
   expect(await shown(it, '', 'a.test', 'b.test')).toEqual(['a2', 'a2', 'b2']);
+});
+
+test('--watch renews --tls-cert', async () => {
+  const it = await withFlags({ watch: true });
+  const { cert, key } = await certificateFor('second');
+  writeFiles('/', { [it.files.tlsCert]: cert, [it.files.tlsKey]: key });
+  it.clock.advance(5000);
+  await until(() => it.log.join().includes('has been reloaded'));
+  expect(await shown(it, '')).toEqual(['second']);
 });
 
 test('a reload renews --tls-cert, even while the configuration has errors', async () => {

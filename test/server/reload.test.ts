@@ -3,6 +3,7 @@ import http from 'node:http';
 import { expect, test } from 'vitest';
 import { systemClock } from '../../src/base/clock.ts';
 import { folderWith, writeFiles } from '../support/files.ts';
+import { before, failWith } from '../support/fs-faults.ts';
 import { ask, startRender, until } from '../support/http.ts';
 import { anyText, scene } from '../support/scene.ts';
 import { twoWorkers } from '../support/workers.ts';
@@ -85,6 +86,39 @@ test('--watch sees a new match of a wildcard, and a swapped link as in a ConfigM
   await until(() => it.log.join().includes('not reloaded'));
   writeFiles(folder, { 'rules/new.any': '{ /type "deny" /url "/mended" }' });
   await becomesDenied('/mended');
+});
+
+test.each([
+  ['readFileSync', '/rules/a.any'],
+  ['readdirSync', '/rules'],
+  ['statSync', '/rules/a.any'],
+])('--watch reloads once %s is no longer refused for %s', async (call, name) => {
+  const farm = '/filter { { /type "allow" /url "*" } $include "rules/*.any" }';
+  const it = await scene({ farm, settings: { watch: true } });
+  let isRefused = true;
+  before(call, (path) => isRefused && path === it.folder + name && failWith('EACCES'));
+  writeFiles(it.folder, { 'rules/a.any': '{ /type "deny" /url "/added" }' });
+  await until(() => it.clock.advance(5000) ?? it.log.join().includes('not reloaded'));
+  isRefused = false;
+  await until(() => it.clock.advance(5000) ?? it.log.join().includes('has been reloaded'));
+  expect((await it.get('/added')).status).toBe(404);
+});
+
+test('a docroot that a reload brings back serves nothing that was flushed meanwhile', async () => {
+  const it = await scene({ cache: '/gracePeriod "60"' });
+  const text = readFileSync(it.entry, 'utf8');
+  const reloadWith = (docroot: string) => {
+    writeFileSync(it.entry, text.replace('"docroot"', `"${docroot}"`));
+    return it.server.reload();
+  };
+  await it.get('/a.css');
+  await reloadWith('docroot');
+  expect(await it.infos('/a.css')).toEqual(['cached']);
+  await reloadWith('other');
+  it.render.version = 2;
+  await it.flush('/a', 'Delete');
+  await reloadWith('docroot');
+  expect([(await it.get('/a.css')).text, await it.infos('/a.css')]).toEqual(['/a.css v2', ['cached']]);
 });
 
 test('a rotated log is let go of, and JSON lines keep text as text', async () => {

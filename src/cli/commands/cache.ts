@@ -11,7 +11,9 @@ const STATE_STYLES = { fresh: 'green', stale: 'yellow', unusable: 'red' } as con
 
 function whyNotFresh({ state, reason }: CachedFile): string {
   if (state === 'fresh') return '';
-  return state === 'unusable' ? '  (it does not fit its .h file)' : `  (${causeOf(reason) ?? REASONS[reason]})`;
+  return state === 'unusable'
+    ? '  (it does not fit its .h file, or that cannot be read)'
+    : `  (${causeOf(reason) ?? REASONS[reason]})`;
 }
 
 async function list(flags: Values<typeof CACHE_FLAGS> & { config: string; glob: string | undefined }): Promise<void> {
