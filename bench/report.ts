@@ -10,7 +10,9 @@ export interface Target {
 }
 
 export function atLeast(work: string, least: number, ratio: number, of: string): Target {
-  return { work, target: `≥ ${least} × ${of}`, measured: `${ratio.toFixed(2)} ×`, met: ratio >= least };
+  // Rounded down, so that a miss never looks like the target.
+  const measured = `${(Math.floor(ratio * 100) / 100).toFixed(2)} ×`;
+  return { work, target: `≥ ${least} × ${of}`, measured, met: ratio >= least };
 }
 
 const whole = (value: number): string => Math.round(value).toLocaleString('en');
