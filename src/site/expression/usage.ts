@@ -18,11 +18,17 @@ const WORDS_BEFORE_ASSIGNMENTS: ReadonlyMap<string, number> = new Map(
   }),
 );
 
+/** The name in a rewrite flag such as `[E=name:value]`. The value may read another variable. */
+const NAME_IN_FLAG = /(?<=[[,]e(?:nv)?=!?)[\w-]+(?=[:,\]])/gi;
+
+function readingText({ name, text }: Directive): string {
+  if (name.toLowerCase() === 'rewriterule') return text.replace(NAME_IN_FLAG, '');
+  const count = WORDS_BEFORE_ASSIGNMENTS.get(name.toLowerCase());
+  return count === undefined ? text : splitWords(text).slice(0, count).join(' ');
+}
+
 function readingTexts(directives: readonly Directive[]): string[] {
-  return directives.flatMap(({ name, text, children = [] }) => {
-    const count = WORDS_BEFORE_ASSIGNMENTS.get(name.toLowerCase());
-    return [count === undefined ? text : splitWords(text).slice(0, count).join(' '), ...readingTexts(children)];
-  });
+  return directives.flatMap((directive) => [readingText(directive), ...readingTexts(directive.children ?? [])]);
 }
 
 /** Takes the variable's name in lower case. */

@@ -189,6 +189,12 @@ function backreferenceEscaper(flags: ReadonlyMap<string, readonly string[]>): Re
     });
 }
 
+/** Whether the value of an `E` flag names a variable that nothing reads. A name that is put together may be any. */
+function setsUnreadVariable(value: string, { inputs }: DirectiveUse): boolean {
+  const name = /^!?([\w-]+)(?::|$)/.exec(value)?.[1];
+  return name !== undefined && !inputs.isVariableRead(name.toLowerCase());
+}
+
 export function readRule(use: DirectiveUse, conditions: readonly RewriteCondition[]): RewriteRule {
   const [pattern, written, flagText] = argumentsOf(use);
   const { environment } = use.inputs.variables;
@@ -219,7 +225,10 @@ export function readRule(use: DirectiveUse, conditions: readonly RewriteConditio
     status,
     dropsQuery: endsQuery || (flags.has('qsd') && !written.includes('?')),
     effects: ['e', 'co', 't', 'h'].flatMap((flag) =>
-      (flags.get(flag) ?? []).map((value) => ({ flag, template: compileTemplate(value, environment) })),
+      (flags.get(flag) ?? []).flatMap((value) => {
+        const template = compileTemplate(value, environment);
+        return flag === 'e' && setsUnreadVariable(value, use) ? [] : { flag, template };
+      }),
     ),
     escapeBackreference: backreferenceEscaper(flags),
   };

@@ -43,3 +43,11 @@ test('a pattern that backtracks is cut off', async () => {
     statuses.push((await it.get(path)).status);
   expect(statuses).toEqual([403, 403, 500]);
 });
+
+test("a rule's variable is set if anything reads it, if only another rule's flag", async () => {
+  const it = await site(`RewriteEngine on
+RewriteRule ^/(a) - [E=first:$1,E=unread:x,E=made-$1:yes]
+RewriteRule ^ - [E=second:%{ENV:first}]
+Header set X-Seen "%{second}e %{made-a}e"`);
+  expect((await it.get('/a.html')).headers['x-seen']).toBe('a yes');
+});
