@@ -5,7 +5,7 @@ import type { Directive } from '../../config/httpd/parser.ts';
 /** Those that httpd's modules read by themselves. */
 const BUILT_IN = ['no-gzip', 'dont-vary'];
 /** A name that is put together at run time, or a page with includes, could read any. */
-const READS_ANY = /(?:env|\bv)\s*\((?!\s*(['"])[\w-]+\1\s*\))|%\{(?:req)?env:[^}]*[%$]|\bINCLUDES\b/i;
+const READS_ANY = /(?:env|\bv)\s*\((?!\s*(['"])[\w-]+\1\s*\))|%\{(?:(?:req)?env|v):[^}]*[%$]|\bINCLUDES\b/i;
 /** How many of a directive's words come before its assignments. */
 const WORDS_BEFORE_ASSIGNMENTS: ReadonlyMap<string, number> = new Map(
   Object.entries({

@@ -9,3 +9,10 @@ test('setting a variable does not count as reading it', () => {
   ]);
   expect(['plain', 'flagged', 'removed', 'source', 'logged'].filter(isRead)).toEqual(['source', 'logged']);
 });
+
+test.each(['%{v:$1}', '%{v:%{HTTP:X}}', '%{reqenv:$1}', '%{ENV:%1}', "v(req('X'))", 'env($1)'])(
+  '%s may read any variable',
+  (text) => {
+    expect(variableUsage([{ name: 'RewriteCond', text }])('blocked')).toBe(true);
+  },
+);
