@@ -67,7 +67,7 @@ export class FleetDocroots {
   }
 
   /** A docroot that lacks its mark keeps its old position, so that a restart makes up for the mark. */
-  savePosition(stream: string, id: string, docroots: readonly string[]): void {
+  savePosition(stream: string, id: string | undefined, docroots: readonly string[]): void {
     for (const docroot of docroots.filter((each) => !this.unmarked.has(each))) {
       try {
         writePosition(docroot, stream, id);

@@ -1,15 +1,13 @@
 import { randomUUID } from 'node:crypto';
-import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeError } from '../base/errors.ts';
 import { planFlush } from '../cache/flush/plan.ts';
-import { staleBeforeFile } from '../cache/layout/slot.ts';
 import type { FleetFlush, FlushResult } from '../cache/messages.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import { RedisConnection } from './connection.ts';
 import { FleetDocroots, type FlushContext } from './docroots.ts';
 import { entryFields, parseEntries, resetFields, type StreamEntry } from './entry.ts';
-import { compareIds, readPosition } from './position.ts';
+import { compareIds, hasBeenInFleet, readPosition } from './position.ts';
 
 const STREAM_LENGTH = '100000';
 const BATCH = 200;
@@ -67,8 +65,8 @@ export class Fleet {
     const docroots = this.docroots.configure(farms);
     for (const docroot of docroots) this.savedPositions.set(docroot, readPosition(docroot, this.stream));
     for (const docroot of docroots.filter((each) => this.savedPositions.get(each) === undefined)) {
-      // A new node must not purge the CDN. One that has this file was in a fleet before, and never reached the stream.
-      await this.docroots.outdate([docroot], { purgesCdns: existsSync(staleBeforeFile(docroot)) });
+      // A new node must not purge the CDN. One that was in a fleet before, and never reached the stream, must.
+      await this.docroots.outdate([docroot], { purgesCdns: hasBeenInFleet(docroot) });
     }
     const positions = [...new Set(this.savedPositions.values())].filter((id) => id !== undefined);
     const [earliest, ...later] = positions.sort(compareIds);
@@ -290,7 +288,7 @@ export class Fleet {
     const id = this.unannouncedLoss ?? this.position;
     // For the same reason, a saved position that may yet prove lost is not overwritten.
     const docroots = this.docroots.all.filter((each) => !this.unconfirmed.has(this.savedPositions.get(each) ?? ''));
-    if (id !== undefined) this.docroots.savePosition(this.stream, id, docroots);
+    this.docroots.savePosition(this.stream, id, docroots);
   }
 
   private reportDisconnected(error: unknown): void {

@@ -1,6 +1,6 @@
 // Stores how far a node has read the fleet's stream.
 
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { isRecord, parseJson } from '../base/json.ts';
 import { replaceFile } from '../cache/layout/disk.ts';
@@ -19,7 +19,13 @@ export function readPosition(docroot: string, stream: string): string | undefine
   }
 }
 
-export function writePosition(docroot: string, stream: string, id: string): void {
+/** Whether the docroot has been in a fleet, even one whose stream it never reached. */
+export function hasBeenInFleet(docroot: string): boolean {
+  return existsSync(fileOf(docroot));
+}
+
+/** `id` is undefined until the stream has been reached. */
+export function writePosition(docroot: string, stream: string, id: string | undefined): void {
   replaceFile(docroot, fileOf(docroot), `${JSON.stringify({ version: 1, stream, id })}\n`, 0o644);
 }
 

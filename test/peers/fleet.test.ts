@@ -111,9 +111,9 @@ test('a node that was killed replays what it missed before it serves, and keeps 
 async function fleetWithCdn() {
   const { render, redis, startNode } = await fleet(0);
   const cdn = await startRender((_, response) => response.end('{}'));
-  const startWithCdn = (name: string) => {
+  const startWithCdn = (name: string, files = {}) => {
     const cache = `/cdn { /edge { /type "purge" /url "http://127.0.0.1:${cdn.port}/${name}" } }`;
-    return startNode(folderWith({ 'dispatcher.any': anyText({ ports: [render.port], cache }) }));
+    return startNode(folderWith({ 'dispatcher.any': anyText({ ports: [render.port], cache }), ...files }));
   };
   const [first, late] = [await startWithCdn('first'), await startWithCdn('late')];
   const keysOfPage = (await late.get('/a.html')).headers['surrogate-key'].split(' ');
@@ -177,6 +177,8 @@ test('a node purges nothing when it joins, or restarts without having missed a f
   expect(hasQueuedPurges(await startNode(late.folder))).toBe(false);
   await first.flush('/a');
   expect(hasQueuedPurges(await startWithCdn('new'))).toBe(false);
+  // A reload leaves this mark too.
+  expect(hasQueuedPurges(await startWithCdn('moved', { 'docroot/.dispatchd/stale-before': '' }))).toBe(false);
 });
 
 test('a node that has served without ever reaching Redis purges everything after a restart', async () => {
