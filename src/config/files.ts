@@ -5,7 +5,7 @@ import { describeError, errorCode } from '../base/errors.ts';
 export const MAX_CONFIG_BYTES = 64 * 1024 * 1024;
 const MAX_LINKS = 16;
 /** The errors that prove that nothing is at a path. The last is for a path with a NUL. */
-const ABSENT = new Set(['ENOENT', 'ENOTDIR', 'ENAMETOOLONG', 'ELOOP', 'ERR_INVALID_ARG_VALUE']);
+const ABSENT = new Set(['ENOENT', 'ENOTDIR', 'ENAMETOOLONG', 'ERR_INVALID_ARG_VALUE']);
 
 export type FileLookup =
   | { readonly kind: 'file'; readonly realPath: string; readonly size: number }

@@ -47,6 +47,8 @@ function projectAround(anyFile: string): ServerRoot | undefined {
   return root;
 }
 
+const projectPlacesIn = (folder: string): string[] => [folder, join(folder, 'src'), join(folder, 'dispatcher/src')];
+
 function readApache(path: string, context: ParseContext, render: ResolvedRender | undefined): HttpdConfig | undefined {
   if (context.sources.files.find(path).kind !== 'folder') {
     const above = dirname(dirname(path));
@@ -57,11 +59,12 @@ function readApache(path: string, context: ParseContext, render: ResolvedRender 
       ? readProject(above, context, render)
       : readHttpdFile(path, context);
   }
-  const folder = [path, join(path, 'src'), join(path, 'dispatcher/src')].find((each) => isProject(each, context));
+  const folder = projectPlacesIn(path).find((each) => isProject(each, context));
   if (folder) return readProject(folder, context, render);
-  const found = context.sources.files.find(join(path, 'conf.d'));
-  if (found.kind === 'unreachable') {
-    context.diagnostics.error('file-unreadable', startOf(path), `cannot read this folder: ${found.cause}`);
+  for (const place of projectPlacesIn(path)) {
+    const found = context.sources.files.find(join(place, 'conf.d'));
+    if (found.kind !== 'unreachable') continue;
+    context.diagnostics.error('file-unreadable', startOf(place), `cannot read this folder: ${found.cause}`);
     return undefined;
   }
   const fix = 'Name a dispatcher.any, an httpd.conf, or a folder that holds both of these.';
@@ -76,7 +79,7 @@ function dispatcherConfigsIn(directives: readonly Directive[]): Directive[] {
 function findOverlay(path: string, context: ParseContext): string | undefined {
   const { files } = context.sources;
   const isFolder = files.find(path).kind === 'folder';
-  const around = isFolder ? [path, join(path, 'src'), join(path, 'dispatcher/src')] : [dirname(dirname(path))];
+  const around = isFolder ? projectPlacesIn(path) : [dirname(dirname(path))];
   const projects = around.filter((folder) => isProject(folder, context));
   const folders = isFolder ? [...projects, path] : [dirname(path), ...projects];
   const besideAnyFile = projects.map((folder) => join(folder, 'conf.dispatcher.d'));

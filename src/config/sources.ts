@@ -99,20 +99,27 @@ export class Sources {
 
   /** What `pattern`, taken from `base`, names. Only `pattern` may hold wildcards, whatever `base` is called. */
   expand(base: string, pattern: string, from: Place): string[] {
-    const { files } = this;
-    return this.candidates(base, pattern, from).filter((path) => {
-      if (files.find(path).kind !== 'missing') return true;
-      if (files.realPath(path) !== join(files.realPath(dirname(path)), basename(path)))
-        this.diagnostics.warning('file-missing', from, `${path} is skipped, since it is a link to no file`);
-      return false;
-    });
+    return this.matches(base, pattern, from, (path) => this.warnIfBrokenLink(path, from));
   }
 
   hasMatch(base: string, pattern: string, from: Place): boolean {
-    return this.candidates(base, pattern, from).some((path) => this.files.find(path).kind !== 'missing');
+    return this.matches(base, pattern, from, () => {}).length > 0;
   }
 
-  private candidates(base: string, pattern: string, from: Place): string[] {
+  private warnIfBrokenLink(missing: string, from: Place): void {
+    const { files } = this;
+    if (files.realPath(missing) === join(files.realPath(dirname(missing)), basename(missing))) return;
+    const place = { ...startOf(missing), includedFrom: from };
+    this.diagnostics.warning('file-missing', place, `${missing} is skipped, since it is a link to no file`);
+  }
+
+  /** `onMissing` is told of each file, or folder on the way to one, that is not there. */
+  private matches(base: string, pattern: string, from: Place, onMissing: (path: string) => void): string[] {
+    const isPresent = (path: string): boolean => {
+      const isMissing = this.files.find(path).kind === 'missing';
+      if (isMissing) onMissing(path);
+      return !isMissing;
+    };
     const { root } = parse(pattern);
     let paths = [root || base];
     for (const segment of pattern.slice(root.length).split(sep === '/' ? '/' : /[\\/]/)) {
@@ -120,14 +127,15 @@ export class Sources {
         paths = paths.map((path) => join(path, segment));
         continue;
       }
-      const matches = picomatch(segment, { nobrace: true, noextglob: true, nonegate: true, posix: true });
-      paths = paths.flatMap((folder) =>
+      const isMatch = picomatch(segment, { nobrace: true, noextglob: true, nonegate: true, posix: true });
+      paths = paths.filter(isPresent).flatMap((folder) =>
         this.list(folder, from)
-          .filter((name) => matches(name))
-          .map((name) => join(folder, name)),
+          .filter((name) => isMatch(name))
+          .map((name) => join(folder, name))
+          .filter(isPresent),
       );
     }
-    return paths;
+    return paths.filter(isPresent);
   }
 
   list(folder: string, from: Place): string[] {

@@ -1,11 +1,15 @@
 import { realpathSync, renameSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { MANAGED_MAPS_FOLDER } from '../../src/config/httpd/managed-maps.ts';
+import { check } from '../../src/inspect/lint/check.ts';
 import { load } from '../../src/load/load.ts';
 import { folderWith, writeFiles } from '../support/files.ts';
 import { before, failWith } from '../support/fs-faults.ts';
-import { BARE_PROJECT } from '../support/project.ts';
+import { BARE_PROJECT, loadProject } from '../support/project.ts';
 import { anyText } from '../support/scene.ts';
 import { site } from '../support/site.ts';
+
+const renders = [{ hostname: '127.0.0.1', address: '127.0.0.1', port: 4503 }];
 
 /** Refuses all that lies below `closed`, also by way of a link, as a folder of mode 700 does to another user. */
 function close(closed: string) {
@@ -23,7 +27,6 @@ function close(closed: string) {
 function findingsAfterClosing(entry: string, files, link?: string) {
   const folder = folderWith({ 'closed/rules/deny': '# Rules', ...files });
   if (link) symlinkSync(`${folder}/closed/rules/deny`, `${folder}/${link}`);
-  const renders = [{ hostname: '127.0.0.1', address: '127.0.0.1', port: 4503 }];
   const findings = () =>
     load(`${folder}/${entry}`, { environment: {}, renders }).diagnostics.map(
       ({ severity, message }) => `${severity}: ${message}`,
@@ -61,18 +64,51 @@ test.each(['dispatchd.any', 'conf/httpd.conf', 'opt-in/managed-rewrite-maps.yaml
   },
 );
 
-test('a project folder that is closed is not called something else', () => {
-  const files = Object.fromEntries(Object.entries(BARE_PROJECT).map(([name, text]) => [`closed/${name}`, text]));
-  const findings = findingsAfterClosing('closed', files);
-  expect([findings.length > 0, findings]).toEqual([true, findings.map(() => REFUSED)]);
+test.each([
+  ['closed', 'closed'],
+  ['.', 'src'],
+])('the project in %s is not called something else if its folder %s is closed', (entry, name) => {
+  const files = Object.entries(BARE_PROJECT).map(([path, text]) => [`${name}/${path}`, text]);
+  const folder = folderWith(Object.fromEntries(files));
+  close(`${folder}/${name}`);
+  const codes = load(`${folder}/${entry}`).diagnostics.map(({ code }) => code);
+  expect(new Set(codes)).toEqual(new Set(['file-unreadable']));
 });
 
-test('a wildcard that matches a broken link says so', () => {
-  const folder = folderWith({ 'dispatcher.any': anyText({ farm: '/filter { $include "*.rules" }' }), 'a.rules': '' });
-  symlinkSync('gone', `${folder}/b.rules`);
-  expect(load(`${folder}/dispatcher.any`).diagnostics).toContainEqual(
-    expect.objectContaining({ severity: 'warning', message: expect.stringContaining('b.rules is skipped') }),
-  );
+test('a ServerRoot that cannot be reached is an error', () => {
+  const folder = folderWith({ 'closed/root/a.conf': '' });
+  writeFiles(folder, { 'httpd.conf': `ServerRoot ${folder}/closed/root\nIncludeOptional *.rules` });
+  close(`${folder}/closed`);
+  expect(load(`${folder}/httpd.conf`).diagnostics.map(({ code }) => code)).toContain('file-unreadable');
+});
+
+test("a closed folder of the host's does not keep a project with managed maps from loading", () => {
+  close(MANAGED_MAPS_FOLDER);
+  const { configuration } = loadProject({
+    'opt-in/managed-rewrite-maps.yaml': 'maps:\n- name: moved\n  path: /map.txt',
+    'conf.d/rewrites/rewrite.rules': `<IfFile ${MANAGED_MAPS_FOLDER}/ready>\n</IfFile>`,
+  });
+  expect(configuration).toBeDefined();
+});
+
+test.each([
+  ['sites/*.conf', 'b.conf', 'gone', 'warning'],
+  ['sites/*/*.conf', 'b', 'gone', 'warning'],
+  ['sites/*/a.conf', 'b', 'gone', 'warning'],
+  ['sites/b/*.conf', 'b', 'gone', 'warning'],
+  ['sites/*.conf', 'b.conf', 'b.conf', 'error'],
+])('IncludeOptional %s, with a link from %s to %s, gives one %s', (pattern, name, target, severity) => {
+  const folder = folderWith({ 'httpd.conf': `IncludeOptional ${pattern}`, 'sites/a/a.conf': '' });
+  symlinkSync(target, `${folder}/sites/${name}`);
+  const found = load(`${folder}/httpd.conf`).diagnostics.filter(({ message }) => message.includes(`sites/${name}`));
+  expect(found.map((each) => each.severity)).toEqual([severity]);
+});
+
+test("check warns of a broken link, though the include that matches it is in a file of Adobe's", () => {
+  const { folder } = loadProject();
+  symlinkSync('gone.farm', `${folder}/conf.dispatcher.d/enabled_farms/z.farm`);
+  const found = check(load(folder, { environment: {}, renders })).filter(({ code }) => code === 'file-missing');
+  expect(found.map(({ severity }) => severity)).toEqual(['warning']);
 });
 
 test('a map that becomes unreadable keeps its entries, and one that is removed does not', async () => {

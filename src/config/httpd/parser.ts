@@ -167,7 +167,7 @@ export class HttpdParser {
   }
 
   private simple(directive: Directive, depth: number): Directive[] {
-    const { variables, diagnostics, sources } = this.context;
+    const { variables, diagnostics } = this.context;
     const key = directive.name.toLowerCase();
     if (key === 'use' && depth < MAX_SECTION_DEPTH) {
       return this.macros.use(directive.text, directive.place, (lines) =>
@@ -187,10 +187,18 @@ export class HttpdParser {
     } else if (key === 'undefine') {
       this.defined.delete(first);
       variables.defined.delete(first);
-    } else if (!this.project && isAbsolute(first) && sources.files.find(first).kind === 'folder')
-      this.root.folder = resolve(first);
-    else this.root.addAlias(first);
+    } else this.setServerRoot(first, directive.place);
     return [];
+  }
+
+  /** A folder that is not on this machine becomes another name for the present root. */
+  private setServerRoot(folder: string, place: Place): void {
+    const { sources, diagnostics } = this.context;
+    const found = !this.project && isAbsolute(folder) ? sources.files.find(folder) : undefined;
+    if (found?.kind === 'unreachable')
+      diagnostics.error('file-unreadable', place, `cannot reach ${folder}: ${found.cause}`);
+    if (found?.kind === 'folder') this.root.folder = resolve(folder);
+    else this.root.addAlias(folder);
   }
 
   /** As in httpd, a name that is not set stays as it is written; `${map:key}` belongs to mod_rewrite. */

@@ -126,7 +126,7 @@ export function readProject(folder: string, context: ParseContext, render: Resol
   const parser = new HttpdParser(context, folder, { suppliesFile });
   const managedMaps = readManagedMaps(folder, context);
   // The boilerplate denies the health checks until this file exists. Here, the start itself waits for the maps.
-  if (managedMaps) sources.files.supply(`${MANAGED_MAPS_FOLDER}/ready`, '');
+  if (managedMaps) sources.files.supply(`${MANAGED_MAPS_FOLDER}/ready`, '', true);
   const entries = hasMain
     ? [main]
     : isCloud
