@@ -3,11 +3,11 @@
 import { TOKEN } from '../http/field.ts';
 import type { Refusal } from '../http/url.ts';
 import { MAX_HEAD_BYTES, malformed } from '../http/url.ts';
-import { FIELD_LINE } from './request-head.ts';
 
 const MAX_CHUNK_LINE_BYTES = 4096;
 const QUOTED_STRING = '"(?:[\\t !#-\\[\\]-~\\x80-\\xff]|\\\\[\\t -~\\x80-\\xff])*"';
 const CHUNK_LINE = new RegExp(`^[\\da-f]+(?:;${TOKEN}(?:=(?:${TOKEN}|${QUOTED_STRING}))?)*\\r\\n$`, 'i');
+const FIELD_LINE = `${TOKEN}:[\\t\\x20-\\x7e\\x80-\\xff]*\\r\\n`;
 const TRAILER_LINE = new RegExp(`^(?!content-length:|transfer-encoding:)${FIELD_LINE}$`, 'i');
 
 export interface Decoded {

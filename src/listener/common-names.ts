@@ -1,39 +1,48 @@
-// Finds the lower-case form of a header's name. For a common name that is an interned string, which is quick to compare.
+// Recognises the names that most requests carry, so that these need not be cut from the head and put in lower case.
 
 import { intern } from '../base/strings.ts';
+
+export interface CommonName {
+  readonly spelling: string;
+  readonly bytes: Uint8Array;
+  readonly key: string;
+}
 
 const COMMON = `Host User-Agent Accept Accept-Language Accept-Encoding Referer Cookie Connection Origin Cache-Control Pragma
   Priority Range If-None-Match If-Modified-Since Upgrade-Insecure-Requests Sec-Fetch-Dest Sec-Fetch-Mode Sec-Fetch-Site
   Sec-Fetch-User Via Sec-Ch-Ua Sec-Ch-Ua-Mobile Sec-Ch-Ua-Platform X-Forwarded-For X-Forwarded-Proto X-Forwarded-Host
   X-Forwarded-Port X-Request-Id`;
 const TABLE_SIZE = 1024;
+const TABLE: (CommonName | undefined)[] = Array(TABLE_SIZE).fill(undefined);
 
-/**
- * Uses only the length and three characters. A `Map` would hash the whole name, which costs more than making its
- * lower-case form.
- */
-function hashOf(name: string): number {
-  const { length } = name;
-  return (
-    (name.charCodeAt(0) * 31 + name.charCodeAt(length >> 1) * 11 + name.charCodeAt(length - 1) * 3 + length * 57) %
-    TABLE_SIZE
-  );
+/** Uses only the length and three bytes. */
+function hashOf(source: Uint8Array, start: number, length: number): number {
+  const first = source[start] ?? 0;
+  const middle = source[start + (length >> 1)] ?? 0;
+  const last = source[start + length - 1] ?? 0;
+  return (first * 31 + middle * 11 + last * 3 + length * 57) & (TABLE_SIZE - 1);
 }
 
-const TABLE: ({ readonly spelling: string; readonly key: string } | undefined)[] = Array(TABLE_SIZE).fill(undefined);
-
-/** Where the name is in the table, or else the first free index from its hash on. */
-function indexFor(name: string): number {
-  let index = hashOf(name);
-  while (TABLE[index] !== undefined && TABLE[index]?.spelling !== name) index = (index + 1) % TABLE_SIZE;
-  return index;
+function isAt({ bytes }: CommonName, source: Uint8Array, start: number, length: number): boolean {
+  if (bytes.length !== length) return false;
+  for (let index = 0; index < length; index++) if (bytes[index] !== source[start + index]) return false;
+  return true;
 }
 
 for (const name of COMMON.split(/\s+/)) {
   const key = intern(name.toLowerCase());
-  for (const spelling of [intern(name), key]) TABLE[indexFor(spelling)] = { spelling, key };
+  for (const spelling of [intern(name), key]) {
+    const bytes = Buffer.from(spelling, 'latin1');
+    let index = hashOf(bytes, 0, bytes.length);
+    while (TABLE[index] !== undefined) index = (index + 1) % TABLE_SIZE;
+    TABLE[index] = { spelling, bytes, key };
+  }
 }
 
-export function keyOfName(name: string): string {
-  return TABLE[indexFor(name)]?.key ?? name.toLowerCase();
+/** The common name that these bytes spell, in its usual case or in lower case. */
+export function findCommonName(source: Uint8Array, start: number, length: number): CommonName | undefined {
+  for (let index = hashOf(source, start, length); ; index = (index + 1) % TABLE_SIZE) {
+    const name = TABLE[index];
+    if (name === undefined || isAt(name, source, start, length)) return name;
+  }
 }

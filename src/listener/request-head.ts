@@ -1,11 +1,10 @@
-// Parses a request line and its header lines, strictly by RFC 9112. Text holds one byte a character.
+// Reads a request's head, and what it says about the body and the connection. Text holds one byte a character.
 
 import { METHODS } from 'node:http';
-import { detach } from '../base/strings.ts';
-import { Field, TOKEN } from '../http/field.ts';
-import { HeaderList, listMembers } from '../http/headers.ts';
+import { TOKEN } from '../http/field.ts';
+import { type HeaderList, listMembers } from '../http/headers.ts';
 import { MAX_HEAD_BYTES, MAX_URL_BYTES, malformed, type Refusal, urlTooLong } from '../http/url.ts';
-import { keyOfName } from './common-names.ts';
+import { type HeadParts, splitHead } from './head-syntax.ts';
 
 export interface RequestHead {
   /** How many bytes it took, with its empty line. */
@@ -21,30 +20,9 @@ export interface RequestHead {
   readonly isWebSocket: boolean;
 }
 
-export const FIELD_LINE = `${TOKEN}:[\\t\\x20-\\x7e\\x80-\\xff]*\\r\\n`;
-const REQUEST_LINE = `${TOKEN} [\\x21-\\x7e\\x80-\\xff]+ HTTP/\\d\\.\\d\\r\\n`;
-const WHOLE_HEAD = new RegExp(`^${REQUEST_LINE}(?:${FIELD_LINE})*\\r\\n`);
-const FIRST_LINE = new RegExp(`^${REQUEST_LINE}`);
+const FIRST_LINE = new RegExp(`^${TOKEN} [\\x21-\\x7e\\x80-\\xff]+ HTTP/\\d\\.\\d\\r\\n`);
 const NEVER_IN_A_HEAD = /[^\t\r\n\x20-\x7e\x80-\xff]|\r[^\n]|(?<!\r)\n/g;
 const KNOWN_METHODS: ReadonlySet<string> = new Set(METHODS);
-
-const isBlank = (code: number): boolean => code === 32 || code === 9;
-
-function readHeaders(text: string, from: number, to: number): HeaderList {
-  const fields: Field[] = [];
-  for (let at = from; at < to; ) {
-    const colon = text.indexOf(':', at);
-    const lineEnd = text.indexOf('\r', colon);
-    let start = colon + 1;
-    let end = lineEnd;
-    while (isBlank(text.charCodeAt(start))) start++;
-    while (end > start && isBlank(text.charCodeAt(end - 1))) end--;
-    const name = text.slice(at, colon);
-    fields.push(new Field(name, text.slice(start, end), keyOfName(name)));
-    at = lineEnd + 2;
-  }
-  return HeaderList.withNameBits(fields);
-}
 
 /** Where the body ends. Whatever two servers could read differently is refused. */
 function framingOf(headers: HeaderList, protocol: string): number | 'chunked' | Refusal {
@@ -74,23 +52,15 @@ function syntaxError(text: string): Refusal {
   );
 }
 
-function readHead(text: string, size: number): RequestHead | Refusal {
-  const methodEnd = text.indexOf(' ');
-  const lineEnd = text.indexOf('\r', methodEnd);
-  const method = text.startsWith('GET ') ? 'GET' : text.slice(0, methodEnd);
-  // The rules go through the target many times, which is quicker for a string of its own than for a view.
-  const target = detach(text.slice(methodEnd + 1, lineEnd - ' HTTP/1.1'.length));
-  const protocol = text.startsWith('1.1', lineEnd - 3) ? 'HTTP/1.1' : 'HTTP/1.0';
-  if (protocol === 'HTTP/1.0' && !text.startsWith('1.0', lineEnd - 3)) {
-    return { status: 505, problem: 'only HTTP/1.0 and HTTP/1.1 are spoken here' };
-  }
+function readHead({ method, target, version, headers }: HeadParts, size: number): RequestHead | Refusal {
+  if (version !== 11 && version !== 10) return { status: 505, problem: 'only HTTP/1.0 and HTTP/1.1 are spoken here' };
+  const protocol = version === 11 ? 'HTTP/1.1' : 'HTTP/1.0';
   // A render that ignores case would take `post` for the POST that the filter denies.
   if (method !== 'GET' && !KNOWN_METHODS.has(method) && KNOWN_METHODS.has(method.toUpperCase())) {
     return malformed('a standard method must be written in upper case');
   }
   if (method === 'CONNECT') return { status: 501, problem: 'this is not a forward proxy' };
 
-  const headers = readHeaders(text, lineEnd + 2, size - 4);
   const framing = framingOf(headers, protocol);
   if (typeof framing === 'object') return framing;
   const expectation = headers.get('expect')?.toLowerCase();
@@ -120,7 +90,10 @@ function readHead(text: string, size: number): RequestHead | Refusal {
 export function parseRequestHead(text: string, searched = 0): RequestHead | Refusal | undefined {
   const from = Math.max(0, searched - 3);
   const end = text.indexOf('\r\n\r\n', from);
-  if (end >= 0 && end + 4 <= MAX_HEAD_BYTES) return WHOLE_HEAD.test(text) ? readHead(text, end + 4) : syntaxError(text);
+  if (end >= 0 && end + 4 <= MAX_HEAD_BYTES) {
+    const parts = splitHead(text, end + 4);
+    return parts ? readHead(parts, end + 4) : syntaxError(text);
+  }
   // A client that ends its lines wrongly, or that speaks TLS, would otherwise wait for the time limit.
   NEVER_IN_A_HEAD.lastIndex = from;
   if (NEVER_IN_A_HEAD.test(text.slice(0, MAX_HEAD_BYTES))) return syntaxError(text);
