@@ -1,0 +1,12 @@
+// Tunes V8's optimising compiler for a worker, which runs the same code for every request.
+
+import { setFlagsFromString } from 'node:v8';
+
+export function tuneCompilerForRequests(): void {
+  // A hit passes through many small functions, of which V8's own limits of 460 and 920 bytes let few be inlined.
+  setFlagsFromString('--max-inlined-bytecode-size=900');
+  setFlagsFromString('--max-inlined-bytecode-size-cumulative=3000');
+  // After some quiet seconds V8 collects garbage to give memory back. From Node 24 on, that also discards the compiled
+  // code for requests, and the next second of traffic is served at half the rate.
+  if (Number.parseInt(process.versions.node, 10) >= 24) setFlagsFromString('--memory-reducer-gc-count=0');
+}
