@@ -50,10 +50,7 @@ class Parser {
   string(end: string | undefined): Term {
     const terms: Term[] = [];
     while (this.at < this.text.length && this.text[this.at] !== end) {
-      const special = this.variable();
-      const character = special ? '' : this.text.charAt(this.at++);
-      const escaped = character === '\\' ? this.text.charAt(this.at++) : undefined;
-      const term = special ?? constant(escaped === undefined ? character : (ESCAPES[escaped] ?? escaped));
+      const term = this.variable() ?? constant(this.character());
       const last = terms.at(-1);
       if (last?.constant !== undefined && term.constant !== undefined)
         terms[terms.length - 1] = concatenate([last, term]);
@@ -61,6 +58,20 @@ class Parser {
     }
     if (end !== undefined && this.text[this.at++] !== end) this.fail(`a closing ${end}`);
     return concatenate(terms);
+  }
+
+  /** The next character of a string, or the one that an escape stands for. */
+  private character(): string {
+    const written = this.text.charAt(this.at++);
+    if (written !== '\\') return written;
+    const digits = this.match(/\d+/y)?.[0];
+    if (digits === undefined) {
+      const escaped = this.text.charAt(this.at++);
+      return ESCAPES[escaped] ?? escaped;
+    }
+    if (!/^[0-3]?[0-7]{1,2}$/.test(digits))
+      throw new DirectiveError(`\\${digits} is not an octal escape from \\0 to \\377`);
+    return String.fromCharCode(Number.parseInt(digits, 8));
   }
 
   private fail(expected: string): never {

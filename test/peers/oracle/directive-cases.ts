@@ -54,6 +54,7 @@ req('X-In') -strcmatch 'HTTP?://%{HTTP_HOST}*'
 %{REQUEST_STATUS} < 400
 env('FROM_PROCESS') . reqenv('FROM_PROCESS') == 'outside'
 toupper(%{QUERY_STRING}) == 'A'
+%{QUERY_STRING} in {'\\141', '\\61\\060'}
 '%{tolower:%{HTTP:X-In}}!' == 'https://x!'
 md5(%{QUERY_STRING}) =~ /^0cc1/`.split('\n');
 
