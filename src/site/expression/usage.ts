@@ -4,8 +4,8 @@ import type { Directive } from '../../config/httpd/parser.ts';
 
 /** Those that httpd's modules read by themselves. */
 const BUILT_IN = ['no-gzip', 'dont-vary'];
-/** A name that is put together at run time, or a page with includes, could read any. */
-const READS_ANY = /(?:env|\bv)\s*\((?!\s*(['"])[\w-]+\1\s*\))|%\{(?:(?:req)?env|v):[^}]*[%$]|\bINCLUDES\b/i;
+/** A name that is put together at run time or written with an escape, or a page with includes, could read any. */
+const READS_ANY = /(?:env|\bv)\s*\((?!\s*(['"])[\w-]+\1\s*\))|%\{(?:(?:req)?env|v):[^}]*[%$\\]|\bINCLUDES\b/i;
 /** How many of a directive's words come before its assignments. */
 const WORDS_BEFORE_ASSIGNMENTS: ReadonlyMap<string, number> = new Map(
   Object.entries({
@@ -35,5 +35,6 @@ function readingTexts(directives: readonly Directive[]): string[] {
 export function variableUsage(directives: readonly Directive[]): (key: string) => boolean {
   const text = [...BUILT_IN, ...readingTexts(directives)].join('\n').toLowerCase();
   const readsAny = READS_ANY.test(text);
-  return (key) => readsAny || /[^ -~]/.test(key) || text.includes(key);
+  // A name with other characters, such as a quote, may be spelled differently where it is read.
+  return (key) => readsAny || /[^\w.-]/.test(key) || text.includes(key);
 }

@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { variableUsage } from '../../../src/site/expression/usage.ts';
+import { site } from '../../support/site.ts';
 
 test('setting a variable does not count as reading it', () => {
   const isRead = variableUsage([
@@ -16,3 +17,14 @@ test.each(['%{v:$1}', '%{v:%{HTTP:X}}', '%{reqenv:$1}', '%{ENV:%1}', "v(req('X')
     expect(variableUsage([{ name: 'RewriteCond', text }])('blocked')).toBe(true);
   },
 );
+
+test.each([
+  ['is-bad', '%{reqenv:is\\-bad}'],
+  ['is-bad', '%{reqenv:is\\55bad}'],
+  ["is'bad", "reqenv('is\\'bad')"],
+])('an access rule sees %s when it reads it as %s', async (name, read) => {
+  const it = await site(`RewriteEngine On
+    RewriteRule ^/closed - [E=${name}:1]
+    <Location />\nRequire expr ${read} != '1'\n</Location>`);
+  expect([(await it.get('/closed.html')).status, (await it.get('/open.html')).status]).toEqual([403, 200]);
+});
