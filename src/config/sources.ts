@@ -110,7 +110,11 @@ export class Sources {
     const { files } = this;
     if (files.realPath(missing) === join(files.realPath(dirname(missing)), basename(missing))) return;
     const place = { ...startOf(missing), includedFrom: from };
-    this.diagnostics.warning('file-missing', place, `${missing} is skipped, since it is a link to no file`);
+    this.diagnostics.warning(
+      'file-missing',
+      place,
+      `${missing} is skipped, since it is a link that leads to no regular file`,
+    );
   }
 
   /** `onMissing` is told of each file, or folder on the way to one, that is not there. */

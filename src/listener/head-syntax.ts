@@ -20,7 +20,7 @@ const GET = Buffer.from('GET ');
 
 /**
  * A copy of the head that is being split, since V8 reads a byte of a buffer three times as quickly as a character of a
- * string. Every loop stops at a line end, so none gets to what an earlier head has left here.
+ * string. A head ends in two line ends, at which every loop stops, so none reads what an earlier head has left here.
  */
 const head = Buffer.alloc(MAX_HEAD_BYTES);
 const headWords = new DataView(head.buffer, head.byteOffset, head.length);
@@ -46,7 +46,7 @@ function endOfTarget(start: number): number {
   return at;
 }
 
-/** Whether all four bytes are from a blank to `~`. Any other byte sets a top bit in the word, the sum or the difference. */
+/** Whether all four bytes are from a space to `~`. Any other byte sets a top bit in the word, the sum or the difference. */
 function isPrintable(word: number): boolean {
   return ((word | (word + 0x01010101) | (word - 0x20202020)) & 0x80808080) === 0;
 }

@@ -3,7 +3,8 @@
 import { setFlagsFromString } from 'node:v8';
 
 export function tuneCompilerForRequests(): void {
-  // A hit passes through many small functions, of which V8's own limits of 460 and 920 bytes let few be inlined.
+  // A hit passes through many functions. By default V8 inlines only those of up to 460 bytes of bytecode, and only 920
+  // bytes into one caller.
   setFlagsFromString('--max-inlined-bytecode-size=900');
   setFlagsFromString('--max-inlined-bytecode-size-cumulative=3000');
   // After some quiet seconds V8 collects garbage to give memory back. From Node 24 on, that also discards the compiled

@@ -121,8 +121,7 @@ function readAllowOverride(use: DirectiveUse): void {
   const file = join(pathOf(section.path, use), '.htaccess');
   const { kind } = inputs.files.find(file);
   if (kind === 'file') failClosed(use, `${file} may hold a rule that`);
-  else if (kind === 'unreachable')
-    failClosed(use, `${file} is in a folder that is closed to us, and may hold a rule that`);
+  else if (kind === 'unreachable') failClosed(use, `${file}, whose folder cannot be read, may hold a rule that`);
   else if (inputs.files.find(pathOf(section.path, use)).kind === 'folder')
     warnUnsupported(use, 'AllowOverride', 'Files below a .htaccess get 403; move what it says into the configuration.');
 }
