@@ -28,3 +28,7 @@ test.each([
     <Location />\nRequire expr ${read} != '1'\n</Location>`);
   expect([(await it.get('/closed.html')).status, (await it.get('/open.html')).status]).toEqual([403, 200]);
 });
+
+test('a name with a quote counts as read, since its reader must escape the quote', () => {
+  expect(variableUsage([{ name: 'Header', text: 'set X "%{a\\"b}e"' }])('a"b')).toBe(true);
+});
