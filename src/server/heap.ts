@@ -44,3 +44,11 @@ export function tuneYoungGenerationForRequests(): void {
   // from then on put those of every hit in the old generation, where they cost far more to collect.
   setFlagsFromString('--no-allocation-site-pretenuring');
 }
+
+/**
+ * For a worker. After some quiet seconds V8 collects garbage to give memory back. From Node 24 on, that also discards the
+ * compiled code for requests, and the next second of traffic is served at half the rate.
+ */
+export function keepCompiledCodeWhenIdle(): void {
+  if (Number.parseInt(process.versions.node, 10) >= 24) setFlagsFromString('--memory-reducer-gc-count=0');
+}

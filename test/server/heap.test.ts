@@ -1,4 +1,4 @@
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawnSync } from 'node:child_process';
 import { expect, test } from 'vitest';
 import { workerNodeOptions } from '../../src/server/heap.ts';
 
@@ -10,4 +10,13 @@ test("a worker's young generation is bounded, unless the operator's NODE_OPTIONS
   expect(heapLimitWith(workerNodeOptions('--max-semi-space-size=64'))).toBeGreaterThan(
     heapLimitWith(workerNodeOptions()),
   );
+});
+
+test("this Node knows each of a worker's V8 flags, so none is reported at every start", () => {
+  const run = (code: string) => spawnSync(process.execPath, ['--input-type=module', '-e', code], { encoding: 'utf8' });
+  const built = new URL('../../dist/server/heap.js', import.meta.url).href;
+  const tuned = run(`const heap = await import(${JSON.stringify(built)});
+    heap.keepHeapSmall(); heap.tuneYoungGenerationForRequests(); heap.keepCompiledCodeWhenIdle();`);
+  expect(tuned).toMatchObject({ status: 0, stderr: '' });
+  expect(run("(await import('node:v8')).setFlagsFromString('--no-such-flag')").stderr).toContain('--no-such-flag');
 });

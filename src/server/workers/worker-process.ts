@@ -4,8 +4,7 @@ import { whenReady } from '../../base/promises.ts';
 import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import { load } from '../../load/load.ts';
 import type { Logger } from '../../observe/log.ts';
-import { tuneCompilerForRequests } from '../compiler-flags.ts';
-import { keepHeapSmall, tuneYoungGenerationForRequests } from '../heap.ts';
+import { keepCompiledCodeWhenIdle, keepHeapSmall, tuneYoungGenerationForRequests } from '../heap.ts';
 import { openLog } from '../open-log.ts';
 import type { Settings } from '../settings.ts';
 import type { Call, CallResult, DeploymentData, FromWorker, ToWorker } from './protocol.ts';
@@ -27,7 +26,7 @@ function compile({ source, certificates }: DeploymentData): Deployment {
 export function runWorkerProcess(): void {
   keepHeapSmall();
   tuneYoungGenerationForRequests();
-  tuneCompilerForRequests();
+  keepCompiledCodeWhenIdle();
   let worker: Worker | undefined;
   let logger: Logger | undefined;
 
