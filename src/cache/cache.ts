@@ -28,6 +28,7 @@ import type {
 } from './messages.ts';
 import type { Committed, Fetched } from './store/commit.ts';
 import type { KeptStatus } from './store/kept-statuses.ts';
+import { Prefetcher } from './store/prefetch.ts';
 import { Store } from './store/store.ts';
 
 /** For this long after an uncacheable answer, requests for the URL do not wait for each other. */
@@ -55,6 +56,7 @@ interface LocalFill {
 /** Owns one worker's store and fills, and exchanges their messages with the coordinator. */
 export class Cache implements FillContext {
   readonly store: Store;
+  readonly prefetcher: Prefetcher;
   readonly clock: Clock;
   readonly notify: Notify;
   readonly groupCommit = new GroupCommit();
@@ -78,6 +80,7 @@ export class Cache implements FillContext {
     this.clock = options.clock;
     this.notify = options.notify;
     this.store = new Store(cacheClock, options.memoryBytes, (file) => this.reportStoredSoon(file), options.notify);
+    this.prefetcher = new Prefetcher(options.clock, options.notify);
     this.ownLocks = options.isOnlyWorker ? new FillLocks(this.clock, cacheClock) : undefined;
   }
 

@@ -72,13 +72,17 @@ export class CacheRequest {
    * flush has outdated it.
    */
   run(waitedFor?: number): Answer {
-    const { store } = this.farm.services.cache;
+    const { store, prefetcher } = this.farm.services.cache;
     const { slot, request } = this;
     const keptEarly = this.statusTtl?.answerWithoutDisk();
     if (keptEarly) return keptEarly;
     const known = store.lookUpInIndex(slot, request.headers);
-    if (known) return this.answerFrom(known, waitedFor);
-    return yieldToBatch().then(() => this.answerFrom(store.lookUp(slot, request.headers, true), waitedFor));
+    // A file that a fill has just written is in the page cache.
+    const prefetched = waitedFor === undefined ? prefetcher.prefetch(slot, known?.entry, request.headers) : undefined;
+    if (known && !prefetched) return this.answerFrom(known, waitedFor);
+    return (prefetched ?? yieldToBatch()).then(() =>
+      this.answerFrom(store.lookUp(slot, request.headers, true), waitedFor),
+    );
   }
 
   private answerFrom(found: Lookup, waitedFor: number | undefined): Answer {

@@ -6,7 +6,7 @@ import { HeaderList } from '../../http/headers.ts';
 import { finishDigest, newDigest } from '../layout/digest.ts';
 import { isSameTime, parseSidecar, type Sidecar } from '../layout/sidecar.ts';
 
-const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
+export const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 const MAX_SIDECAR_BYTES = 1024 * 1024;
 /** A larger body is checked against its sidecar by size and time only: hashing it would hold other visitors up. */
 export const LARGEST_HASHED_BODY = 2 * 1024 * 1024;

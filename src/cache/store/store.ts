@@ -36,10 +36,14 @@ const PROMOTED_AT_FREQUENCY = 32;
 /** The index may take this share of the memory, and the memory tier has what the index leaves. */
 const INDEX_SHARE = 0.5;
 
-export type Lookup =
+interface Found {
   /** `revalidate` is usable too, and should be fetched again meanwhile. */
-  | { readonly state: 'usable' | 'revalidate' | 'stale'; readonly reason: Reason; readonly entry: Entry }
-  | { readonly state: 'absent' | 'uncacheable'; readonly reason: Reason };
+  readonly state: 'usable' | 'revalidate' | 'stale';
+  readonly reason: Reason;
+  readonly entry: Entry;
+}
+
+export type Lookup = Found | { readonly state: 'absent' | 'uncacheable'; readonly reason: Reason };
 
 const ABSENT: Lookup = { state: 'absent', reason: 'absent' };
 const OBSTRUCTED: Lookup = { state: 'uncacheable', reason: 'obstructed' };
@@ -93,7 +97,7 @@ export class Store {
   }
 
   /** The quick part of `lookUp`, for a caller who will `open` the entry. Undefined unless the index has a usable one. */
-  lookUpInIndex(slot: Slot, headers: HeaderList): Lookup | undefined {
+  lookUpInIndex(slot: Slot, headers: HeaderList): Found | undefined {
     const target = slot.config.vary.length === 0 ? slot : this.variants.rememberedFor(slot, headers);
     const known = target && this.index.get(target.docroot, target.key);
     return known && this.judgeIfCurrent(target, known, this.cacheClock.now(), true);
@@ -205,7 +209,7 @@ export class Store {
   }
 
   /** Undefined unless it is usable. What seems stale must be looked at again, since another worker may have replaced it. */
-  private judgeIfCurrent(slot: Slot, entry: Entry, now: number, willOpen: boolean): Lookup | undefined {
+  private judgeIfCurrent(slot: Slot, entry: Entry, now: number, willOpen: boolean): Found | undefined {
     const lookup = this.isCurrent(entry, slot, now, willOpen) ? this.judge(slot, entry, now) : undefined;
     return lookup?.state === 'usable' ? lookup : undefined;
   }
@@ -279,7 +283,7 @@ export class Store {
     return entry;
   }
 
-  private judge(slot: Slot, entry: Entry, now: number): Lookup {
+  private judge(slot: Slot, entry: Entry, now: number): Found {
     if (mayBeEvicted(slot) && this.onStored && now - entry.markedUsedAt >= MARK_USED_EVERY_MS) {
       markUsed(entry.path, now);
       entry.markedUsedAt = now;
