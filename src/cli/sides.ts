@@ -1,7 +1,6 @@
 // An argument of `test` and `diff` that is either a configuration or a running server.
 
 import { existsSync } from 'node:fs';
-import { OfflineResponder } from '../inspect/ask/offline.ts';
 import type { DecidingRule, Responder } from '../inspect/ask/result.ts';
 import { type CONFIG_FLAGS, loadOffline } from './config-flags.ts';
 import { type Values, valueFlag } from './flags.ts';
@@ -21,6 +20,7 @@ export async function openSide(
     return new RemoteResponder(parseServerUrl(written).origin, rate);
   }
   const configuration = await loadOffline(written, flags);
+  const { OfflineResponder } = await import('../inspect/ask/offline.ts');
   return configuration && new OfflineResponder(configuration);
 }
 

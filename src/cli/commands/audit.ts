@@ -1,6 +1,6 @@
 import type { Argv } from 'yargs';
 import { printable } from '../../http/escape.ts';
-import { type Audit, type AuditFinding, audit } from '../../inspect/audit.ts';
+import type { Audit, AuditFinding } from '../../inspect/audit.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
 import { annotation, FORMAT_FLAG, parseFormat, SEVERITIES } from '../findings.ts';
 import { toggle, valueFlag, withFlags } from '../flags.ts';
@@ -93,6 +93,7 @@ export function addAudit(cli: Argv): void {
       const format = parseFormat(flags);
       const configuration = await loadOffline(flags.config, flags);
       if (!configuration) return;
+      const { audit } = await import('../../inspect/audit.ts');
       const result = await audit(configuration, { page: flags.page, host });
       if (format === 'json') printJson(result);
       else process.stdout.write(formatAudit(result, format === 'github', painterFor(process.stdout)));

@@ -1,5 +1,4 @@
 import type { Argv } from 'yargs';
-import { startDemo } from '../../demo/demo.ts';
 import { valueFlag, withFlags } from '../flags.ts';
 import { starterConfiguration } from '../package-files.ts';
 import { stopOnSignals } from '../signals.ts';
@@ -18,6 +17,7 @@ export function addDemo(cli: Argv): void {
     (parser) => withFlags(parser, DEMO_FLAGS).example('$0 demo --listen 127.0.0.1:9000', 'Use another port'),
     async (flags) => {
       const admin = parseAddress('admin', flags.admin ?? (flags.listen === undefined ? '8081' : '0'));
+      const { startDemo } = await import('../../demo/demo.ts');
       const demo = await startDemo(starterConfiguration, {
         listen: [parseAddress('listen', flags.listen ?? '8080')],
         admin,

@@ -2,7 +2,6 @@ import { isIP } from 'node:net';
 import type { Argv } from 'yargs';
 import { printable } from '../../http/escape.ts';
 import { isToken } from '../../http/field.ts';
-import { explainRequest } from '../../inspect/explain/explain.ts';
 import { type ExplanationLine, explanationLines } from '../../inspect/explain/explanation-lines.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
 import { repeatable, toggle, valueFlag, withFlags } from '../flags.ts';
@@ -55,6 +54,7 @@ export function addExplain(cli: Argv): void {
       const headers = (flags.header ?? []).map(parseHeader);
       const configuration = await loadOffline(flags.config, flags);
       if (!configuration) return;
+      const { explainRequest } = await import('../../inspect/explain/explain.ts');
       const explanation = await explainRequest(configuration, { url, method, headers, client });
       if (flags.json) printJson(explanation);
       else

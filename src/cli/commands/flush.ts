@@ -1,4 +1,3 @@
-import { request } from 'undici';
 import type { Argv } from 'yargs';
 import { describeError } from '../../base/errors.ts';
 import { parseOrder } from '../../cache/flush/plan.ts';
@@ -85,6 +84,7 @@ async function sendFlush(
     headersTimeout: FLUSH_TIMEOUT_MS,
     reset: true,
   };
+  const { request } = await import('undici');
   const response = await request(url, options).catch((error) => {
     throw new Error(`cannot reach ${url}: ${describeError(error)}`);
   });

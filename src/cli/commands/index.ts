@@ -14,6 +14,7 @@ import { addTail } from './tail.ts';
 import { addTest } from './test.ts';
 import { addWarm } from './warm.ts';
 
+// Each command imports its large dependencies only when it runs. Loading modules is most of the time of a start.
 export const COMMANDS = {
   serve: addServe,
   demo: addDemo,

@@ -11,13 +11,11 @@ import { LEVELS } from '../../observe/log.ts';
 import { checkCertificateFiles } from '../../server/certificates.ts';
 import { availableCores } from '../../server/cores.ts';
 import { keepHeapSmall, keepYoungGenerationSmall } from '../../server/heap.ts';
-import { Server } from '../../server/server.ts';
 import { DEFAULT_SETTINGS, type Settings } from '../../server/settings.ts';
 import { TLS_VERSIONS } from '../../site/modules/access/ssl.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, configurationOrErrors, loadOptionsOf } from '../config-flags.ts';
 import { repeatable, toggle, type Values, valueFlag, withFlags } from '../flags.ts';
 import { stopOnSignals } from '../signals.ts';
-import { adviseAfterStart } from '../start-advice.ts';
 import { parseAddress, parseCount, parseSeconds, splitList, UsageError } from '../values.ts';
 
 const SERVE_FLAGS = {
@@ -162,6 +160,8 @@ async function serve(flags: ServeFlags & { config: string }): Promise<void> {
   const settings = settingsOf(flags);
   const configuration = configurationOrErrors(load(flags.config, await loadOptionsOf(flags)), 'warnings');
   if (!configuration) return;
+  const { Server } = await import('../../server/server.ts');
+  const { adviseAfterStart } = await import('../start-advice.ts');
   keepHeapSmall();
   keepYoungGenerationSmall();
   const server = new Server(configuration, { ...DEFAULT_SETTINGS, ...settings }, { clock: systemClock });

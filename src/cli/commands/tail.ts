@@ -1,5 +1,4 @@
 import { createInterface } from 'node:readline';
-import { request } from 'undici';
 import type { Argv } from 'yargs';
 import { describeError } from '../../base/errors.ts';
 import { isRecord, parseJson } from '../../base/json.ts';
@@ -37,6 +36,7 @@ async function tail(flags: Values<typeof TAIL_FLAGS> & { 'admin-url': string }):
   } catch (error) {
     throw new UsageError(describeError(error));
   }
+  const { request } = await import('undici');
   const { statusCode, headers, body } = await request(`${origin}/requests?${query}`, { bodyTimeout: 0 }).catch(
     (error) => {
       throw new Error(`cannot reach ${origin}: ${describeError(error)}`);
