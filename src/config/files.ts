@@ -10,7 +10,8 @@ const ABSENT = new Set(['ENOENT', 'ENOTDIR', 'ENAMETOOLONG', 'ERR_INVALID_ARG_VA
 export type FileLookup =
   | { readonly kind: 'file'; readonly realPath: string; readonly size: number }
   | { readonly kind: 'folder'; readonly realPath: string }
-  | { readonly kind: 'missing' }
+  /** `isSpecial` is set if a device, a pipe or a socket is there, which is never read. */
+  | { readonly kind: 'missing'; readonly isSpecial?: true }
   /** It is not known what is there, as when a folder on the way is closed to us. */
   | { readonly kind: 'unreachable'; readonly cause: string };
 
@@ -69,7 +70,7 @@ export class ConfigFiles {
         const stats = statSync(path);
         const realPath = realpathSync(path);
         if (stats.isDirectory()) return { kind: 'folder', realPath };
-        return stats.isFile() ? { kind: 'file', realPath, size: stats.size } : { kind: 'missing' };
+        return stats.isFile() ? { kind: 'file', realPath, size: stats.size } : { kind: 'missing', isSpecial: true };
       } catch (error) {
         if (ABSENT.has(errorCode(error) ?? '')) return { kind: 'missing' };
         return { kind: 'unreachable', cause: describeError(error) };

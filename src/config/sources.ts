@@ -66,9 +66,9 @@ export class Sources {
     };
     const found = this.files.find(path);
     if (found.kind === 'unreachable') return fail('file-unreadable', `cannot read ${path}: ${found.cause}`);
-    if (found.kind !== 'file') {
-      return fail('file-missing', `${path} ${found.kind === 'folder' ? 'is a folder, not a file' : 'does not exist'}`);
-    }
+    if (found.kind === 'folder') return fail('file-missing', `${path} is a folder, not a file`);
+    if (found.kind === 'missing')
+      return fail('file-missing', `${path} ${found.isSpecial ? 'is not a regular file' : 'does not exist'}`);
     if (this.open.includes(found.realPath)) return fail('include-cycle', `${path} includes itself`);
     if (this.open.length > MAX_INCLUDE_DEPTH)
       return fail('limit', `includes are nested over ${MAX_INCLUDE_DEPTH} deep`);

@@ -104,6 +104,11 @@ test.each([
   expect(found.map((each) => each.severity)).toEqual([severity]);
 });
 
+test('Include /dev/null includes nothing', () => {
+  const folder = folderWith({ 'httpd.conf': 'Define EXTRA /dev/null\nInclude ${EXTRA}\nServerName a' });
+  expect(load(`${folder}/httpd.conf`).diagnostics).toEqual([]);
+});
+
 test("check warns of a broken link, though the include that matches it is in a file of Adobe's", () => {
   const { folder } = loadProject();
   symlinkSync('gone.farm', `${folder}/conf.dispatcher.d/enabled_farms/z.farm`);

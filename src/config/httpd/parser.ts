@@ -54,6 +54,8 @@ export class HttpdParser {
   }
 
   include(written: string, place: Place, optional: boolean, depth: number): Directive[] {
+    // This is the one device that httpd accepts.
+    if (written === '/dev/null') return [];
     const { sources, diagnostics } = this.context;
     const path = this.root.locate(written);
     if (!hasWildcard(written)) {

@@ -105,6 +105,7 @@ test.each([
   ['/renders { /hostname "a" /port "70000" }', 'error value-invalid', '65535'],
   ['/homepage "open', 'error string-unclosed', 'quote'],
   ['$include "absent.any"', 'error file-missing', 'absent.any'],
+  ['$include "/dev/null"', 'error file-missing', '/dev/null is not a regular file'],
   ['$include "dispatcher.any"', 'error include-cycle', 'itself'],
   ['/homepage "/a"', 'note no-effect', 'IIS'],
 ])('%j gives %s', (text, expected, hint) => {

@@ -17,6 +17,7 @@ test.each([
   ['<Location />', 'error section-unclosed', 'never closed'],
   ['</Location>', 'error section-unopened', 'closes nothing'],
   ['Include none.conf', 'error file-missing', 'none.conf'],
+  ['Include /dev/zero', 'error file-missing', '/dev/zero is not a regular file'],
   ['Include none/*.conf', 'error include-empty', 'IncludeOptional'],
   ['Include httpd.conf', 'error include-cycle', 'itself'],
   ['RewriteRule ^(a /b', 'error regex-invalid', 'never closed'],
