@@ -14,12 +14,21 @@ import type { DocrootState } from '../observe/server-stats.ts';
 
 const SWEEP_DOCROOTS_EVERY_MS = 5 * 60 * 1000;
 
+/** The settings that decide where a farm's flushes leave their marks. */
+function flushTargetOf(farm: FarmConfig): string {
+  const { docroot, statfile, statfilesLevel, tagHeader } = farm.cache;
+  return JSON.stringify([nameOf(farm), docroot, statfile, statfilesLevel, tagHeader]);
+}
+
 /** The upkeep of a server's docroots: sweeping, measuring and evicting. */
 export class Docroots {
   /** Each with the smallest `/maxSize` of the farms that share it. */
   private limits = new Map<string, number | undefined>();
   /** Of the settings that the evictors were made with. */
   private summary = '';
+  private flushTargets = new Set<string>();
+  /** Of every farm that has run since the start. */
+  private readonly farmNames = new Set<string>();
   private evictors = new Map<string, Evictor>();
   private cancelSweep: (() => void) | undefined;
 
@@ -36,9 +45,15 @@ export class Docroots {
     return [...this.limits.keys()];
   }
 
-  /** The docroots of these farms that are not in use yet. */
-  addedBy(farms: readonly FarmConfig[]): string[] {
-    return [...new Set(farms.flatMap(({ cache }) => cache.docroot ?? []))].filter((path) => !this.limits.has(path));
+  /**
+   * The docroots in which these farms could find pages that a flush has passed by: a docroot that is not in use, or one
+   * whose farm has been flushed in another place meanwhile. A farm that is new may join a docroot without emptying it.
+   */
+  missedByFlushes(farms: readonly FarmConfig[]): string[] {
+    const hasMoved = (farm: FarmConfig): boolean =>
+      this.farmNames.has(nameOf(farm)) && !this.flushTargets.has(flushTargetOf(farm));
+    const missed = farms.filter((farm) => !this.limits.has(farm.cache.docroot ?? '') || hasMoved(farm));
+    return [...new Set(missed.flatMap(({ cache }) => cache.docroot ?? []))];
   }
 
   /** Throws one clear line if a docroot cannot be written. */
@@ -61,6 +76,8 @@ export class Docroots {
   }
 
   configure(farms: readonly FarmConfig[]): void {
+    this.flushTargets = new Set(farms.map(flushTargetOf));
+    for (const farm of farms) this.farmNames.add(nameOf(farm));
     const limits = new Map<string, number | undefined>();
     for (const { docroot, maxSizeBytes } of farms.map(({ cache }) => cache)) {
       const stated = [limits.get(docroot ?? ''), maxSizeBytes].filter((limit) => limit !== undefined);

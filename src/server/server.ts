@@ -220,24 +220,20 @@ export class Server implements AdminContext {
     }
     try {
       await this.watcher?.follow(source.snapshot, ...this.certificateSnapshots());
-      if (!configuration) {
-        await this.renewFlagCertificates();
-        throw new Error('it has errors');
-      }
+      if (!configuration) throw new Error('it has errors');
       this.docroots.prepare(farmsOf(configuration));
       this.coordinator.shareCacheClock();
-      // A docroot that comes back, as in a rollback, has missed the flushes since it was last in use.
-      const added = this.docroots.addedBy(farmsOf(configuration));
-      const problem = await this.outdate(added);
-      if (problem !== undefined) throw new Error(`a new docroot cannot be marked as stale: ${problem}`);
+      const missed = this.docroots.missedByFlushes(farmsOf(configuration));
+      const problem = await this.outdate(missed);
+      if (problem !== undefined) throw new Error(`a docroot cannot be marked as stale: ${problem}`);
       // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
       await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));
       const certificates = loadCertificates(configuration, this.settings.certificateFiles, this.certificates, notify);
       this.cdns.add(farmsOf(configuration));
       await this.workers.reload({ configuration, certificates });
       this.certificates = certificates;
-      // It has also missed those that a worker took just before it swapped.
-      await this.outdate(added);
+      // They have also missed the flushes that a worker took just before it swapped.
+      await this.outdate(missed);
       await this.fleet?.adopt(farmsOf(configuration));
       this.configuration = configuration;
       this.cdns.configure(farmsOf(configuration));
@@ -248,6 +244,11 @@ export class Server implements AdminContext {
       this.logger.announce('the configuration has been reloaded');
       return true;
     } catch (error) {
+      await this.renewFlagCertificates().catch((problem) =>
+        notify('error', `the certificates were not renewed: ${describeError(problem)}`),
+      );
+      // The cause is not in the watched files then, so no change of theirs will show that it has gone.
+      if (configuration) this.watcher?.retryLater();
       await this.fleet?.adopt(farmsOf(this.configuration));
       this.cdns.configure(farmsOf(this.configuration));
       this.reloads.failed++;
@@ -267,7 +268,7 @@ export class Server implements AdminContext {
     return results.find(({ problem }) => problem !== undefined)?.problem;
   }
 
-  /** Reloads the certificates of the flags even when the new configuration has errors, so that none expires. */
+  /** Reloads the certificates of the flags even when the new configuration cannot be used, so that none expires. */
   private async renewFlagCertificates(): Promise<void> {
     const { configuration, settings, logger } = this;
     if (!Object.values(settings.certificateFiles).some(Boolean)) return;

@@ -7,6 +7,7 @@ import { ConfigFiles, type Snapshot } from '../config/files.ts';
 const SETTLE_MS = 200;
 /** Events can be lost, on a network file system or when a watched folder is itself replaced. */
 const POLL_MS = 5000;
+const RETRY_MS = 60_000;
 
 /** Whether loading again would see anything else than it did. */
 function hasChanged({ found, contents, listings, realPaths, failures }: Snapshot): boolean {
@@ -46,6 +47,7 @@ export class Watcher {
   private watcher: FSWatcher | undefined;
   private snapshots: readonly Snapshot[] = [];
   private cancelTimer: (() => void) | undefined;
+  private cancelRetry: (() => void) | undefined;
 
   constructor(
     private readonly clock: Clock,
@@ -81,9 +83,15 @@ export class Watcher {
     this.lookAfter(POLL_MS);
   }
 
+  /** Reports a change in a minute, unless a load comes first. */
+  retryLater(): void {
+    this.cancelRetry = this.clock.after(RETRY_MS, this.onChange);
+  }
+
   async close(): Promise<void> {
     const { watcher } = this;
     this.watcher = undefined;
+    this.cancelRetry?.();
     this.cancelTimer?.();
     await watcher?.close();
   }

@@ -7,6 +7,7 @@ import { WebSocket, WebSocketServer } from 'ws';
 import { parseClientHello } from '../../src/listener/transport/client-hello.ts';
 import { certificateFiles, certificateFor } from '../support/certificates.ts';
 import { writeFiles } from '../support/files.ts';
+import { before, failWith } from '../support/fs-faults.ts';
 import { CLOSE, connect, exchange, requestText, statusesIn, until } from '../support/http.ts';
 import { ADMIN, scene } from '../support/scene.ts';
 import { loadHttpd, site } from '../support/site.ts';
@@ -82,6 +83,20 @@ test('a reload renews --tls-cert, even while the configuration has errors', asyn
   expect(await shown(it, '')).toEqual(['first']);
   writeFiles('/', { [it.files.tlsKey]: key, [it.entry]: '/farms {' });
   expect([await it.server.reload(), await shown(it, '', 'any.test')]).toEqual([false, ['second', 'second']]);
+});
+
+test('while the docroot cannot be written, a reload renews --tls-cert, and --watch tries again', async () => {
+  const it = await withFlags({ watch: true });
+  let isRefused = true;
+  before('openSync', (path) => isRefused && `${path}`.startsWith(it.docroot) && failWith('EROFS'));
+  const { cert, key } = await certificateFor('second');
+  writeFiles('/', { [it.files.tlsCert]: cert, [it.files.tlsKey]: key });
+  it.clock.advance(5000);
+  await until(() => it.log.join().includes('not reloaded'));
+  expect(await shown(it, '')).toEqual(['second']);
+  isRefused = false;
+  it.clock.advance(60_000);
+  await until(() => it.log.join().includes('has been reloaded'));
 });
 
 test.each([

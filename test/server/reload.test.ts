@@ -121,6 +121,52 @@ test('a docroot that a reload brings back serves nothing that was flushed meanwh
   expect([(await it.get('/a.css')).text, await it.infos('/a.css')]).toEqual(['/a.css v2', ['cached']]);
 });
 
+const farmText = (name: string, port: number, cache: string) =>
+  anyText({ ports: [port], cache })
+    .replace(/^\/farms \{ \/site|\}$/g, (part) => (part === '}' ? '' : `/${name}`))
+    .replace('/virtualhosts { "*" }', `/virtualhosts { "${name}.test" }`);
+
+/** Runs farms that are given by name, each with what it adds to `/cache`. */
+async function farms(first: Record<string, string>) {
+  const textOf = (caches, port) =>
+    `/farms { ${Object.entries(caches)
+      .map(([name, cache]) => farmText(name, port, cache))
+      .join(' ')} }`;
+  const it = await scene({ any: ([port]) => textOf(first, port) });
+  const reloadWith = async (caches) => {
+    writeFileSync(it.entry, textOf(caches, it.render.port));
+    expect(await it.server.reload()).toBe(true);
+  };
+  return { it, reloadWith };
+}
+
+test.each([
+  ['moves out of a shared docroot', { a: '', b: '' }, { a: '/docroot "other"', b: '' }],
+  ['is removed', { c: '/docroot "other"', a: '', b: '' }, { c: '/docroot "other"', b: '' }],
+  ['has a lower /statfileslevel', { a: '/statfileslevel "2"' }, { a: '/statfileslevel "0"' }],
+  ['has another /statfile', { a: '/statfile "one.stat"' }, { a: '/statfile "two.stat"' }],
+  ['has no /tagHeader', { a: '/tagHeader "X-Tags"' }, { a: '' }],
+])('a flush while a farm %s still counts after the rollback', async (_, usual, meanwhile) => {
+  const { it, reloadWith } = await farms(usual);
+  const host = { Host: 'a.test' };
+  it.render.script = (_, response) => response.setHeader('X-Tags', '/site/en/b').end(`v${it.render.version}`);
+  await it.flush('/site/en/b', 'Activate', host);
+  await it.get('/site/en/a.html', host);
+  expect((await it.get('/site/en/a.html', host)).info).toBe('cached');
+  await reloadWith(meanwhile);
+  it.render.version = 2;
+  expect((await it.flush('/site/en/b', 'Activate', host)).status).toBe(200);
+  await reloadWith(usual);
+  expect((await it.get('/site/en/a.html', host)).text).toBe('v2');
+});
+
+test('a new farm joins a docroot without making it stale', async () => {
+  const { it, reloadWith } = await farms({ a: '' });
+  await it.get('/a.html', { Host: 'a.test' });
+  await reloadWith({ a: '/gracePeriod "2"', b: '/statfileslevel "2"' });
+  expect((await it.get('/a.html', { Host: 'a.test' })).info).toBe('cached');
+});
+
 test('a rotated log is let go of, and JSON lines keep text as text', async () => {
   const file = `${folderWith()}/dispatchd.log`;
   const render = await startRender();
