@@ -292,7 +292,7 @@ export class Fleet {
   }
 
   private reportDisconnected(error: unknown): void {
-    if (this.isConnected) this.savePosition();
+    if (this.isConnected || !this.docroots.all.every(hasBeenInFleet)) this.savePosition();
     this.isConnected = false;
     this.context.notify('error', `cannot follow the fleet's stream: ${this.redact(error)}`, 'fleet-follow');
   }

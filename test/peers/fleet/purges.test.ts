@@ -90,6 +90,14 @@ test('a node that has served without ever reaching Redis purges everything after
   await until(() => hasPurgedPage('blind'));
 });
 
+test('a node without Redis writes its position file as soon as it can', async () => {
+  const { redis, startWithCdn } = await fleetWithCdn();
+  await redis.stop();
+  const file = `${(await startWithCdn('blind')).folder}/docroot/.dispatchd/fleet-position`;
+  rmSync(file);
+  await until(() => existsSync(file));
+});
+
 test('a node that cannot write a flush serves no old page, follows on, and does not purge everything', async () => {
   const { redis, first, late, latePurgesAll } = await fleetWithCdn();
   // Not even root can touch a folder as a file. Its old date outdates nothing.
