@@ -69,8 +69,9 @@ class Parser {
       const escaped = this.text.charAt(this.at++);
       return ESCAPES[escaped] ?? escaped;
     }
-    if (!/^[0-3]?[0-7]{1,2}$/.test(digits))
-      throw new DirectiveError(`\\${digits} is not an octal escape from \\0 to \\377`);
+    // httpd ends the string at a NUL, so a rule with one would not mean what it says.
+    if (!/^[0-3]?[0-7]{1,2}$/.test(digits) || Number(digits) === 0)
+      throw new DirectiveError(`\\${digits} is not an octal escape from \\1 to \\377`);
     return String.fromCharCode(Number.parseInt(digits, 8));
   }
 

@@ -9,6 +9,6 @@ test.each([
   expect(compileText(text, {})(undefined)).toBe(expected);
 });
 
-test.each(['\\400', '\\8', '\\18', '\\1611'])('%s is refused, as in httpd', (text) => {
+test.each(['\\400', '\\8', '\\18', '\\1611', '\\0', '\\000'])('%s is refused', (text) => {
   expect(() => compileText(`a${text}b`, {})).toThrow(`${text} is not an octal escape`);
 });
