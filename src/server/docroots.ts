@@ -14,10 +14,10 @@ import type { DocrootState } from '../observe/server-stats.ts';
 
 const SWEEP_DOCROOTS_EVERY_MS = 5 * 60 * 1000;
 
-/** The settings that decide where a farm's flushes leave their marks. */
+/** The settings that decide where a farm's flushes leave their marks. Tags are recorded with or without `/tagHeader`. */
 function flushTargetOf(farm: FarmConfig): string {
-  const { docroot, statfile, statfilesLevel, tagHeader } = farm.cache;
-  return JSON.stringify([nameOf(farm), docroot, statfile, statfilesLevel, tagHeader]);
+  const { docroot, statfile, statfilesLevel } = farm.cache;
+  return JSON.stringify([nameOf(farm), docroot, statfile, statfilesLevel]);
 }
 
 /** The upkeep of a server's docroots: sweeping, measuring and evicting. */
