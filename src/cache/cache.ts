@@ -80,7 +80,7 @@ export class Cache implements FillContext {
     this.clock = options.clock;
     this.notify = options.notify;
     this.store = new Store(cacheClock, options.memoryBytes, (file) => this.reportStoredSoon(file), options.notify);
-    this.prefetcher = new Prefetcher(options.clock, options.notify);
+    this.prefetcher = new Prefetcher(this.store, options.clock, options.notify);
     this.ownLocks = options.isOnlyWorker ? new FillLocks(this.clock, cacheClock) : undefined;
   }
 

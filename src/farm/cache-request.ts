@@ -78,7 +78,7 @@ export class CacheRequest {
     if (keptEarly) return keptEarly;
     const known = store.lookUpInIndex(slot, request.headers);
     // A file that a fill has just written is in the page cache.
-    const prefetched = waitedFor === undefined ? prefetcher.prefetch(slot, known?.entry, request.headers) : undefined;
+    const prefetched = waitedFor === undefined ? prefetcher.prefetch(slot, known?.entry, request) : undefined;
     if (known && !prefetched) return this.answerFrom(known, waitedFor);
     return (prefetched ?? yieldToBatch()).then(() =>
       this.answerFrom(store.lookUp(slot, request.headers, true), waitedFor),

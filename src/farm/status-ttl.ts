@@ -44,8 +44,7 @@ export class StatusTtlLookup {
   /** For before the docroot has been looked at. Like a hit, a kept answer is compared with the disk once a second. */
   answerWithoutDisk(): Reply | undefined {
     const { store } = this.farm.services.cache;
-    if (store.statuses.count === 0 || this.request.purpose === 'refetch' || store.isIndexed(this.slot))
-      return undefined;
+    if (store.statuses.count === 0 || this.request.purpose === 'refetch' || store.indexed(this.slot)) return undefined;
     const kept = this.find();
     return kept && store.cacheClock.now() - kept.absentAt < RECHECK_MS ? this.deliver(kept) : undefined;
   }

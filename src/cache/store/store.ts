@@ -139,7 +139,7 @@ export class Store {
     const target = variantFor(slot, vary, asked);
     this.clockMarks.cover(docroot, config.mode);
     const now = this.cacheClock.stamp();
-    const isProbablyNew = target === slot && now - fetched.startedAt < ABSENCE_TRUSTED_MS && !this.isIndexed(target);
+    const isProbablyNew = target === slot && now - fetched.startedAt < ABSENCE_TRUSTED_MS && !this.indexed(target);
     if (!isProbablyNew) this.forget(target);
     const committed = commit(target, fetched, {
       placement: this.placement,
@@ -165,8 +165,9 @@ export class Store {
     return statfile ? [statfile.path] : [];
   }
 
-  isIndexed({ docroot, key }: Slot): boolean {
-    return this.index.get(docroot, key) !== undefined;
+  /** The index's entry, which may be stale or no longer on disk. */
+  indexed({ docroot, key }: Slot): Entry | undefined {
+    return this.index.get(docroot, key);
   }
 
   remove(entry: Entry): void {
@@ -174,8 +175,8 @@ export class Store {
     removeCached(entry.path);
   }
 
-  forget({ docroot, key }: Slot): void {
-    const entry = this.index.get(docroot, key);
+  forget(slot: Slot): void {
+    const entry = this.indexed(slot);
     if (entry) this.index.remove(entry);
   }
 

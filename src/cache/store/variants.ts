@@ -52,6 +52,11 @@ export class Variants {
       : undefined;
   }
 
+  /** The same guess, however old. The slot itself if nothing is known. */
+  lastKnownFor(slot: Slot, headers: HeaderList): Slot {
+    return variantFor(slot, this.remembered.get(slot.docroot + slot.plainKey)?.names ?? [], headers);
+  }
+
   currentFor(slot: Slot, headers: HeaderList): Slot {
     return variantFor(slot, this.remember(slot, this.readNames(slot)), headers);
   }

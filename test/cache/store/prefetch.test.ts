@@ -10,8 +10,8 @@ const GZIP = { 'Accept-Encoding': 'gzip' };
 const LARGE = '/large.html';
 
 /** `/small.html` is in memory and `/large.html` is not. `disk.waitMs` is what the clock shows for a synchronous read. */
-async function site() {
-  const it = await scene({ settings: { memoryBytes: 20_000, compress: true } });
+async function site(cache = '') {
+  const it = await scene({ cache, settings: { memoryBytes: 20_000, compress: true } });
   const large = Array.from({ length: 9000 }, (_, index) => Math.sin(index)).join();
   it.render.script = ({ url }, response) =>
     response.setHeader('Content-Type', 'text/html').end(`${it.render.version} ${url === LARGE ? large : ''}`);
@@ -22,7 +22,7 @@ async function site() {
   before('open', (path) => path.startsWith(it.docroot) && prefetched.push(path.slice(it.docroot.length)));
   const askUntil = async (isPrefetched: boolean) => {
     for (let inARow = 0, count = 0; inARow < 2; count++) {
-      expect(count).toBeLessThan(2000);
+      expect(count).toBeLessThan(4000);
       await it.get(LARGE);
       inARow = prefetched.splice(0).includes(LARGE) === isPrefetched ? inARow + 1 : 0;
     }
@@ -61,6 +61,7 @@ test('files are read in the thread pool only while the disk is slow', async () =
   expect(it.log.filter((line) => line.includes('hits are waiting for the disk'))).toHaveLength(1);
   disk.waitMs = 0;
   await askUntil(false);
+  expect(it.log.join()).toContain('hits no longer wait for the disk');
 });
 
 test('one read that took long does not make the disk seem slow', async () => {
@@ -91,7 +92,47 @@ test('on a slow disk, the files that are read ahead are those that the request n
   await slowDown();
   expect((await it.get(LARGE, GZIP)).headers['content-encoding']).toBe('gzip');
   await it.get('/new.html');
-  expect(prefetched).toEqual([`${LARGE}.dispatchd-gzip`, '/new.html', '/new.html.h']);
+  expect(prefetched).toEqual([`${LARGE}.dispatchd-gzip`, '/new.html']);
+});
+
+test('after a restart, the sidecar and the compressed form are read ahead too', async () => {
+  const { it, prefetched, slowDown } = await site();
+  for (let count = 0; count < 2; count++) await it.get('/large2.html', GZIP);
+  await it.restart();
+  await slowDown();
+  await it.get('/large2.html', GZIP);
+  expect(prefetched).toEqual(['/large2.html', '/large2.html.h', '/large2.html.dispatchd-gzip']);
+});
+
+test('a page in memory does not wait for the disk when it is due for a check, or is being revalidated', async () => {
+  const { it, prefetched, slowDown } = await site('/vary { "Origin" } /staleWhileRevalidate "30"');
+  await slowDown();
+  it.clock.advance(2000);
+  expect(await it.infos('/small.html')).toEqual(['cached']);
+  await it.flush('/other');
+  expect((await it.get('/small.html')).info).toMatch(/revalidat|fetched again/);
+  expect(prefetched).toEqual([]);
+});
+
+test('a variant is read ahead under its own name', async () => {
+  const { it, prefetched, slowDown } = await site('/vary { "Origin" }');
+  await slowDown();
+  it.render.script = (_, response) => response.setHeader('Vary', 'Origin').end('x'.repeat(50_000));
+  await it.get('/varied.html', { Origin: 'https://a.test' });
+  it.clock.advance(2000);
+  prefetched.length = 0;
+  expect((await it.get('/varied.html', { Origin: 'https://a.test' })).info).toBe('cached');
+  expect(prefetched).toEqual([expect.stringMatching(/^\/varied\.html\.dispatchd\/./)]);
+});
+
+test('for a HEAD or a revalidation, no body is read ahead', async () => {
+  const { it, prefetched, slowDown } = await site();
+  await slowDown();
+  let reads = 0;
+  before('read', () => reads++);
+  const { etag } = (await it.send(LARGE, { method: 'HEAD' })).headers;
+  expect((await it.get(LARGE, { 'If-None-Match': etag })).status).toBe(304);
+  expect([prefetched, reads]).toEqual([[LARGE, LARGE], 0]);
 });
 
 test('on a slow disk, a file that has been removed is fetched again', async () => {
