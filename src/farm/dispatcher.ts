@@ -3,8 +3,8 @@
 
 import { whenReady } from '../base/promises.ts';
 import { cacheName } from '../cache/layout/slot.ts';
-import type { CacheConfig, DispatcherConfig, FarmConfig } from '../config/any/model.ts';
-import { keyHeadersOf } from '../config/any/model.ts';
+import type { DispatcherConfig, FarmConfig } from '../config/any/model.ts';
+import { internalHeadersOf } from '../config/any/model.ts';
 import { type Answer, errorReply, type Reply, type Request, withHeaders } from '../http/message.ts';
 import { REASONS } from '../http/reasons.ts';
 import type { NextStage } from '../http/stages.ts';
@@ -102,14 +102,7 @@ function serveAllowed(farm: Farm, { caching, isProtected }: Decision, request: R
  */
 function withoutInternalHeaders({ config }: Farm, answer: Answer): Answer {
   if (!(answer instanceof Promise)) return answer;
-  return answer.then((reply) => withHeaders(reply, reply.headers.without(...internalHeaders(config.cache))));
-}
-
-export function internalHeaders(cache: CacheConfig): string[] {
-  const { tagHeader, headers } = cache;
-  return tagHeader === undefined || [...headers, ...keyHeadersOf(cache)].includes(tagHeader)
-    ? ['dispatcher']
-    : ['dispatcher', tagHeader];
+  return answer.then((reply) => withHeaders(reply, reply.headers.without(...internalHeadersOf(config.cache))));
 }
 
 function withInfo({ notes }: Request, reply: Reply): Reply {

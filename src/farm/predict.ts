@@ -6,7 +6,7 @@ import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import type { Request } from '../http/message.ts';
 import type { Reason } from '../http/reasons.ts';
 import { Sessions } from './access/sessions.ts';
-import { isVanityUrl, savedVanityUrls } from './access/vanity.ts';
+import { isVanityUrl, savedVanityUrls } from './access/vanity-list.ts';
 import { judgeHeaders } from './cacheable.ts';
 import type { Decision } from './decide.ts';
 import { isFlush, mayFlush } from './flush.ts';

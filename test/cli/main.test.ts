@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { run } from '../support/cli.ts';
+import { folderWith } from '../support/files.ts';
 
 test.each([
   [[]],
@@ -14,6 +15,15 @@ test.each([
     stderr: expect.stringMatching(/^dispatchd: .*\nSee dispatchd --help.\n$/),
   }),
 );
+
+test('a command that sends no request does not load the HTTP client, which would slow its start', async () => {
+  const folder = folderWith({
+    'list.cjs': "process.on('exit', () => console.error(Object.keys(require.cache).join()))",
+  });
+  const env = { NODE_OPTIONS: `--require ${folder}/list.cjs` };
+  const { stderr } = await run(['explain', 'conf/dispatcher.any', '/a.html'], { env });
+  expect(['/mime-types/', '/undici/'].filter((name) => stderr.includes(name))).toEqual(['/mime-types/']);
+});
 
 test('a misspelt flag gets a suggestion', async () => {
   expect(await run(['check', 'x', '--rendr', 'a:1'])).toMatchObject({

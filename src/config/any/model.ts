@@ -110,6 +110,14 @@ export function keyHeadersOf({ cdn }: CacheConfig): string[] {
   return [...new Set(cdn.map(keyHeaderOf))];
 }
 
+/** The response headers that a render means for us, and that no visitor gets. */
+export function internalHeadersOf(cache: CacheConfig): string[] {
+  const { tagHeader, headers } = cache;
+  return tagHeader === undefined || [...headers, ...keyHeadersOf(cache)].includes(tagHeader)
+    ? ['dispatcher']
+    : ['dispatcher', tagHeader];
+}
+
 export interface Category extends Block {
   readonly pattern: Pattern;
 }

@@ -1,37 +1,17 @@
-import { readFileSync } from 'node:fs';
 import { within } from '../../base/clock.ts';
 import { describeError } from '../../base/errors.ts';
 import { writeFileAtomically } from '../../base/write-file.ts';
 import type { VanityUrls } from '../../config/any/model.ts';
-import { decodeEscapes } from '../../http/escape.ts';
 import { bodyStream, discard, readUpTo } from '../../http/message.ts';
 import type { Balancer } from '../../render/balancer.ts';
 import { sendToFarm } from '../../render/failover.ts';
 import type { RequestLine } from './filter.ts';
+import { isVanityUrl, parseVanityList, savedVanityUrls } from './vanity-list.ts';
 
 const MAX_VANITY_LIST_BYTES = 16 * 1024 * 1024;
 const VANITY_RETRY_MS = 10_000;
 /** How long denied requests wait for the first list, which a render that hangs never gives. */
 const FIRST_LIST_WAIT_MS = 5000;
-
-function parseList(text: string): Set<string> {
-  const lines = text.split('\n').map((line) => line.trim());
-  return new Set(lines.filter((line) => line.startsWith('/')).map((line) => decodeEscapes(line, '/')));
-}
-
-/** The list as it was last saved; empty if it never was. */
-export function savedVanityUrls({ file }: VanityUrls): Set<string> {
-  try {
-    return parseList(file === undefined ? '' : readFileSync(file, 'utf8'));
-  } catch {
-    return new Set();
-  }
-}
-
-export function isVanityUrl(paths: ReadonlySet<string>, { method, url }: RequestLine): boolean {
-  if (method !== 'GET' && method !== 'HEAD') return false;
-  return paths.has(url.decodedPath) || paths.has(url.decodedPath.replace(/\.html$/, ''));
-}
 
 /** `/vanity_urls`: the render's list of paths that are allowed although the filter denies them. */
 export class Vanity {
@@ -96,7 +76,7 @@ export class Vanity {
     }
     const list = await readUpTo(bodyStream(reply.body), MAX_VANITY_LIST_BYTES);
     if (!list) throw new Error('the list is over the limit of 16 MiB');
-    this.paths = parseList(list.toString());
+    this.paths = parseVanityList(list.toString());
     if (file !== undefined) await writeFileAtomically(file, list);
   }
 }

@@ -7,9 +7,8 @@ import { whenReady } from '../../base/promises.ts';
 import { CacheClock } from '../../cache/cache-clock.ts';
 import { keptSeconds } from '../../cache/fill/keep-status.ts';
 import { judgeResponse } from '../../cache/fill/storable.ts';
-import { type DispatcherConfig, type FarmConfig, nameOf } from '../../config/any/model.ts';
+import { type DispatcherConfig, type FarmConfig, internalHeadersOf, nameOf } from '../../config/any/model.ts';
 import { decide } from '../../farm/decide.ts';
-import { internalHeaders } from '../../farm/dispatcher.ts';
 import { Predictor } from '../../farm/predict.ts';
 import { mayKeepStatuses } from '../../farm/status-ttl.ts';
 import { bytesToText, textToBytes } from '../../http/escape.ts';
@@ -181,7 +180,7 @@ export class OfflineResponder implements Responder {
     if (typeof verdict === 'string') notes.reason = verdict;
     notes.outcome = typeof verdict === 'string' ? 'none' : 'miss';
     notes.farm = nameOf(farm);
-    return withHeaders(reply, reply.headers.without(...internalHeaders(farm.cache)));
+    return withHeaders(reply, reply.headers.without(...internalHeadersOf(farm.cache)));
   }
 }
 
