@@ -4,7 +4,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { getAsset, isSea } from 'node:sea';
 import { fileURLToPath } from 'node:url';
-import { writeNewFile } from '../base/write-file.ts';
+import fs from 'fs-extra';
 
 // The standalone binary carries these files inside itself; see scripts/build-binary.ts.
 
@@ -29,6 +29,6 @@ export function starterFiles(): Record<string, string> {
 /** The path of the shipped `dispatcher.any`, unpacked into `scratch` if need be. */
 export function starterConfiguration(scratch: string): string {
   if (!isSea()) return packagePath('conf/dispatcher.any');
-  for (const [name, text] of Object.entries(starterFiles())) writeNewFile(join(scratch, 'conf', name), text);
+  for (const [name, text] of Object.entries(starterFiles())) fs.outputFileSync(join(scratch, 'conf', name), text);
   return join(scratch, 'conf/dispatcher.any');
 }

@@ -1,7 +1,7 @@
 import { lstatSync } from 'node:fs';
 import { join } from 'node:path';
+import fs from 'fs-extra';
 import type { Argv } from 'yargs';
-import { writeNewFile } from '../../base/write-file.ts';
 import { printable } from '../../http/escape.ts';
 import { starterFiles } from '../package-files.ts';
 
@@ -9,7 +9,7 @@ function init(folder: string): void {
   const files = Object.entries(starterFiles()).map(([name, content]) => ({ path: join(folder, name), content }));
   const present = files.find(({ path }) => lstatSync(path, { throwIfNoEntry: false }));
   if (present) throw new Error(`${present.path} exists already, so nothing was written; name another folder`);
-  for (const { path, content } of files) writeNewFile(path, content);
+  for (const { path, content } of files) fs.outputFileSync(path, content, { flag: 'wx' });
   const quoted = (name: string): string =>
     printable(join(folder, name)).replace(/^.*[^\w./-].*$/, (path) => `'${path.replaceAll("'", "'\\''")}'`);
   process.stdout.write(`${files.map(({ path }) => `Wrote ${printable(path)}\n`).join('')}
