@@ -7,17 +7,17 @@ import { Evictor } from '../cache/eviction/evictor.ts';
 import { prepareDocroot, sweepTemporaries } from '../cache/eviction/temporary-files.ts';
 import { pruneTags, startTagRecord } from '../cache/flush/tags.ts';
 import type { Trash } from '../cache/flush/trash.ts';
-import { isWithin } from '../cache/layout/slot.ts';
+import { isWithin, statfilesAlong } from '../cache/layout/slot.ts';
 import type { Committed } from '../cache/store/commit.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import type { DocrootState } from '../observe/server-stats.ts';
 
 const SWEEP_DOCROOTS_EVERY_MS = 5 * 60 * 1000;
 
-/** The settings that decide where a farm's flushes leave their marks. Tags are recorded with or without `/tagHeader`. */
-function flushTargetOf(farm: FarmConfig): string {
-  const { docroot, statfile, statfilesLevel } = farm.cache;
-  return JSON.stringify([nameOf(farm), docroot, statfile, statfilesLevel]);
+/** The settings that decide which flushes reach a farm's pages, as one text that can be compared. */
+function invalidationOf({ cache }: FarmConfig): string {
+  const { docroot = '', statfilesLevel, tagHeader } = cache;
+  return JSON.stringify([docroot, statfilesAlong(cache, docroot, []), statfilesLevel ?? 0, tagHeader]);
 }
 
 /** The upkeep of a server's docroots: sweeping, measuring and evicting. */
@@ -26,7 +26,7 @@ export class Docroots {
   private limits = new Map<string, number | undefined>();
   /** Of the settings that the evictors were made with. */
   private summary = '';
-  private flushTargets = new Set<string>();
+  private farms: readonly FarmConfig[] = [];
   /** Of every farm that has run since the start. */
   private readonly farmNames = new Set<string>();
   private evictors = new Map<string, Evictor>();
@@ -46,14 +46,19 @@ export class Docroots {
   }
 
   /**
-   * The docroots in which these farms could find pages that a flush has passed by: a docroot that is not in use, or one
-   * whose farm has been flushed in another place meanwhile. A farm that is new may join a docroot without emptying it.
+   * The docroots in which these farms could find pages that a flush has passed by. A farm cannot if it is invalidated
+   * just as it is now or, if it is new, just as some running farm is.
    */
-  missedByFlushes(farms: readonly FarmConfig[]): string[] {
-    const hasMoved = (farm: FarmConfig): boolean =>
-      this.farmNames.has(nameOf(farm)) && !this.flushTargets.has(flushTargetOf(farm));
-    const missed = farms.filter((farm) => !this.limits.has(farm.cache.docroot ?? '') || hasMoved(farm));
-    return [...new Set(missed.flatMap(({ cache }) => cache.docroot ?? []))];
+  missedByFlushes(farms: readonly FarmConfig[]): { unused: string[]; inUse: string[] } {
+    const continues = (farm: FarmConfig, running: FarmConfig): boolean =>
+      invalidationOf(running) === invalidationOf(farm) &&
+      (nameOf(running) === nameOf(farm) || !this.farmNames.has(nameOf(farm)));
+    const changed = farms.filter((farm) => !this.farms.some((running) => continues(farm, running)));
+    const missed = [...new Set(changed.flatMap(({ cache }) => cache.docroot ?? []))];
+    return {
+      unused: missed.filter((docroot) => !this.limits.has(docroot)),
+      inUse: missed.filter((docroot) => this.limits.has(docroot)),
+    };
   }
 
   /** Throws one clear line if a docroot cannot be written. */
@@ -76,7 +81,7 @@ export class Docroots {
   }
 
   configure(farms: readonly FarmConfig[]): void {
-    this.flushTargets = new Set(farms.map(flushTargetOf));
+    this.farms = farms;
     for (const farm of farms) this.farmNames.add(nameOf(farm));
     const limits = new Map<string, number | undefined>();
     for (const { docroot, maxSizeBytes } of farms.map(({ cache }) => cache)) {

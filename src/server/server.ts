@@ -218,22 +218,25 @@ export class Server implements AdminContext {
     for (const { severity, file, line, column, message } of unaccepted(diagnostics, accepted)) {
       if (severity !== 'note') notify(severity === 'error' ? 'error' : 'warn', `${file}:${line}:${column}: ${message}`);
     }
+    let hasOutdatedLivePages = false;
     try {
       await this.watcher?.follow(source.snapshot, ...this.certificateSnapshots());
       if (!configuration) throw new Error('it has errors');
       this.docroots.prepare(farmsOf(configuration));
       this.coordinator.shareCacheClock();
-      const missed = this.docroots.missedByFlushes(farmsOf(configuration));
-      const problem = await this.outdate(missed);
-      if (problem !== undefined) throw new Error(`a docroot cannot be marked as stale: ${problem}`);
+      const { unused, inUse } = this.docroots.missedByFlushes(farmsOf(configuration));
+      await this.outdateOrThrow(unused);
       // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
       await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));
       const certificates = loadCertificates(configuration, this.settings.certificateFiles, this.certificates, notify);
       this.cdns.add(farmsOf(configuration));
+      // This sends visitors to the renders, so it comes after the other steps that can fail.
+      hasOutdatedLivePages = inUse.length > 0;
+      await this.outdateOrThrow(inUse);
       await this.workers.reload({ configuration, certificates });
       this.certificates = certificates;
       // They have also missed the flushes that a worker took just before it swapped.
-      await this.outdate(missed);
+      await this.outdate([...unused, ...inUse]);
       await this.fleet?.adopt(farmsOf(configuration));
       this.configuration = configuration;
       this.cdns.configure(farmsOf(configuration));
@@ -247,8 +250,9 @@ export class Server implements AdminContext {
       await this.renewFlagCertificates().catch((problem) =>
         notify('error', `the certificates were not renewed: ${describeError(problem)}`),
       );
-      // The cause is not in the watched files then, so no change of theirs will show that it has gone.
-      if (configuration) this.watcher?.retryLater();
+      // The cause is not in the watched files then, so no change of theirs will show that it has gone. A retry that
+      // would outdate the running cache each time is left to the operator.
+      if (configuration && !hasOutdatedLivePages) this.watcher?.retryLater();
       await this.fleet?.adopt(farmsOf(this.configuration));
       this.cdns.configure(farmsOf(this.configuration));
       this.reloads.failed++;
@@ -266,6 +270,11 @@ export class Server implements AdminContext {
   private async outdate(docroots: readonly string[]): Promise<string | undefined> {
     const results = await Promise.all(docroots.map((docroot) => this.coordinator.flush(planOutdateAll(docroot))));
     return results.find(({ problem }) => problem !== undefined)?.problem;
+  }
+
+  private async outdateOrThrow(docroots: readonly string[]): Promise<void> {
+    const problem = await this.outdate(docroots);
+    if (problem !== undefined) throw new Error(`a docroot cannot be marked as stale: ${problem}`);
   }
 
   /** Reloads the certificates of the flags even when the new configuration cannot be used, so that none expires. */

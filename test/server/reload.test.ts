@@ -133,9 +133,9 @@ async function farms(first: Record<string, string>) {
       .map(([name, cache]) => farmText(name, port, cache))
       .join(' ')} }`;
   const it = await scene({ any: ([port]) => textOf(first, port) });
-  const reloadWith = async (caches) => {
+  const reloadWith = async (caches, works = true) => {
     writeFileSync(it.entry, textOf(caches, it.render.port));
-    expect(await it.server.reload()).toBe(true);
+    expect(await it.server.reload()).toBe(works);
   };
   return { it, reloadWith };
 }
@@ -160,11 +160,64 @@ test.each([
   expect((await it.get('/site/en/a.html', host)).text).toBe('v2');
 });
 
-test('a new farm joins a docroot without making it stale', async () => {
-  const { it, reloadWith } = await farms({ a: '' });
+const TAGGED = '/statfileslevel "2" /tagHeader "X-Tags"';
+
+test.each([
+  ['drops /tagHeader', { a: TAGGED }, { a: '/statfileslevel "2"' }],
+  ['renames the farm and drops /tagHeader', { a: TAGGED }, { b: '/statfileslevel "2"' }],
+  ['renames the farm and its /statfile', { a: '/statfile "one.stat"' }, { b: '/statfile "two.stat"' }],
+])('a page that was flushed stays stale after a reload that %s', async (_, first, second) => {
+  const { it, reloadWith } = await farms(first);
+  it.render.script = (_, response) => response.setHeader('X-Tags', '/dam/a/logo').end(`v${it.render.version}`);
+  await it.get('/site/en/a.html');
+  it.render.version = 2;
+  await it.flush('/dam/a/logo');
+  await reloadWith(second);
+  expect((await it.get('/site/en/a.html')).text).toBe('v2');
+});
+
+test('after a reload that renames /tagHeader, a flush of a tag in the new header reaches the page', async () => {
+  const { it, reloadWith } = await farms({ a: '/tagHeader "X-Old"' });
+  it.render.script = (_, response) =>
+    response.setHeader('X-Old', '/old').setHeader('X-New', '/new').end(`v${it.render.version}`);
+  await it.get('/a.html');
+  await reloadWith({ a: '/tagHeader "X-New"' });
+  it.render.version = 2;
+  await it.flush('/new');
+  expect((await it.get('/a.html')).text).toBe('v2');
+});
+
+test.each([
+  ['adds a farm that is invalidated alike', { a: '' }, { a: '/gracePeriod "2"', b: '' }],
+  ['renames the farm', { a: TAGGED }, { b: TAGGED }],
+  ['writes out the default level', { a: '' }, { a: '/statfileslevel "0"' }],
+  ['drops a /statfile that the level overrides', { a: `${TAGGED} /statfile "one.stat"` }, { a: TAGGED }],
+])('the cache stays fresh after a reload that %s', async (_, first, second) => {
+  const { it, reloadWith } = await farms(first);
   await it.get('/a.html', { Host: 'a.test' });
-  await reloadWith({ a: '/gracePeriod "2"', b: '/statfileslevel "2"' });
+  await reloadWith(second);
   expect((await it.get('/a.html', { Host: 'a.test' })).info).toBe('cached');
+});
+
+test('a reload that fails over another docroot leaves the running cache fresh', async () => {
+  const { it, reloadWith } = await farms({ a: '' });
+  const other = folderWith({ '.dispatchd/stale-before/file': '' });
+  await it.get('/a.html', { Host: 'a.test' });
+  await reloadWith({ a: '/statfileslevel "2"', b: `/docroot "${other}"` }, false);
+  expect((await it.get('/a.html', { Host: 'a.test' })).info).toBe('cached');
+});
+
+test('--watch does not repeat a failing reload that outdates the running cache', async () => {
+  const it = await scene({ settings: { watch: true } });
+  writeFiles(it.docroot, { '.dispatchd/stale-before/file': '' });
+  writeFileSync(it.entry, anyText({ ports: [it.render.port], cache: '/statfileslevel "2"' }));
+  it.clock.advance(5000);
+  const failures = () => it.log.filter((line) => line.includes('not reloaded')).length;
+  await until(() => failures() === 1);
+  it.clock.advance(60_000);
+  // Reloads run in turn, so a retry would have ended before this one does.
+  await it.server.reload();
+  expect(failures()).toBe(2);
 });
 
 test('a rotated log is let go of, and JSON lines keep text as text', async () => {
