@@ -28,7 +28,7 @@ function listsEtag(list: string, etag: string | undefined, comparison: 'weak' | 
 }
 
 /** In the order of RFC 9110, 13.2.2. A date that cannot be read compares as false, so its condition is ignored. */
-function failedCondition(asked: HeaderList, held: HeaderList): 304 | 412 | undefined {
+export function failedCondition(asked: HeaderList, held: HeaderList): 304 | 412 | undefined {
   const modified = parseHttpDate(held.get('last-modified'));
   const ifMatch = asked.get('if-match');
   if (ifMatch !== undefined) {

@@ -6,6 +6,7 @@ import type { Clock } from '../../base/clock.ts';
 import type { Notify } from '../../base/notify.ts';
 import { deferred } from '../../base/promises.ts';
 import { TaskQueue } from '../../base/task-queue.ts';
+import { failedCondition, isConditional } from '../../http/conditional.ts';
 import type { Request } from '../../http/message.ts';
 import { compressedPath, type Slot } from '../layout/slot.ts';
 import type { Entry } from './entry.ts';
@@ -36,7 +37,7 @@ function isInMemory({ residentBody, derivedValues }: Entry, { headers }: Request
   return residentBody !== undefined || (derivedValues !== undefined && headers.has('accept-encoding'));
 }
 
-function expectedReads({ file }: Slot, entry: Entry | undefined, { method, headers }: Request): Reads {
+function expectedReads({ file }: Slot, entry: Entry | undefined, { method, headers }: Request, now: number): Reads {
   const codings = (['br', 'gzip'] as const).filter((coding) => headers.get('accept-encoding')?.includes(coding));
   // A file that is new to the index is checked against its sidecar, whatever the request wants of it.
   if (!entry) {
@@ -44,7 +45,8 @@ function expectedReads({ file }: Slot, entry: Entry | undefined, { method, heade
     return { paths: [file, `${file}.h`, ...forms], bytes: LARGEST_HASHED_BODY };
   }
   const coding = codings.find((each) => entry.compressedFiles?.some((known) => known.coding === each));
-  const wantsBody = method === 'GET' && !headers.has('if-none-match') && !headers.has('if-modified-since');
+  const wantsBody =
+    method === 'GET' && !(isConditional(headers) && failedCondition(headers, entry.headers(now, now, false)));
   // A larger file is only ever read as a stream, which uses the thread pool anyway.
   const bytes = wantsBody && entry.size <= LARGEST_HASHED_BODY ? entry.size : 0;
   return { paths: [coding ? compressedPath(entry.path, coding) : entry.path], bytes };
@@ -83,7 +85,7 @@ export class Prefetcher {
     const variant = this.store.variants.lastKnownFor(slot, request.headers);
     const entry = found ?? this.store.indexed(variant);
     if (entry && isInMemory(entry, request)) return undefined;
-    const reads = expectedReads(variant, entry, request);
+    const reads = expectedReads(variant, entry, request, this.clock.now());
     if (isProbe) {
       this.probe(reads);
       return undefined;

@@ -135,6 +135,17 @@ test('for a HEAD or a revalidation, no body is read ahead', async () => {
   expect([prefetched, reads]).toEqual([[LARGE, LARGE], 0]);
 });
 
+test.each([{ 'If-None-Match': '"old"' }, { 'If-Modified-Since': 'Sat, 01 Jan 2000 00:00:00 GMT' }])(
+  'the body is read ahead for a visitor who has an older version: %j',
+  async (headers) => {
+    const { it, slowDown } = await site();
+    await slowDown();
+    let reads = 0;
+    before('read', () => reads++);
+    expect([(await it.get(LARGE, headers)).status, reads]).toEqual([200, 1]);
+  },
+);
+
 test('on a slow disk, a file that has been removed is fetched again', async () => {
   const { it, slowDown } = await site();
   await slowDown();
