@@ -104,8 +104,8 @@ test.each([
   expect(found.map((each) => each.severity)).toEqual([severity]);
 });
 
-test('Include /dev/null includes nothing', () => {
-  const folder = folderWith({ 'httpd.conf': 'Define EXTRA /dev/null\nInclude ${EXTRA}\nServerName a' });
+test.each(['/dev/null', '/dev//null'])('Include %s includes nothing', (path) => {
+  const folder = folderWith({ 'httpd.conf': `Define EXTRA ${path}\nInclude \${EXTRA}\nServerName a` });
   expect(load(`${folder}/httpd.conf`).diagnostics).toEqual([]);
 });
 

@@ -1,4 +1,4 @@
-import { dirname, isAbsolute, join, resolve } from 'node:path';
+import { dirname, isAbsolute, join, normalize, resolve } from 'node:path';
 import type { ParseContext } from '../any/parser.ts';
 import type { Place } from '../diagnostics.ts';
 import { ADOBE_SERVER_ROOT, ServerRoot } from '../server-root.ts';
@@ -55,7 +55,7 @@ export class HttpdParser {
 
   include(written: string, place: Place, optional: boolean, depth: number): Directive[] {
     // This is the one device that httpd accepts.
-    if (written === '/dev/null') return [];
+    if (normalize(written) === '/dev/null') return [];
     const { sources, diagnostics } = this.context;
     const path = this.root.locate(written);
     if (!hasWildcard(written)) {
