@@ -16,9 +16,12 @@ export function mayKeepStatuses({ cache, sessionManagement }: FarmConfig, isProt
   return cache.statusTtl.size > 0 && !isProtected && !sessionManagement;
 }
 
-/** A render writes the visitor's host and scheme into its redirects. */
+/**
+ * A render writes the visitor's host and scheme into its redirects. The forwarded headers are joined by a line end,
+ * which neither can hold.
+ */
 function statusKey(slot: Slot, { headers, host, scheme }: Request): string {
-  return `${fillKey(slot, headers)}\n${scheme} ${host.authority} ${headers.get('x-forwarded-proto') ?? ''} ${headers.get('x-forwarded-host') ?? ''}`;
+  return `${fillKey(slot, headers)}\n${scheme} ${host.authority} ${headers.get('x-forwarded-proto') ?? ''}\n${headers.get('x-forwarded-host') ?? ''}`;
 }
 
 /** Finds the kept answer for one request. */

@@ -57,6 +57,15 @@ test("a redirect is kept with its Location, and never has another visitor's host
   expect(await locationOf('/moved.html?utm=2')).toBe('http://a.test/new/moved.html?utm=2');
 });
 
+test('forwarded headers that differ only in where one ends do not share a kept redirect', async () => {
+  const it = await scene({ cache, script });
+  const infoOf = async (proto, host) =>
+    (await it.get('/moved.html', { 'X-Forwarded-Proto': proto, 'X-Forwarded-Host': host })).info;
+  await infoOf('https a.test,', 'b.test');
+  expect(await infoOf('https a.test,', 'b.test')).toBe(KEPT);
+  expect(await infoOf('https', 'a.test, b.test')).not.toBe(KEPT);
+});
+
 test('error pages and header rules apply to a kept answer as to a fresh one', async () => {
   const it = await site('DispatcherPassError 1\nErrorDocument 404 /error.html\nHeader always set X-Mark yes', {
     cache,
