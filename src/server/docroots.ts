@@ -26,7 +26,8 @@ export class Docroots {
   private limits = new Map<string, number | undefined>();
   /** Of the settings that the evictors were made with. */
   private summary = '';
-  private farms: readonly FarmConfig[] = [];
+  /** The names of the running farms, by their `invalidationOf`. */
+  private farmsByInvalidation = new Map<string, string[]>();
   /** Of every farm that has run since the start. */
   private readonly farmNames = new Set<string>();
   private evictors = new Map<string, Evictor>();
@@ -46,14 +47,15 @@ export class Docroots {
   }
 
   /**
-   * The docroots in which these farms could find pages that a flush has passed by. A farm cannot if it is invalidated
-   * just as it is now or, if it is new, just as some running farm is.
+   * The docroots in which these farms could find pages that a flush has passed by. A farm is safe if it is running now
+   * with the same invalidation settings. A farm that has never run is safe if any running farm has its settings.
    */
   missedByFlushes(farms: readonly FarmConfig[]): { unused: string[]; inUse: string[] } {
-    const continues = (farm: FarmConfig, running: FarmConfig): boolean =>
-      invalidationOf(running) === invalidationOf(farm) &&
-      (nameOf(running) === nameOf(farm) || !this.farmNames.has(nameOf(farm)));
-    const changed = farms.filter((farm) => !this.farms.some((running) => continues(farm, running)));
+    const changed = farms.filter((farm) => {
+      const name = nameOf(farm);
+      const alike = this.farmsByInvalidation.get(invalidationOf(farm));
+      return !alike || (this.farmNames.has(name) && !alike.includes(name));
+    });
     const missed = [...new Set(changed.flatMap(({ cache }) => cache.docroot ?? []))];
     return {
       unused: missed.filter((docroot) => !this.limits.has(docroot)),
@@ -81,8 +83,12 @@ export class Docroots {
   }
 
   configure(farms: readonly FarmConfig[]): void {
-    this.farms = farms;
-    for (const farm of farms) this.farmNames.add(nameOf(farm));
+    this.farmsByInvalidation = new Map();
+    for (const farm of farms) {
+      const [name, invalidation] = [nameOf(farm), invalidationOf(farm)];
+      this.farmNames.add(name);
+      this.farmsByInvalidation.set(invalidation, [...(this.farmsByInvalidation.get(invalidation) ?? []), name]);
+    }
     const limits = new Map<string, number | undefined>();
     for (const { docroot, maxSizeBytes } of farms.map(({ cache }) => cache)) {
       const stated = [limits.get(docroot ?? ''), maxSizeBytes].filter((limit) => limit !== undefined);
