@@ -7,18 +7,12 @@ import { Evictor } from '../cache/eviction/evictor.ts';
 import { prepareDocroot, sweepTemporaries } from '../cache/eviction/temporary-files.ts';
 import { pruneTags, startTagRecord } from '../cache/flush/tags.ts';
 import type { Trash } from '../cache/flush/trash.ts';
-import { isWithin, statfilesAlong } from '../cache/layout/slot.ts';
+import { isWithin } from '../cache/layout/slot.ts';
 import type { Committed } from '../cache/store/commit.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import type { DocrootState } from '../observe/server-stats.ts';
 
 const SWEEP_DOCROOTS_EVERY_MS = 5 * 60 * 1000;
-
-/** The settings that decide which flushes reach a farm's pages, as one text that can be compared. */
-function invalidationOf({ cache }: FarmConfig): string {
-  const { docroot = '', statfilesLevel, tagHeader } = cache;
-  return JSON.stringify([docroot, statfilesAlong(cache, docroot, []), statfilesLevel ?? 0, tagHeader]);
-}
 
 /** The upkeep of a server's docroots: sweeping, measuring and evicting. */
 export class Docroots {
@@ -26,10 +20,6 @@ export class Docroots {
   private limits = new Map<string, number | undefined>();
   /** Of the settings that the evictors were made with. */
   private summary = '';
-  /** The names of the running farms, by their `invalidationOf`. */
-  private farmsByInvalidation = new Map<string, string[]>();
-  /** Of every farm that has run since the start. */
-  private readonly farmNames = new Set<string>();
   private evictors = new Map<string, Evictor>();
   private cancelSweep: (() => void) | undefined;
 
@@ -44,23 +34,6 @@ export class Docroots {
 
   get paths(): string[] {
     return [...this.limits.keys()];
-  }
-
-  /**
-   * The docroots in which these farms could find pages that a flush has passed by. A farm is safe if it is running now
-   * with the same invalidation settings. A farm that has never run is safe if any running farm has its settings.
-   */
-  missedByFlushes(farms: readonly FarmConfig[]): { unused: string[]; inUse: string[] } {
-    const changed = farms.filter((farm) => {
-      const name = nameOf(farm);
-      const alike = this.farmsByInvalidation.get(invalidationOf(farm));
-      return !alike || (this.farmNames.has(name) && !alike.includes(name));
-    });
-    const missed = [...new Set(changed.flatMap(({ cache }) => cache.docroot ?? []))];
-    return {
-      unused: missed.filter((docroot) => !this.limits.has(docroot)),
-      inUse: missed.filter((docroot) => this.limits.has(docroot)),
-    };
   }
 
   /** Throws one clear line if a docroot cannot be written. */
@@ -83,12 +56,6 @@ export class Docroots {
   }
 
   configure(farms: readonly FarmConfig[]): void {
-    this.farmsByInvalidation = new Map();
-    for (const farm of farms) {
-      const [name, invalidation] = [nameOf(farm), invalidationOf(farm)];
-      this.farmNames.add(name);
-      this.farmsByInvalidation.set(invalidation, [...(this.farmsByInvalidation.get(invalidation) ?? []), name]);
-    }
     const limits = new Map<string, number | undefined>();
     for (const { docroot, maxSizeBytes } of farms.map(({ cache }) => cache)) {
       const stated = [limits.get(docroot ?? ''), maxSizeBytes].filter((limit) => limit !== undefined);

@@ -2,7 +2,6 @@ import { type Clock, sleep, systemClock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import { CacheClock } from '../cache/cache-clock.ts';
 import { CacheCoordinator } from '../cache/coordinator.ts';
-import { planOutdateAll } from '../cache/flush/plan.ts';
 import { Trash } from '../cache/flush/trash.ts';
 import { Cdns } from '../cdn/cdns.ts';
 import type { FarmConfig } from '../config/any/model.ts';
@@ -20,6 +19,7 @@ import { Admin, type AdminContext } from './admin.ts';
 import { type Certificates, loadCertificates } from './certificates.ts';
 import { descriptorBudget, descriptorLimit } from './descriptors.ts';
 import { Docroots } from './docroots.ts';
+import { InvalidationChanges } from './invalidation-changes.ts';
 import { ManagedMaps } from './map-fetcher.ts';
 import { openLog } from './open-log.ts';
 import { bindPorts } from './ports.ts';
@@ -42,6 +42,7 @@ export class Server implements AdminContext {
   readonly logger: Logger;
   readonly docroots: Docroots;
   private readonly coordinator: CacheCoordinator;
+  private readonly invalidation: InvalidationChanges;
   private readonly cdns: Cdns;
   private readonly workers: WorkerPool;
   private readonly clock: Clock;
@@ -79,6 +80,7 @@ export class Server implements AdminContext {
         return (await this.fleet?.share(fleetFlush)) ?? true;
       },
     });
+    this.invalidation = new InvalidationChanges((plan) => this.coordinator.flush(plan), this.logger.notify);
     const shared = { coordinator: this.coordinator, permits: new PermitPool(settings.renderLimit, settings.workers) };
     this.workers =
       settings.workers > 1 || settings.alwaysForks
@@ -152,16 +154,25 @@ export class Server implements AdminContext {
   }
 
   private async listen(): Promise<void> {
-    const { configuration, settings, logger } = this;
+    const { configuration, settings, logger, invalidation } = this;
     this.docroots.prepare(farmsOf(configuration));
+    const unsafe = invalidation.unsafeAtStart(farmsOf(configuration));
     if (settings.admin) this.adminListening = await this.admin?.listen(settings.admin);
-    if (settings.fleet !== undefined) await this.joinFleet(settings.fleet);
+    if (settings.fleet !== undefined) {
+      // The flushes that it replays follow the new settings, even if this start then fails.
+      await invalidation.outdate(unsafe);
+      await this.joinFleet(settings.fleet);
+    }
     this.warnOfSettings(configuration);
     const certificateFiles = this.certificateSnapshots();
     this.certificates = loadCertificates(configuration, settings.certificateFiles, undefined, logger.notify);
     await this.followMaps({ configuration, certificates: this.certificates }).ready();
     if (this.stopping) return;
     const ports = await bindPorts(settings);
+    // Not before the ports are ours, since another server may still be running on them with these docroots.
+    await invalidation.outdate(unsafe);
+    invalidation.report(unsafe);
+    invalidation.configure(farmsOf(configuration));
     this.cdns.configure(farmsOf(configuration));
     await this.workers.start({ configuration, certificates: this.certificates }, ports);
     this.listening = ports.map(({ listening }) => listening);
@@ -224,19 +235,21 @@ export class Server implements AdminContext {
       if (!configuration) throw new Error('it has errors');
       this.docroots.prepare(farmsOf(configuration));
       this.coordinator.shareCacheClock();
-      const { unused, inUse } = this.docroots.missedByFlushes(farmsOf(configuration));
-      await this.outdateOrThrow(unused);
+      const { unused, inUse } = this.invalidation.unsafeAtReload(farmsOf(configuration));
+      await this.invalidation.outdateOrThrow(unused);
       // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
       await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));
       const certificates = loadCertificates(configuration, this.settings.certificateFiles, this.certificates, notify);
       this.cdns.add(farmsOf(configuration));
       // This sends visitors to the renders, so it comes after the other steps that can fail.
       hasOutdatedLivePages = inUse.length > 0;
-      await this.outdateOrThrow(inUse);
+      await this.invalidation.outdateOrThrow(inUse);
+      this.invalidation.report(inUse);
       await this.workers.reload({ configuration, certificates });
       this.certificates = certificates;
       // They have also missed the flushes that a worker took just before it swapped.
-      await this.outdate([...unused, ...inUse]);
+      await this.invalidation.outdate([...unused, ...inUse]);
+      this.invalidation.configure(farmsOf(configuration));
       await this.fleet?.adopt(farmsOf(configuration));
       this.configuration = configuration;
       this.cdns.configure(farmsOf(configuration));
@@ -264,17 +277,6 @@ export class Server implements AdminContext {
       notify('error', `the configuration was not reloaded, and the old one goes on: ${describeError(error)}`);
       return false;
     }
-  }
-
-  /** Makes all that is cached there stale. Returns why a docroot could not be marked, if so. */
-  private async outdate(docroots: readonly string[]): Promise<string | undefined> {
-    const results = await Promise.all(docroots.map((docroot) => this.coordinator.flush(planOutdateAll(docroot))));
-    return results.find(({ problem }) => problem !== undefined)?.problem;
-  }
-
-  private async outdateOrThrow(docroots: readonly string[]): Promise<void> {
-    const problem = await this.outdate(docroots);
-    if (problem !== undefined) throw new Error(`a docroot cannot be marked as stale: ${problem}`);
   }
 
   /** Reloads the certificates of the flags even when the new configuration cannot be used, so that none expires. */
@@ -314,6 +316,7 @@ export class Server implements AdminContext {
     await this.fleet?.stop();
     await this.cdns.stop();
     this.docroots.close();
+    this.invalidation.restoreRecords();
     this.admin?.close();
     await this.logger.sink.close();
   }

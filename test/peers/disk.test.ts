@@ -64,7 +64,7 @@ test.each([
 test('a disk that fills up in the middle of a body costs the visitor nothing', async () => {
   const it = await onSmallDisk();
   expect((await it.get('/large.html')).text === '1'.repeat(SIZES.large)).toBe(true);
-  await until(() => `${it.inside('find "$0" -type f ! -name clock')}` === '');
+  await until(() => `${it.inside('find "$0" -type f ! -name clock ! -name invalidation')}` === '');
 });
 
 test('a disk that fills up during a fill that two workers share breaks no visitor', async () => {

@@ -25,11 +25,11 @@ function entriesIn(folder: string) {
   });
 }
 
-/** All files, but for the clock's mark and the trash, which the server tends in the background. */
+/** All files, but for the clock's mark, the invalidation record and the trash, which the server tends by itself. */
 export function filesIn(folder: string) {
   return entriesIn(folder)
     .map((entry) => `/${relative(folder, join(entry.parentPath, entry.name))}`)
-    .filter((name) => !name.endsWith('/.dispatchd/clock'))
+    .filter((name) => !/\/\.dispatchd\/(clock|invalidation)$/.test(name))
     .sort();
 }
 

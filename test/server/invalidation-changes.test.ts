@@ -1,0 +1,226 @@
+import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { describe, expect, test } from 'vitest';
+import { folderWith, writeFiles } from '../support/files.ts';
+import { before, failWith } from '../support/fs-faults.ts';
+import { until } from '../support/http.ts';
+import { anyText, scene } from '../support/scene.ts';
+
+test('a docroot that a reload brings back serves nothing that was flushed meanwhile', async () => {
+  const it = await scene({ cache: '/gracePeriod "60"' });
+  const text = readFileSync(it.entry, 'utf8');
+  const reloadWith = (docroot: string) => {
+    writeFileSync(it.entry, text.replace('"docroot"', `"${docroot}"`));
+    return it.server.reload();
+  };
+  await it.get('/a.css');
+  await reloadWith('docroot');
+  expect(await it.infos('/a.css')).toEqual(['cached']);
+  await reloadWith('other');
+  it.render.version = 2;
+  await it.flush('/a', 'Delete');
+  await reloadWith('docroot');
+  expect([(await it.get('/a.css')).text, await it.infos('/a.css')]).toEqual(['/a.css v2', ['cached']]);
+});
+
+const farmText = (name: string, port: number, cache: string) =>
+  anyText({ ports: [port], cache })
+    .replace(/^\/farms \{ \/site|\}$/g, (part) => (part === '}' ? '' : `/${name}`))
+    .replace('/virtualhosts { "*" }', `/virtualhosts { "${name}.test" }`);
+
+/** Runs farms that are given by name, each with what it adds to `/cache`. */
+async function farms(first: Record<string, string>) {
+  const textOf = (caches, port) =>
+    `/farms { ${Object.entries(caches)
+      .map(([name, cache]) => farmText(name, port, cache))
+      .join(' ')} }`;
+  const it = await scene({ any: ([port]) => textOf(first, port) });
+  const reloadWith = async (caches, works = true) => {
+    writeFileSync(it.entry, textOf(caches, it.render.port));
+    expect(await it.server.reload()).toBe(works);
+  };
+  const restartWith = (caches) => it.restart(() => writeFileSync(it.entry, textOf(caches, it.render.port)));
+  return { it, reloadWith, restartWith, changeBy: { reload: reloadWith, restart: restartWith } };
+}
+
+const TAGGED = '/statfileslevel "2" /tagHeader "X-Tags"';
+
+describe.each(['reload', 'restart'])('across a %s', (way) => {
+  test.each([
+    ['moves out of a shared docroot', { a: '', b: '' }, { a: '/docroot "other"', b: '' }],
+    ['is removed', { c: '/docroot "other"', a: '', b: '' }, { c: '/docroot "other"', b: '' }],
+    ['has a lower /statfileslevel', { a: '/statfileslevel "2"' }, { a: '/statfileslevel "0"' }],
+    ['has another /statfile', { a: '/statfile "one.stat"' }, { a: '/statfile "two.stat"' }],
+    ['has no /tagHeader', { a: '/tagHeader "X-Tags"' }, { a: '' }],
+  ])('a flush while a farm %s still counts after the rollback', async (_, usual, meanwhile) => {
+    const { it, changeBy } = await farms(usual);
+    const host = { Host: 'a.test' };
+    it.render.script = (_, response) => response.setHeader('X-Tags', '/site/en/b').end(`v${it.render.version}`);
+    await it.flush('/site/en/b', 'Activate', host);
+    await it.get('/site/en/a.html', host);
+    expect((await it.get('/site/en/a.html', host)).info).toBe('cached');
+    await changeBy[way](meanwhile);
+    it.render.version = 2;
+    expect((await it.flush('/site/en/b', 'Activate', host)).status).toBe(200);
+    await changeBy[way](usual);
+    expect((await it.get('/site/en/a.html', host)).text).toBe('v2');
+  });
+
+  test.each([
+    ['drops /tagHeader', { a: TAGGED }, { a: '/statfileslevel "2"' }],
+    ['renames the farm and drops /tagHeader', { a: TAGGED }, { b: '/statfileslevel "2"' }],
+    ['renames the farm and its /statfile', { a: '/statfile "one.stat"' }, { b: '/statfile "two.stat"' }],
+  ])('a page that was flushed stays stale after a change that %s', async (_, first, second) => {
+    const { it, changeBy } = await farms(first);
+    it.render.script = (_, response) => response.setHeader('X-Tags', '/dam/a/logo').end(`v${it.render.version}`);
+    await it.get('/site/en/a.html');
+    it.render.version = 2;
+    await it.flush('/dam/a/logo');
+    await changeBy[way](second);
+    expect((await it.get('/site/en/a.html')).text).toBe('v2');
+  });
+
+  test('once /tagHeader is renamed, a flush of a tag in the new header reaches the page', async () => {
+    const { it, changeBy } = await farms({ a: '/tagHeader "X-Old"' });
+    it.render.script = (_, response) =>
+      response.setHeader('X-Old', '/old').setHeader('X-New', '/new').end(`v${it.render.version}`);
+    await it.get('/a.html');
+    await changeBy[way]({ a: '/tagHeader "X-New"' });
+    it.render.version = 2;
+    await it.flush('/new');
+    expect((await it.get('/a.html')).text).toBe('v2');
+  });
+
+  test.each([
+    ['adds a farm that is invalidated alike', { a: '' }, { a: '/gracePeriod "2"', b: '' }],
+    ['renames the farm', { a: TAGGED }, { b: TAGGED }],
+    ['writes out the default level', { a: '' }, { a: '/statfileslevel "0"' }],
+    ['drops a /statfile that the level overrides', { a: `${TAGGED} /statfile "one.stat"` }, { a: TAGGED }],
+  ])('the cache stays fresh after a change that %s', async (_, first, second) => {
+    const { it, changeBy } = await farms(first);
+    await it.get('/a.html', { Host: 'a.test' });
+    await changeBy[way](second);
+    expect((await it.get('/a.html', { Host: 'a.test' })).info).toBe('cached');
+  });
+
+  test('the log says which docroot has gone stale, and only once', async () => {
+    const { it, changeBy } = await farms({ a: '', b: '/docroot "other"' });
+    for (let time = 0; time < 2; time++) await changeBy[way]({ a: TAGGED, b: '/docroot "other"' });
+    expect(it.log.filter((line) => line.includes('is now stale'))).toEqual([
+      expect.stringContaining(`${it.docroot} is now stale, because it was not last used by farm a with the same`),
+    ]);
+  });
+});
+
+const RECORD = '.dispatchd/invalidation';
+
+/** A farm with a page that only its tag has outdated. */
+async function flushedByTag() {
+  const running = await farms({ a: TAGGED });
+  const { it } = running;
+  it.render.script = (_, response) => response.setHeader('X-Tags', '/dam/a/logo').end(`v${it.render.version}`);
+  await it.get('/site/en/a.html');
+  it.render.version = 2;
+  await it.flush('/dam/a/logo');
+  return { ...running, version: async () => (await it.get('/site/en/a.html')).text };
+}
+
+test('a restart keeps the cache that a reload with the same settings has filled', async () => {
+  const { it, reloadWith, restartWith } = await farms({ a: '' });
+  await reloadWith({ a: TAGGED });
+  await it.get('/a.html');
+  await restartWith({ a: TAGGED });
+  expect(await it.infos('/a.html')).toEqual(['cached']);
+});
+
+test('a docroot that a reload has left is stale when a restart brings it back', async () => {
+  const { it, reloadWith, restartWith } = await farms({ a: '' });
+  await it.get('/a.html');
+  await reloadWith({ a: '/docroot "other"' });
+  it.render.version = 2;
+  await it.flush('/a');
+  await restartWith({ a: '' });
+  expect((await it.get('/a.html')).text).toBe('/a.html v2');
+});
+
+test('a docroot that has been moved stays fresh', async () => {
+  const { it, restartWith } = await farms({ a: '/statfile "docroot/own.stat"' });
+  await it.get('/a.html');
+  await it.server.stop();
+  renameSync(it.docroot, `${it.folder}/moved`);
+  await restartWith({ a: '/docroot "moved" /statfile "moved/own.stat"' });
+  expect(await it.infos('/a.html')).toEqual(['cached']);
+});
+
+test.each([
+  ['no record', (file) => rmSync(file), true],
+  ['an empty record', (file) => writeFileSync(file, ''), false],
+  ['a damaged record', (file) => writeFileSync(file, '{"version":1,"farms":[7],"former":[]}'), false],
+  ['a later version', (file) => writeFileSync(file, `${readFileSync(file)}`.replace(':1,', ':2,')), false],
+])('whether a start trusts a docroot with %s', async (_, change, isTrusted) => {
+  const { it } = await farms({ a: '' });
+  await it.get('/a.html');
+  await it.restart(() => change(`${it.docroot}/${RECORD}`));
+  expect((await it.get('/a.html')).info === 'cached').toBe(isTrusted);
+  await it.restart();
+  expect(await it.infos('/a.html')).toEqual(['cached']);
+});
+
+test('a record that was removed while the server ran is back after its stop', async () => {
+  const { it, restartWith, version } = await flushedByTag();
+  rmSync(`${it.docroot}/${RECORD}`);
+  await restartWith({ a: '/statfileslevel "2"' });
+  expect(await version()).toBe('v2');
+});
+
+test('a start whose mark the disk refuses serves no flushed page, and neither does the next', async () => {
+  const { it, restartWith, version } = await flushedByTag();
+  let isFull = true;
+  before('openSync', (path) => isFull && `${path}`.endsWith('/stale-before') && failWith('ENOSPC'));
+  await restartWith({ a: '/statfileslevel "2"' });
+  expect((await it.send('/site/en/a.html', { method: 'HEAD' })).info).not.toBe('cached');
+  isFull = false;
+  await it.restart();
+  expect(await version()).toBe('v2');
+});
+
+test('a record that a full disk cannot replace does not vouch for the old settings', async () => {
+  const { it, restartWith } = await farms({ a: TAGGED });
+  before('renameSync', (_, path) => `${path}`.endsWith(RECORD) && failWith('ENOSPC'));
+  await restartWith({ a: '' });
+  await it.get('/site/en/a.html');
+  it.render.version = 2;
+  await it.flush('/site/en/b');
+  await restartWith({ a: TAGGED });
+  expect((await it.get('/site/en/a.html')).text).toBe('/site/en/a.html v2');
+});
+
+test('a second server that finds the port in use leaves the running cache and its record alone', async () => {
+  const { it } = await farms({ a: TAGGED });
+  await it.get('/a.html');
+  writeFileSync(`${it.folder}/second.any`, anyText({ ports: [it.render.port] }));
+  const settings = { listen: [{ host: '127.0.0.1', port: it.port }] };
+  await expect(scene({ folder: it.folder, entry: 'second.any', settings })).rejects.toThrow('the port is in use');
+  await it.restart();
+  expect(await it.infos('/a.html')).toEqual(['cached']);
+});
+
+test('a reload that fails over another docroot leaves the running cache fresh', async () => {
+  const { it, reloadWith } = await farms({ a: '' });
+  const other = folderWith({ '.dispatchd/stale-before/file': '' });
+  await it.get('/a.html', { Host: 'a.test' });
+  await reloadWith({ a: '/statfileslevel "2"', b: `/docroot "${other}"` }, false);
+  expect((await it.get('/a.html', { Host: 'a.test' })).info).toBe('cached');
+});
+
+test('--watch does not repeat a failing reload that outdates the running cache', async () => {
+  const it = await scene({ settings: { watch: true } });
+  writeFiles(it.docroot, { '.dispatchd/stale-before/file': '' });
+  writeFileSync(it.entry, anyText({ ports: [it.render.port], cache: '/statfileslevel "2"' }));
+  it.clock.advance(5000);
+  const failures = () => it.log.filter((line) => line.includes('not reloaded')).length;
+  await until(() => failures() === 1);
+  it.clock.advance(60_000);
+  // Reloads run in turn, so a retry would have ended before this one does.
+  await it.server.reload();
+  expect(failures()).toBe(2);
+});
