@@ -44,6 +44,7 @@ export class Fleet {
   private unannouncedLoss: string | undefined;
   /** The cache has been made stale, but no place can be taken until Redis accepts a write. */
   private isWaitingForFirstEntry = false;
+  private mayHaveServed = false;
   private isStopped = false;
   private following: Promise<void> | undefined;
 
@@ -85,6 +86,12 @@ export class Fleet {
     // A node with no place in the stream can serve an outdated page only from now on, so its lateness counts from here.
     if (this.position === undefined) this.caughtUpAt = performance.now();
     this.following = this.follow();
+  }
+
+  /** Call it before the first request can be served. */
+  beginServing(): void {
+    this.mayHaveServed = true;
+    this.savePosition();
   }
 
   /** For a reload. A docroot that is new here has followed no stream. */
@@ -286,7 +293,9 @@ export class Fleet {
   private savePosition(): void {
     // A lost entry is saved in place of the position, so that a restart finds the loss again.
     const id = this.unannouncedLoss ?? this.position;
-    // For the same reason, a saved position that may yet prove lost is not overwritten.
+    // A node that has neither reached the stream nor served a page is still new.
+    if (id === undefined && !this.mayHaveServed) return;
+    // A saved position that may yet prove lost is not overwritten, so that a restart finds that loss too.
     const docroots = this.docroots.all.filter((each) => !this.unconfirmed.has(this.savedPositions.get(each) ?? ''));
     this.docroots.savePosition(this.stream, id, docroots);
   }

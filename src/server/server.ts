@@ -173,6 +173,7 @@ export class Server implements AdminContext {
     await invalidation.outdate(unsafe);
     invalidation.report(unsafe);
     invalidation.configure(farmsOf(configuration));
+    this.fleet?.beginServing();
     this.cdns.configure(farmsOf(configuration));
     await this.workers.start({ configuration, certificates: this.certificates }, ports);
     this.listening = ports.map(({ listening }) => listening);

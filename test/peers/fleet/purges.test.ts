@@ -3,16 +3,17 @@ import { expect, onTestFinished, test } from 'vitest';
 import { folderWith } from '../../support/files.ts';
 import { fleet, hasSavedLastId, STREAM } from '../../support/fleet.ts';
 import { startRender, until } from '../../support/http.ts';
-import { anyText } from '../../support/scene.ts';
+import { anyText, scene } from '../../support/scene.ts';
 
 /** Two nodes before one CDN, which tells them apart by the path of their purges. */
 async function fleetWithCdn() {
-  const { render, redis, startNode } = await fleet(0);
+  const { render, redis, url, startNode } = await fleet(0);
   const cdn = await startRender((_, response) => response.end('{}'));
-  const startWithCdn = (name: string, files = {}) => {
+  const folderWithCdn = (name: string, files = {}) => {
     const cache = `/cdn { /edge { /type "purge" /url "http://127.0.0.1:${cdn.port}/${name}" } }`;
-    return startNode(folderWith({ 'dispatcher.any': anyText({ ports: [render.port], cache }), ...files }));
+    return folderWith({ 'dispatcher.any': anyText({ ports: [render.port], cache }), ...files });
   };
+  const startWithCdn = (name: string, files = {}) => startNode(folderWithCdn(name, files));
   const [first, late] = [await startWithCdn('first'), await startWithCdn('late')];
   const keysOfPage = (await late.get('/a.html')).headers['surrogate-key'].split(' ');
   const hasPurgedPage = (name: string) =>
@@ -28,7 +29,7 @@ async function fleetWithCdn() {
     const calls = cdn.seen.filter(({ url }) => url === '/late').map(({ headers }) => headers['surrogate-key']);
     return [...queues, ...calls].some((text) => text.includes(keysOfPage[0]));
   };
-  return { redis, first, late, startNode, startWithCdn, hasPurgedPage, latePurgesAll };
+  return { redis, url, first, late, startNode, folderWithCdn, startWithCdn, hasPurgedPage, latePurgesAll };
 }
 
 /** The purges of a replay are on disk before the node is ready. */
@@ -88,6 +89,16 @@ test('a node that has served without ever reaching Redis purges everything after
   await redis.start();
   await startNode(blind.folder);
   await until(() => hasPurgedPage('blind'));
+});
+
+test('a new node whose start fails while Redis is away is still new at its next start', async () => {
+  const { redis, first, url, startNode, folderWithCdn } = await fleetWithCdn();
+  const folder = folderWithCdn('new');
+  await redis.stop();
+  const settings = { fleet: url, listen: [{ host: '127.0.0.1', port: first.port }] };
+  await expect(scene({ folder, settings })).rejects.toThrow('the port is in use');
+  await redis.start();
+  expect(hasQueuedPurges(await startNode(folder))).toBe(false);
 });
 
 test('a node without Redis writes its position file as soon as it can', async () => {
