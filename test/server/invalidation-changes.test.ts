@@ -184,14 +184,14 @@ test('a start whose mark the disk refuses serves no flushed page, and neither do
 });
 
 test('a record that a full disk cannot replace does not vouch for the old settings', async () => {
-  const { it, restartWith } = await farms({ a: TAGGED });
+  const { it, restartWith } = await farms({ a: '/statfile "one.stat"' });
   before('renameSync', (_, path) => `${path}`.endsWith(RECORD) && failWith('ENOSPC'));
-  await restartWith({ a: '' });
-  await it.get('/site/en/a.html');
+  await restartWith({ a: '/statfile "two.stat"' });
+  await it.get('/a.html');
   it.render.version = 2;
-  await it.flush('/site/en/b');
-  await restartWith({ a: TAGGED });
-  expect((await it.get('/site/en/a.html')).text).toBe('/site/en/a.html v2');
+  await it.flush('/b');
+  await restartWith({ a: '/statfile "one.stat"' });
+  expect((await it.get('/a.html')).text).toBe('/a.html v2');
 });
 
 test('a second server that finds the port in use leaves the running cache and its record alone', async () => {
