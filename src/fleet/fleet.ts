@@ -83,14 +83,14 @@ export class Fleet {
     // A docroot that cannot be marked as stale keeps no position, so every start would purge the CDNs again.
     if (this.docroots.problem !== undefined) throw new Error(this.docroots.problem);
     this.savePosition();
-    // A node with no place in the stream can serve an outdated page only from now on, so its lateness counts from here.
-    if (this.position === undefined) this.caughtUpAt = performance.now();
     this.following = this.follow();
   }
 
   /** Call it before the first request can be served. */
   beginServing(): void {
     this.mayHaveServed = true;
+    // A node with no place in the stream can serve an outdated page only from now on, so its lateness counts from here.
+    if (this.position === undefined) this.caughtUpAt = performance.now();
     this.savePosition();
   }
 
@@ -200,7 +200,7 @@ export class Fleet {
     if (last) await this.noticeRollback(last.id);
     const id = last?.id ?? (await this.appendFirstEntry());
     // Whatever a node that has just joined may have missed, the purge of that flush is still to come.
-    const hasJustJoined = position === undefined && (this.following === undefined || !this.isLate);
+    const hasJustJoined = position === undefined && (!this.mayHaveServed || !this.isLate);
     await this.outdateForGap({ purgesCdns: !hasJustJoined });
     this.position = id;
     for (const own of this.unconfirmed) if (compareIds(own, id) <= 0) this.unconfirmed.delete(own);

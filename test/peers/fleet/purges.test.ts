@@ -1,9 +1,10 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, utimesSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
+import { Fleet } from '../../../src/fleet/fleet.ts';
 import { folderWith } from '../../support/files.ts';
 import { fleet, hasSavedLastId, STREAM } from '../../support/fleet.ts';
 import { startRender, until } from '../../support/http.ts';
-import { anyText, scene } from '../../support/scene.ts';
+import { anyText, loadText, scene } from '../../support/scene.ts';
 
 /** Two nodes before one CDN, which tells them apart by the path of their purges. */
 async function fleetWithCdn() {
@@ -99,6 +100,26 @@ test('a new node whose start fails while Redis is away is still new at its next 
   await expect(scene({ folder, settings })).rejects.toThrow('the port is in use');
   await redis.start();
   expect(hasQueuedPurges(await startNode(folder))).toBe(false);
+});
+
+test('a new node that reaches Redis while its start still waits purges nothing', async () => {
+  const { redis, url } = await fleet(0);
+  await redis.stop();
+  const { configuration } = loadText(anyText());
+  const [notices, purges] = [[], []];
+  const node = new Fleet(url, {
+    notify: (_, message) => notices.push(message),
+    onApplied() {},
+    purgeCdns: async (plan) => void purges.push(plan),
+    flush: async () => ({ deleted: 0 }),
+  });
+  onTestFinished(() => node.stop());
+  await node.start(configuration.dispatchers[0].farms);
+  // Six attempts take longer than the second after which a node that serves counts as late.
+  await until(() => notices.length >= 6);
+  await redis.start();
+  await until(() => node.isConnected);
+  expect(purges).toEqual([]);
 });
 
 test('a node without Redis writes its position file as soon as it can', async () => {
