@@ -92,6 +92,12 @@ export class Cdns {
     for (const purger of this.purgers.values()) if (nameOf(purger.farm) === farm) void purger.add(keys);
   }
 
+  /** Purges all that the farm has served. Resolves once that would survive a restart. */
+  async purgeAll(name: string): Promise<void> {
+    const purgers = [...this.purgers.values()].filter(({ farm }) => nameOf(farm) === name);
+    await Promise.all(purgers.map((purger) => purger.add([new SurrogateKeys(name, purger.farm.cache).all])));
+  }
+
   states(): CdnState[] {
     return [...this.purgers.values()].map(({ state }) => state);
   }

@@ -19,7 +19,8 @@ import { Admin, type AdminContext } from './admin.ts';
 import { type Certificates, loadCertificates } from './certificates.ts';
 import { descriptorBudget, descriptorLimit } from './descriptors.ts';
 import { Docroots } from './docroots.ts';
-import { InvalidationChanges } from './invalidation-changes.ts';
+import type { StaleDocroot } from './invalidation/changes.ts';
+import { InvalidationTracker } from './invalidation/tracker.ts';
 import { ManagedMaps } from './map-fetcher.ts';
 import { openLog } from './open-log.ts';
 import { bindPorts } from './ports.ts';
@@ -42,7 +43,7 @@ export class Server implements AdminContext {
   readonly logger: Logger;
   readonly docroots: Docroots;
   private readonly coordinator: CacheCoordinator;
-  private readonly invalidation: InvalidationChanges;
+  private readonly invalidation: InvalidationTracker;
   private readonly cdns: Cdns;
   private readonly workers: WorkerPool;
   private readonly clock: Clock;
@@ -80,7 +81,12 @@ export class Server implements AdminContext {
         return (await this.fleet?.share(fleetFlush)) ?? true;
       },
     });
-    this.invalidation = new InvalidationChanges((plan) => this.coordinator.flush(plan), this.logger.notify);
+    this.invalidation = new InvalidationTracker({
+      clock,
+      notify: this.logger.notify,
+      flush: (plan) => this.coordinator.flush(plan),
+      purgeCdns: (farm) => this.cdns.purgeAll(farm),
+    });
     const shared = { coordinator: this.coordinator, permits: new PermitPool(settings.renderLimit, settings.workers) };
     this.workers =
       settings.workers > 1 || settings.alwaysForks
@@ -156,25 +162,19 @@ export class Server implements AdminContext {
   private async listen(): Promise<void> {
     const { configuration, settings, logger, invalidation } = this;
     this.docroots.prepare(farmsOf(configuration));
-    const unsafe = invalidation.unsafeAtStart(farmsOf(configuration));
+    const changes = invalidation.changesAtStart(farmsOf(configuration));
     if (settings.admin) this.adminListening = await this.admin?.listen(settings.admin);
-    if (settings.fleet !== undefined) {
-      // The flushes that it replays follow the new settings, even if this start then fails.
-      await invalidation.outdate(unsafe);
-      await this.joinFleet(settings.fleet);
-    }
+    if (settings.fleet !== undefined) await this.joinFleet(settings.fleet);
     this.warnOfSettings(configuration);
     const certificateFiles = this.certificateSnapshots();
     this.certificates = loadCertificates(configuration, settings.certificateFiles, undefined, logger.notify);
     await this.followMaps({ configuration, certificates: this.certificates }).ready();
     if (this.stopping) return;
     const ports = await bindPorts(settings);
-    // Not before the ports are ours, since another server may still be running on them with these docroots.
-    await invalidation.outdate(unsafe);
-    invalidation.report(unsafe);
-    invalidation.configure(farmsOf(configuration));
-    this.fleet?.beginServing();
     this.cdns.configure(farmsOf(configuration));
+    // Not before the ports are ours, since another server may still be running on them with these docroots.
+    await invalidation.adopt(farmsOf(configuration), changes);
+    this.fleet?.beginServing();
     await this.workers.start({ configuration, certificates: this.certificates }, ports);
     this.listening = ports.map(({ listening }) => listening);
     this.docroots.configure(farmsOf(configuration));
@@ -218,6 +218,7 @@ export class Server implements AdminContext {
     });
     // The flushes that are replayed are purged too.
     this.cdns.configure(farmsOf(this.configuration));
+    this.invalidation.beforeReplay(farmsOf(this.configuration));
     await this.fleet.start(farmsOf(this.configuration));
   }
 
@@ -230,27 +231,25 @@ export class Server implements AdminContext {
     for (const { severity, file, line, column, message } of unaccepted(diagnostics, accepted)) {
       if (severity !== 'note') notify(severity === 'error' ? 'error' : 'warn', `${file}:${line}:${column}: ${message}`);
     }
-    let hasOutdatedLivePages = false;
+    let outdatedInUse: readonly StaleDocroot[] = [];
     try {
       await this.watcher?.follow(source.snapshot, ...this.certificateSnapshots());
       if (!configuration) throw new Error('it has errors');
       this.docroots.prepare(farmsOf(configuration));
       this.coordinator.shareCacheClock();
-      const { unused, inUse } = this.invalidation.unsafeAtReload(farmsOf(configuration));
-      await this.invalidation.outdateOrThrow(unused);
+      const changes = this.invalidation.changesAtReload(farmsOf(configuration));
+      await this.invalidation.outdateOrThrow(changes.unused);
       // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
       await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));
       const certificates = loadCertificates(configuration, this.settings.certificateFiles, this.certificates, notify);
       this.cdns.add(farmsOf(configuration));
       // This sends visitors to the renders, so it comes after the other steps that can fail.
-      hasOutdatedLivePages = inUse.length > 0;
-      await this.invalidation.outdateOrThrow(inUse);
-      this.invalidation.report(inUse);
+      outdatedInUse = changes.inUse;
+      await this.invalidation.outdateOrThrow(changes.inUse);
       await this.workers.reload({ configuration, certificates });
       this.certificates = certificates;
-      // They have also missed the flushes that a worker took just before it swapped.
-      await this.invalidation.outdate([...unused, ...inUse]);
-      this.invalidation.configure(farmsOf(configuration));
+      // This marks the docroots again, for the flushes that a worker took just before it swapped.
+      await this.invalidation.adopt(farmsOf(configuration), changes);
       await this.fleet?.adopt(farmsOf(configuration));
       this.configuration = configuration;
       this.cdns.configure(farmsOf(configuration));
@@ -264,9 +263,10 @@ export class Server implements AdminContext {
       await this.renewFlagCertificates().catch((problem) =>
         notify('error', `the certificates were not renewed: ${describeError(problem)}`),
       );
+      this.invalidation.report(outdatedInUse);
       // The cause is not in the watched files then, so no change of theirs will show that it has gone. A retry that
       // would outdate the running cache each time is left to the operator.
-      if (configuration && !hasOutdatedLivePages) this.watcher?.retryLater();
+      if (configuration && outdatedInUse.length === 0) this.watcher?.retryLater();
       await this.fleet?.adopt(farmsOf(this.configuration));
       this.cdns.configure(farmsOf(this.configuration));
       this.reloads.failed++;
@@ -317,7 +317,7 @@ export class Server implements AdminContext {
     await this.fleet?.stop();
     await this.cdns.stop();
     this.docroots.close();
-    this.invalidation.restoreRecords();
+    this.invalidation.stop();
     this.admin?.close();
     await this.logger.sink.close();
   }

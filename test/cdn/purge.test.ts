@@ -211,6 +211,14 @@ test('two CDNs of one label are both purged, and Retry-After outlasts a restart'
   expect(cdn.render.seen).toHaveLength(2);
 });
 
+test('a page whose statfile no flush will name again is purged when /statfileslevel is lowered', async () => {
+  const cdn = await startCdn('purge');
+  const it = await scene(cdn.options);
+  const page = await it.get('/content/a/page.html');
+  await it.restart(() => writeFileSync(it.entry, readFileSync(it.entry, 'utf8').replace('level "2"', 'level "0"')));
+  await isPurged(it, cdn, page);
+});
+
 test('a waiting purge follows its CDN to a new docroot or label, and is reported if its farm goes', async () => {
   const cdn = await startCdn('purge');
   const it = await scene(cdn.options);

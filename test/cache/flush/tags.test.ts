@@ -111,8 +111,8 @@ test('a flush is not lost when the record of tags is pruned, removed, or switche
   await loses(async () => {
     for (const cache of ['', tagged.cache]) {
       writeFileSync(it.entry, anyText({ ports: [it.render.port], cache }));
-      // A reload would make the whole docroot stale. After a restart, only the record can tell of the flush.
-      await it.restart();
+      // A start that knew the earlier settings would make the whole docroot stale. This one has only the tags to go by.
+      await it.restart(() => rmSync(`${it.docroot}/.dispatchd/invalidation`));
       if (cache === '') await it.flush('/parts/menu');
     }
   });

@@ -6,7 +6,7 @@ import { readPosition, writePosition } from '../../../src/fleet/position.ts';
 import { folderWith } from '../../support/files.ts';
 import { fleet, hasSavedLastId, lastId, STREAM } from '../../support/fleet.ts';
 import { until } from '../../support/http.ts';
-import { loadText } from '../../support/scene.ts';
+import { anyText, loadText, scene } from '../../support/scene.ts';
 
 test('after a trimmed stream, the whole cache of a node that was away is stale', async () => {
   const { nodes, startNode, redis } = await fleet(3);
@@ -183,4 +183,24 @@ test('a lost position is announced even if an earlier one has been trimmed', asy
   redis.command('XDEL', STREAM, kept);
   await startAndStop(() => true);
   expect(`${redis.command('XREVRANGE', STREAM, '+', '-', 'COUNT', '1')}`).toContain('reset');
+});
+
+test('a farm that was left out of a failed start is stale, since that start has replayed its flushes', async () => {
+  const { render, url, startNode } = await fleet(0);
+  const farmOf = (name: string, statfile: string) =>
+    anyText({ ports: [render.port], cache: `/statfile "${statfile}"` })
+      .replace('/site', `/${name}`)
+      .slice('/farms {'.length, -1);
+  const files = {
+    'dispatcher.any': `/farms { ${farmOf('b', 'b.stat')} ${farmOf('a', 'a.stat')} }`,
+    'without-a.any': `/farms { ${farmOf('b', 'b.stat')} }`,
+  };
+  const [first, second] = [await startNode(folderWith(files)), await startNode(folderWith(files))];
+  await second.get('/a.html');
+  await second.kill();
+  render.version = 3;
+  await first.flush('/b');
+  const settings = { fleet: url, listen: [{ host: '127.0.0.1', port: first.port }] };
+  await expect(scene({ folder: second.folder, entry: 'without-a.any', settings })).rejects.toThrow('port is in use');
+  expect(await (await startNode(second.folder)).versionOf('/a.html')).toBe('v3');
 });

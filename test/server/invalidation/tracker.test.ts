@@ -1,9 +1,9 @@
-import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { folderWith, writeFiles } from '../support/files.ts';
-import { before, failWith } from '../support/fs-faults.ts';
-import { until } from '../support/http.ts';
-import { anyText, scene } from '../support/scene.ts';
+import { folderWith, writeFiles } from '../../support/files.ts';
+import { before, failWith } from '../../support/fs-faults.ts';
+import { until } from '../../support/http.ts';
+import { anyText, scene } from '../../support/scene.ts';
 
 test('a docroot that a reload brings back serves nothing that was flushed meanwhile', async () => {
   const it = await scene({ cache: '/gracePeriod "60"' });
@@ -43,11 +43,15 @@ async function farms(first: Record<string, string>) {
 }
 
 const TAGGED = '/statfileslevel "2" /tagHeader "X-Tags"';
+const OTHER = '/docroot "other"';
+/** The clock stands still, so its purges stay in their queue. */
+const CDN = '/statfileslevel "2" /cdn { /edge { /type "purge" /url "http://127.0.0.1:1/" } }';
 
 describe.each(['reload', 'restart'])('across a %s', (way) => {
   test.each([
     ['moves out of a shared docroot', { a: '', b: '' }, { a: '/docroot "other"', b: '' }],
     ['is removed', { c: '/docroot "other"', a: '', b: '' }, { c: '/docroot "other"', b: '' }],
+    ['with a docroot of its own is removed', { c: '/docroot "other"', a: '' }, { c: '/docroot "other"' }],
     ['has a lower /statfileslevel', { a: '/statfileslevel "2"' }, { a: '/statfileslevel "0"' }],
     ['has another /statfile', { a: '/statfile "one.stat"' }, { a: '/statfile "two.stat"' }],
     ['has no /tagHeader', { a: '/tagHeader "X-Tags"' }, { a: '' }],
@@ -68,6 +72,7 @@ describe.each(['reload', 'restart'])('across a %s', (way) => {
   test.each([
     ['drops /tagHeader', { a: TAGGED }, { a: '/statfileslevel "2"' }],
     ['renames the farm and drops /tagHeader', { a: TAGGED }, { b: '/statfileslevel "2"' }],
+    ['leaves its pages to a farm without tags', { a: TAGGED, b: '/statfileslevel "2"' }, { b: '/statfileslevel "2"' }],
     ['renames the farm and its /statfile', { a: '/statfile "one.stat"' }, { b: '/statfile "two.stat"' }],
   ])('a page that was flushed stays stale after a change that %s', async (_, first, second) => {
     const { it, changeBy } = await farms(first);
@@ -102,11 +107,33 @@ describe.each(['reload', 'restart'])('across a %s', (way) => {
     expect((await it.get('/a.html', { Host: 'a.test' })).info).toBe('cached');
   });
 
+  test("a new farm inside another's docroot serves none of its flushed pages", async () => {
+    const { it, changeBy } = await farms({ a: '' });
+    await it.get('/site/a.html');
+    it.render.version = 2;
+    await it.flush('/site/b');
+    await changeBy[way]({ a: '', b: '/docroot "docroot/site"' });
+    expect((await it.get('/a.html', { Host: 'b.test' })).text).toBe('/a.html v2');
+    expect(it.log.join()).toContain(`${it.docroot}/site is now stale`);
+  });
+
+  test.each([
+    ['lowers /statfileslevel', [{ a: `${CDN} /statfileslevel "0"`, b: OTHER }], 1],
+    ['brings the farm back', [{ b: OTHER }, { a: CDN, b: OTHER }], 1],
+    ['moves its docroot', [{ a: `${CDN} /docroot "moved"`, b: OTHER }], 0],
+    ['adds an unlike farm', [{ a: CDN, b: OTHER, c: TAGGED }], 0],
+    ['changes another farm', [{ a: CDN, b: `${OTHER} ${TAGGED}` }], 0],
+  ])("the purges of a farm's CDN after a change that %s", async (_, changes, count) => {
+    const { it, changeBy } = await farms({ a: CDN, b: OTHER });
+    for (const caches of changes) await changeBy[way](caches);
+    expect(it.server.state().cdns).toMatchObject([{ farm: 'a', queued: count }]);
+  });
+
   test('the log says which docroot has gone stale, and only once', async () => {
     const { it, changeBy } = await farms({ a: '', b: '/docroot "other"' });
     for (let time = 0; time < 2; time++) await changeBy[way]({ a: TAGGED, b: '/docroot "other"' });
     expect(it.log.filter((line) => line.includes('is now stale'))).toEqual([
-      expect.stringContaining(`${it.docroot} is now stale, because it was not last used by farm a with the same`),
+      expect.stringContaining(`${it.docroot} is now stale, because farm a has another /statfile`),
     ]);
   });
 });
@@ -154,7 +181,7 @@ test('a docroot that has been moved stays fresh', async () => {
 test.each([
   ['no record', (file) => rmSync(file), true],
   ['an empty record', (file) => writeFileSync(file, ''), false],
-  ['a damaged record', (file) => writeFileSync(file, '{"version":1,"farms":[7],"former":[]}'), false],
+  ['a damaged record', (file) => writeFileSync(file, '{"version":1,"farms":[7],"configured":[],"removed":[]}'), false],
   ['a later version', (file) => writeFileSync(file, `${readFileSync(file)}`.replace(':1,', ':2,')), false],
 ])('whether a start trusts a docroot with %s', async (_, change, isTrusted) => {
   const { it } = await farms({ a: '' });
@@ -172,6 +199,20 @@ test('a record that was removed while the server ran is back after its stop', as
   expect(await version()).toBe('v2');
 });
 
+test.each([
+  ['removed', rmSync],
+  ['emptied by a full disk', truncateSync],
+])('a record that was %s is back within 15 s', async (_, lose) => {
+  const { it } = await farms({ a: TAGGED });
+  const file = `${it.docroot}/${RECORD}`;
+  const record = readFileSync(file, 'utf8');
+  for (let time = 0; time < 2; time++) {
+    lose(file);
+    it.clock.advance(15_000);
+    expect(readFileSync(file, 'utf8')).toBe(record);
+  }
+});
+
 test('a start whose mark the disk refuses serves no flushed page, and neither does the next', async () => {
   const { it, restartWith, version } = await flushedByTag();
   let isFull = true;
@@ -187,6 +228,7 @@ test('a record that a full disk cannot replace does not vouch for the old settin
   const { it, restartWith } = await farms({ a: '/statfile "one.stat"' });
   before('renameSync', (_, path) => `${path}`.endsWith(RECORD) && failWith('ENOSPC'));
   await restartWith({ a: '/statfile "two.stat"' });
+  expect(it.log.join()).toContain(`cannot record the invalidation settings in ${it.docroot}`);
   await it.get('/a.html');
   it.render.version = 2;
   await it.flush('/b');

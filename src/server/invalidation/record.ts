@@ -3,9 +3,9 @@
 import { existsSync, readFileSync, truncateSync } from 'node:fs';
 import { dirname, relative } from 'node:path';
 import { isRecord, isStringList, parseJson } from '../../base/json.ts';
+import { isAbsence, replaceFile } from '../../cache/layout/disk.ts';
+import { isWithin, RESERVED_NAME, statfilesAlong } from '../../cache/layout/slot.ts';
 import { type FarmConfig, nameOf } from '../../config/any/model.ts';
-import { isAbsence, replaceFile } from '../layout/disk.ts';
-import { isWithin, RESERVED_NAME, statfilesAlong } from '../layout/slot.ts';
 
 /** The settings that decide which flushes reach a farm's pages. */
 export interface FarmInvalidation {
@@ -17,21 +17,32 @@ export interface FarmInvalidation {
 }
 
 export interface InvalidationRecord {
+  /** The farms whose flushes have all reached this docroot. */
   readonly farms: readonly FarmInvalidation[];
-  /** The names of the farms that used the docroot earlier. */
-  readonly former: readonly string[];
+  /** The names of the configuration's farms, in any docroot. */
+  readonly configured: readonly string[];
+  /** The names of the farms that only earlier configurations had. */
+  readonly removed: readonly string[];
 }
 
-/** It vouches for no farm's pages. */
-export const EMPTY_RECORD: InvalidationRecord = { farms: [], former: [] };
+const EMPTY_RECORD: InvalidationRecord = { farms: [], configured: [], removed: [] };
 
 const fileOf = (docroot: string): string => `${docroot}/${RESERVED_NAME}/invalidation`;
 
-export function invalidationOf(farm: FarmConfig, docroot: string): FarmInvalidation {
+function invalidationOf(farm: FarmConfig, docroot: string): FarmInvalidation {
   const { statfilesLevel = 0, tagHeader } = farm.cache;
   const [path = ''] = statfilesAlong(farm.cache, docroot, []);
   const statfile = isWithin(docroot, path) ? relative(docroot, path) : path;
   return { name: nameOf(farm), statfile, level: statfilesLevel, tagHeader };
+}
+
+export function invalidationByDocroot(farms: readonly FarmConfig[]): Map<string, FarmInvalidation[]> {
+  const grouped = new Map<string, FarmInvalidation[]>();
+  for (const farm of farms) {
+    const { docroot } = farm.cache;
+    if (docroot !== undefined) grouped.set(docroot, [...(grouped.get(docroot) ?? []), invalidationOf(farm, docroot)]);
+  }
+  return grouped;
 }
 
 function isFarmInvalidation(value: unknown): value is FarmInvalidation {
@@ -48,26 +59,27 @@ function readText(docroot: string): string | undefined {
   }
 }
 
-/** Undefined if the docroot has none. One that is damaged, or of a later version, is read as `EMPTY_RECORD`. */
-export function readInvalidationRecord(docroot: string): InvalidationRecord | undefined {
+/** Undefined if the docroot has none. One that is damaged, or of a later version, is read as having no farms. */
+export function readRecord(docroot: string): InvalidationRecord | undefined {
   const text = readText(docroot);
   if (text === undefined) return undefined;
   const data = parseJson(text);
   if (!isRecord(data) || data.version !== 1) return EMPTY_RECORD;
-  const { farms, former } = data;
-  const fits = Array.isArray(farms) && farms.every(isFarmInvalidation) && isStringList(former);
-  return fits ? { farms, former } : EMPTY_RECORD;
+  const { farms, configured, removed } = data;
+  if (!Array.isArray(farms) || !farms.every(isFarmInvalidation)) return EMPTY_RECORD;
+  return isStringList(configured) && isStringList(removed) ? { farms, configured, removed } : EMPTY_RECORD;
 }
 
-/** Throws if the disk refuses, and an outdated record stays behind. */
-export function writeInvalidationRecord(docroot: string, { farms, former }: InvalidationRecord): void {
-  const [file, text] = [fileOf(docroot), `${JSON.stringify({ version: 1, farms, former })}\n`];
+/** Throws if the disk refuses. */
+export function writeRecord(docroot: string, { farms, configured, removed }: InvalidationRecord): void {
+  const [file, text] = [fileOf(docroot), `${JSON.stringify({ version: 1, farms, configured, removed })}\n`];
   // A docroot that has been removed is not made again for this.
   if (!existsSync(dirname(file)) || readText(docroot) === text) return;
   try {
     replaceFile(docroot, file, text, 0o644);
-  } catch {
-    // Emptying the old record needs no room on the disk.
+  } catch (error) {
+    // The old record is no longer true. Emptying it needs no room on the disk.
     if (existsSync(file)) truncateSync(file);
+    throw error;
   }
 }
