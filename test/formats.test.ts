@@ -134,7 +134,8 @@ test.each([
   ['"statfile":".stat","level":2,"tagHeader":"x-tags"', true],
   ['"statfile":".stat","level":2', false],
 ])('the record of invalidation settings, with %s', async (settings, isKept) => {
-  const record = `{"version":1,"farms":[{"name":"site",${settings}}],"configured":["site"],"removed":["old"]}\n`;
+  const farm = `{"name":"site",${settings}}`;
+  const record = `{"version":1,"changedAt":${FETCHED},"farms":[${farm}],"allFarms":[${farm}],"removed":["old"]}\n`;
   const files = { ...page('a.css'), 'docroot/.dispatchd/invalidation': [record, FETCHED] };
   const it = await opening(files, { cache: '/statfileslevel "2" /tagHeader "X-Tags"' });
   expect((await it.get('/a.css')).text).toBe(isKept ? 'kept' : '/a.css v1');

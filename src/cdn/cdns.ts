@@ -95,6 +95,7 @@ export class Cdns {
   /** Purges all that the farm has served. Resolves once that would survive a restart. */
   async purgeAll(name: string): Promise<void> {
     const purgers = [...this.purgers.values()].filter(({ farm }) => nameOf(farm) === name);
+    if (purgers.length > 0) this.notify('warn', `all that the farm ${name} has served will be purged from its CDNs`);
     await Promise.all(purgers.map((purger) => purger.add([new SurrogateKeys(name, purger.farm.cache).all])));
   }
 

@@ -207,7 +207,10 @@ export class Server implements AdminContext {
     const { Fleet } = await import('../fleet/fleet.ts');
     this.fleet = new Fleet(url, {
       notify: this.logger.notify,
-      flush: (plan) => this.coordinator.flush(plan),
+      flush: (plan) => {
+        this.invalidation.beforeFleetFlush();
+        return this.coordinator.flush(plan);
+      },
       purgeCdns: (plan) => this.cdns.flushed(plan),
       onApplied: ({ farm, order }, result) => {
         const event = { ...order, ...result, farm, client: 'the fleet' };
@@ -218,7 +221,6 @@ export class Server implements AdminContext {
     });
     // The flushes that are replayed are purged too.
     this.cdns.configure(farmsOf(this.configuration));
-    this.invalidation.beforeReplay(farmsOf(this.configuration));
     await this.fleet.start(farmsOf(this.configuration));
   }
 

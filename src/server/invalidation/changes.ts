@@ -1,8 +1,13 @@
-// A flush leaves its mark only where the settings of that moment say, so under other settings a flushed page could look
-// fresh again. This works out which docroots and CDNs a new configuration cannot trust.
+// A flush touches only the statfiles that the settings of that moment name, so under other settings a flushed page could
+// look fresh again. This works out which docroots and CDNs a new configuration cannot trust.
 
-import type { FarmConfig } from '../../config/any/model.ts';
-import { type FarmInvalidation, type InvalidationRecord, invalidationByDocroot } from './record.ts';
+import {
+  type FarmInvalidation,
+  type FarmsByDocroot,
+  includesFarm,
+  isAlike,
+  type LastConfiguration,
+} from './settings.ts';
 
 export interface StaleDocroot {
   readonly docroot: string;
@@ -20,54 +25,35 @@ export interface InvalidationChanges {
 
 const SETTINGS = '/statfile, /statfileslevel or /tagHeader';
 
-const isAlike = (one: FarmInvalidation, other: FarmInvalidation): boolean =>
-  one.statfile === other.statfile && one.level === other.level && one.tagHeader === other.tagHeader;
+const hasName = (farms: readonly FarmInvalidation[], name: string): boolean => farms.some((farm) => farm.name === name);
 
-export function includesFarm(farms: readonly FarmInvalidation[], farm: FarmInvalidation): boolean {
-  return farms.some((other) => other.name === farm.name && isAlike(other, farm));
+/** Why the docroot cannot be trusted once `after` are its farms. Undefined if it can. */
+function causeOf(last: LastConfiguration, docroot: string, after: readonly FarmInvalidation[]): string | undefined {
+  const before = last.byDocroot.get(docroot) ?? [];
+  const returned = after.find(({ name }) => last.removed.includes(name));
+  if (returned) return `farm ${returned.name} is back, and has missed the flushes since its removal`;
+  if (before.length === 0) return 'there is no record that all flushes have reached it';
+  for (const farm of after.filter((each) => !includesFarm(before, each))) {
+    if (hasName(before, farm.name)) return `farm ${farm.name} has another ${SETTINGS} than before`;
+    if (hasName(last.allFarms, farm.name)) return `farm ${farm.name} has moved to it, or has missed flushes`;
+    if (!before.some((other) => isAlike(other, farm))) return `the new farm ${farm.name} has another ${SETTINGS}`;
+  }
+  // The visitors of a farm that has left may now get its pages from one that stays.
+  const left = before.find((farm) => !after.some((other) => isAlike(other, farm)));
+  return left && `farm ${left.name} has left it, and the others have another ${SETTINGS}`;
 }
 
-/** `records` are those of the docroots that the last configuration used. */
-export function findChanges(
-  records: ReadonlyMap<string, InvalidationRecord>,
-  farms: readonly FarmConfig[],
-): InvalidationChanges {
-  const all = [...records.values()];
-  const removed = new Set(all.flatMap((record) => record.removed));
-  const known = new Set([...removed, ...all.flatMap((record) => record.configured)]);
-
-  const causeOfFarm = (farm: FarmInvalidation, before: readonly FarmInvalidation[]): string | undefined => {
-    const { name } = farm;
-    if (removed.has(name)) return `farm ${name} is back, and has missed the flushes since its removal`;
-    if (includesFarm(before, farm)) return undefined;
-    if (before.some((other) => other.name === name)) return `farm ${name} has another ${SETTINGS} than before`;
-    if (known.has(name)) return `farm ${name} is not on record as having taken its flushes there`;
-    return before.some((other) => isAlike(other, farm)) ? undefined : `the new farm ${name} has another ${SETTINGS}`;
-  };
-  const causeOf = (before: readonly FarmInvalidation[], after: readonly FarmInvalidation[]): string | undefined => {
-    if (before.length === 0) return 'there is no record that all flushes have reached it';
-    // The visitors of a farm that has left may now get its pages from one that stays.
-    const left = before.find((farm) => !after.some((other) => isAlike(other, farm)));
-    const causes = after.flatMap((farm) => causeOfFarm(farm, before) ?? []);
-    return causes[0] ?? (left && `farm ${left.name} has left it, and the others have another ${SETTINGS}`);
-  };
-
-  const wanted = invalidationByDocroot(farms);
+export function findChanges(last: LastConfiguration, wanted: FarmsByDocroot): InvalidationChanges {
   const stale = [...wanted].flatMap(([docroot, after]) => {
-    const cause = causeOf(records.get(docroot)?.farms ?? [], after);
+    const cause = causeOf(last, docroot, after);
     return cause === undefined ? [] : [{ docroot, cause }];
   });
-  const lastFarms = all.flatMap((record) => record.farms);
-  const needsPurge = (farm: FarmInvalidation, docroot: string): boolean => {
-    if (removed.has(farm.name)) return true;
-    // A CDN's keys do not depend on the docroot, so a docroot that has only been moved or emptied needs no purge.
-    if (includesFarm(lastFarms, farm)) return false;
-    return records.has(docroot) ? known.has(farm.name) : lastFarms.some(({ name }) => name === farm.name);
-  };
-  const purged = [...wanted].flatMap(([docroot, after]) => after.filter((farm) => needsPurge(farm, docroot)));
+  // A CDN's keys depend on the farm's name and settings, and not on its docroot.
+  const farms = [...wanted.values()].flat();
+  const changed = last.allFarms.filter((farm) => !includesFarm(farms, farm)).map(({ name }) => name);
   return {
-    unused: stale.filter(({ docroot }) => !records.has(docroot)),
-    inUse: stale.filter(({ docroot }) => records.has(docroot)),
-    purgedFarms: purged.map(({ name }) => name),
+    unused: stale.filter(({ docroot }) => !last.byDocroot.has(docroot)),
+    inUse: stale.filter(({ docroot }) => last.byDocroot.has(docroot)),
+    purgedFarms: [...new Set([...last.removed, ...changed])].filter((name) => hasName(farms, name)),
   };
 }

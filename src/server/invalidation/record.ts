@@ -1,54 +1,27 @@
-// `.dispatchd/invalidation` says which farms last used a docroot, and how flushes reached their pages.
+// `.dispatchd/invalidation` tells a start which configuration last used a docroot.
 
 import { existsSync, readFileSync, truncateSync } from 'node:fs';
-import { dirname, relative } from 'node:path';
+import { dirname } from 'node:path';
 import { isRecord, isStringList, parseJson } from '../../base/json.ts';
 import { isAbsence, replaceFile } from '../../cache/layout/disk.ts';
-import { isWithin, RESERVED_NAME, statfilesAlong } from '../../cache/layout/slot.ts';
-import { type FarmConfig, nameOf } from '../../config/any/model.ts';
+import { RESERVED_NAME } from '../../cache/layout/slot.ts';
+import type { FarmInvalidation, LastConfiguration } from './settings.ts';
 
-/** The settings that decide which flushes reach a farm's pages. */
-export interface FarmInvalidation {
-  readonly name: string;
-  /** The topmost statfile. One in the docroot is relative to it, so that the docroot can be moved or copied. */
-  readonly statfile: string;
-  readonly level: number;
-  readonly tagHeader?: string | undefined;
-}
-
-export interface InvalidationRecord {
+export interface InvalidationRecord extends Omit<LastConfiguration, 'byDocroot'> {
   /** The farms whose flushes have all reached this docroot. */
   readonly farms: readonly FarmInvalidation[];
-  /** The names of the configuration's farms, in any docroot. */
-  readonly configured: readonly string[];
-  /** The names of the farms that only earlier configurations had. */
-  readonly removed: readonly string[];
 }
 
-const EMPTY_RECORD: InvalidationRecord = { farms: [], configured: [], removed: [] };
+const EMPTY_RECORD: InvalidationRecord = { changedAt: 0, farms: [], allFarms: [], removed: [] };
 
 const fileOf = (docroot: string): string => `${docroot}/${RESERVED_NAME}/invalidation`;
 
-function invalidationOf(farm: FarmConfig, docroot: string): FarmInvalidation {
-  const { statfilesLevel = 0, tagHeader } = farm.cache;
-  const [path = ''] = statfilesAlong(farm.cache, docroot, []);
-  const statfile = isWithin(docroot, path) ? relative(docroot, path) : path;
-  return { name: nameOf(farm), statfile, level: statfilesLevel, tagHeader };
-}
-
-export function invalidationByDocroot(farms: readonly FarmConfig[]): Map<string, FarmInvalidation[]> {
-  const grouped = new Map<string, FarmInvalidation[]>();
-  for (const farm of farms) {
-    const { docroot } = farm.cache;
-    if (docroot !== undefined) grouped.set(docroot, [...(grouped.get(docroot) ?? []), invalidationOf(farm, docroot)]);
-  }
-  return grouped;
-}
-
-function isFarmInvalidation(value: unknown): value is FarmInvalidation {
+function isFarm(value: unknown): value is FarmInvalidation {
   if (!isRecord(value) || typeof value.name !== 'string' || typeof value.statfile !== 'string') return false;
   return typeof value.level === 'number' && (value.tagHeader === undefined || typeof value.tagHeader === 'string');
 }
+
+const isFarmList = (value: unknown): value is FarmInvalidation[] => Array.isArray(value) && value.every(isFarm);
 
 /** Undefined if there is no such file. Empty if it cannot be read. */
 function readText(docroot: string): string | undefined {
@@ -65,14 +38,27 @@ export function readRecord(docroot: string): InvalidationRecord | undefined {
   if (text === undefined) return undefined;
   const data = parseJson(text);
   if (!isRecord(data) || data.version !== 1) return EMPTY_RECORD;
-  const { farms, configured, removed } = data;
-  if (!Array.isArray(farms) || !farms.every(isFarmInvalidation)) return EMPTY_RECORD;
-  return isStringList(configured) && isStringList(removed) ? { farms, configured, removed } : EMPTY_RECORD;
+  const { changedAt, farms, allFarms, removed } = data;
+  const fits = typeof changedAt === 'number' && isFarmList(farms) && isFarmList(allFarms) && isStringList(removed);
+  return fits ? { changedAt, farms, allFarms, removed } : EMPTY_RECORD;
+}
+
+/** Goes by the newest record in these docroots. One with an older record has been out of use. Undefined if none has any. */
+export function readLastConfiguration(docroots: readonly string[]): LastConfiguration | undefined {
+  const found = docroots.flatMap((docroot) => {
+    const record = readRecord(docroot);
+    return record ? [{ docroot, ...record }] : [];
+  });
+  const changedAt = Math.max(...found.map((each) => each.changedAt));
+  const newest = found.filter((each) => each.changedAt === changedAt);
+  const byDocroot = new Map(newest.map(({ docroot, farms }) => [docroot, farms]));
+  return newest[0] && { changedAt, byDocroot, allFarms: newest[0].allFarms, removed: newest[0].removed };
 }
 
 /** Throws if the disk refuses. */
-export function writeRecord(docroot: string, { farms, configured, removed }: InvalidationRecord): void {
-  const [file, text] = [fileOf(docroot), `${JSON.stringify({ version: 1, farms, configured, removed })}\n`];
+export function writeRecord(docroot: string, { changedAt, farms, allFarms, removed }: InvalidationRecord): void {
+  const file = fileOf(docroot);
+  const text = `${JSON.stringify({ version: 1, changedAt, farms, allFarms, removed })}\n`;
   // A docroot that has been removed is not made again for this.
   if (!existsSync(dirname(file)) || readText(docroot) === text) return;
   try {

@@ -6,8 +6,16 @@ import type { Notify } from '../../base/notify.ts';
 import { type FlushPlan, planOutdateAll } from '../../cache/flush/plan.ts';
 import type { FlushResult } from '../../cache/messages.ts';
 import type { FarmConfig } from '../../config/any/model.ts';
-import { findChanges, type InvalidationChanges, includesFarm, type StaleDocroot } from './changes.ts';
-import { type InvalidationRecord, invalidationByDocroot, readRecord, writeRecord } from './record.ts';
+import { findChanges, type InvalidationChanges, type StaleDocroot } from './changes.ts';
+import { readLastConfiguration, readRecord, writeRecord } from './record.ts';
+import {
+  type FarmInvalidation,
+  type FarmsByDocroot,
+  includesFarm,
+  invalidationByDocroot,
+  type LastConfiguration,
+  nextConfiguration,
+} from './settings.ts';
 
 const RESTORE_EVERY_MS = 15_000;
 
@@ -22,64 +30,69 @@ export interface TrackerContext {
 }
 
 export class InvalidationTracker {
-  /** Of the docroots in use. During the start, these are the records that the last run has left. */
-  private records = new Map<string, InvalidationRecord>();
-  /** Docroots that are stale only in memory, because the disk refused the mark. */
+  private last: LastConfiguration = { changedAt: 0, byDocroot: new Map(), allFarms: [], removed: [] };
+  /** The farms of a start that is under way, until the fleet's first flush. */
+  private starting: FarmsByDocroot | undefined;
+  /** Docroots that are stale only in memory, because the disk refused to record that. */
   private readonly unmarked = new Set<string>();
   private cancelRestore: (() => void) | undefined;
 
   constructor(private readonly context: TrackerContext) {}
 
   changesAtStart(farms: readonly FarmConfig[]): InvalidationChanges {
-    for (const docroot of invalidationByDocroot(farms).keys()) {
-      const record = readRecord(docroot);
-      if (record) this.records.set(docroot, record);
-    }
+    this.starting = invalidationByDocroot(farms);
+    const last = readLastConfiguration([...this.starting.keys()]);
     // With no record at all, the docroots are new, or come from Dispatcher or an earlier release. They are trusted.
-    return this.records.size === 0 ? NO_CHANGES : findChanges(this.records, farms);
+    if (!last) return NO_CHANGES;
+    this.last = last;
+    return findChanges(last, this.starting);
   }
 
   changesAtReload(farms: readonly FarmConfig[]): InvalidationChanges {
-    return findChanges(this.records, farms);
+    return findChanges(this.last, invalidationByDocroot(farms));
   }
 
   /**
-   * For a start that is about to replay the fleet's flushes with these farms, and may still fail. Any other farm misses
-   * those flushes for good, so it is taken off the records on disk.
+   * A start replays the fleet's flushes for its own farms, and may then still fail. Any other farm would have missed them
+   * for good, so it is first taken off the records on disk.
    */
-  beforeReplay(farms: readonly FarmConfig[]): void {
-    const wanted = invalidationByDocroot(farms);
-    for (const [docroot, record] of this.records) {
-      const unchanged = record.farms.filter((farm) => includesFarm(wanted.get(docroot) ?? [], farm));
-      this.save(docroot, { ...record, farms: unchanged });
+  beforeFleetFlush(): void {
+    const { starting } = this;
+    if (!starting) return;
+    this.starting = undefined;
+    for (const [docroot, farms] of this.last.byDocroot) {
+      const unchanged = farms.filter((farm) => includesFarm(starting.get(docroot) ?? [], farm));
+      this.save(docroot, unchanged);
     }
   }
 
   /** Makes all that is cached there stale. */
   async outdateOrThrow(stale: readonly StaleDocroot[]): Promise<void> {
-    const problem = await this.outdate(stale);
+    const problem = (await this.outdate(stale)).find((result) => result.problem !== undefined)?.problem;
     if (problem !== undefined) throw new Error(`a docroot cannot be marked as stale: ${problem}`);
   }
 
   report(stale: readonly StaleDocroot[]): void {
     for (const { docroot, cause } of stale) {
-      const level = this.records.has(docroot) ? 'warn' : 'info';
+      const level = this.last.byDocroot.has(docroot) ? 'warn' : 'info';
       this.context.notify(level, `everything in ${docroot} is now stale, because ${cause}`);
     }
   }
 
   /** Call it once no other farms take flushes. The records come last, so that a crash leaves the rest to the next start. */
   async adopt(farms: readonly FarmConfig[], { unused, inUse, purgedFarms }: InvalidationChanges): Promise<void> {
-    await this.outdate([...unused, ...inUse]);
-    this.report([...unused, ...inUse]);
+    const stale = [...unused, ...inUse];
+    const results = await this.outdate(stale);
+    for (const [index, { docroot }] of stale.entries()) {
+      if (results[index]?.problem === undefined) this.unmarked.delete(docroot);
+      else this.unmarked.add(docroot);
+    }
+    this.report(stale);
     await Promise.all(purgedFarms.map((farm) => this.context.purgeCdns(farm)));
-    const wanted = invalidationByDocroot(farms);
-    const configured = new Set([...wanted.values()].flat().map(({ name }) => name));
-    const known = new Set([...this.records.values()].flatMap((record) => [...record.removed, ...record.configured]));
-    const names = { configured: [...configured], removed: [...known].filter((name) => !configured.has(name)) };
-    for (const docroot of this.records.keys()) if (!wanted.has(docroot)) this.save(docroot, { farms: [], ...names });
-    this.records = new Map([...wanted].map(([docroot, own]) => [docroot, { farms: own, ...names }]));
-    for (const [docroot, record] of this.records) this.save(docroot, record);
+    const [before, wanted] = [this.last.byDocroot, invalidationByDocroot(farms)];
+    this.starting = undefined;
+    this.last = nextConfiguration(this.last, wanted, this.context.clock.now());
+    for (const docroot of new Set([...wanted.keys(), ...before.keys()])) this.save(docroot, wanted.get(docroot) ?? []);
     this.scheduleRestore();
   }
 
@@ -90,15 +103,8 @@ export class InvalidationTracker {
     this.restore();
   }
 
-  /** Returns why a docroot could not be marked, if so. */
-  private async outdate(stale: readonly StaleDocroot[]): Promise<string | undefined> {
-    const problems = stale.map(async ({ docroot }) => {
-      const { problem } = await this.context.flush(planOutdateAll(docroot));
-      if (problem === undefined) this.unmarked.delete(docroot);
-      else this.unmarked.add(docroot);
-      return problem;
-    });
-    return (await Promise.all(problems)).find((problem) => problem !== undefined);
+  private outdate(stale: readonly StaleDocroot[]): Promise<FlushResult[]> {
+    return Promise.all(stale.map(({ docroot }) => this.context.flush(planOutdateAll(docroot))));
   }
 
   private scheduleRestore(): void {
@@ -109,15 +115,16 @@ export class InvalidationTracker {
     });
   }
 
-  /** A record is lost when its docroot is emptied by hand, or the disk was full. One of a later run is left alone. */
+  /** Writes records again that a full disk or an `rm` has lost. A newer record is that of the server that takes over. */
   private restore(): void {
-    for (const [docroot, record] of this.records) if (!readRecord(docroot)?.farms.length) this.save(docroot, record);
+    for (const [docroot, farms] of this.last.byDocroot)
+      if ((readRecord(docroot)?.changedAt ?? 0) <= this.last.changedAt) this.save(docroot, farms);
   }
 
-  private save(docroot: string, record: InvalidationRecord): void {
+  private save(docroot: string, farms: readonly FarmInvalidation[]): void {
     try {
       // A record without farms makes the next start mark the docroot as stale, which this run could not.
-      writeRecord(docroot, this.unmarked.has(docroot) ? { ...record, farms: [] } : record);
+      writeRecord(docroot, { ...this.last, farms: this.unmarked.has(docroot) ? [] : farms });
     } catch (error) {
       const message = `cannot record the invalidation settings in ${docroot}: ${describeError(error)}`;
       this.context.notify('warn', message, 'invalidation-record');

@@ -204,3 +204,13 @@ test('a farm that was left out of a failed start is stale, since that start has 
   await expect(scene({ folder: second.folder, entry: 'without-a.any', settings })).rejects.toThrow('port is in use');
   expect(await (await startNode(second.folder)).versionOf('/a.html')).toBe('v3');
 });
+
+test('a failed start with other settings that has replayed nothing leaves the cache fresh', async () => {
+  const { render, nodes, url, startNode } = await fleet(2);
+  const [{ folder, kill }, other] = nodes;
+  await kill();
+  writeFileSync(`${folder}/other.any`, anyText({ ports: [render.port], cache: '/statfileslevel "2"' }));
+  const settings = { fleet: url, listen: [{ host: '127.0.0.1', port: other.port }] };
+  await expect(scene({ folder, entry: 'other.any', settings })).rejects.toThrow('port is in use');
+  expect(await (await startNode(folder)).versionOf('/a.css')).toBe('v1');
+});

@@ -52,6 +52,8 @@ describe.each(['reload', 'restart'])('across a %s', (way) => {
     ['moves out of a shared docroot', { a: '', b: '' }, { a: '/docroot "other"', b: '' }],
     ['is removed', { c: '/docroot "other"', a: '', b: '' }, { c: '/docroot "other"', b: '' }],
     ['with a docroot of its own is removed', { c: '/docroot "other"', a: '' }, { c: '/docroot "other"' }],
+    ['has moved into another docroot', { c: OTHER, a: '' }, { c: OTHER, a: OTHER }],
+    ['has moved to a new docroot', { c: OTHER, a: '' }, { c: OTHER, a: '/docroot "new"' }],
     ['has a lower /statfileslevel', { a: '/statfileslevel "2"' }, { a: '/statfileslevel "0"' }],
     ['has another /statfile', { a: '/statfile "one.stat"' }, { a: '/statfile "two.stat"' }],
     ['has no /tagHeader', { a: '/tagHeader "X-Tags"' }, { a: '' }],
@@ -121,12 +123,14 @@ describe.each(['reload', 'restart'])('across a %s', (way) => {
     ['lowers /statfileslevel', [{ a: `${CDN} /statfileslevel "0"`, b: OTHER }], 1],
     ['brings the farm back', [{ b: OTHER }, { a: CDN, b: OTHER }], 1],
     ['moves its docroot', [{ a: `${CDN} /docroot "moved"`, b: OTHER }], 0],
+    ['moves it into a shared docroot', [{ a: `${CDN} ${OTHER}`, b: OTHER }], 0],
     ['adds an unlike farm', [{ a: CDN, b: OTHER, c: TAGGED }], 0],
     ['changes another farm', [{ a: CDN, b: `${OTHER} ${TAGGED}` }], 0],
   ])("the purges of a farm's CDN after a change that %s", async (_, changes, count) => {
     const { it, changeBy } = await farms({ a: CDN, b: OTHER });
     for (const caches of changes) await changeBy[way](caches);
     expect(it.server.state().cdns).toMatchObject([{ farm: 'a', queued: count }]);
+    expect(it.log.filter((line) => line.includes('will be purged from its CDNs'))).toHaveLength(count);
   });
 
   test('the log says which docroot has gone stale, and only once', async () => {
@@ -169,6 +173,37 @@ test('a docroot that a reload has left is stale when a restart brings it back', 
   expect((await it.get('/a.html')).text).toBe('/a.html v2');
 });
 
+test("an old docroot's record does not cast doubt on a farm that has been running", async () => {
+  const c = '/docroot "third"';
+  const { it, reloadWith, restartWith } = await farms({ a: '', b: OTHER, c });
+  await reloadWith({ c });
+  await restartWith({ a: '', c });
+  await it.get('/a.html', { Host: 'a.test' });
+  await restartWith({ a: '', b: OTHER, c });
+  expect((await it.get('/a.html', { Host: 'a.test' })).info).toBe('cached');
+});
+
+test('a reload that fails to make the docroot stale costs nothing at the next restart', async () => {
+  const { it, reloadWith, restartWith } = await farms({ a: '' });
+  let isFull = true;
+  before('openSync', (path) => isFull && `${path}`.endsWith('/stale-before') && failWith('ENOSPC'));
+  await reloadWith({ a: TAGGED }, false);
+  isFull = false;
+  await reloadWith({ a: '' });
+  await it.get('/a.html');
+  await restartWith({ a: '' });
+  expect(await it.infos('/a.html')).toEqual(['cached']);
+});
+
+test('an unchanged restart on a full disk keeps the cache', async () => {
+  const { it } = await farms({ a: TAGGED, b: OTHER });
+  await it.get('/a.html');
+  before('renameSync', (_, path) => `${path}`.endsWith(RECORD) && failWith('ENOSPC'));
+  await it.restart();
+  await it.restart();
+  expect(await it.infos('/a.html')).toEqual(['cached']);
+});
+
 test('a docroot that has been moved stays fresh', async () => {
   const { it, restartWith } = await farms({ a: '/statfile "docroot/own.stat"' });
   await it.get('/a.html');
@@ -181,7 +216,11 @@ test('a docroot that has been moved stays fresh', async () => {
 test.each([
   ['no record', (file) => rmSync(file), true],
   ['an empty record', (file) => writeFileSync(file, ''), false],
-  ['a damaged record', (file) => writeFileSync(file, '{"version":1,"farms":[7],"configured":[],"removed":[]}'), false],
+  [
+    'a damaged record',
+    (file) => writeFileSync(file, `${readFileSync(file)}`.replace('"farms":[', '"farms":[7,')),
+    false,
+  ],
   ['a later version', (file) => writeFileSync(file, `${readFileSync(file)}`.replace(':1,', ':2,')), false],
 ])('whether a start trusts a docroot with %s', async (_, change, isTrusted) => {
   const { it } = await farms({ a: '' });

@@ -1,0 +1,60 @@
+// The settings that decide which flushes reach a farm's pages.
+
+import { relative } from 'node:path';
+import { isWithin, statfilesAlong } from '../../cache/layout/slot.ts';
+import { type FarmConfig, nameOf } from '../../config/any/model.ts';
+
+export interface FarmInvalidation {
+  readonly name: string;
+  /** The topmost statfile. One in the docroot is relative to it, so that the docroot can be moved or copied. */
+  readonly statfile: string;
+  readonly level: number;
+  readonly tagHeader?: string | undefined;
+}
+
+export type FarmsByDocroot = ReadonlyMap<string, readonly FarmInvalidation[]>;
+
+/** The configuration that has taken the flushes until now. */
+export interface LastConfiguration {
+  /** When it replaced one with other farms, docroots or settings. */
+  readonly changedAt: number;
+  /** A start knows only those of its docroots that the new configuration has too. */
+  readonly byDocroot: FarmsByDocroot;
+  readonly allFarms: readonly FarmInvalidation[];
+  /** The names of the farms that only earlier configurations had. */
+  readonly removed: readonly string[];
+}
+
+function invalidationOf(farm: FarmConfig, docroot: string): FarmInvalidation {
+  const { statfilesLevel = 0, tagHeader } = farm.cache;
+  const [path = ''] = statfilesAlong(farm.cache, docroot, []);
+  const statfile = isWithin(docroot, path) ? relative(docroot, path) : path;
+  return { name: nameOf(farm), statfile, level: statfilesLevel, tagHeader };
+}
+
+export function invalidationByDocroot(farms: readonly FarmConfig[]): FarmsByDocroot {
+  const grouped = new Map<string, FarmInvalidation[]>();
+  for (const farm of farms) {
+    const { docroot } = farm.cache;
+    if (docroot !== undefined) grouped.set(docroot, [...(grouped.get(docroot) ?? []), invalidationOf(farm, docroot)]);
+  }
+  return grouped;
+}
+
+export function isAlike(one: FarmInvalidation, other: FarmInvalidation): boolean {
+  return one.statfile === other.statfile && one.level === other.level && one.tagHeader === other.tagHeader;
+}
+
+export function includesFarm(farms: readonly FarmInvalidation[], farm: FarmInvalidation): boolean {
+  return farms.some((other) => other.name === farm.name && isAlike(other, farm));
+}
+
+/** What `last` becomes once the farms of `byDocroot` take the flushes. */
+export function nextConfiguration(last: LastConfiguration, byDocroot: FarmsByDocroot, now: number): LastConfiguration {
+  const allFarms = [...byDocroot.values()].flat();
+  // An unchanged start then writes nothing, which a full disk would refuse.
+  if (JSON.stringify([[...byDocroot], allFarms]) === JSON.stringify([[...last.byDocroot], last.allFarms])) return last;
+  const removed = new Set([...last.removed, ...last.allFarms.map(({ name }) => name)]);
+  for (const { name } of allFarms) removed.delete(name);
+  return { changedAt: Math.max(now, last.changedAt + 1), byDocroot, allFarms, removed: [...removed] };
+}
