@@ -1,4 +1,5 @@
 import { readFileSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { folderWith, writeFiles } from '../../support/files.ts';
 import { before, failWith } from '../../support/fs-faults.ts';
@@ -304,4 +305,38 @@ test('--watch does not repeat a failing reload that outdates the running cache',
   // Reloads run in turn, so a retry would have ended before this one does.
   await it.server.reload();
   expect(failures()).toBe(2);
+});
+
+test('no series of changes brings a flushed page back, and repeating a change costs nothing', async () => {
+  const docroots = fc.constantFrom('', OTHER, '/docroot "docroot/site"', '/docroot "anchor"');
+  const settings = fc.constantFrom('', '/statfileslevel "2"', '/statfile "one.stat"', TAGGED);
+  const cache = fc.tuple(docroots, settings).map((parts) => parts.join(' '));
+  const step = fc.record({
+    way: fc.constantFrom('reload', 'restart'),
+    caches: fc.record({ a: cache, b: cache }, { requiredKeys: [] }),
+    visited: fc.subarray(['a.test', 'b.test']),
+  });
+  // A start can tell what has changed only if it shares a docroot with the last run.
+  const anchor = { c: '/docroot "anchor"' };
+  const holds = async (steps) => {
+    const { it, changeBy } = await farms(anchor);
+    it.render.script = (_, response) => response.setHeader('X-Tags', '/site/en/b').end(`v${it.render.version}`);
+    // Going back through the same steps meets the pages that each of them has left.
+    for (const { way, caches, visited } of [...steps, ...steps.toReversed()]) {
+      await changeBy[way]({ ...anchor, ...caches });
+      for (const Host of visited)
+        expect((await it.get('/site/en/a.html', { Host })).text).toBe(`v${it.render.version}`);
+      await changeBy[way]({ ...anchor, ...caches });
+      for (const Host of visited) expect((await it.get('/site/en/a.html', { Host })).info).toBe('cached');
+      it.render.version++;
+      for (const Host of ['a.test', 'b.test', 'c.test']) await it.flush('/site/en/b', 'Activate', { Host });
+      for (const Host of visited.slice(1)) await it.get('/site/en/a.html', { Host });
+    }
+    await it.server.stop();
+  };
+  await fc.assert(fc.asyncProperty(fc.array(step, { minLength: 4, maxLength: 6 }), holds), {
+    seed: 7,
+    numRuns: 6,
+    endOnFailure: true,
+  });
 });
