@@ -146,7 +146,7 @@ export class CacheRequest {
     const { farm, slot } = this;
     const { cache } = farm.services;
     const request = { ...this.request, method: 'GET', notes: new RequestNotes() };
-    if (cache.isFilling(slot, request.headers) || cache.recentUncacheableReason(slot)) return;
+    if (farm.isSuperseded || cache.isFilling(slot, request.headers) || cache.recentUncacheableReason(slot)) return;
     void cache.join(slot, this.waiter(request, new Cancellation(), true), true).then((result) => {
       if (result.kind === 'download') result.lease.release();
       else if (result.kind === 'own') discard(result.reply.body);
@@ -201,6 +201,7 @@ export class CacheRequest {
     const { farm, request, slot } = this;
     const { cache } = farm.services;
     await yieldToBatch();
+    if (farm.isSuperseded) return farm.pass(request, 'farm-superseded');
     const uncacheableReason = cache.recentUncacheableReason(slot);
     // A fill would fetch all of it, only to find once more that it cannot be kept.
     if (uncacheableReason && request.headers.has('range')) return this.passRange(uncacheableReason);

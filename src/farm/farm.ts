@@ -43,6 +43,8 @@ export interface Services {
   readonly reenter: Handler;
   /** The caches of all farms, whose docroots may nest. */
   caches(): readonly CacheConfig[];
+  /** Whether the current configuration has a farm with the same name, docroot and invalidation settings. */
+  hasFarmLike(farm: FarmConfig): boolean;
   onFlush(event: FlushEvent): void;
 }
 
@@ -54,6 +56,7 @@ export class Farm {
   readonly vanity: Vanity | undefined;
   readonly cdn: CdnHeaders | undefined;
   private cancelSweep: (() => void) | undefined;
+  private isRetired = false;
 
   constructor(
     readonly config: FarmConfig,
@@ -72,6 +75,14 @@ export class Farm {
       config.sessionManagement &&
       new Sessions(config.sessionManagement, this.name, services.cache.store.cacheClock, notify);
     if (this.sessions) this.sweepLater();
+  }
+
+  /**
+   * Whether a reload has removed the farm, or changed which flushes reach its pages. A request that began before then
+   * still holds it, and must neither store a page nor flush through it.
+   */
+  get isSuperseded(): boolean {
+    return this.isRetired && !this.services.hasFarmLike(this.config);
   }
 
   /** Sends the visitor's request to a render. `triesOnce` allows one round of the renders only. */
@@ -116,6 +127,7 @@ export class Farm {
 
   /** Stops its background work. Requests under way go on. */
   retire(): void {
+    this.isRetired = true;
     this.vanity?.stop();
     this.cancelSweep?.();
   }

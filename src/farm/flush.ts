@@ -60,6 +60,11 @@ export async function answerFlush(farm: Farm, flush: Request, serve: Handler): P
   notes.isAcceptedFlush = true;
   await services.flushSlice.pause();
   const refetches = order.action === 'Test' || list.length === 0 ? [] : await parseRefetchList(farm, flush, list);
+  if (farm.isSuperseded) {
+    const problem = `a reload has changed the farm ${farm.name} while the flush was being read`;
+    services.notify('warn', `the flush from ${client} must be sent again: ${problem}`, 'flush-superseded');
+    return errorReply(503, problem);
+  }
   const plan = planFlush(
     config.cache,
     order,

@@ -37,6 +37,7 @@ export const REASONS = {
   'response-encoded': 'not cacheable: response is encoded or an event stream',
   'head-miss': 'not cacheable: HEAD of a file that is not cached',
   'range-miss': 'not cacheable: range of a file that is still being fetched',
+  'farm-superseded': 'not cacheable: a reload has changed the farm',
 } as const satisfies Record<string, CacheAction | `${CacheAction}: ${string}`>;
 
 export type Reason = keyof typeof REASONS;

@@ -49,6 +49,13 @@ export function includesFarm(farms: readonly FarmInvalidation[], farm: FarmInval
   return farms.some((other) => other.name === farm.name && isAlike(other, farm));
 }
 
+/** Whether a flush that either farm takes does all that the other needs. */
+export function takeSameFlushes(one: FarmConfig, other: FarmConfig): boolean {
+  const { docroot } = one.cache;
+  if (docroot !== other.cache.docroot || nameOf(one) !== nameOf(other)) return false;
+  return docroot === undefined || isAlike(invalidationOf(one, docroot), invalidationOf(other, docroot));
+}
+
 /** What `last` becomes once the farms of `byDocroot` take the flushes. */
 export function nextConfiguration(last: LastConfiguration, byDocroot: FarmsByDocroot, now: number): LastConfiguration {
   const allFarms = [...byDocroot.values()].flat();

@@ -17,6 +17,7 @@ import { Admission } from '../../render/admission/admission.ts';
 import type { ToPermitPool } from '../../render/admission/permit-messages.ts';
 import type { QueueRefusal } from '../../render/admission/render-queue.ts';
 import { descriptorBudget, descriptorLimit } from '../descriptors.ts';
+import { takeSameFlushes } from '../invalidation/settings.ts';
 import { acceptOnPort, type Port } from '../ports.ts';
 import type { Settings, SystemHooks } from '../settings.ts';
 import { type Deployment, Runtime, type WorkerParts } from './runtime.ts';
@@ -93,6 +94,7 @@ export class Worker {
       invalidateHandlers: new TaskQueue(HANDLERS_AT_ONCE, HANDLER_BACKLOG),
       reenter: (request) => finishStages(this.frontend.handler(request)),
       caches: () => this.runtime.farms.map(({ config }) => config.cache),
+      hasFarmLike: (farm) => this.runtime.farms.some(({ config }) => takeSameFlushes(config, farm)),
       onFlush: (event) => this.onFlush(event),
     };
     this.parts = { settings, services, logger, accessLogs: new AccessLogs(logger), admission: this.admission, resolve };

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { folderWith, writeFiles } from '../../support/files.ts';
 import { before, failWith } from '../../support/fs-faults.ts';
-import { until } from '../../support/http.ts';
+import { CLOSE, connect, requestText, statusesIn, until } from '../../support/http.ts';
 import { anyText, scene } from '../../support/scene.ts';
 
 test('a docroot that a reload brings back serves nothing that was flushed meanwhile', async () => {
@@ -140,6 +140,49 @@ describe.each(['reload', 'restart'])('across a %s', (way) => {
     expect(it.log.filter((line) => line.includes('is now stale'))).toEqual([
       expect.stringContaining(`${it.docroot} is now stale, because farm a has another /statfile`),
     ]);
+  });
+});
+
+describe('a request that outlasts a reload', () => {
+  test.each([
+    ['renames /tagHeader', '/tagHeader "X-New"', '/new', 'not cacheable: a reload has changed the farm'],
+    ['changes nothing', '/tagHeader "X-Old"', '/old', 'caching: a tag was flushed'],
+  ])('that %s stores no page that the next flush misses', async (_, cache, tag, info) => {
+    const { it, reloadWith } = await farms({ a: '/tagHeader "X-Old"' });
+    it.render.script = (_, response) =>
+      response.setHeader('X-Old', '/old').setHeader('X-New', '/new').end(`v${it.render.version}`);
+    const held = it.render.hold('/a.html');
+    const first = it.get('/a.html');
+    await held.arrived;
+    await it.flush('/old');
+    // It waits for the first fill, finds that outdated, and asks the render only after the reload.
+    const second = it.get('/a.html');
+    await it.settle();
+    await reloadWith({ a: cache });
+    held.open();
+    await first;
+    expect(await second).toMatchObject({ status: 200, info });
+    it.render.version = 2;
+    await it.flush(tag);
+    expect((await it.get('/a.html')).text).toBe('v2');
+  });
+
+  test.each([
+    ['moves the farm', { a: OTHER }, 503, '/a.html v1'],
+    ['changes its /statfile', { a: '/statfile "two.stat"' }, 503, '/a.html v1'],
+    ['removes the farm', { b: OTHER }, 503, '/a.html v1'],
+    ['changes its /gracePeriod', { a: '/gracePeriod "0"' }, 200, '/a.html v2'],
+  ])('that %s is told whether its flush was done', async (_, caches, status, text) => {
+    const { it, reloadWith } = await farms({ a: '' });
+    const flush = await connect(it.port);
+    const lines = 'CQ-Action: Activate\r\nCQ-Handle: /b\r\nContent-Type: text/plain\r\nContent-Length: 1\r\n';
+    await flush.send(requestText('/dispatcher/invalidate.cache', lines + CLOSE, 'POST'));
+    await it.settle();
+    await reloadWith(caches);
+    await it.get('/a.html');
+    it.render.version = 2;
+    await flush.send('\n');
+    expect([statusesIn(await flush.closed), (await it.get('/a.html')).text]).toEqual([[status], text]);
   });
 });
 
