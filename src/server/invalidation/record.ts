@@ -12,7 +12,7 @@ export interface InvalidationRecord extends Omit<LastConfiguration, 'byDocroot'>
   readonly farms: readonly FarmInvalidation[];
 }
 
-const EMPTY_RECORD: InvalidationRecord = { changedAt: 0, farms: [], allFarms: [], removed: [] };
+const UNREADABLE: InvalidationRecord = { changedAt: 0, farms: [], allFarms: [], removed: [] };
 
 const fileOf = (docroot: string): string => `${docroot}/${RESERVED_NAME}/invalidation`;
 
@@ -37,10 +37,16 @@ export function readRecord(docroot: string): InvalidationRecord | undefined {
   const text = readText(docroot);
   if (text === undefined) return undefined;
   const data = parseJson(text);
-  if (!isRecord(data) || data.version !== 1) return EMPTY_RECORD;
+  if (!isRecord(data) || data.version !== 1) return UNREADABLE;
   const { changedAt, farms, allFarms, removed } = data;
   const fits = typeof changedAt === 'number' && isFarmList(farms) && isFarmList(allFarms) && isStringList(removed);
-  return fits ? { changedAt, farms, allFarms, removed } : EMPTY_RECORD;
+  return fits ? { changedAt, farms, allFarms, removed } : UNREADABLE;
+}
+
+/** The path of a record in these docroots that is damaged, or of a later version. */
+export function findUnreadableRecord(docroots: readonly string[]): string | undefined {
+  const docroot = docroots.find((each) => readRecord(each) === UNREADABLE);
+  return docroot && fileOf(docroot);
 }
 
 /** Goes by the newest record in these docroots. One with an older record has been out of use. Undefined if none has any. */

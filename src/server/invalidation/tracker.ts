@@ -5,9 +5,9 @@ import { describeError } from '../../base/errors.ts';
 import type { Notify } from '../../base/notify.ts';
 import { type FlushPlan, planOutdateAll } from '../../cache/flush/plan.ts';
 import type { FlushResult } from '../../cache/messages.ts';
-import type { FarmConfig } from '../../config/any/model.ts';
+import { type FarmConfig, nameOf } from '../../config/any/model.ts';
 import { findChanges, type InvalidationChanges, type StaleDocroot } from './changes.ts';
-import { readLastConfiguration, readRecord, writeRecord } from './record.ts';
+import { findUnreadableRecord, readLastConfiguration, readRecord, writeRecord } from './record.ts';
 import {
   type FarmInvalidation,
   type FarmsByDocroot,
@@ -41,11 +41,22 @@ export class InvalidationTracker {
 
   changesAtStart(farms: readonly FarmConfig[]): InvalidationChanges {
     this.starting = invalidationByDocroot(farms);
-    const last = readLastConfiguration([...this.starting.keys()]);
+    const docroots = [...this.starting.keys()];
+    const last = readLastConfiguration(docroots);
     // With no record at all, the docroots are new, or come from Dispatcher or an earlier release. They are trusted.
     if (!last) return NO_CHANGES;
-    this.last = last;
-    return findChanges(last, this.starting);
+    const unreadable = findUnreadableRecord(docroots);
+    if (unreadable === undefined) {
+      this.last = last;
+      return findChanges(last, this.starting);
+    }
+    // That record may have been the newest, so the others prove nothing.
+    this.context.notify(
+      'warn',
+      `cannot read ${unreadable}, so the last configuration is unknown and no cache is trusted`,
+    );
+    this.last = { ...last, byDocroot: new Map() };
+    return { ...findChanges(this.last, this.starting), purgedFarms: farms.map(nameOf) };
   }
 
   changesAtReload(farms: readonly FarmConfig[]): InvalidationChanges {

@@ -275,6 +275,27 @@ test.each([
   expect(await it.infos('/a.html')).toEqual(['cached']);
 });
 
+test('a record that cannot be read may be the newest, so an older one is not trusted', async () => {
+  const { it, restartWith } = await farms({ a: '', b: OTHER });
+  const host = { Host: 'a.test' };
+  await it.get('/a.html', host);
+  await restartWith({ a: OTHER, b: OTHER });
+  it.render.version = 2;
+  await it.flush('/a', 'Activate', host);
+  await it.server.stop();
+  truncateSync(`${it.folder}/other/${RECORD}`);
+  await restartWith({ a: '', b: OTHER });
+  expect((await it.get('/a.html', host)).text).toBe('/a.html v2');
+  expect(it.log.join()).toContain(`cannot read ${it.folder}/other/${RECORD}`);
+});
+
+test('a record that cannot be read has the CDNs purged, once', async () => {
+  const { it } = await farms({ a: CDN });
+  await it.restart(() => truncateSync(`${it.docroot}/${RECORD}`));
+  await it.restart();
+  expect(it.log.filter((line) => line.includes('will be purged from its CDNs'))).toHaveLength(1);
+});
+
 test('a record that was removed while the server ran is back after its stop', async () => {
   const { it, restartWith, version } = await flushedByTag();
   rmSync(`${it.docroot}/${RECORD}`);
