@@ -240,14 +240,14 @@ export class Server implements AdminContext {
       this.docroots.prepare(farmsOf(configuration));
       this.coordinator.shareCacheClock();
       const changes = this.invalidation.changesAtReload(farmsOf(configuration));
-      await this.invalidation.outdateOrThrow(changes.unused);
+      await this.invalidation.outdateOrThrow(changes.added);
       // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
       await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));
       const certificates = loadCertificates(configuration, this.settings.certificateFiles, this.certificates, notify);
       this.cdns.add(farmsOf(configuration));
       // This sends visitors to the renders, so it comes after the other steps that can fail.
-      outdatedInUse = changes.inUse;
-      await this.invalidation.outdateOrThrow(changes.inUse);
+      outdatedInUse = changes.kept;
+      await this.invalidation.outdateOrThrow(changes.kept);
       await this.workers.reload({ configuration, certificates });
       this.certificates = certificates;
       // This marks the docroots again, for the flushes that a worker took just before it swapped.

@@ -16,9 +16,10 @@ export interface StaleDocroot {
 }
 
 export interface InvalidationChanges {
-  /** The docroots to make stale: those that the last configuration did not use, and those that it did. */
-  readonly unused: readonly StaleDocroot[];
-  readonly inUse: readonly StaleDocroot[];
+  /** Docroots to make stale that only the new configuration uses. */
+  readonly added: readonly StaleDocroot[];
+  /** Docroots to make stale that the last configuration used too. */
+  readonly kept: readonly StaleDocroot[];
   /** The farms whose CDNs may have missed a purge, or hold pages under keys that no flush will name again. */
   readonly purgedFarms: readonly string[];
 }
@@ -32,10 +33,10 @@ function causeOf(last: LastConfiguration, docroot: string, after: readonly FarmI
   const before = last.byDocroot.get(docroot) ?? [];
   const returned = after.find(({ name }) => last.removed.includes(name));
   if (returned) return `farm ${returned.name} is back, and has missed the flushes since its removal`;
-  if (before.length === 0) return 'there is no record that all flushes have reached it';
+  if (before.length === 0) return 'it is new, or may have missed flushes';
   for (const farm of after.filter((each) => !includesFarm(before, each))) {
     if (hasName(before, farm.name)) return `farm ${farm.name} has another ${SETTINGS} than before`;
-    if (hasName(last.allFarms, farm.name)) return `farm ${farm.name} has moved to it, or has missed flushes`;
+    if (hasName(last.allFarms, farm.name)) return `farm ${farm.name} is not recorded as having used it until now`;
     if (!before.some((other) => isAlike(other, farm))) return `the new farm ${farm.name} has another ${SETTINGS}`;
   }
   // The visitors of a farm that has left may now get its pages from one that stays.
@@ -52,8 +53,8 @@ export function findChanges(last: LastConfiguration, wanted: FarmsByDocroot): In
   const farms = [...wanted.values()].flat();
   const changed = last.allFarms.filter((farm) => !includesFarm(farms, farm)).map(({ name }) => name);
   return {
-    unused: stale.filter(({ docroot }) => !last.byDocroot.has(docroot)),
-    inUse: stale.filter(({ docroot }) => last.byDocroot.has(docroot)),
+    added: stale.filter(({ docroot }) => !last.byDocroot.has(docroot)),
+    kept: stale.filter(({ docroot }) => last.byDocroot.has(docroot)),
     purgedFarms: [...new Set([...last.removed, ...changed])].filter((name) => hasName(farms, name)),
   };
 }

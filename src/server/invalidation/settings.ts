@@ -16,9 +16,9 @@ export type FarmsByDocroot = ReadonlyMap<string, readonly FarmInvalidation[]>;
 
 /** The configuration that has taken the flushes until now. */
 export interface LastConfiguration {
-  /** When it replaced one with other farms, docroots or settings. */
+  /** When the farms, their docroots or their invalidation settings last changed. */
   readonly changedAt: number;
-  /** A start knows only those of its docroots that the new configuration has too. */
+  /** The farms of each docroot. During a start, it lacks the docroots that the new configuration does not have. */
   readonly byDocroot: FarmsByDocroot;
   readonly allFarms: readonly FarmInvalidation[];
   /** The names of the farms that only earlier configurations had. */
@@ -59,7 +59,7 @@ export function takeSameFlushes(one: FarmConfig, other: FarmConfig): boolean {
 /** What `last` becomes once the farms of `byDocroot` take the flushes. */
 export function nextConfiguration(last: LastConfiguration, byDocroot: FarmsByDocroot, now: number): LastConfiguration {
   const allFarms = [...byDocroot.values()].flat();
-  // An unchanged start then writes nothing, which a full disk would refuse.
+  // Keeping the time lets an unchanged start leave the records alone, which matters on a full disk.
   if (JSON.stringify([[...byDocroot], allFarms]) === JSON.stringify([[...last.byDocroot], last.allFarms])) return last;
   const removed = new Set([...last.removed, ...last.allFarms.map(({ name }) => name)]);
   for (const { name } of allFarms) removed.delete(name);

@@ -19,7 +19,7 @@ import {
 
 const RESTORE_EVERY_MS = 15_000;
 
-const NO_CHANGES: InvalidationChanges = { unused: [], inUse: [], purgedFarms: [] };
+const NO_CHANGES: InvalidationChanges = { added: [], kept: [], purgedFarms: [] };
 
 export interface TrackerContext {
   readonly clock: Clock;
@@ -35,6 +35,7 @@ export class InvalidationTracker {
   private starting: FarmsByDocroot | undefined;
   /** Docroots that are stale only in memory, because the disk refused to record that. */
   private readonly unmarked = new Set<string>();
+  private hasAdopted = false;
   private cancelRestore: (() => void) | undefined;
 
   constructor(private readonly context: TrackerContext) {}
@@ -64,8 +65,8 @@ export class InvalidationTracker {
   }
 
   /**
-   * A start replays the fleet's flushes for its own farms, and may then still fail. Any other farm would have missed them
-   * for good, so it is first taken off the records on disk.
+   * A start replays the fleet's flushes for its own farms, and may then still fail. A farm of the last configuration that
+   * this start lacks or changes would have missed them for good, so it is first taken off the records on disk.
    */
   beforeFleetFlush(): void {
     const { starting } = this;
@@ -91,8 +92,8 @@ export class InvalidationTracker {
   }
 
   /** Call it once no other farms take flushes. The records come last, so that a crash leaves the rest to the next start. */
-  async adopt(farms: readonly FarmConfig[], { unused, inUse, purgedFarms }: InvalidationChanges): Promise<void> {
-    const stale = [...unused, ...inUse];
+  async adopt(farms: readonly FarmConfig[], { added, kept, purgedFarms }: InvalidationChanges): Promise<void> {
+    const stale = [...added, ...kept];
     const results = await this.outdate(stale);
     for (const [index, { docroot }] of stale.entries()) {
       if (results[index]?.problem === undefined) this.unmarked.delete(docroot);
@@ -104,14 +105,14 @@ export class InvalidationTracker {
     this.starting = undefined;
     this.last = nextConfiguration(this.last, wanted, this.context.clock.now());
     for (const docroot of new Set([...wanted.keys(), ...before.keys()])) this.save(docroot, wanted.get(docroot) ?? []);
+    this.hasAdopted = true;
     this.scheduleRestore();
   }
 
   stop(): void {
+    this.cancelRestore?.();
     // A start that has failed leaves the records as they are.
-    if (!this.cancelRestore) return;
-    this.cancelRestore();
-    this.restore();
+    if (this.hasAdopted) this.restore();
   }
 
   private outdate(stale: readonly StaleDocroot[]): Promise<FlushResult[]> {
