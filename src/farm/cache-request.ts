@@ -197,11 +197,19 @@ export class CacheRequest {
     return isRenderFault(reply.status) ? this.staleOr(reply) : reply;
   }
 
+  private async passSuperseded(triesOnce: boolean): Promise<Reply> {
+    const { farm, request } = this;
+    request.notes.outcome = 'none';
+    request.notes.reason = 'farm-superseded';
+    const { reply } = await farm.ask(request, 'pass', triesOnce);
+    return isRenderFault(reply.status) ? this.staleOr(reply) : reply;
+  }
+
   private async miss(reason: Reason, hasFallback: boolean): Promise<Reply> {
     const { farm, request, slot } = this;
     const { cache } = farm.services;
     await yieldToBatch();
-    if (farm.isSuperseded) return farm.pass(request, 'farm-superseded');
+    if (farm.isSuperseded) return this.passSuperseded(hasFallback);
     const uncacheableReason = cache.recentUncacheableReason(slot);
     // A fill would fetch all of it, only to find once more that it cannot be kept.
     if (uncacheableReason && request.headers.has('range')) return this.passRange(uncacheableReason);

@@ -79,7 +79,7 @@ export class Farm {
 
   /**
    * Whether a reload has removed the farm, or changed which flushes reach its pages. A request that began before then
-   * still holds it, and must neither store a page nor flush through it.
+   * still holds it, and must start neither a fill nor a flush through it.
    */
   get isSuperseded(): boolean {
     return this.isRetired && !this.services.hasFarmLike(this.config);

@@ -305,14 +305,14 @@ export class Fill {
         : { reply };
     if (judged.kept?.tags)
       context.store.freshness.tagsOf(slot.docroot).ensureStarted(startedAt, slot.config.mode, cacheClock.now());
-    if (judged.kept) context.keepStatus(judged.kept);
+    if (judged.kept && !this.mustNotStore) context.keepStatus(judged.kept);
     const asker = this.waiters.get(waiter);
     if (asker)
       asker.tell(
         judged.kept ? { kind: 'kept', reply: judged.reply } : { kind: 'own', reply: judged.reply, reason: verdict },
       );
     else discard(judged.reply.body);
-    // The other waiters start again, and find what has been kept.
+    // The other waiters start again, and find what has been kept or share a new fill.
     if (judged.kept) this.end({ kind: 'withdrawn' });
     else if (verdict) this.end({ kind: 'uncacheable', status: reply.status, reason: verdict });
     else this.end({ kind: 'failed', status: reply.status });

@@ -167,6 +167,39 @@ describe('a request that outlasts a reload', () => {
     expect((await it.get('/a.html')).text).toBe('v2');
   });
 
+  test('keeps no status under the old /tagHeader when its fill is tried again', async () => {
+    const keeps = '/statusTTL { /404 "300" }';
+    const { it, reloadWith } = await farms({ a: `${keeps} /tagHeader "X-Old"` });
+    it.render.script = (_, response) =>
+      response.writeHead(it.render.version === 1 ? 404 : 200, { 'X-Old': '/old', 'X-New': '/new' }).end('page');
+    const held = it.render.hold('/a.html');
+    const first = it.get('/a.html');
+    await held.arrived;
+    await reloadWith({ a: `${keeps} /tagHeader "X-New"` });
+    it.clock.advance(10_000);
+    expect((await first).status).toBe(404);
+    it.render.version = 2;
+    await it.flush('/new');
+    expect((await it.get('/a.html')).status).toBe(200);
+  });
+
+  test('still gets the stale copy if the render fails', async () => {
+    const cache = '/serveStaleOnError "1" /tagHeader "X-Tags"';
+    const { it, reloadWith } = await farms({ a: cache });
+    it.render.script = (_, response) =>
+      response.writeHead(it.render.seen.length === 1 ? 200 : 503, { 'X-Tags': '/tag' }).end('page');
+    const held = it.render.hold('/a.html');
+    const first = it.get('/a.html');
+    await held.arrived;
+    await it.flush('/tag');
+    const second = it.get('/a.html');
+    await it.settle();
+    await reloadWith({ b: cache });
+    held.open();
+    await first;
+    expect(await second).toMatchObject({ status: 200, info: 'cached: stale because the render failed' });
+  });
+
   test.each([
     ['moves the farm', { a: OTHER }, 503, '/a.html v1'],
     ['changes its /statfile', { a: '/statfile "two.stat"' }, 503, '/a.html v1'],
