@@ -1,7 +1,4 @@
-import { Memo } from '../../base/memo.ts';
 import { Rotation } from '../../base/rotation.ts';
-import { preparedField } from '../../http/field.ts';
-import { HeaderList } from '../../http/headers.ts';
 import type { Entry } from './entry.ts';
 import type { MemoryTier } from './memory-tier.ts';
 
@@ -18,7 +15,6 @@ interface Table {
 export class EntryIndex {
   bytes = 0;
   private readonly tables = new Map<string, Table>();
-  private readonly headerLists = new Memo<HeaderList>(1024);
 
   constructor(
     private readonly limitBytes: number,
@@ -27,15 +23,6 @@ export class EntryIndex {
 
   get(docroot: string, key: string): Entry | undefined {
     return this.tables.get(docroot)?.entries.get(key);
-  }
-
-  /** Most files of a site have the same stored headers, which are then held once. Also returns what they cost if not. */
-  share(headers: HeaderList): { readonly headers: HeaderList; readonly ownBytes: number } {
-    const text = headers.flat.join('\n');
-    const known = this.headerLists.get(text);
-    if (known) return { headers: known, ownBytes: 0 };
-    const prepared = HeaderList.withNameBits(headers.fields.map(({ name, value }) => preparedField(name, value)));
-    return { headers: this.headerLists.set(text, prepared), ownBytes: 2 * text.length + 160 * headers.fields.length };
   }
 
   add(entry: Entry, headerBytes: number): void {

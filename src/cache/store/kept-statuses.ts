@@ -3,13 +3,13 @@
 
 import { LRUCache } from 'lru-cache';
 import { detach } from '../../base/strings.ts';
-import { preparedField } from '../../http/field.ts';
 import { HeaderList } from '../../http/headers.ts';
 import type { Reply } from '../../http/message.ts';
 import { type FillDependencies, overtaking } from '../flush/matcher.ts';
 import type { RecentFlushes } from '../flush/recent.ts';
 import type { Slot } from '../layout/slot.ts';
 import { type DatedVersion, type Freshness, isTagged } from './freshness.ts';
+import { SharedHeaders } from './shared-headers.ts';
 
 export const LARGEST_KEPT_BYTES = 256 * 1024;
 const MAX_BYTES = 32 * 1024 * 1024;
@@ -42,6 +42,7 @@ export type FoundStatus = Pick<KeptAnswer, 'reply' | 'tags' | 'governing' | 'abs
 
 export class KeptStatuses {
   private readonly held = new LRUCache<string, KeptAnswer>({ maxSize: MAX_BYTES });
+  private readonly sharedHeaders = new SharedHeaders();
 
   constructor(
     private readonly freshness: Freshness,
@@ -60,9 +61,8 @@ export class KeptStatuses {
     // A copy, since a part of a larger buffer would keep all of it alive.
     const bytes = Buffer.allocUnsafeSlow(body.length);
     bytes.set(body);
-    const { fields: given } = new HeaderList(headers.map(detach));
-    const fields = given.map(({ name, value }) => preparedField(name, value));
-    const reply: Reply = { status, headers: HeaderList.of(fields), body: { kind: 'bytes', bytes } };
+    const shared = this.sharedHeaders.share(new HeaderList(headers.map(detach)));
+    const reply: Reply = { status, headers: shared.headers, body: { kind: 'bytes', bytes } };
     const dates = {
       fetchedAt,
       expiresAt,

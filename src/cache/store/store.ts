@@ -22,6 +22,7 @@ import { EntryIndex } from './entry-index.ts';
 import { Freshness, type GoverningStatfiles } from './freshness.ts';
 import { KeptStatuses } from './kept-statuses.ts';
 import { MemoryTier } from './memory-tier.ts';
+import { SharedHeaders } from './shared-headers.ts';
 import { TtlListings } from './ttl-listings.ts';
 import { Variants, variantFor } from './variants.ts';
 
@@ -62,6 +63,7 @@ export class Store {
   /** Files whose old copy is served while they are fetched again, and since when. */
   private readonly refetching = new LRUCache<string, number>({ max: 20_000 });
   private readonly flushes = new RecentFlushes();
+  private readonly sharedHeaders = new SharedHeaders();
   private readonly ttlListings = new TtlListings();
 
   constructor(
@@ -276,7 +278,7 @@ export class Store {
   }
 
   private enter(slot: Slot, path: string, stats: Stats, sidecar: SidecarContent, now: number): Entry {
-    const { headers, ownBytes } = this.index.share(withContentType(sidecar.headers, slot));
+    const { headers, ownBytes } = this.sharedHeaders.share(withContentType(sidecar.headers, slot));
     const reservedPath = path === slot.file ? undefined : detach(path);
     const entry = new Entry(this, slot.docroot, detach(slot.key), reservedPath, stats, headers, sidecar);
     this.markChecked(entry, now);
