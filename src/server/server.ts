@@ -16,7 +16,7 @@ import type { Report } from '../observe/worker-stats.ts';
 import { PermitPool } from '../render/admission/permit-pool.ts';
 import { listsProxies, USES_PROXY_PROTOCOL } from '../site/modules/access/remoteip.ts';
 import { Admin, type AdminContext } from './admin.ts';
-import { type Certificates, loadCertificates } from './certificates.ts';
+import { CertificateLoader, type Certificates } from './certificates.ts';
 import { descriptorBudget, descriptorLimit } from './descriptors.ts';
 import { Docroots } from './docroots.ts';
 import type { StaleDocroot } from './invalidation/changes.ts';
@@ -47,6 +47,7 @@ export class Server implements AdminContext {
   private readonly cdns: Cdns;
   private readonly workers: WorkerPool;
   private readonly clock: Clock;
+  private readonly certificateLoader: CertificateLoader;
   private certificates: Certificates | undefined;
   private readonly admin: Admin | undefined;
   private readonly watcher: Watcher | undefined;
@@ -71,6 +72,7 @@ export class Server implements AdminContext {
     this.logger = openLog(configuration, settings, hooks);
     const [cacheClock, trash] = [new CacheClock(clock), new Trash(this.logger.notify)];
     this.docroots = new Docroots(clock, cacheClock, trash, this.logger.notify, settings.admin !== undefined);
+    this.certificateLoader = new CertificateLoader(settings.certificateFiles, this.logger.notify);
     this.cdns = new Cdns(clock, this.logger.notify);
     this.coordinator = new CacheCoordinator(clock, cacheClock, trash, {
       onFlushAccepted: (plan, done) => this.cdns.flushed(plan, done),
@@ -167,7 +169,7 @@ export class Server implements AdminContext {
     if (settings.fleet !== undefined) await this.joinFleet(settings.fleet);
     this.warnOfSettings(configuration);
     const certificateFiles = this.certificateSnapshots();
-    this.certificates = loadCertificates(configuration, settings.certificateFiles, undefined, logger.notify);
+    this.certificates = this.certificateLoader.load(configuration);
     await this.followMaps({ configuration, certificates: this.certificates }).ready();
     if (this.stopping) return;
     const ports = await bindPorts(settings);
@@ -188,7 +190,7 @@ export class Server implements AdminContext {
 
   /** For `--watch`. Take them before the certificates are read, so that no change falls in between. */
   private certificateSnapshots(): Snapshot[] {
-    return this.watcher ? [snapshotOf(Object.values(this.settings.certificateFiles))] : [];
+    return this.watcher ? [snapshotOf(this.certificateLoader.pathsOf(this.configuration))] : [];
   }
 
   private followMaps(deployment: Deployment): ManagedMaps {
@@ -243,7 +245,7 @@ export class Server implements AdminContext {
       await this.invalidation.outdateOrThrow(changes.added);
       // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
       await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));
-      const certificates = loadCertificates(configuration, this.settings.certificateFiles, this.certificates, notify);
+      const certificates = this.certificateLoader.load(configuration, this.certificates);
       this.cdns.add(farmsOf(configuration));
       // This sends visitors to the renders, so it comes after the other steps that can fail.
       outdatedInUse = changes.kept;
@@ -262,7 +264,7 @@ export class Server implements AdminContext {
       this.logger.announce('the configuration has been reloaded');
       return true;
     } catch (error) {
-      await this.renewFlagCertificates().catch((problem) =>
+      await this.renewCertificates().catch((problem) =>
         notify('error', `the certificates were not renewed: ${describeError(problem)}`),
       );
       this.invalidation.report(outdatedInUse);
@@ -282,13 +284,14 @@ export class Server implements AdminContext {
     }
   }
 
-  /** Reloads the certificates of the flags even when the new configuration cannot be used, so that none expires. */
-  private async renewFlagCertificates(): Promise<void> {
-    const { configuration, settings, logger } = this;
-    if (!Object.values(settings.certificateFiles).some(Boolean)) return;
-    const certificates = loadCertificates(configuration, settings.certificateFiles, this.certificates, logger.notify);
+  /** Renews the running configuration's certificates when the new configuration cannot be used, so that none expires. */
+  private async renewCertificates(): Promise<void> {
+    const { configuration } = this;
+    const certificates = this.certificates && this.certificateLoader.renew(configuration, this.certificates);
+    if (!certificates) return;
     await this.workers.reload({ configuration, certificates });
     this.certificates = certificates;
+    this.logger.announce('the certificates of the running configuration have been renewed');
   }
 
   private warnOfSettings({ site }: CompiledConfiguration): void {

@@ -34,11 +34,9 @@ function foldersOf({ contents, found, listings }: Snapshot): string[] {
 }
 
 /** Records files that are watched although the loader does not read them. */
-export function snapshotOf(paths: readonly (string | undefined)[]): Snapshot {
+export function snapshotOf(paths: readonly string[]): Snapshot {
   const files = new ConfigFiles();
-  for (const path of paths) {
-    if (path !== undefined && files.mayBeFile(path)) files.can('read', path);
-  }
+  for (const path of paths) if (files.mayBeFile(path)) files.can('read', path);
   return files.snapshot;
 }
 

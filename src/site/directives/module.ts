@@ -125,14 +125,21 @@ export function pathOf(word: string, { inputs }: DirectiveUse): string {
   return inputs.httpd.root.locate(bytesToText(word));
 }
 
-export function readPem(word: string, use: DirectiveUse): string {
+/** A certificate or key that a directive names. */
+export interface PemFile {
+  readonly path: string;
+  /** As it was when the configuration was compiled. Empty if it could not be read. */
+  readonly text: string;
+}
+
+export function readPem(word: string, use: DirectiveUse): PemFile {
   const path = pathOf(word, use);
   try {
-    return use.inputs.files.read(path).toString();
+    return { path, text: use.inputs.files.read(path).toString() };
   } catch {
     use.inputs.files.find(path);
     use.inputs.diagnostics.warning('file-missing', use.place, `cannot read ${path}; TLS that needs it will fail`);
-    return '';
+    return { path, text: '' };
   }
 }
 

@@ -10,6 +10,7 @@ import {
   type Module,
   onlyWord,
   onOff,
+  type PemFile,
   pathOf,
   readPem,
   single,
@@ -28,8 +29,8 @@ const USES_FORWARDED_HOST = setting(false);
 const KEEP_ALIVE_SECONDS = setting<number | undefined>(undefined);
 const LOG = setting<string | undefined>(undefined);
 const LOG_LEVEL = setting<Level | undefined>(undefined);
-const AUTHORITIES = setting<string | undefined>(undefined);
-const CLIENT_CERTIFICATE = setting<string | undefined>(undefined);
+const AUTHORITIES = setting<PemFile | undefined>(undefined);
+const CLIENT_CERTIFICATE = setting<PemFile | undefined>(undefined);
 const CHECKS_NAME = setting(true);
 
 /** `0`, `1`, or ranges such as `400-404,501`. */
@@ -79,24 +80,24 @@ export interface ModuleOptions {
   readonly logLevel: Level | undefined;
   readonly tracesRewrites: boolean;
   readonly renderTls: {
-    readonly ca?: string;
-    readonly cert?: string;
-    readonly key?: string;
+    readonly authorities: PemFile | undefined;
+    /** It holds the key too. */
+    readonly clientCertificate: PemFile | undefined;
     readonly checkName: boolean;
   };
 }
 
 export function moduleOptions(scope: Scope): ModuleOptions {
-  const own = scope.get(CLIENT_CERTIFICATE) || undefined;
-  // An unreadable file gives '', for which Node would trust the system's authorities. 'none' holds no certificate, so
-  // nothing is trusted.
-  const ca = scope.get(AUTHORITIES)?.replace(/^$/, 'none');
   return {
     keepAliveSeconds: scope.get(KEEP_ALIVE_SECONDS),
     logFile: scope.get(LOG),
     logLevel: scope.get(LOG_LEVEL) ?? scope.get(MODULE_LOG_LEVEL),
     tracesRewrites: scope.get(TRACES_REWRITES),
-    renderTls: { ca, cert: own, key: own, checkName: scope.get(CHECKS_NAME) },
+    renderTls: {
+      authorities: scope.get(AUTHORITIES),
+      clientCertificate: scope.get(CLIENT_CERTIFICATE),
+      checkName: scope.get(CHECKS_NAME),
+    },
   };
 }
 

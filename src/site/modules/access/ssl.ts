@@ -8,6 +8,7 @@ import {
   type Module,
   onlyWord,
   onOff,
+  type PemFile,
   readPem,
   single,
   someWords,
@@ -34,9 +35,9 @@ export interface TlsPolicy {
 
 export const IS_SECURE = setting(false);
 export const REQUIRES_TLS = setting(false);
-const CERTIFICATE = setting<string | undefined>(undefined);
-const CHAIN = setting('');
-const KEY = setting<string | undefined>(undefined);
+const CERTIFICATE = setting<PemFile | undefined>(undefined);
+const CHAIN = setting<PemFile | undefined>(undefined);
+const KEY = setting<PemFile | undefined>(undefined);
 const VERSIONS = setting<TlsPolicy['versions']>(undefined);
 const CIPHERS = setting<string | undefined>(undefined);
 const CIPHER_SUITES = setting<string | undefined>(undefined);
@@ -97,10 +98,14 @@ export const ssl: Module = {
 };
 
 /** Undefined if the scope names none. A file that could not be read gives a pair that `checkKeyPair` refuses. */
-export function keyPairOf(scope: Scope): KeyPair | undefined {
-  const certificate = scope.get(CERTIFICATE);
-  if (certificate === undefined) return undefined;
-  return { cert: `${certificate}\n${scope.get(CHAIN)}`, key: scope.get(KEY) ?? certificate };
+export function keyPairOf(scope: Scope, textOf = (file: PemFile): string => file.text): KeyPair | undefined {
+  const [certificate, chain, key] = pemFilesOf(scope).map((file) => file && textOf(file));
+  return certificate === undefined ? undefined : { cert: `${certificate}\n${chain ?? ''}`, key: key ?? certificate };
+}
+
+/** The certificate, the chain and the key, as far as the scope names them. */
+export function pemFilesOf(scope: Scope): (PemFile | undefined)[] {
+  return [CERTIFICATE, CHAIN, KEY].map((each) => scope.get(each));
 }
 
 /** Throws unless the certificate and its key can be read, and belong together. */
