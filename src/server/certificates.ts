@@ -32,11 +32,11 @@ export function certificateKeyOf({ scope, addresses }: Host): string {
   return JSON.stringify([scope.get(SERVER_NAME).name, addresses]);
 }
 
-function readPemFile(what: string, path: string): string {
+function readPemFile(flag: string, path: string): string {
   try {
     return readFileSync(path, 'utf8');
   } catch (error) {
-    throw new Error(`${what}: cannot read ${path} (${errorCode(error) ?? describeError(error)})`);
+    throw new Error(`${flag}: cannot read ${path} (${errorCode(error) ?? describeError(error)})`);
   }
 }
 
@@ -55,12 +55,8 @@ function readPair(flag: string, cert: string | undefined, key = cert): KeyPair |
   return orNamedError(`${flag}-cert and ${flag}-key`, pair, checkKeyPair);
 }
 
-function checkedAuthorities(what: string, text: string): string {
-  return orNamedError(what, text, () => new X509Certificate(text));
-}
-
 function readAuthorities(path: string | undefined): string | undefined {
-  return path && checkedAuthorities('--render-ca', readPemFile('--render-ca', path));
+  return path && orNamedError('--render-ca', readPemFile('--render-ca', path), (text) => new X509Certificate(text));
 }
 
 /** Throws one clear line if a file that a flag names cannot be used. */
@@ -72,8 +68,55 @@ export function checkCertificateFiles({ tlsCert, tlsKey, renderCa, renderCert, r
 
 const hostsOf = ({ site }: CompiledConfiguration): Host[] => (site ? [site.hosts.main, ...site.hosts.virtual] : []);
 
-/** Gives the text of a file that a directive names. `what` is for the error, if it cannot be read. */
-type TextOf = (what: string, file: PemFile) => string;
+const countCertificates = (text: string): number => text.split('-----END CERTIFICATE-----').length - 1;
+
+/** The names that a certificate is for. */
+function namesOf({ subjectAltName, subject }: X509Certificate): string[] {
+  return subjectAltName?.split(', ') ?? [subject];
+}
+
+/**
+ * Throws unless `pair` can take the place of `old` under the same configuration. The files may belong to a release that
+ * has been rejected, and be meant for other hosts or another render.
+ */
+function checkRenewal(old: KeyPair | undefined, pair: KeyPair, role: 'server' | 'client'): void {
+  if (!old) throw new Error('there is no certificate to renew');
+  const [before, after] = [new X509Certificate(old.cert), new X509Certificate(pair.cert)];
+  const lost = namesOf(before).find((name) => !namesOf(after).includes(name));
+  if (lost !== undefined) throw new Error(`the new one lacks the name ${JSON.stringify(lost)}`);
+  if (role === 'client' && after.issuer !== before.issuer) throw new Error('the new one has another issuer');
+}
+
+/** As in the compiler, a file that cannot be read is empty. */
+function readAgain({ path }: PemFile): PemFile {
+  try {
+    return { path, text: readFileSync(path, 'utf8') };
+  } catch {
+    return { path, text: '' };
+  }
+}
+
+function hostPair({ scope }: Host, old: KeyPair | undefined, isRenewal: boolean): KeyPair | undefined {
+  const files = pemFilesOf(scope).map((file) => (file && isRenewal ? readAgain(file) : file));
+  const pair = keyPairOf(files);
+  if (!pair) return undefined;
+  const empty = files.find((file) => file && !file.text.includes('-----END'));
+  return orNamedError(`${scope.get(SERVER_NAME).name} (${(empty ?? files[0])?.path})`, pair, () => {
+    checkKeyPair(pair);
+    // A pair works without its chain, but visitors could no longer verify it.
+    if (empty && old && countCertificates(pair.cert) < countCertificates(old.cert))
+      throw new Error('the chain is missing or empty');
+    if (isRenewal) checkRenewal(old, pair, 'server');
+  });
+}
+
+function clientPair(file: PemFile, old: KeyPair | undefined, isRenewal: boolean): KeyPair {
+  const { path, text } = isRenewal ? readAgain(file) : file;
+  return orNamedError(`DispatcherCertificateFile (${path})`, { cert: text, key: text }, (pair) => {
+    checkKeyPair(pair);
+    if (isRenewal) checkRenewal(old, pair, 'client');
+  });
+}
 
 /** Reads the certificates that the flags and a configuration name. Flags win over directives. */
 export class CertificateLoader {
@@ -84,78 +127,64 @@ export class CertificateLoader {
 
   /** For a configuration that has just been compiled. What cannot be used is reported, and stays as in `previous`. */
   load(configuration: CompiledConfiguration, previous?: Certificates): Certificates {
-    return this.read(configuration, previous, (_, file) => file.text);
+    return this.read(configuration, previous, false);
   }
 
-  /** For a configuration that stays in use, whose files are read from the disk again. Undefined if nothing is new. */
+  /** For a configuration that stays in use, whose pairs are read from the disk again. Undefined if nothing is new. */
   renew(configuration: CompiledConfiguration, previous: Certificates): Certificates | undefined {
-    const renewed = this.read(configuration, previous, (what, file) => readPemFile(what, file.path));
+    const renewed = this.read(configuration, previous, true);
     return isDeepStrictEqual({ ...renewed, ticketKeys: previous.ticketKeys }, previous) ? undefined : renewed;
   }
 
   /** All the files that `renew` reads. */
   pathsOf(configuration: CompiledConfiguration): string[] {
-    const { authorities, clientCertificate } = configuration.site?.options.renderTls ?? {};
-    const named = [authorities, clientCertificate, ...hostsOf(configuration).flatMap(({ scope }) => pemFilesOf(scope))];
+    const ofHosts = hostsOf(configuration).flatMap(({ scope }) => pemFilesOf(scope));
+    const named = [configuration.site?.options.renderTls.clientCertificate, ...ofHosts];
     return [...Object.values(this.files), ...named.map((file) => file?.path)].filter((path) => path !== undefined);
   }
 
-  private read(configuration: CompiledConfiguration, previous: Certificates | undefined, textOf: TextOf): Certificates {
-    const { tlsCert, tlsKey } = this.files;
+  private read(
+    configuration: CompiledConfiguration,
+    previous: Certificates | undefined,
+    isRenewal: boolean,
+  ): Certificates {
+    const { tlsCert, tlsKey, renderCa, renderCert, renderKey } = this.files;
     const hosts = new Map<string, KeyPair>();
     for (const host of hostsOf(configuration)) {
-      const [key, { name }] = [certificateKeyOf(host), host.scope.get(SERVER_NAME)];
-      const usable = this.orOld(previous?.hosts.get(key), () => {
-        const pair = keyPairOf(host.scope, (file) => textOf(name, file));
-        return pair && orNamedError(name, pair, checkKeyPair);
-      });
-      if (usable && !hosts.has(key)) hosts.set(key, usable);
+      const key = certificateKeyOf(host);
+      const old = previous?.hosts.get(key);
+      const usable = hosts.get(key) ?? this.readOrKeep(old, () => hostPair(host, old, isRenewal));
+      if (usable) hosts.set(key, usable);
     }
+    const { authorities, clientCertificate } = configuration.site?.options.renderTls ?? {};
+    const { ca: oldAuthorities, cert, key } = previous?.render ?? {};
+    const oldClient = cert && key ? { cert, key } : undefined;
+    const client = this.readOrKeep(
+      oldClient,
+      () =>
+        readPair('--render', renderCert, renderKey) ??
+        (clientCertificate && clientPair(clientCertificate, oldClient, isRenewal)),
+    );
+    // A pair that never worked is passed on as it is, so that the start fails and says why.
+    const unchecked = clientCertificate?.text
+      ? { cert: clientCertificate.text, key: clientCertificate.text }
+      : undefined;
+    // Whom to trust is part of the configuration, so it is never renewed. For an empty text Node would trust the
+    // system's authorities; 'none' holds no certificate, so nothing is trusted.
+    const configuredAuthorities = authorities && (authorities.text || 'none');
     return {
-      flags: this.orOld(previous?.flags, () => readPair('--tls', tlsCert, tlsKey)),
+      flags: this.readOrKeep(previous?.flags, () => readPair('--tls', tlsCert, tlsKey)),
       hosts,
       render: {
-        ca: this.renderAuthorities(configuration, previous?.render.ca, textOf),
-        ...this.renderClientPair(configuration, previous?.render ?? {}, textOf),
+        ca: this.readOrKeep(oldAuthorities, () => readAuthorities(renderCa)) ?? configuredAuthorities,
+        ...(client ?? unchecked),
       },
       ticketKeys: randomBytes(TICKET_KEY_BYTES),
     };
   }
 
-  private renderAuthorities(
-    { site }: CompiledConfiguration,
-    old: string | undefined,
-    textOf: TextOf,
-  ): string | undefined {
-    const what = 'DispatcherCACertificateFile';
-    const file = site?.options.renderTls.authorities;
-    const usable = this.orOld(
-      old,
-      () => readAuthorities(this.files.renderCa) ?? (file && checkedAuthorities(what, textOf(what, file))),
-    );
-    // For an empty text Node would trust the system's authorities. 'none' holds no certificate, so nothing is trusted.
-    return usable ?? (file && 'none');
-  }
-
-  private renderClientPair(
-    { site }: CompiledConfiguration,
-    { cert, key }: Partial<KeyPair>,
-    textOf: TextOf,
-  ): KeyPair | undefined {
-    const what = 'DispatcherCertificateFile';
-    const file = site?.options.renderTls.clientCertificate;
-    const pairIn = (text: string): KeyPair => ({ cert: text, key: text });
-    const usable = this.orOld(
-      cert && key ? { cert, key } : undefined,
-      () =>
-        readPair('--render', this.files.renderCert, this.files.renderKey) ??
-        (file && orNamedError(what, pairIn(textOf(what, file)), checkKeyPair)),
-    );
-    // A pair that never worked is passed on as it is, so that the start fails and says why.
-    return usable ?? (file?.text ? pairIn(file.text) : undefined);
-  }
-
-  private orOld<Value>(old: Value | undefined, read: () => Value | undefined): Value | undefined {
+  /** Without an old value nothing is logged here, since the compiler or the check of the flags has reported the file. */
+  private readOrKeep<Value>(old: Value | undefined, read: () => Value | undefined): Value | undefined {
     try {
       return read();
     } catch (error) {

@@ -168,7 +168,7 @@ export class Server implements AdminContext {
     if (settings.admin) this.adminListening = await this.admin?.listen(settings.admin);
     if (settings.fleet !== undefined) await this.joinFleet(settings.fleet);
     this.warnOfSettings(configuration);
-    const certificateFiles = this.certificateSnapshots();
+    const certificateFiles = this.certificateSnapshots(configuration);
     this.certificates = this.certificateLoader.load(configuration);
     await this.followMaps({ configuration, certificates: this.certificates }).ready();
     if (this.stopping) return;
@@ -189,8 +189,8 @@ export class Server implements AdminContext {
   }
 
   /** For `--watch`. Take them before the certificates are read, so that no change falls in between. */
-  private certificateSnapshots(): Snapshot[] {
-    return this.watcher ? [snapshotOf(this.certificateLoader.pathsOf(this.configuration))] : [];
+  private certificateSnapshots(configuration: CompiledConfiguration): Snapshot[] {
+    return this.watcher ? [snapshotOf(this.certificateLoader.pathsOf(configuration))] : [];
   }
 
   private followMaps(deployment: Deployment): ManagedMaps {
@@ -237,7 +237,7 @@ export class Server implements AdminContext {
     }
     let outdatedInUse: readonly StaleDocroot[] = [];
     try {
-      await this.watcher?.follow(source.snapshot, ...this.certificateSnapshots());
+      await this.watcher?.follow(source.snapshot, ...this.certificateSnapshots(configuration ?? this.configuration));
       if (!configuration) throw new Error('it has errors');
       this.docroots.prepare(farmsOf(configuration));
       this.coordinator.shareCacheClock();
@@ -291,7 +291,8 @@ export class Server implements AdminContext {
     if (!certificates) return;
     await this.workers.reload({ configuration, certificates });
     this.certificates = certificates;
-    this.logger.announce('the certificates of the running configuration have been renewed');
+    this.followMaps({ configuration, certificates });
+    this.logger.announce('the reload has failed, but certificates that had changed have been renewed');
   }
 
   private warnOfSettings({ site }: CompiledConfiguration): void {

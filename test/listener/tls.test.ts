@@ -85,28 +85,6 @@ test('a reload renews --tls-cert, even while the configuration has errors', asyn
   expect([await it.server.reload(), await shown(it, '', 'any.test')]).toEqual([false, ['second', 'second']]);
 });
 
-test("while the configuration has errors, a reload renews each host's certificate, and keeps one that is gone", async () => {
-  const files = { ...(await pairFiles('a')), ...(await pairFiles('b')) };
-  const it = await site(host('a') + host('b'), { settings: { tlsListen }, files });
-  writeFiles(it.folder, { 'httpd.conf': '<VirtualHost' });
-  await it.server.reload();
-  expect(it.log.join('\n')).not.toContain('renewed');
-  writeFiles(it.folder, await pairFiles('a', 'a2'));
-  rmSync(`${it.folder}/b.key`);
-  expect([await it.server.reload(), await shown(it, '', 'a.test', 'b.test')]).toEqual([false, ['a2', 'a2', 'b']]);
-  expect(it.log.join('\n')).toMatch(/\[E\].*not renewed.*b\.test: cannot read .*b\.key/);
-});
-
-test("--watch follows the running configuration's certificates, though the broken one does not name them", async () => {
-  const it = await site(host('a'), { settings: { tlsListen, watch: true }, files: await pairFiles('a') });
-  writeFiles(it.folder, { 'httpd.conf': '<VirtualHost' });
-  await it.server.reload();
-  writeFiles(it.folder, await pairFiles('a', 'a2'));
-  it.clock.advance(5000);
-  await until(() => it.log.join().includes('have been renewed'));
-  expect(await shown(it, 'a.test')).toEqual(['a2']);
-});
-
 test('while the docroot cannot be written, a reload renews --tls-cert, and --watch tries again', async () => {
   const it = await withFlags({ watch: true });
   let isRefused = true;

@@ -66,7 +66,7 @@ export class Fill {
   readonly spool = new Spool();
   readonly dependencies: FillDependencies;
   readonly ended = deferred<FillEnding>();
-  /** Set once a flush has deleted or discarded its file. Nobody can join it after that. */
+  /** Set once a flush has deleted or discarded its file. After that nobody can join it, and no status is kept from it. */
   mustNotStore = false;
   /** When a flush last touched its statfile. The answer is then stored as stale. */
   outdatedAt: number | undefined;

@@ -73,6 +73,7 @@ export class KeptStatuses {
       tagCheck: undefined,
       treeCount: -1,
     };
+    // The headers count in full even if they are shared, since the answer that brought them may leave first.
     const size =
       ANSWER_OVERHEAD_BYTES +
       body.length +

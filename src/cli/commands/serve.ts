@@ -33,7 +33,7 @@ const SERVE_FLAGS = {
   info: toggle('Answer X-Dispatcher-Info with X-Cache-Info, as if every farm had /info "1"'),
   'cache-status': toggle('Say in a Cache-Status header (RFC 9211) what the cache did'),
   admin: valueFlag('HOST:PORT for health checks, metrics and the status page'),
-  watch: toggle('Reload when the configuration changes, as on SIGHUP'),
+  watch: toggle('Reload when the configuration or a certificate changes, as on SIGHUP'),
   fleet: valueFlag('Share flushes with other nodes: redis[s]://[USER:PASSWORD@]HOST[:PORT][/DB][?stream=NAME]'),
   'log-level': valueFlag('error, warn, info (default), debug or trace; or 0 to 4'),
   log: valueFlag('Log to this file instead of standard output'),

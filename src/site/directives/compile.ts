@@ -13,7 +13,7 @@ import { allowMethods, methodTest } from '../modules/access/allowmethods.ts';
 import { authBasic } from '../modules/access/auth-basic.ts';
 import { authz, readRequireGroup } from '../modules/access/authz.ts';
 import { remoteip } from '../modules/access/remoteip.ts';
-import { checkKeyPair, keyPairOf, ssl } from '../modules/access/ssl.ts';
+import { checkKeyPair, keyPairOf, pemFilesOf, ssl } from '../modules/access/ssl.ts';
 import { alias } from '../modules/alias.ts';
 import { core, DISPATCHER_HANDLER, LINE_LIMIT, SERVER_ALIASES } from '../modules/core.ts';
 import { dispatcher, type ModuleOptions, moduleOptions } from '../modules/dispatcher.ts';
@@ -158,7 +158,7 @@ export function compileSite(inputs: Omit<Inputs, 'isVariableRead'>): SiteConfig 
   const hosts = new Hosts({ scope: main, aliases: [], addresses: [], place: undefined }, virtual);
   for (const { scope, place } of [hosts.main, ...virtual]) {
     try {
-      const pair = keyPairOf(scope);
+      const pair = keyPairOf(pemFilesOf(scope));
       if (pair) checkKeyPair(pair);
     } catch (error) {
       diagnostics.warning(

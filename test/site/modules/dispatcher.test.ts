@@ -1,9 +1,7 @@
 import { expect, test } from 'vitest';
-import { CertificateLoader } from '../../../src/server/certificates.ts';
 import { certificateFor } from '../../support/certificates.ts';
-import { writeFiles } from '../../support/files.ts';
 import { startRender } from '../../support/http.ts';
-import { loadHttpd, site } from '../../support/site.ts';
+import { site } from '../../support/site.ts';
 
 test.each([
   ['DispatcherUseProcessedURL Off', '/short/a%2Bb', '/short/a%2Bb'],
@@ -42,39 +40,4 @@ test("the Dispatcher module's TLS and keep-alive directives reach the render con
   });
   await it.infos('/live', '/live');
   expect(new Set(render.seen.map(({ socket }) => socket)).size).toBe(2);
-});
-
-test.each([
-  ['valid', {}],
-  ['broken', { 'httpd.conf': '<VirtualHost' }],
-])(
-  'a reload of a %s configuration renews the certificates for renders, and keeps those that are empty',
-  async (_, more) => {
-    const [earlier, theirs, first, second] = await Promise.all(['a', 'b', 'first', 'second'].map(certificateFor));
-    const render = await startRender(undefined, {
-      tls: { ...theirs, ca: [first.cert, second.cert], requestCert: true },
-    });
-    const filesOf = (authority, own) => ({ 'ca.pem': authority.cert, 'own.pem': `${own.cert}\n${own.key}` });
-    const directives =
-      'DispatcherCACertificateFile ca.pem\nDispatcherCertificateFile own.pem\nDispatcherCheckPeerCN Off';
-    const it = await site(directives, {
-      renders: [render],
-      render: '/secure "1"',
-      files: filesOf(earlier, first),
-    });
-    for (const files of [filesOf(theirs, second), { 'ca.pem': '', 'own.pem': '' }]) {
-      writeFiles(it.folder, { ...files, ...more });
-      await it.server.reload();
-      expect((await it.get('/live')).status).toBe(200);
-      expect(render.seen.at(-1).socket.getPeerCertificate().subject.CN).toBe('second');
-    }
-    expect(it.log.join('\n')).toMatch(
-      /not renewed.*DispatcherCACertificateFile.*not renewed.*DispatcherCertificateFile/s,
-    );
-  },
-);
-
-test('no render is trusted if DispatcherCACertificateFile cannot be read at the start', () => {
-  const { configuration } = loadHttpd('DispatcherCACertificateFile missing.pem');
-  expect(new CertificateLoader({}, () => {}).load(configuration).render.ca).toBe('none');
 });

@@ -97,15 +97,14 @@ export const ssl: Module = {
   },
 };
 
-/** Undefined if the scope names none. A file that could not be read gives a pair that `checkKeyPair` refuses. */
-export function keyPairOf(scope: Scope, textOf = (file: PemFile): string => file.text): KeyPair | undefined {
-  const [certificate, chain, key] = pemFilesOf(scope).map((file) => file && textOf(file));
-  return certificate === undefined ? undefined : { cert: `${certificate}\n${chain ?? ''}`, key: key ?? certificate };
-}
-
 /** The certificate, the chain and the key, as far as the scope names them. */
 export function pemFilesOf(scope: Scope): (PemFile | undefined)[] {
   return [CERTIFICATE, CHAIN, KEY].map((each) => scope.get(each));
+}
+
+/** Undefined if no certificate is named. A file that could not be read gives a pair that `checkKeyPair` refuses. */
+export function keyPairOf([certificate, chain, key]: readonly (PemFile | undefined)[]): KeyPair | undefined {
+  return certificate && { cert: `${certificate.text}\n${chain?.text ?? ''}`, key: (key ?? certificate).text };
 }
 
 /** Throws unless the certificate and its key can be read, and belong together. */

@@ -1,0 +1,99 @@
+import { once } from 'node:events';
+import { rmSync } from 'node:fs';
+import tls from 'node:tls';
+import { expect, test } from 'vitest';
+import { CertificateLoader } from '../../src/server/certificates.ts';
+import { certificateFor } from '../support/certificates.ts';
+import { writeFiles } from '../support/files.ts';
+import { startRender, until } from '../support/http.ts';
+import { loadHttpd, site } from '../support/site.ts';
+
+const BROKEN = { 'httpd.conf': '<VirtualHost' };
+const HOST = 'ServerName a.test\nSSLEngine on\nSSLCertificateFile a.crt\nSSLCertificateKeyFile a.key\n';
+const filesOf = ({ cert, key }) => ({ 'a.crt': cert, 'a.key': key });
+const base64Of = ({ cert }) => cert.replace(/-----.*-----|\s/g, '');
+
+const secureSite = (pair, { text = HOST, files = {}, watch = false } = {}) =>
+  site(text, {
+    settings: { tlsListen: [{ host: '127.0.0.1', port: 0 }], watch },
+    files: { ...filesOf(pair), ...files },
+  });
+
+async function shown(it) {
+  const socket = tls.connect({ host: '127.0.0.1', port: it.server.listening[1].port, rejectUnauthorized: false });
+  await once(socket, 'secureConnect');
+  const { raw } = socket.getPeerCertificate();
+  socket.destroy();
+  return raw.toString('base64');
+}
+
+test("a reload that fails renews a host's certificate, unless it is incomplete or for other names", async () => {
+  const [first, second, other] = await Promise.all(['a.test', 'a.test', 'b.test'].map(certificateFor));
+  const it = await secureSite(first);
+  const shownWith = async (files) => {
+    writeFiles(it.folder, { ...BROKEN, ...files });
+    expect(await it.server.reload()).toBe(false);
+    return shown(it);
+  };
+  expect([await shownWith({}), it.log.join().includes('renewed')]).toEqual([base64Of(first), false]);
+  expect(await shownWith(filesOf(other))).toBe(base64Of(first));
+  expect(it.log.join('\n')).toMatch(/\[E\].*not renewed.*a\.crt\): the new one lacks the name "DNS:a\.test"/);
+  rmSync(`${it.folder}/a.key`);
+  expect(await shownWith({ 'a.crt': second.cert })).toBe(base64Of(first));
+  expect(it.log.join('\n')).toMatch(/\[E\].*not renewed.*a\.key\): a file is missing or empty/);
+  expect(await shownWith(filesOf(second))).toBe(base64Of(second));
+});
+
+test("--watch follows the running configuration's certificates, though the broken one does not name them", async () => {
+  const [first, second] = await Promise.all(['a.test', 'a.test'].map(certificateFor));
+  const it = await secureSite(first, { watch: true });
+  writeFiles(it.folder, BROKEN);
+  await it.server.reload();
+  writeFiles(it.folder, filesOf(second));
+  it.clock.advance(5000);
+  await until(() => it.log.join().includes('have been renewed'));
+  expect(await shown(it)).toBe(base64Of(second));
+});
+
+test.each([
+  ['works', {}],
+  ['fails', BROKEN],
+])(
+  'a reload that %s does not trade a chain for an empty file, but renews a pair that never had one',
+  async (_, more) => {
+    const [first, second, chain] = await Promise.all(['a.test', 'a.test', 'issuer'].map(certificateFor));
+    const text = `${HOST}SSLCertificateChainFile chain.crt`;
+    for (const [files, expected] of [
+      [{ 'chain.crt': chain.cert }, first],
+      [{}, second],
+    ]) {
+      const it = await secureSite(first, { text, files });
+      writeFiles(it.folder, { ...filesOf(second), 'chain.crt': '', ...more });
+      await it.server.reload();
+      expect(await shown(it)).toBe(base64Of(expected));
+      expect(it.log.join().includes('chain.crt): the chain is missing or empty')).toBe(expected === first);
+    }
+  },
+);
+
+test('a reload that fails renews the certificate for renders, but takes no other name and trusts nobody else', async () => {
+  const [theirs, first, second, other] = await Promise.all(['render', 'ours', 'ours', 'other'].map(certificateFor));
+  const ca = [first, second, other].map(({ cert }) => cert);
+  const render = await startRender(undefined, { tls: { ...theirs, ca, requestCert: true, rejectUnauthorized: false } });
+  const own = ({ cert, key }) => ({ 'own.pem': `${cert}\n${key}` });
+  const it = await site(
+    'DispatcherCACertificateFile ca.pem\nDispatcherCertificateFile own.pem\nDispatcherCheckPeerCN Off',
+    { renders: [render], render: '/secure "1"', files: { 'ca.pem': theirs.cert, ...own(first) } },
+  );
+  for (const pair of [second, other]) {
+    writeFiles(it.folder, { ...BROKEN, 'ca.pem': other.cert, ...own(pair) });
+    await it.server.reload();
+    expect((await it.get('/live')).status).toBe(200);
+    expect(render.seen.at(-1).socket.getPeerCertificate().raw.toString('base64')).toBe(base64Of(second));
+  }
+});
+
+test('no render is trusted if DispatcherCACertificateFile cannot be read', () => {
+  const { configuration } = loadHttpd('DispatcherCACertificateFile missing.pem');
+  expect(new CertificateLoader({}, () => {}).load(configuration).render.ca).toBe('none');
+});
