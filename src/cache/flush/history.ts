@@ -3,34 +3,50 @@
 
 import { readFileSync, writeFileSync } from 'node:fs';
 import { isRecord, parseJson } from '../../base/json.ts';
-import { touch } from '../layout/disk.ts';
+import { isAbsence, modifiedAt, touch } from '../layout/disk.ts';
 import { RESERVED_NAME } from '../layout/slot.ts';
 
 const REMEMBERED_TOUCHES = 256;
 
-/** Undefined if it has no history. */
-function historyOf(statfile: string): number[] | undefined {
+interface History {
+  /** Touches up to this time are not listed. */
+  readonly since: number | undefined;
+  readonly touches: readonly number[];
+}
+
+function historyOf(statfile: string): History | 'absent' | 'damaged' {
   try {
     const data = parseJson(readFileSync(statfile + RESERVED_NAME, 'utf8'));
-    const touches: unknown = isRecord(data) && data.version === 1 ? data.touches : undefined;
-    return Array.isArray(touches) ? touches.map(Number) : undefined;
-  } catch {
-    return undefined;
+    if (!isRecord(data) || data.version !== 1 || !Array.isArray(data.touches)) return 'damaged';
+    return { since: typeof data.since === 'number' ? data.since : undefined, touches: data.touches.map(Number) };
+  } catch (error) {
+    return isAbsence(error) ? 'absent' : 'damaged';
   }
 }
 
 export function touchStatfile(path: string, time: number, mode: number, keepsHistory: boolean): void {
+  const previous = keepsHistory ? modifiedAt(path) : undefined;
   touch(path, time, mode);
   if (!keepsHistory) return;
-  const touches = [...(historyOf(path) ?? []), time].slice(-REMEMBERED_TOUCHES);
+  const known = historyOf(path);
+  const { since, touches } = typeof known === 'object' ? known : { since: previous, touches: [] };
+  const text = JSON.stringify({ version: 1, since, touches: [...touches, time].slice(-REMEMBERED_TOUCHES) });
   // The touch replaces a link that stands in its place.
   touch(path + RESERVED_NAME, time, mode);
-  writeFileSync(path + RESERVED_NAME, `${JSON.stringify({ version: 1, touches })}\n`);
+  try {
+    writeFileSync(path + RESERVED_NAME, `${text}\n`);
+  } catch (error) {
+    // A flush must work on a full disk, and a damaged history lets no stale page through.
+    if (historyOf(path) !== 'damaged') throw error;
+  }
 }
 
 /** When a statfile that was last touched at `latest` first outdated a file. 0 if that is further back than is known. */
 export function firstTouchSince(path: string, fetchedAt: number, latest: number): number {
-  const touches = historyOf(path) ?? [];
+  const history = historyOf(path);
+  if (history === 'absent') return latest;
+  if (history === 'damaged' || fetchedAt <= (history.since ?? -1)) return 0;
+  const { touches } = history;
   const index = touches.findIndex((time) => time >= fetchedAt);
   return index === 0 && touches.length === REMEMBERED_TOUCHES ? 0 : Math.min(latest, touches[index] ?? latest);
 }

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { before, failWith } from '../../support/fs-faults.ts';
 import { gate, until } from '../../support/http.ts';
 import { scene } from '../../support/scene.ts';
 
@@ -36,6 +37,23 @@ test.each([
   await first;
   it.render.version = 2;
   expect((await it.get('/new/a.html')).text).toBe(`/new/a.html ${version}`);
+});
+
+test('flushes work on a full disk, and the history that it loses brings no old page back', async () => {
+  const it = await scene({ cache: '/staleWhileRevalidate "30"' });
+  await it.infos('/a.html', '/b.html');
+  let isFull = true;
+  before('writeFileSync', (path) => isFull && `${path}`.endsWith('.stat.dispatchd') && failWith('ENOSPC'));
+  it.render.version = 2;
+  for (const path of ['/a.html', '/b.html']) {
+    expect((await it.flush('/other')).status).toBe(200);
+    it.clock.advance(60_000);
+    isFull = path === '/a.html';
+    expect((await it.flush('/other')).status).toBe(200);
+    expect((await it.get(path)).text).toBe(`${path} v2`);
+  }
+  await it.flush('/other');
+  expect(await it.infos('/b.html')).toEqual(['cached: stale while it is fetched again']);
 });
 
 test('a flush that deletes the file of a slow fill gives it no new grace period', async () => {
