@@ -2,7 +2,7 @@ import { rmSync, writeFileSync } from 'node:fs';
 import type { SecureVersion } from 'node:tls';
 import type { Argv } from 'yargs';
 import { systemClock } from '../../base/clock.ts';
-import { describeError, onUncaughtError, stackOf } from '../../base/errors.ts';
+import { describeError, errorCode, onUncaughtError, stackOf } from '../../base/errors.ts';
 import type { Level } from '../../base/notify.ts';
 import { parseSize } from '../../config/size.ts';
 import { addressRanges } from '../../http/address.ts';
@@ -176,7 +176,11 @@ async function serve(flags: ServeFlags & { config: string }): Promise<void> {
   adviseAfterStart(server).catch((error) => server.logger.notify('warn', describeError(error)));
   const pidFile = flags['pid-file'];
   if (pidFile === undefined) return;
-  writeFileSync(pidFile, `${process.pid}\n`);
+  try {
+    writeFileSync(pidFile, `${process.pid}\n`);
+  } catch (error) {
+    throw new Error(`--pid-file: cannot write ${pidFile} (${errorCode(error) ?? describeError(error)})`);
+  }
   process.once('exit', () => rmSync(pidFile, { force: true }));
 }
 
