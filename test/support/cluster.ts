@@ -2,7 +2,7 @@ import { CacheClock } from '../../src/cache/cache-clock.ts';
 import { CacheCoordinator } from '../../src/cache/coordinator.ts';
 import { Trash } from '../../src/cache/flush/trash.ts';
 import { PermitPool } from '../../src/render/admission/permit-pool.ts';
-import { loadCertificates } from '../../src/server/certificates.ts';
+import { CertificateLoader } from '../../src/server/certificates.ts';
 import { Docroots } from '../../src/server/docroots.ts';
 import { openLog } from '../../src/server/open-log.ts';
 import { bindPorts } from '../../src/server/ports.ts';
@@ -31,7 +31,7 @@ export async function cluster(configuration, clock) {
   docroots.prepare(farms);
   docroots.configure(farms);
 
-  const certificates = loadCertificates(configuration, {}, undefined, logger.notify);
+  const certificates = new CertificateLoader({}, logger.notify).load(configuration);
   const start = async () => {
     const link = {
       send: channel((message) => worker.cache.receive(message)),
