@@ -9,7 +9,7 @@ import { packTags, parseTags, unpackTags } from '../cache/flush/tags.ts';
 import { cacheName, Slot } from '../cache/layout/slot.ts';
 import { isTagged } from '../cache/store/freshness.ts';
 import { type CdnTarget, type FarmConfig, keyHeadersOf, nameOf } from '../config/any/model.ts';
-import { type Field, fieldMaker, preparedField, setField } from '../http/field.ts';
+import { capitalized, type Field, fieldMaker, preparedField, setField } from '../http/field.ts';
 import { HeaderList } from '../http/headers.ts';
 import type { DerivedKey } from '../http/message.ts';
 import { type Reply, type Request, withHeaders } from '../http/message.ts';
@@ -70,7 +70,7 @@ export class CdnHeaders {
     const { cdn } = farm.cache;
     this.keys = new SurrogateKeys(nameOf(farm), farm.cache);
     this.headers = keyHeadersOf(farm.cache).map((key) => {
-      const name = key.replace(/\b[a-z]/g, (first) => first.toUpperCase());
+      const name = capitalized(key);
       return { key: intern(key), name, separator: separatorOf(key), make: fieldMaker(name) };
     });
     this.maxKeys = Math.min(...cdn.map(({ type }) => MAX_KEYS_PER_ANSWER[type]));

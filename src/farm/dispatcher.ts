@@ -89,7 +89,7 @@ function serveAllowed(farm: Farm, { caching, isProtected }: Decision, request: R
   if (!sessions) return cacheRequest.run();
   const state = sessions.stateOf(request);
   if (state !== 'session' && state !== 'guest') return farm.pass(request, state);
-  sessions.renew(request, state);
+  if (!sessions.renew(request, state)) return farm.pass(request, 'no-session');
   if (state === 'session') return cacheRequest.run();
   return anonymousStatus(farm, request).then((status) =>
     status === 200 ? cacheRequest.run() : farm.pass(request, 'no-session'),

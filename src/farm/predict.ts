@@ -47,7 +47,13 @@ export class Predictor {
 
   private missingSession(farm: FarmConfig, request: Request): Reason | undefined {
     if (!farm.sessionManagement) return undefined;
-    const sessions = new Sessions(farm.sessionManagement, nameOf(farm), new CacheClock(this.clock), () => {});
+    const sessions = new Sessions(
+      farm.sessionManagement,
+      nameOf(farm),
+      this.clock,
+      new CacheClock(this.clock),
+      () => {},
+    );
     const state = sessions.stateOf(request);
     // What a guest may read depends on the render, which is not asked.
     return state === 'session' ? undefined : state === 'guest' ? 'no-session' : state;

@@ -90,3 +90,8 @@ export function setField(fields: Field[], field: Field): void {
   removeFields(fields, field.key);
   fields.push(field);
 }
+
+/** Gives a header's name in lower case its usual spelling, such as `Set-Cookie`. */
+export function capitalized(key: string): string {
+  return key.replace(/\b[a-z]/g, (first) => first.toUpperCase());
+}

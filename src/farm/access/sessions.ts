@@ -1,15 +1,13 @@
 import { createHash, randomUUID } from 'node:crypto';
-import { existsSync, mkdirSync, readFileSync, utimesSync, writeFileSync } from 'node:fs';
-import { opendir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { describeError, errorCode } from '../../base/errors.ts';
+import type { Clock } from '../../base/clock.ts';
 import type { Notify } from '../../base/notify.ts';
 import type { CacheClock } from '../../cache/cache-clock.ts';
-import { modifiedAt, unlinkIfPresent } from '../../cache/layout/disk.ts';
 import type { SessionManagement } from '../../config/any/model.ts';
 import type { Request } from '../../http/message.ts';
+import { SessionFiles } from './session-files.ts';
 
-const OWN_FILE = /^[\da-f]{64}\.(?:session|guest|ended)$/;
+const RETRY_REMOVAL_MS = 1000;
 const RENEW_AFTER_MS = 1000;
 /** The record of a session's end is kept for this long, so a request that takes longer opens none. */
 const LONGEST_REQUEST_MS = 10 * 60 * 1000;
@@ -23,19 +21,28 @@ export interface SessionTicket {
   readonly stem: string;
   readonly credential: string;
   readonly startedAt: number;
-  /** Changes each time that the session is ended. */
-  readonly endToken: string | undefined;
+  /** Changes each time that the session is ended, or may have been. */
+  readonly endToken: string;
 }
 
-/** `/sessionmanagement`. A session is a file, shared by the workers, whose modification time is its end. */
+/** `/sessionmanagement`. A session is a file, shared by the workers, whose times are its last use and its end. */
 export class Sessions {
+  private readonly files: SessionFiles;
+  /** The files of ended sessions that the disk has so far refused to remove. */
+  private readonly unremoved = new Set<string>();
+  /** How often the disk has refused to record a session's end. */
+  private unrecordedEnds = 0;
+
   constructor(
     private readonly config: SessionManagement,
     /** A session that one farm's render accepted is no good for another's, even in the same directory. */
     private readonly farmName: string,
+    private readonly clock: Clock,
     private readonly cacheClock: CacheClock,
-    private readonly notify: Notify,
-  ) {}
+    notify: Notify,
+  ) {
+    this.files = new SessionFiles(config.directory, notify);
+  }
 
   /** Changes nothing. */
   stateOf(request: Request): SessionState | 'no-credential' | 'no-session' {
@@ -45,10 +52,15 @@ export class Sessions {
     return this.isLive(`${stem}.session`) ? 'session' : this.isLive(`${stem}.guest`) ? 'guest' : 'no-session';
   }
 
-  renew(request: Request, state: SessionState): void {
+  /** False if the session's file cannot be changed. It must not be trusted then, since it could not have been ended. */
+  renew(request: Request, state: SessionState): boolean {
     const file = `${this.stemOf(this.credentialOf(request) ?? '')}.${state}`;
     const end = this.newEnd();
-    if (end - (this.endOf(file) ?? end) >= RENEW_AFTER_MS) this.guard(() => utimesSync(file, end / 1000, end / 1000));
+    const known = this.endOf(file);
+    if (known <= this.cacheClock.now()) return false;
+    return Math.abs(end - known) >= RENEW_AFTER_MS
+      ? this.files.date(file, this.cacheClock.now(), end)
+      : this.files.isWritable(file);
   }
 
   /** Call it before the render is asked. Undefined if the request has no credential. */
@@ -67,22 +79,22 @@ export class Sessions {
     const bytes = Buffer.from(credential, 'latin1');
     const encoded = encode === 'md5' ? createHash('md5').update(bytes).digest('hex') : bytes.toString('hex');
     const file = `${stem}.${state}`;
-    this.write(
-      file,
-      state === 'session' ? `dispatchd-session 1 ${encode} ${encoded}\n` : 'dispatchd-guest 1\n',
-      this.newEnd(),
-    );
+    const text = state === 'session' ? `dispatchd-session 1 ${encode} ${encoded}\n` : 'dispatchd-guest 1\n';
+    this.files.write(file, text, this.cacheClock.now(), this.newEnd());
     // Another worker may have ended it just now. That records the end first, so one of the two removes the file.
-    if (wasEnded()) this.guard(() => unlinkIfPresent(file));
+    if (wasEnded()) this.remove(file);
   }
 
   end({ stem }: SessionTicket): void {
-    this.write(
-      `${stem}.ended`,
-      `dispatchd-session-end 1 ${randomUUID()}\n`,
-      this.cacheClock.now() + LONGEST_REQUEST_MS,
-    );
-    for (const state of ['session', 'guest']) this.guard(() => unlinkIfPresent(`${stem}.${state}`));
+    const removeAll = (): void => {
+      for (const state of ['session', 'guest']) this.remove(`${stem}.${state}`);
+    };
+    const isRecorded = this.recordEnd(stem);
+    removeAll();
+    if (isRecorded) return;
+    // On a disk without inodes, the session's file has just made room for the record.
+    if (this.recordEnd(stem)) removeAll();
+    else this.unrecordedEnds++;
   }
 
   /** The request as it would be from someone who is not signed in. */
@@ -99,18 +111,9 @@ export class Sessions {
     };
   }
 
-  /** Removes our files whose time has passed, and no other file. */
-  async sweep(): Promise<void> {
-    try {
-      for await (const { name } of await opendir(this.config.directory)) {
-        const file = join(this.config.directory, name);
-        // The margin spares a file that another worker has written and not yet dated.
-        if (OWN_FILE.test(name) && (this.endOf(file) ?? 0) < this.cacheClock.now() - RENEW_AFTER_MS)
-          unlinkIfPresent(file);
-      }
-    } catch (error) {
-      this.reportError(error);
-    }
+  sweep(): Promise<void> {
+    // The margin spares a file that another worker has written and not yet dated.
+    return this.files.sweep(this.cacheClock.now() - RENEW_AFTER_MS);
   }
 
   private credentialOf({ headers }: Request): string | undefined {
@@ -122,12 +125,22 @@ export class Sessions {
     return join(this.config.directory, createHash('sha256').update(`${this.farmName}\n${credential}`).digest('hex'));
   }
 
-  private write(file: string, text: string, end: number): void {
-    this.guard(() => {
-      mkdirSync(this.config.directory, { recursive: true, mode: 0o700 });
-      writeFileSync(file, text, { mode: 0o600 });
-      utimesSync(file, end / 1000, end / 1000);
-    });
+  private recordEnd(stem: string): boolean {
+    const file = `${stem}.ended`;
+    const now = this.cacheClock.now();
+    // A full disk leaves the file empty, so its time must change too.
+    const keptUntil = Math.max(now + LONGEST_REQUEST_MS, (this.files.statsOf(file)?.mtimeMs ?? 0) + 1);
+    return this.files.write(file, `dispatchd-session-end 1 ${randomUUID()}\n`, now, keptUntil);
+  }
+
+  private remove(file: string): void {
+    if (this.unremoved.has(file)) return;
+    const attempt = (): void => {
+      if (this.files.remove(file) || this.endOf(file) <= this.cacheClock.now()) this.unremoved.delete(file);
+      else this.clock.after(RETRY_REMOVAL_MS, attempt);
+    };
+    this.unremoved.add(file);
+    attempt();
   }
 
   private newEnd(): number {
@@ -135,28 +148,17 @@ export class Sessions {
   }
 
   private isLive(file: string): boolean {
-    return (this.endOf(file) ?? 0) > this.cacheClock.now();
+    return this.endOf(file) > this.cacheClock.now() && !this.unremoved.has(file);
   }
 
-  private endOf(file: string): number | undefined {
-    return this.guard(() => modifiedAt(file));
+  /** It counts from the last use too, in case `/timeout` has been shortened since. 0 if there is no such file. */
+  private endOf(file: string): number {
+    const stats = this.files.statsOf(file);
+    return stats ? Math.min(stats.mtimeMs, stats.atimeMs + this.config.timeoutSeconds * 1000) : 0;
   }
 
-  private endTokenOf(stem: string): string | undefined {
-    return existsSync(`${stem}.ended`) ? this.guard(() => readFileSync(`${stem}.ended`, 'latin1')) : undefined;
-  }
-
-  private guard<T>(step: () => T): T | undefined {
-    try {
-      return step();
-    } catch (error) {
-      this.reportError(error);
-      return undefined;
-    }
-  }
-
-  private reportError(error: unknown): void {
-    if (errorCode(error) === 'ENOENT') return;
-    this.notify('warn', `cannot keep sessions in ${this.config.directory}: ${describeError(error)}`, 'sessions');
+  private endTokenOf(stem: string): string {
+    const stats = this.files.statsOf(`${stem}.ended`);
+    return `${this.unrecordedEnds} ${stats ? `${stats.mtimeMs} ${this.files.read(`${stem}.ended`)}` : ''}`;
   }
 }

@@ -1,6 +1,7 @@
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { filesIn, writeFiles } from '../../support/files.ts';
+import { before, failWith } from '../../support/fs-faults.ts';
 import { until } from '../../support/http.ts';
 import { scene } from '../../support/scene.ts';
 
@@ -64,6 +65,13 @@ test("the checker is asked by HEAD with the visitor's headers, and adds the line
     'cached',
     'not cacheable: authorization checker denied access',
   ]);
+});
+
+test.each(['set-cookie', 'SET-COOKIE'])("the checker's /headers apply to a header spelt %s", async (name) => {
+  const script = ({ url }, response) => url.startsWith('/check') && response.writeHead(200, { [name]: 'a=1' }).end();
+  const it = await scene({ farm: CHECKER, script });
+  await it.get('/club/a.html');
+  expect((await it.get('/club/a.html')).headers['set-cookie']).toEqual(['a=1']);
 });
 
 test("a stranger does not share a member's fill", async () => {
@@ -134,6 +142,67 @@ test('a late 200 does not reopen a session that ended while it was on its way', 
   held.open();
   expect((await late).status).toBe(200);
   expect((await it.get('/a.html', MEMBER)).info).toBe('not cacheable: session not valid');
+});
+
+async function signedIn() {
+  const script = (request, response) =>
+    request.url === '/sign-out' ? response.writeHead(401).end() : club(request, response);
+  const it = await scene({ farm: SESSIONS, script });
+  for (let sent = 0; sent < 2; sent++) await it.get('/a.html', MEMBER);
+  const isLive = async () => (await it.get('/a.html', MEMBER)).info === 'cached';
+  expect(await isLive()).toBe(true);
+  return { it, isLive };
+}
+
+test.each([
+  ['is read-only', ['writeFileSync', 'unlinkSync', 'utimesSync', 'accessSync'], 'EROFS'],
+  ['lets no file be removed', ['writeFileSync', 'unlinkSync'], 'EACCES'],
+])('a session that ends while the disk %s stays ended', async (_, calls, code) => {
+  const { it, isLive } = await signedIn();
+  let isBroken = true;
+  for (const call of calls) before(call, (path) => isBroken && `${path}`.includes('/sessions/') && failWith(code));
+  await it.get('/sign-out', MEMBER);
+  it.render.script = (_, response) => response.writeHead(500).end();
+  expect(await isLive()).toBe(false);
+  // Like another worker, the new farm has not seen the 401.
+  await it.server.reload();
+  expect(await isLive()).toBe(false);
+  isBroken = false;
+  it.clock.advance(1000);
+  expect(await isLive()).toBe(false);
+});
+
+test.each([
+  ['no room', (path) => writeFileSync(Buffer.from(path), '')],
+  ['no inodes', () => {}],
+])('a late 200 does not reopen a session that ended while the disk had %s', async (_, leave) => {
+  const { it, isLive } = await signedIn();
+  before('writeFileSync', (path) => {
+    if (typeof path !== 'string' || !path.endsWith('.ended')) return;
+    leave(path);
+    failWith('ENOSPC');
+  });
+  for (const path of ['/slow-1', '/slow-2']) {
+    const held = it.render.hold(path);
+    const late = it.get(path, MEMBER);
+    await held.arrived;
+    await it.get('/sign-out', MEMBER);
+    held.open();
+    await late;
+    expect([await isLive(), await isLive()]).toEqual([false, true]);
+  }
+});
+
+test.each([
+  [9000, true],
+  [11_000, false],
+  [95_000, false],
+])('a shorter /timeout applies to a session that has been idle for %i ms', async (idleMs, expected) => {
+  const { it, isLive } = await signedIn();
+  writeFileSync(it.entry, readFileSync(it.entry, 'utf8').replace('/timeout "100"', '/timeout "10"'));
+  await it.server.reload();
+  it.clock.advance(idleMs);
+  expect(await isLive()).toBe(expected);
 });
 
 test.each([
