@@ -67,6 +67,17 @@ test("a statfile's history", async () => {
   ]);
 });
 
+test("a statfile's history that lacks the earlier touches", async () => {
+  const now = Date.now();
+  const files = {
+    ...page('a.html'),
+    'docroot/.stat': ['', now],
+    'docroot/.stat.dispatchd': [`{"version":1,"since":${FETCHED + HOUR},"touches":[${now}]}\n`, now],
+  };
+  const it = await opening(files, { cache: '/staleWhileRevalidate "600"' });
+  expect(await it.infos('/a.html')).toEqual(['caching: stat file is more recent']);
+});
+
 test('tags', async () => {
   const flushed = ['', FETCHED + HOUR];
   const files = {
@@ -139,6 +150,26 @@ test.each([
   const files = { ...page('a.css'), 'docroot/.dispatchd/invalidation': [record, FETCHED] };
   const it = await opening(files, { cache: '/statfileslevel "2" /tagHeader "X-Tags"' });
   expect((await it.get('/a.css')).text).toBe(isKept ? 'kept' : '/a.css v1');
+});
+
+test.each([
+  ['/auth_checker { /url "/check" /filter { { /type "allow" /glob "/club/*" } } }', 'cached'],
+  ['', 'caching: stored under another configuration'],
+])('the record of protection, read by a farm with "%s"', async (checker, info) => {
+  const protection = '{"allowAuthorized":false,"sessions":false,"checked":["allow glob /club/*"]}';
+  const farm = `{"name":"site","statfile":".stat","level":0,"protection":${protection}}`;
+  const record = `{"version":1,"changedAt":${FETCHED},"farms":[${farm}],"allFarms":[${farm}],"removed":[]}\n`;
+  const it = await opening(
+    { ...page('a.css'), 'docroot/.dispatchd/invalidation': [record, FETCHED] },
+    { farm: checker },
+  );
+  expect(await it.infos('/a.css')).toEqual([info]);
+});
+
+test('the banned-before time', async () => {
+  const marks = { 'docroot/.dispatchd/stale-before': ['', FETCHED], 'docroot/.dispatchd/banned-before': ['', FETCHED] };
+  const it = await opening({ ...page('a.css'), ...marks });
+  expect(await it.infos('/a.css')).toEqual(['caching: stored under another configuration']);
 });
 
 test('guests and ended sessions', async () => {

@@ -4,7 +4,7 @@ import { LRUCache } from 'lru-cache';
 import type { Clock } from '../base/clock.ts';
 import { describeError } from '../base/errors.ts';
 import type { Notify } from '../base/notify.ts';
-import { deferred } from '../base/promises.ts';
+import { type Deferred, deferred } from '../base/promises.ts';
 import { detach } from '../base/strings.ts';
 import { TransientMap } from '../base/transient-map.ts';
 import type { HeaderList } from '../http/headers.ts';
@@ -72,6 +72,7 @@ export class Cache implements FillContext {
     maxSize: 2_000_000,
     sizeCalculation: (_, key) => key.length,
   });
+  private pause: { readonly docroots: readonly string[]; readonly ended: Deferred<void> } | undefined;
   private unreported: Committed[] = [];
   private serial = 0;
 
@@ -86,6 +87,11 @@ export class Cache implements FillContext {
 
   get isFlushing(): boolean {
     return this.flushing.length > 0;
+  }
+
+  /** Undefined unless a reload is changing how the docroot is protected. Until it resolves, the docroot must not be used. */
+  endOfPause({ docroot }: Slot): Promise<void> | undefined {
+    return this.pause?.docroots.includes(docroot) ? this.pause.ended.promise : undefined;
   }
 
   /** Asks the primary to purge these keys from a farm's CDNs, apart from any flush. */
@@ -162,7 +168,11 @@ export class Cache implements FillContext {
         this.forgetUncacheable();
         break;
       case 'outdated-all':
-        store.freshness.outdateAll(message.docroot, message.time);
+        store.freshness.flushed(message.plan, message.time);
+        break;
+      case 'paused':
+        this.pause?.ended.resolve();
+        this.pause = message.docroots.length > 0 ? { docroots: message.docroots, ended: deferred() } : undefined;
         break;
       case 'flushed':
         this.awaitedFlushes.get(message.id)?.(message.result);

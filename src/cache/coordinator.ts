@@ -29,6 +29,7 @@ export class CacheCoordinator implements RoundContext {
   private readonly rounds = new FlushRounds(this);
   /** The files that each worker has yet to fetch again, with the flush that spared them. */
   private readonly refetching = new Map<CacheWorker, Map<string, FlushPlan>>();
+  private paused: readonly string[] = [];
 
   constructor(
     readonly clock: Clock,
@@ -43,7 +44,8 @@ export class CacheCoordinator implements RoundContext {
   join(worker: CacheWorker): void {
     this.workers.add(worker);
     worker.send({ type: 'clock', cacheClock: this.cacheClock.state });
-    for (const [docroot, time] of this.rounds.allOutdatedAt) worker.send({ type: 'outdated-all', docroot, time });
+    for (const flush of this.rounds.wholeDocrootFlushes.values()) worker.send({ type: 'outdated-all', ...flush });
+    if (this.paused.length > 0) worker.send({ type: 'paused', docroots: this.paused });
     if (this.rounds.underWay.length > 0) worker.send({ type: 'flush-begins', step: 0, plans: this.rounds.underWay });
   }
 
@@ -98,6 +100,19 @@ export class CacheCoordinator implements RoundContext {
   /** Resolves once no worker can serve what the plan outdates. */
   flush(plan: FlushPlan): Promise<FlushResult> {
     return this.rounds.flush(plan);
+  }
+
+  /** Holds the requests for these docroots back during `work`. Messages keep their order, so no worker need answer. */
+  async whilePaused(docroots: readonly string[], work: () => Promise<void>): Promise<void> {
+    if (docroots.length === 0) return work();
+    this.paused = docroots;
+    this.broadcast({ type: 'paused', docroots });
+    try {
+      await work();
+    } finally {
+      this.paused = [];
+      this.broadcast({ type: 'paused', docroots: [] });
+    }
   }
 
   /** Call it after a docroot's clock mark has moved the cache's clock forward. */

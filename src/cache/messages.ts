@@ -123,7 +123,9 @@ export type FromCoordinator =
   | FromLocks
   | { readonly type: 'clock'; readonly cacheClock: CacheClockState }
   /** For a worker that is new: when a whole docroot was last made stale, which its disk may have failed to record. */
-  | { readonly type: 'outdated-all'; readonly docroot: string; readonly time: number }
+  | { readonly type: 'outdated-all'; readonly plan: FlushPlan; readonly time: number }
+  /** Requests for these docroots wait, until another such message leaves their docroot out. */
+  | { readonly type: 'paused'; readonly docroots: readonly string[] }
   | { readonly type: 'flush-begins'; readonly step: number; readonly plans: readonly FlushPlan[] }
   | { readonly type: 'flush-ends'; readonly step: number; readonly time: number; readonly cacheClock: CacheClockState }
   | { readonly type: 'flushed'; readonly id: number; readonly result: FlushResult }

@@ -72,8 +72,11 @@ export class CacheRequest {
    * flush has outdated it.
    */
   run(waitedFor?: number): Answer {
-    const { store, prefetcher } = this.farm.services.cache;
+    const { cache } = this.farm.services;
+    const { store, prefetcher } = cache;
     const { slot, request } = this;
+    const endOfPause = cache.endOfPause(slot);
+    if (endOfPause) return endOfPause.then(() => this.run(waitedFor));
     const keptEarly = this.statusTtl?.answerWithoutDisk();
     if (keptEarly) return keptEarly;
     const known = store.lookUpInIndex(slot, request.headers);
@@ -87,6 +90,7 @@ export class CacheRequest {
 
   private answerFrom(found: Lookup, waitedFor: number | undefined): Answer {
     const { farm, request, slot } = this;
+    if (!farm.mayReadCache) return this.passSuperseded(false);
     if (found.state === 'uncacheable') return farm.pass(request, found.reason);
     if (request.purpose === 'refetch' && found.reason !== 'cached') return this.miss('absent', false);
     const isAwaitedVersion =
@@ -172,7 +176,7 @@ export class CacheRequest {
     if (!mayServe || !('entry' in store.lookUp(slot, request.headers)) || !(await this.checkPermission()))
       return failure;
     const found = store.lookUp(slot, request.headers);
-    const stale = 'entry' in found ? this.deliver(found.entry, 'stale-on-error') : undefined;
+    const stale = 'entry' in found && this.farm.mayReadCache ? this.deliver(found.entry, 'stale-on-error') : undefined;
     if (!stale) return failure;
     discard(failure.body);
     return withHeaders(stale, stale.headers.add('Warning', '111 - "Revalidation Failed"'));
@@ -286,6 +290,10 @@ export class CacheRequest {
       return farm.pass(request, 'auth-checker');
     }
     if (isConditional(request.headers) && (download.length ?? 0) <= SPOOL_MEMORY_BYTES) await spool.wholeOrLarge();
+    if (!own && !farm.mayReadCache) {
+      lease.release();
+      return this.passSuperseded(false);
+    }
     if (spool.state === 'broken') {
       lease.release();
       request.notes.outcome = 'none';

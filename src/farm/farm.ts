@@ -43,8 +43,10 @@ export interface Services {
   readonly reenter: Handler;
   /** The caches of all farms, whose docroots may nest. */
   caches(): readonly CacheConfig[];
-  /** Whether the current configuration has a farm with the same name, docroot and invalidation settings. */
+  /** Whether the current configuration has a farm with the same name, docroot, invalidation settings and protection. */
   hasFarmLike(farm: FarmConfig): boolean;
+  /** Whether the current configuration has a farm with `/auth_checker` or `/sessionmanagement`. */
+  hasProtectedFarm(): boolean;
   onFlush(event: FlushEvent): void;
 }
 
@@ -73,16 +75,21 @@ export class Farm {
         : undefined;
     this.sessions =
       config.sessionManagement &&
-      new Sessions(config.sessionManagement, this.name, services.cache.store.cacheClock, notify);
+      new Sessions(config.sessionManagement, this.name, services.clock, services.cache.store.cacheClock, notify);
     if (this.sessions) this.sweepLater();
   }
 
   /**
-   * Whether a reload has removed the farm, or changed which flushes reach its pages. A request that began before then
-   * still holds it, and must start neither a fill nor a flush through it.
+   * Whether a reload has removed the farm, or changed which flushes reach its pages or how they are protected. A request
+   * that began before then still holds it, and must start neither a fill nor a flush through it.
    */
   get isSuperseded(): boolean {
     return this.isRetired && !this.services.hasFarmLike(this.config);
+  }
+
+  /** False if the cache may by now hold pages that this farm would not know to protect. */
+  get mayReadCache(): boolean {
+    return !(this.isSuperseded && this.services.hasProtectedFarm());
   }
 
   /** Sends the visitor's request to a render. `triesOnce` allows one round of the renders only. */

@@ -17,6 +17,7 @@ const PARAMETERS: Partial<Record<Reason, string>> = {
   expired: 'fwd=stale; stored',
   tag: 'fwd=stale; stored',
   'missed-flushes': 'fwd=stale; stored',
+  banned: 'fwd=stale; stored',
   method: 'fwd=method',
   'head-miss': 'fwd=miss',
   'range-miss': 'fwd=miss',

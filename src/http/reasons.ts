@@ -16,6 +16,7 @@ export const REASONS = {
   tag: 'caching: a tag was flushed',
   'flush-rule': 'caching: a flush rule outdated it',
   'missed-flushes': 'caching: flushes may have been missed',
+  banned: 'caching: stored under another configuration',
   'no-docroot': 'not cacheable: no document root',
   'path-too-long': 'not cacheable: cache file path too long',
   'no-extension': 'not cacheable: request URL has no extension',

@@ -250,10 +250,13 @@ export class Server implements AdminContext {
       // This sends visitors to the renders, so it comes after the other steps that can fail.
       outdatedInUse = changes.kept;
       await this.invalidation.outdateOrThrow(changes.kept);
-      await this.workers.reload({ configuration, certificates });
-      this.certificates = certificates;
-      // This marks the docroots again, for the flushes that a worker took just before it swapped.
-      await this.invalidation.adopt(farmsOf(configuration), changes);
+      // Workers swap one by one. None may store a protected page while another would still serve it to anyone.
+      await this.coordinator.whilePaused(changes.paused, async () => {
+        await this.workers.reload({ configuration, certificates });
+        this.certificates = certificates;
+        // This marks the docroots again, for the flushes and fills that a worker took just before it swapped.
+        await this.invalidation.adopt(farmsOf(configuration), changes);
+      });
       await this.fleet?.adopt(farmsOf(configuration));
       this.configuration = configuration;
       this.cdns.configure(farmsOf(configuration));

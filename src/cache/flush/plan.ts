@@ -6,7 +6,14 @@ import { bytesToText, decodeEscapes, percent } from '../../http/escape.ts';
 import type { HeaderList } from '../../http/headers.ts';
 import { MAX_URL_BYTES, malformed, type Refusal } from '../../http/url.ts';
 import { groupsOf } from '../../pattern/posix.ts';
-import { cacheName, isWithin, RESERVED_NAME, staleBeforeFile, statfilesAlong } from '../layout/slot.ts';
+import {
+  bannedBeforeFile,
+  cacheName,
+  isWithin,
+  RESERVED_NAME,
+  staleBeforeFile,
+  statfilesAlong,
+} from '../layout/slot.ts';
 import { DEEPEST_FOLDER, markBelow, normalizeTag, type TagFlush, type TagMark } from './tags.ts';
 import { latestTreeStatfile, type OutdatedTree, treeStatfile } from './trees.ts';
 
@@ -178,6 +185,11 @@ export function planRemoval(
 /** Makes everything in a docroot stale, with no grace. */
 export function planOutdateAll(docroot: string): FlushPlan {
   return { ...planRemoval({ docroot, mode: 0o644 }, []), statfiles: [staleBeforeFile(docroot)] };
+}
+
+/** The same, and no stale copy is served when the render fails. The files stay, since some may not be ours. */
+export function planBanAll(docroot: string): FlushPlan {
+  return { ...planOutdateAll(docroot), statfiles: [bannedBeforeFile(docroot), staleBeforeFile(docroot)] };
 }
 
 /** Whether the plan makes all of a docroot stale. */

@@ -37,8 +37,8 @@ export class FlushRounds {
   /** The plans of the round whose first two steps are under way. */
   underWay: readonly FlushPlan[] = [];
   private readonly queue: { readonly plan: FlushPlan; resolve(result: FlushResult): void }[] = [];
-  /** When each docroot was last made stale as a whole. */
-  readonly allOutdatedAt = new Map<string, number>();
+  /** The last plan of each kind that has made a whole docroot stale, by the statfiles that it touched. */
+  readonly wholeDocrootFlushes = new Map<string, { readonly plan: FlushPlan; readonly time: number }>();
   private isRunning = false;
   private step = 0;
   private awaited = new Set<CacheWorker>();
@@ -70,7 +70,8 @@ export class FlushRounds {
       const time = context.cacheClock.stampFlush();
       const results = await context.applier.apply(plans, time);
       this.underWay = [];
-      for (const { docroot } of plans.filter((plan) => outdatesAll(plan))) this.allOutdatedAt.set(docroot, time);
+      for (const plan of plans)
+        if (outdatesAll(plan)) this.wholeDocrootFlushes.set(plan.statfiles.join(), { plan, time });
       await this.tellAll((step) => ({ type: 'flush-ends', step, time, cacheClock: context.cacheClock.state }));
       for (const [index, result] of results.entries()) batch[index]?.resolve(result);
     }

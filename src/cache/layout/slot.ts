@@ -74,6 +74,11 @@ export function staleBeforeFile(docroot: string): string {
   return `${docroot}/${RESERVED_NAME}/stale-before`;
 }
 
+/** Whatever in the docroot is no newer than this file is never served, even when the render fails. */
+export function bannedBeforeFile(docroot: string): string {
+  return `${docroot}/${RESERVED_NAME}/banned-before`;
+}
+
 export function isSidecar(name: string): boolean {
   return SIDECAR_ENDINGS.some((ending) => name.endsWith(ending));
 }

@@ -11,7 +11,7 @@ import { type Statfile, Statfiles } from '../flush/statfiles.ts';
 import { type TagCheck, TagRecord } from '../flush/tag-record.ts';
 import { latestTreeStatfile, TreeRecord } from '../flush/trees.ts';
 import { LONG_AGO_MS } from '../layout/disk.ts';
-import { type Slot, staleBeforeFile } from '../layout/slot.ts';
+import { bannedBeforeFile, type Slot, staleBeforeFile } from '../layout/slot.ts';
 
 export type FreshnessVerdict = 'cached' | 'grace' | 'statfile' | 'expired' | 'tag' | 'flush-rule' | 'missed-flushes';
 
@@ -52,6 +52,8 @@ export class Freshness {
   private readonly trees = new TreeRecord();
   /** When each docroot was last made stale as a whole. It holds even if the disk could not record that. */
   private readonly allOutdatedAt = new Map<string, number>();
+  /** The same for bans. */
+  private readonly allBannedAt = new Map<string, number>();
   private readonly governingByFolder = new Memo<GoverningStatfiles>(4096);
 
   constructor(cacheClock: CacheClock, mayWrite: boolean) {
@@ -68,13 +70,17 @@ export class Freshness {
 
   flushed(plan: FlushPlan, time: number): void {
     for (const path of plan.statfiles) this.statfiles.readAgain(path);
-    if (outdatesAll(plan)) this.outdateAll(plan.docroot, time);
+    if (outdatesAll(plan))
+      this.allOutdatedAt.set(plan.docroot, Math.max(time, this.allOutdatedAt.get(plan.docroot) ?? 0));
+    if (plan.statfiles.includes(bannedBeforeFile(plan.docroot))) this.allBannedAt.set(plan.docroot, time);
     this.trees.flushed(plan.outdatedTrees, time);
     for (const { docroot, marks } of plan.tags) this.tagsOf(docroot).flushed(marks, time);
   }
 
-  outdateAll(docroot: string, time: number): void {
-    this.allOutdatedAt.set(docroot, time);
+  /** Whether a version that has missed flushes must not be served even when the render fails. */
+  isBanned({ docroot }: Slot, { fetchedAt }: DatedVersion, now: number): boolean {
+    const onDisk = this.statfiles.timeOf(this.statfiles.at(bannedBeforeFile(docroot)), now);
+    return Math.max(onDisk ?? -1, this.allBannedAt.get(docroot) ?? -1) >= fetchedAt;
   }
 
   judge(slot: Slot, version: DatedVersion, now: number): FreshnessVerdict {

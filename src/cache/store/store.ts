@@ -47,6 +47,7 @@ interface Found {
 export type Lookup = Found | { readonly state: 'absent' | 'uncacheable'; readonly reason: Reason };
 
 const ABSENT: Lookup = { state: 'absent', reason: 'absent' };
+const BANNED: Lookup = { state: 'absent', reason: 'banned' };
 const OBSTRUCTED: Lookup = { state: 'uncacheable', reason: 'obstructed' };
 
 /** Reads and writes the cached files for one worker. Its index says what was last seen in the docroot. */
@@ -286,14 +287,15 @@ export class Store {
     return entry;
   }
 
-  private judge(slot: Slot, entry: Entry, now: number): Found {
+  private judge(slot: Slot, entry: Entry, now: number): Lookup {
     if (mayBeEvicted(slot) && this.onStored && now - entry.markedUsedAt >= MARK_USED_EVERY_MS) {
       markUsed(entry.path, now);
       entry.markedUsedAt = now;
     }
     const reason = this.freshness.judge(slot, entry, now);
     if (reason === 'cached' || reason === 'grace') return { state: 'usable', reason, entry };
-    if (reason === 'missed-flushes') return { state: 'stale', reason, entry };
+    if (reason === 'missed-flushes')
+      return this.freshness.isBanned(slot, entry, now) ? BANNED : { state: 'stale', reason, entry };
     const refetchingSince = this.refetching.get(slot.file);
     if (
       refetchingSince !== undefined &&

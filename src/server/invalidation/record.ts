@@ -5,6 +5,7 @@ import { dirname } from 'node:path';
 import { isRecord, isStringList, parseJson } from '../../base/json.ts';
 import { isAbsence, replaceFile } from '../../cache/layout/disk.ts';
 import { RESERVED_NAME } from '../../cache/layout/slot.ts';
+import { isProtection } from './protection.ts';
 import type { FarmInvalidation, LastConfiguration } from './settings.ts';
 
 export interface InvalidationRecord extends Omit<LastConfiguration, 'byDocroot'> {
@@ -18,6 +19,7 @@ const fileOf = (docroot: string): string => `${docroot}/${RESERVED_NAME}/invalid
 
 function isFarm(value: unknown): value is FarmInvalidation {
   if (!isRecord(value) || typeof value.name !== 'string' || typeof value.statfile !== 'string') return false;
+  if (value.protection !== undefined && !isProtection(value.protection)) return false;
   return typeof value.level === 'number' && (value.tagHeader === undefined || typeof value.tagHeader === 'string');
 }
 

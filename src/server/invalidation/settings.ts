@@ -1,8 +1,9 @@
-// The settings that decide which flushes reach a farm's pages.
+// The settings under which a farm's pages were stored: which flushes reach them, and how they are protected.
 
 import { relative } from 'node:path';
 import { isWithin, statfilesAlong } from '../../cache/layout/slot.ts';
 import { type FarmConfig, nameOf } from '../../config/any/model.ts';
+import { isSameProtection, type Protection, protectionOf } from './protection.ts';
 
 export interface FarmInvalidation {
   readonly name: string;
@@ -10,13 +11,14 @@ export interface FarmInvalidation {
   readonly statfile: string;
   readonly level: number;
   readonly tagHeader?: string | undefined;
+  readonly protection?: Protection | undefined;
 }
 
 export type FarmsByDocroot = ReadonlyMap<string, readonly FarmInvalidation[]>;
 
 /** The configuration that has taken the flushes until now. */
 export interface LastConfiguration {
-  /** When the farms, their docroots or their invalidation settings last changed. */
+  /** When the farms, their docroots or these settings last changed. */
   readonly changedAt: number;
   /** The farms of each docroot. During a start, it lacks the docroots that the new configuration does not have. */
   readonly byDocroot: FarmsByDocroot;
@@ -29,7 +31,7 @@ function invalidationOf(farm: FarmConfig, docroot: string): FarmInvalidation {
   const { statfilesLevel = 0, tagHeader } = farm.cache;
   const [path = ''] = statfilesAlong(farm.cache, docroot, []);
   const statfile = isWithin(docroot, path) ? relative(docroot, path) : path;
-  return { name: nameOf(farm), statfile, level: statfilesLevel, tagHeader };
+  return { name: nameOf(farm), statfile, level: statfilesLevel, tagHeader, protection: protectionOf(farm) };
 }
 
 export function invalidationByDocroot(farms: readonly FarmConfig[]): FarmsByDocroot {
@@ -41,6 +43,7 @@ export function invalidationByDocroot(farms: readonly FarmConfig[]): FarmsByDocr
   return grouped;
 }
 
+/** Whether the same flushes reach both farms' pages. */
 export function isAlike(one: FarmInvalidation, other: FarmInvalidation): boolean {
   return one.statfile === other.statfile && one.level === other.level && one.tagHeader === other.tagHeader;
 }
@@ -49,11 +52,13 @@ export function includesFarm(farms: readonly FarmInvalidation[], farm: FarmInval
   return farms.some((other) => other.name === farm.name && isAlike(other, farm));
 }
 
-/** Whether a flush that either farm takes does all that the other needs. */
-export function takeSameFlushes(one: FarmConfig, other: FarmConfig): boolean {
+/** Whether either farm may flush, store and read in the other's place. */
+export function areInterchangeable(one: FarmConfig, other: FarmConfig): boolean {
   const { docroot } = one.cache;
   if (docroot !== other.cache.docroot || nameOf(one) !== nameOf(other)) return false;
-  return docroot === undefined || isAlike(invalidationOf(one, docroot), invalidationOf(other, docroot));
+  if (docroot === undefined) return true;
+  const [first, second] = [invalidationOf(one, docroot), invalidationOf(other, docroot)];
+  return isAlike(first, second) && isSameProtection(first.protection, second.protection);
 }
 
 /** What `last` becomes once the farms of `byDocroot` take the flushes. */

@@ -3,7 +3,7 @@
 import type { Clock } from '../../base/clock.ts';
 import { describeError } from '../../base/errors.ts';
 import type { Notify } from '../../base/notify.ts';
-import { type FlushPlan, planOutdateAll } from '../../cache/flush/plan.ts';
+import { type FlushPlan, planBanAll, planOutdateAll } from '../../cache/flush/plan.ts';
 import type { FlushResult } from '../../cache/messages.ts';
 import { type FarmConfig, nameOf } from '../../config/any/model.ts';
 import { findChanges, type InvalidationChanges, type StaleDocroot } from './changes.ts';
@@ -19,7 +19,7 @@ import {
 
 const RESTORE_EVERY_MS = 15_000;
 
-const NO_CHANGES: InvalidationChanges = { added: [], kept: [], purgedFarms: [] };
+const NO_CHANGES: InvalidationChanges = { added: [], kept: [], purgedFarms: [], paused: [] };
 
 export interface TrackerContext {
   readonly clock: Clock;
@@ -116,7 +116,11 @@ export class InvalidationTracker {
   }
 
   private outdate(stale: readonly StaleDocroot[]): Promise<FlushResult[]> {
-    return Promise.all(stale.map(({ docroot }) => this.context.flush(planOutdateAll(docroot))));
+    return Promise.all(
+      stale.map(({ docroot, isBanned }) =>
+        this.context.flush(isBanned ? planBanAll(docroot) : planOutdateAll(docroot)),
+      ),
+    );
   }
 
   private scheduleRestore(): void {

@@ -17,7 +17,7 @@ import { Admission } from '../../render/admission/admission.ts';
 import type { ToPermitPool } from '../../render/admission/permit-messages.ts';
 import type { QueueRefusal } from '../../render/admission/render-queue.ts';
 import { descriptorBudget, descriptorLimit } from '../descriptors.ts';
-import { takeSameFlushes } from '../invalidation/settings.ts';
+import { areInterchangeable } from '../invalidation/settings.ts';
 import { acceptOnPort, type Port } from '../ports.ts';
 import type { Settings, SystemHooks } from '../settings.ts';
 import { type Deployment, Runtime, type WorkerParts } from './runtime.ts';
@@ -94,7 +94,8 @@ export class Worker {
       invalidateHandlers: new TaskQueue(HANDLERS_AT_ONCE, HANDLER_BACKLOG),
       reenter: (request) => finishStages(this.frontend.handler(request)),
       caches: () => this.runtime.farms.map(({ config }) => config.cache),
-      hasFarmLike: (farm) => this.runtime.farms.some(({ config }) => takeSameFlushes(config, farm)),
+      hasFarmLike: (farm) => this.runtime.farms.some(({ config }) => areInterchangeable(config, farm)),
+      hasProtectedFarm: () => this.runtime.farms.some(({ config }) => config.authChecker ?? config.sessionManagement),
       onFlush: (event) => this.onFlush(event),
     };
     this.parts = { settings, services, logger, accessLogs: new AccessLogs(logger), admission: this.admission, resolve };
