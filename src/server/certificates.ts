@@ -25,7 +25,14 @@ export interface Certificates {
   readonly ticketKeys: Uint8Array;
 }
 
+/** A reading of the files for a configuration that stays in use. */
+interface Renewal {
+  readonly now: number;
+}
+
 const TICKET_KEY_BYTES = 48;
+/** For an empty text Node would trust the system's authorities. This one holds no certificate, so nothing is trusted. */
+const NO_AUTHORITIES = 'none';
 
 /** Names a virtual host in a way that outlasts a reload. */
 export function certificateKeyOf({ scope, addresses }: Host): string {
@@ -55,8 +62,18 @@ function readPair(flag: string, cert: string | undefined, key = cert): KeyPair |
   return orNamedError(`${flag}-cert and ${flag}-key`, pair, checkKeyPair);
 }
 
+function checkAuthorities(text: string): void {
+  if (!text.includes('-----BEGIN')) throw new Error('the file is missing, or holds no certificate');
+  if (text.lastIndexOf('-----BEGIN') > text.lastIndexOf('-----END')) throw new Error('the file is cut off');
+  new X509Certificate(text);
+}
+
 function readAuthorities(path: string | undefined): string | undefined {
-  return path && orNamedError('--render-ca', readPemFile('--render-ca', path), (text) => new X509Certificate(text));
+  return path && orNamedError('--render-ca', readPemFile('--render-ca', path), checkAuthorities);
+}
+
+function configuredAuthorities({ path, text }: PemFile): string {
+  return orNamedError(`DispatcherCACertificateFile (${path})`, text, checkAuthorities);
 }
 
 /** Throws one clear line if a file that a flag names cannot be used. */
@@ -72,19 +89,27 @@ const countCertificates = (text: string): number => text.split('-----END CERTIFI
 
 /** The names that a certificate is for. */
 function namesOf({ subjectAltName, subject }: X509Certificate): string[] {
-  return subjectAltName?.split(', ') ?? [subject];
+  return subjectAltName?.split(', ') ?? [subject.replace(/^(?:.*\n)*CN=(.*)[\s\S]*$/, 'DNS:$1')];
+}
+
+function covers(certificate: X509Certificate, name: string): boolean {
+  if (namesOf(certificate).includes(name)) return true;
+  return name.startsWith('DNS:') && certificate.checkHost(name.slice('DNS:'.length)) !== undefined;
 }
 
 /**
  * Throws unless `pair` can take the place of `old` under the same configuration. The files may belong to a release that
  * has been rejected, and be meant for other hosts or another render.
  */
-function checkRenewal(old: KeyPair | undefined, pair: KeyPair, role: 'server' | 'client'): void {
+function checkRenewal(old: KeyPair | undefined, pair: KeyPair, role: 'server' | 'client', now: number): void {
   if (!old) throw new Error('there is no certificate to renew');
   const [before, after] = [new X509Certificate(old.cert), new X509Certificate(pair.cert)];
-  const lost = namesOf(before).find((name) => !namesOf(after).includes(name));
+  const lost = namesOf(before).find((name) => !covers(after, name));
   if (lost !== undefined) throw new Error(`the new one lacks the name ${JSON.stringify(lost)}`);
-  if (role === 'client' && after.issuer !== before.issuer) throw new Error('the new one has another issuer');
+  if (role === 'client' && (after.subject !== before.subject || after.issuer !== before.issuer))
+    throw new Error('the new one has another subject or issuer');
+  if (pair.cert !== old.cert && (now < Date.parse(after.validFrom) || now > Date.parse(after.validTo)))
+    throw new Error(`the new one is valid only from ${after.validFrom} to ${after.validTo}`);
 }
 
 /** As in the compiler, a file that cannot be read is empty. */
@@ -96,8 +121,8 @@ function readAgain({ path }: PemFile): PemFile {
   }
 }
 
-function hostPair({ scope }: Host, old: KeyPair | undefined, isRenewal: boolean): KeyPair | undefined {
-  const files = pemFilesOf(scope).map((file) => (file && isRenewal ? readAgain(file) : file));
+function hostPair({ scope }: Host, old: KeyPair | undefined, renewal: Renewal | undefined): KeyPair | undefined {
+  const files = pemFilesOf(scope).map((file) => (file && renewal ? readAgain(file) : file));
   const pair = keyPairOf(files);
   if (!pair) return undefined;
   const empty = files.find((file) => file && !file.text.includes('-----END'));
@@ -106,15 +131,15 @@ function hostPair({ scope }: Host, old: KeyPair | undefined, isRenewal: boolean)
     // A pair works without its chain, but visitors could no longer verify it.
     if (empty && old && countCertificates(pair.cert) < countCertificates(old.cert))
       throw new Error('the chain is missing or empty');
-    if (isRenewal) checkRenewal(old, pair, 'server');
+    if (renewal) checkRenewal(old, pair, 'server', renewal.now);
   });
 }
 
-function clientPair(file: PemFile, old: KeyPair | undefined, isRenewal: boolean): KeyPair {
-  const { path, text } = isRenewal ? readAgain(file) : file;
+function clientPair(file: PemFile, old: KeyPair | undefined, renewal: Renewal | undefined): KeyPair {
+  const { path, text } = renewal ? readAgain(file) : file;
   return orNamedError(`DispatcherCertificateFile (${path})`, { cert: text, key: text }, (pair) => {
     checkKeyPair(pair);
-    if (isRenewal) checkRenewal(old, pair, 'client');
+    if (renewal) checkRenewal(old, pair, 'client', renewal.now);
   });
 }
 
@@ -127,12 +152,12 @@ export class CertificateLoader {
 
   /** For a configuration that has just been compiled. What cannot be used is reported, and stays as in `previous`. */
   load(configuration: CompiledConfiguration, previous?: Certificates): Certificates {
-    return this.read(configuration, previous, false);
+    return this.read(configuration, previous, undefined);
   }
 
   /** For a configuration that stays in use, whose pairs are read from the disk again. Undefined if nothing is new. */
-  renew(configuration: CompiledConfiguration, previous: Certificates): Certificates | undefined {
-    const renewed = this.read(configuration, previous, true);
+  renew(configuration: CompiledConfiguration, previous: Certificates, now: number): Certificates | undefined {
+    const renewed = this.read(configuration, previous, { now });
     return isDeepStrictEqual({ ...renewed, ticketKeys: previous.ticketKeys }, previous) ? undefined : renewed;
   }
 
@@ -146,14 +171,14 @@ export class CertificateLoader {
   private read(
     configuration: CompiledConfiguration,
     previous: Certificates | undefined,
-    isRenewal: boolean,
+    renewal: Renewal | undefined,
   ): Certificates {
     const { tlsCert, tlsKey, renderCa, renderCert, renderKey } = this.files;
     const hosts = new Map<string, KeyPair>();
     for (const host of hostsOf(configuration)) {
       const key = certificateKeyOf(host);
       const old = previous?.hosts.get(key);
-      const usable = hosts.get(key) ?? this.readOrKeep(old, () => hostPair(host, old, isRenewal));
+      const usable = hosts.get(key) ?? this.readOrKeep(old, () => hostPair(host, old, renewal));
       if (usable) hosts.set(key, usable);
     }
     const { authorities, clientCertificate } = configuration.site?.options.renderTls ?? {};
@@ -163,20 +188,23 @@ export class CertificateLoader {
       oldClient,
       () =>
         readPair('--render', renderCert, renderKey) ??
-        (clientCertificate && clientPair(clientCertificate, oldClient, isRenewal)),
+        (clientCertificate && clientPair(clientCertificate, oldClient, renewal)),
     );
     // A pair that never worked is passed on as it is, so that the start fails and says why.
     const unchecked = clientCertificate?.text
       ? { cert: clientCertificate.text, key: clientCertificate.text }
       : undefined;
-    // Whom to trust is part of the configuration, so it is never renewed. For an empty text Node would trust the
-    // system's authorities; 'none' holds no certificate, so nothing is trusted.
-    const configuredAuthorities = authorities && (authorities.text || 'none');
+    // Whom to trust is part of the configuration, so a renewal does not read that file again.
+    const ca = this.readOrKeep(
+      oldAuthorities === NO_AUTHORITIES ? undefined : oldAuthorities,
+      () => readAuthorities(renderCa) ?? (renewal ? oldAuthorities : authorities && configuredAuthorities(authorities)),
+    );
+    const uncheckedAuthorities = authorities && (authorities.text || NO_AUTHORITIES);
     return {
       flags: this.readOrKeep(previous?.flags, () => readPair('--tls', tlsCert, tlsKey)),
       hosts,
       render: {
-        ca: this.readOrKeep(oldAuthorities, () => readAuthorities(renderCa)) ?? configuredAuthorities,
+        ca: ca ?? uncheckedAuthorities,
         ...(client ?? unchecked),
       },
       ticketKeys: randomBytes(TICKET_KEY_BYTES),

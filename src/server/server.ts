@@ -290,7 +290,8 @@ export class Server implements AdminContext {
   /** Renews the running configuration's certificates when the new configuration cannot be used, so that none expires. */
   private async renewCertificates(): Promise<void> {
     const { configuration } = this;
-    const certificates = this.certificates && this.certificateLoader.renew(configuration, this.certificates);
+    const certificates =
+      this.certificates && this.certificateLoader.renew(configuration, this.certificates, this.clock.now());
     if (!certificates) return;
     await this.workers.reload({ configuration, certificates });
     this.certificates = certificates;

@@ -93,6 +93,42 @@ test('a reload that fails renews the certificate for renders, but takes no other
   }
 });
 
+test.each([
+  ['has expired', ['a.test'], ['a.test', { notAfterDate: new Date(Date.now() - 30_000) }], false],
+  ['has a wildcard for the name', ['www.a.test'], ['*.a.test'], true],
+  ['has a name in place of the wildcard', ['*.a.test'], ['www.a.test'], false],
+  [
+    'has the common name as an alternative name',
+    ['a.test', { hasAltName: false }],
+    ['a.test', { commonName: 'x' }],
+    true,
+  ],
+])('a reload that fails is given a certificate that %s', async (_, oldOne, newOne, isTaken) => {
+  const [first, second] = [await certificateFor(...oldOne), await certificateFor(...newOne)];
+  const it = await secureSite(first);
+  it.clock.advance(1000);
+  writeFiles(it.folder, { ...BROKEN, ...filesOf(second) });
+  await it.server.reload();
+  expect(await shown(it)).toBe(base64Of(isTaken ? second : first));
+});
+
+test('a reload keeps the old authorities until their file is whole', async () => {
+  const [theirs, other] = await Promise.all(['render', 'other'].map(certificateFor));
+  const it = await site('DispatcherCACertificateFile ca.pem\nDispatcherCheckPeerCN Off', {
+    renders: [await startRender(undefined, { tls: theirs })],
+    render: '/secure "1"',
+    files: { 'ca.pem': theirs.cert },
+  });
+  const statuses = [];
+  for (const text of ['', theirs.cert.slice(0, 200), `${other.cert}\n${theirs.cert.slice(0, 200)}`, other.cert]) {
+    writeFiles(it.folder, { 'ca.pem': text });
+    await it.server.reload();
+    statuses.push((await it.get('/live')).status);
+  }
+  expect(statuses).toEqual([200, 200, 200, 502]);
+  expect(it.log.join('\n')).toMatch(/\[E\].*old one stays in use.*ca\.pem\): the file is cut off/);
+});
+
 test('no render is trusted if DispatcherCACertificateFile cannot be read', () => {
   const { configuration } = loadHttpd('DispatcherCACertificateFile missing.pem');
   expect(new CertificateLoader({}, () => {}).load(configuration).render.ca).toBe('none');

@@ -2,18 +2,22 @@ import { generate } from 'selfsigned';
 import { folderWith } from './files.ts';
 
 /** A certificate that is its own authority. */
-export async function certificateFor(name: string) {
+export async function certificateFor(
+  name: string,
+  { commonName = name, hasAltName = true, notAfterDate = undefined } = {},
+) {
   const altNames = [/^[\d.]+$/.test(name) ? { type: 7, ip: name } : { type: 2, value: name }];
   const extensions = [
     { name: 'basicConstraints', cA: true },
-    { name: 'subjectAltName', altNames },
+    ...(hasAltName ? [{ name: 'subjectAltName', altNames }] : []),
   ];
   const notBeforeDate = new Date(Date.now() - 60_000);
-  const pems = await generate([{ name: 'commonName', value: name }], {
+  const pems = await generate([{ name: 'commonName', value: commonName }], {
     keyType: 'ec',
     algorithm: 'sha256',
     extensions,
     notBeforeDate,
+    notAfterDate,
   });
   return { cert: pems.cert, key: pems.private };
 }
