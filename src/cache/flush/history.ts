@@ -7,9 +7,11 @@ import { isAbsence, modifiedAt, touch } from '../layout/disk.ts';
 import { RESERVED_NAME } from '../layout/slot.ts';
 
 const REMEMBERED_TOUCHES = 256;
+/** A file's time may differ a little from the one that it was given. */
+const ROUNDING_MS = 0.5;
 
 interface History {
-  /** Touches up to this time are not listed. */
+  /** The statfile's time when the list was started. */
   readonly since: number | undefined;
   readonly touches: readonly number[];
 }
@@ -29,7 +31,9 @@ export function touchStatfile(path: string, time: number, mode: number, keepsHis
   touch(path, time, mode);
   if (!keepsHistory) return;
   const known = historyOf(path);
-  const { since, touches } = typeof known === 'object' ? known : { since: previous, touches: [] };
+  // A touch by hand, or by a farm that keeps no history, is not listed, and there may have been more than one.
+  const isComplete = typeof known === 'object' && (previous ?? 0) < (known.touches.at(-1) ?? 0) + ROUNDING_MS;
+  const { since, touches } = isComplete ? known : { since: previous, touches: [] };
   const text = JSON.stringify({ version: 1, since, touches: [...touches, time].slice(-REMEMBERED_TOUCHES) });
   // The touch replaces a link that stands in its place.
   touch(path + RESERVED_NAME, time, mode);

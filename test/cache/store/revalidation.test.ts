@@ -1,3 +1,4 @@
+import { utimesSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { before, failWith } from '../../support/fs-faults.ts';
 import { gate, until } from '../../support/http.ts';
@@ -37,6 +38,19 @@ test.each([
   await first;
   it.render.version = 2;
   expect((await it.get('/new/a.html')).text).toBe(`/new/a.html ${version}`);
+});
+
+test('a flush starts no new period for a page that a touch by hand outdated long ago', async () => {
+  const it = await scene({ cache: '/staleWhileRevalidate "30"' });
+  await it.flush('/other');
+  it.clock.advance(1000);
+  await it.get('/a.html');
+  it.clock.advance(1000);
+  utimesSync(`${it.docroot}/.stat`, it.clock.now() / 1000, it.clock.now() / 1000);
+  it.render.version = 2;
+  it.clock.advance(60_000);
+  await it.flush('/other');
+  expect((await it.get('/a.html')).text).toBe('/a.html v2');
 });
 
 test('flushes work on a full disk, and the history that it loses brings no old page back', async () => {
