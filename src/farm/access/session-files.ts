@@ -50,6 +50,10 @@ export class SessionFiles {
     return this.succeeds(() => accessSync(file, constants.W_OK));
   }
 
+  refusesNewFiles(): boolean {
+    return existsSync(this.directory) && !this.isWritable(this.directory);
+  }
+
   /** A file that cannot be removed is dated as expired. False if that fails too. */
   remove(file: string): boolean {
     return this.succeeds(() => unlinkIfPresent(file)) || !existsSync(file) || this.date(file, LONG_AGO_MS, LONG_AGO_MS);

@@ -71,10 +71,11 @@ export class Sessions {
     return { stem, credential, startedAt: this.cacheClock.now(), endToken: this.endTokenOf(stem) };
   }
 
-  /** Does nothing if the session has been ended since the ticket's request began. */
+  /** Does nothing if the session has been ended since the ticket's request began, or its end could not be recorded. */
   open({ stem, credential, startedAt, endToken }: SessionTicket, state: SessionState): void {
     const wasEnded = (): boolean => this.endTokenOf(stem) !== endToken;
     if (wasEnded() || this.cacheClock.now() - startedAt > LONGEST_REQUEST_MS) return;
+    if (this.files.refusesNewFiles()) return;
     const { encode } = this.config;
     const bytes = Buffer.from(credential, 'latin1');
     const encoded = encode === 'md5' ? createHash('md5').update(bytes).digest('hex') : bytes.toString('hex');

@@ -193,6 +193,22 @@ test.each([
   }
 });
 
+test('a late 200 does not reopen a session that ended in a directory that cannot be written', async () => {
+  const { it, isLive } = await signedIn();
+  const held = it.render.hold('/slow');
+  const late = it.get('/slow', MEMBER);
+  await held.arrived;
+  // Like another worker, the new farm shares no memory with the one that has the slow request.
+  await it.server.reload();
+  before('writeFileSync', (path) => `${path}`.endsWith('.ended') && failWith('EACCES'));
+  before('unlinkSync', (path) => `${path}`.endsWith('.session') && failWith('EACCES'));
+  before('accessSync', (path) => `${path}`.endsWith('/sessions') && failWith('EACCES'));
+  await it.get('/sign-out', MEMBER);
+  held.open();
+  await late;
+  expect(await isLive()).toBe(false);
+});
+
 test.each([
   [9000, true],
   [11_000, false],
