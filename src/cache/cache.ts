@@ -29,7 +29,7 @@ import type {
 import type { Committed, Fetched } from './store/commit.ts';
 import type { KeptStatus } from './store/kept-statuses.ts';
 import { Prefetcher } from './store/prefetch.ts';
-import { Store } from './store/store.ts';
+import { entryOnDisk, Store } from './store/store.ts';
 
 /** For this long after an uncacheable answer, requests for the URL do not wait for each other. */
 const UNCACHEABLE_MEMO_MS = 10_000;
@@ -225,12 +225,12 @@ export class Cache implements FillContext {
   /** Deletes the cached copy, if an answer that could not be stored shows that the page is gone or private. */
   removeIfGone(slot: Slot, asked: HeaderList, status: number, askedAt: number): void {
     if (status >= 400 && ![401, 403, 404, 410].includes(status)) return;
-    const found = this.store.lookUp(slot, asked);
-    if (!('entry' in found) || found.entry.fetchedAt > askedAt + TICK_MS / 2) return;
+    const entry = entryOnDisk(this.store.lookUp(slot, asked));
+    if (!entry || entry.fetchedAt > askedAt + TICK_MS / 2) return;
     try {
-      this.store.remove(found.entry);
+      this.store.remove(entry);
     } catch (error) {
-      this.notify('warn', `cannot remove ${found.entry.path}: ${describeError(error)}`, 'docroot');
+      this.notify('warn', `cannot remove ${entry.path}: ${describeError(error)}`, 'docroot');
     }
   }
 

@@ -105,6 +105,8 @@ export class CacheCoordinator implements RoundContext {
   /** Holds the requests for these docroots back during `work`. Messages keep their order, so no worker need answer. */
   async whilePaused(docroots: readonly string[], work: () => Promise<void>): Promise<void> {
     if (docroots.length === 0) return work();
+    // An empty flush kills a worker that is stuck, which would otherwise prolong the pause for all the others.
+    await Promise.all(docroots.map((docroot) => this.flush(planRemoval({ docroot, mode: 0o644 }, []))));
     this.paused = docroots;
     this.broadcast({ type: 'paused', docroots });
     try {

@@ -44,10 +44,21 @@ interface Found {
   readonly entry: Entry;
 }
 
-export type Lookup = Found | { readonly state: 'absent' | 'uncacheable'; readonly reason: Reason };
+interface NotFound {
+  readonly state: 'absent' | 'uncacheable';
+  readonly reason: Reason;
+  /** A file that is there, but must never be served. */
+  readonly banned?: Entry;
+}
+
+export type Lookup = Found | NotFound;
+
+/** The file that a look-up met, whether or not it may be served. */
+export function entryOnDisk(lookup: Lookup): Entry | undefined {
+  return 'entry' in lookup ? lookup.entry : lookup.banned;
+}
 
 const ABSENT: Lookup = { state: 'absent', reason: 'absent' };
-const BANNED: Lookup = { state: 'absent', reason: 'banned' };
 const OBSTRUCTED: Lookup = { state: 'uncacheable', reason: 'obstructed' };
 
 /** Reads and writes the cached files for one worker. Its index says what was last seen in the docroot. */
@@ -295,7 +306,9 @@ export class Store {
     const reason = this.freshness.judge(slot, entry, now);
     if (reason === 'cached' || reason === 'grace') return { state: 'usable', reason, entry };
     if (reason === 'missed-flushes')
-      return this.freshness.isBanned(slot, entry, now) ? BANNED : { state: 'stale', reason, entry };
+      return this.freshness.isBanned(slot, entry, now)
+        ? { state: 'absent', reason: 'banned', banned: entry }
+        : { state: 'stale', reason, entry };
     const refetchingSince = this.refetching.get(slot.file);
     if (
       refetchingSince !== undefined &&

@@ -7,7 +7,7 @@ import { resumeCacheClock } from '../../cache/clock-mark.ts';
 import { holdsNothingCached } from '../../cache/eviction/walk.ts';
 import { examine } from '../../cache/layout/disk.ts';
 import { isSidecar, isStatfileName, RESERVED_NAME, Slot } from '../../cache/layout/slot.ts';
-import { Store } from '../../cache/store/store.ts';
+import { entryOnDisk, Store } from '../../cache/store/store.ts';
 import { VARY_FILE } from '../../cache/store/variants.ts';
 import { nameOf } from '../../config/any/model.ts';
 import { HeaderList } from '../../http/headers.ts';
@@ -81,7 +81,7 @@ export function* listCache(
       const size = farm && pattern.matches(path) ? examine(file)?.size : undefined;
       if (!farm || size === undefined || sharing.some(({ config }) => config.statfile === file)) continue;
       const found = store.lookUp(new Slot(farm.config, docroot, path, path, key), HeaderList.EMPTY);
-      const entry = 'entry' in found ? found.entry : undefined;
+      const entry = entryOnDisk(found);
       const state = entry ? (found.reason === 'cached' ? 'fresh' : 'stale') : 'unusable';
       yield {
         path,

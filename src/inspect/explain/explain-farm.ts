@@ -9,7 +9,7 @@ import { packTags, unpackTags } from '../../cache/flush/tags.ts';
 import type { Slot } from '../../cache/layout/slot.ts';
 import { cacheName } from '../../cache/layout/slot.ts';
 import { isTagged } from '../../cache/store/freshness.ts';
-import { Store } from '../../cache/store/store.ts';
+import { entryOnDisk, Store } from '../../cache/store/store.ts';
 import type { FilterRule } from '../../config/any/model.ts';
 import { type Block, type DispatcherConfig, type FarmConfig, FILTER_FIELDS, nameOf } from '../../config/any/model.ts';
 import { FilterSubject } from '../../farm/access/filter.ts';
@@ -59,7 +59,7 @@ function lookOnDisk(slot: Slot, { headers }: Request, clock: Clock): { cache: Ex
   resumeCacheClock(cacheClock, slot.docroot);
   const store = new Store(cacheClock, LOOKUP_MEMORY_BYTES);
   const found = store.lookUp(slot, headers);
-  const entry = 'entry' in found ? found.entry : undefined;
+  const entry = entryOnDisk(found);
   const tags = entry && isTagged(slot, entry) ? unpackTags(entry.tags) : [];
   const { docroot, key, file, variantKey } = store.variants.currentFor(slot, headers);
   const { statfiles } = store.freshness.governingStatfilesOf(slot);

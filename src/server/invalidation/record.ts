@@ -1,6 +1,6 @@
 // `.dispatchd/invalidation` tells a start which configuration last used a docroot.
 
-import { existsSync, readFileSync, truncateSync } from 'node:fs';
+import { accessSync, constants, existsSync, readFileSync, truncateSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { isRecord, isStringList, parseJson } from '../../base/json.ts';
 import { isAbsence, replaceFile } from '../../cache/layout/disk.ts';
@@ -61,6 +61,22 @@ export function readLastConfiguration(docroots: readonly string[]): LastConfigur
   const newest = found.filter((each) => each.changedAt === changedAt);
   const byDocroot = new Map(newest.map(({ docroot, farms }) => [docroot, farms]));
   return newest[0] && { changedAt, byDocroot, allFarms: newest[0].allFarms, removed: newest[0].removed };
+}
+
+function isWritable(path: string): boolean {
+  try {
+    accessSync(path, constants.W_OK);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** Throws if the docroot has a record that could be neither replaced nor emptied. */
+export function checkRecordIsWritable(docroot: string): void {
+  const file = fileOf(docroot);
+  if (existsSync(file) && !isWritable(file) && !isWritable(dirname(file)))
+    throw new Error(`the protection of a farm has changed, and that cannot be recorded: ${file} is not writable`);
 }
 
 /** Throws if the disk refuses. */

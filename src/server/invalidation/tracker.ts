@@ -7,7 +7,13 @@ import { type FlushPlan, planBanAll, planOutdateAll } from '../../cache/flush/pl
 import type { FlushResult } from '../../cache/messages.ts';
 import { type FarmConfig, nameOf } from '../../config/any/model.ts';
 import { findChanges, type InvalidationChanges, type StaleDocroot } from './changes.ts';
-import { findUnreadableRecord, readLastConfiguration, readRecord, writeRecord } from './record.ts';
+import {
+  checkRecordIsWritable,
+  findUnreadableRecord,
+  readLastConfiguration,
+  readRecord,
+  writeRecord,
+} from './record.ts';
 import {
   type FarmInvalidation,
   type FarmsByDocroot,
@@ -40,6 +46,7 @@ export class InvalidationTracker {
 
   constructor(private readonly context: TrackerContext) {}
 
+  /** Throws if a change of protection could not be recorded, as `changesAtReload` does. */
   changesAtStart(farms: readonly FarmConfig[]): InvalidationChanges {
     this.starting = invalidationByDocroot(farms);
     const docroots = [...this.starting.keys()];
@@ -49,7 +56,7 @@ export class InvalidationTracker {
     const unreadable = findUnreadableRecord(docroots);
     if (unreadable === undefined) {
       this.last = last;
-      return findChanges(last, this.starting);
+      return this.recordableChanges(this.starting);
     }
     // That record may have been the newest, so the others prove nothing.
     this.context.notify(
@@ -61,7 +68,7 @@ export class InvalidationTracker {
   }
 
   changesAtReload(farms: readonly FarmConfig[]): InvalidationChanges {
-    return findChanges(this.last, invalidationByDocroot(farms));
+    return this.recordableChanges(invalidationByDocroot(farms));
   }
 
   /**
@@ -85,9 +92,9 @@ export class InvalidationTracker {
   }
 
   report(stale: readonly StaleDocroot[]): void {
-    for (const { docroot, cause } of stale) {
+    for (const { docroot, cause, isBanned } of stale) {
       const level = this.last.byDocroot.has(docroot) ? 'warn' : 'info';
-      this.context.notify(level, `everything in ${docroot} is now stale, because ${cause}`);
+      this.context.notify(level, `everything in ${docroot} is now ${isBanned ? 'banned' : 'stale'}, because ${cause}`);
     }
   }
 
@@ -115,10 +122,18 @@ export class InvalidationTracker {
     if (this.hasAdopted) this.restore();
   }
 
+  /** If the record went on saying that a docroot is not protected, a later start could drop its protection unnoticed. */
+  private recordableChanges(wanted: FarmsByDocroot): InvalidationChanges {
+    const changes = findChanges(this.last, wanted);
+    for (const docroot of changes.paused) checkRecordIsWritable(docroot);
+    return changes;
+  }
+
+  /** A docroot whose last mark the disk refused may still be owed a ban. */
   private outdate(stale: readonly StaleDocroot[]): Promise<FlushResult[]> {
     return Promise.all(
       stale.map(({ docroot, isBanned }) =>
-        this.context.flush(isBanned ? planBanAll(docroot) : planOutdateAll(docroot)),
+        this.context.flush(isBanned || this.unmarked.has(docroot) ? planBanAll(docroot) : planOutdateAll(docroot)),
       ),
     );
   }

@@ -1,6 +1,8 @@
-import { utimesSync, writeFileSync } from 'node:fs';
+import { existsSync, utimesSync, writeFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
+import { explain, loadConfiguration } from '../../../src/index.ts';
+import { listCache } from '../../../src/inspect/cache/list-cache.ts';
 import { compileGlob } from '../../../src/pattern/glob.ts';
 import { allows } from '../../../src/pattern/rules.ts';
 import { exposesPages, protectionOf } from '../../../src/server/invalidation/protection.ts';
@@ -47,7 +49,7 @@ async function site(first, cache = '/serveStaleOnError "1"') {
   const failRender = () => {
     it.render.script = (_, response) => response.writeHead(500).end();
   };
-  return { it, changeBy, fill, failRender };
+  return { it, write, changeBy, fill, failRender };
 }
 
 describe.each(['reload', 'restart'])('across a %s', (way) => {
@@ -116,6 +118,38 @@ test("a start that cannot mark the docroot serves no member's page", async () =>
   await changeBy.restart(OPEN);
   failRender();
   expect((await it.get(PAGE)).status).toBe(500);
+});
+
+test('a ban that the disk refused is not forgotten when a later change marks the docroot', async () => {
+  const { it, changeBy, fill, failRender } = await site(CHECKED);
+  await fill();
+  let isFull = true;
+  before('openSync', (path) => isFull && `${path}`.endsWith('-before') && failWith('ENOSPC'));
+  await changeBy.restart(OPEN);
+  isFull = false;
+  await changeBy.reload({ cache: '/statfileslevel "2"' });
+  await it.restart();
+  failRender();
+  expect((await it.get(PAGE)).status).toBe(500);
+});
+
+test('a reload fails if it could not record a new protection', async () => {
+  const { it, write } = await site(OPEN);
+  before('accessSync', (path) => /\.dispatchd(\/invalidation)?$/.test(`${path}`) && failWith('EACCES'));
+  write(CHECKED);
+  expect(await it.server.reload()).toBe(false);
+  expect(it.log.join()).toContain(`${it.docroot}/.dispatchd/invalidation is not writable`);
+});
+
+test('a banned file is shown as stale, until a 401 removes it', async () => {
+  const { it, changeBy, fill } = await site(CHECKED);
+  await fill();
+  await changeBy.reload(OPEN);
+  expect(it.log.join()).toContain(`${it.docroot} is now banned, because the pages that farm site has stored`);
+  const { configuration } = it.server;
+  expect([...listCache(configuration, '*')]).toMatchObject([{ path: PAGE, state: 'stale', reason: 'banned' }]);
+  expect((await explain(loadConfiguration(it.entry), PAGE)).cache.state).toBe('stale');
+  expect([(await it.get(PAGE)).status, existsSync(it.docroot + PAGE)]).toEqual([401, false]);
 });
 
 test.each([

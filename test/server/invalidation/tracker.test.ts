@@ -117,7 +117,7 @@ describe.each(['reload', 'restart'])('across a %s', (way) => {
     await it.flush('/site/b');
     await changeBy[way]({ a: '', b: '/docroot "docroot/site"' });
     expect((await it.get('/a.html', { Host: 'b.test' })).text).toBe('/a.html v2');
-    expect(it.log.join()).toContain(`${it.docroot}/site is now stale`);
+    expect(it.log.join()).toContain(`${it.docroot}/site is now banned`);
   });
 
   test.each([
