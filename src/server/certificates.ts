@@ -21,6 +21,8 @@ export interface Certificates {
   /** By `certificateKeyOf`. */
   readonly hosts: ReadonlyMap<string, KeyPair>;
   readonly render: Pick<RenderTls, 'ca' | 'cert' | 'key'>;
+  /** The file that `DispatcherCACertificateFile` names. */
+  readonly authoritiesPath: string | undefined;
   /** Shared by the workers, so that a session can be resumed on any of them. */
   readonly ticketKeys: Uint8Array;
 }
@@ -31,6 +33,7 @@ interface Renewal {
 }
 
 const TICKET_KEY_BYTES = 48;
+const PEM_BLOCK = /-----BEGIN ([A-Z\d ]+)-----\s(?:(?!-----).)*-----END \1-----/gs;
 /** For an empty text Node would trust the system's authorities. This one holds no certificate, so nothing is trusted. */
 const NO_AUTHORITIES = 'none';
 
@@ -63,24 +66,21 @@ function readPair(flag: string, cert: string | undefined, key = cert): KeyPair |
 }
 
 function checkAuthorities(text: string): void {
-  if (!text.includes('-----BEGIN')) throw new Error('the file is missing, or holds no certificate');
-  if (text.lastIndexOf('-----BEGIN') > text.lastIndexOf('-----END')) throw new Error('the file is cut off');
+  const rest = text.replace(PEM_BLOCK, '');
+  if (/^-----(?:BEGIN|END)/m.test(rest)) throw new Error('a certificate is cut off');
+  if (rest === text) throw new Error('the file is missing, or holds no certificate');
   new X509Certificate(text);
 }
 
-function readAuthorities(path: string | undefined): string | undefined {
-  return path && orNamedError('--render-ca', readPemFile('--render-ca', path), checkAuthorities);
-}
-
-function configuredAuthorities({ path, text }: PemFile): string {
-  return orNamedError(`DispatcherCACertificateFile (${path})`, text, checkAuthorities);
+function readAuthorities(path: string): string {
+  return orNamedError('--render-ca', readPemFile('--render-ca', path), checkAuthorities);
 }
 
 /** Throws one clear line if a file that a flag names cannot be used. */
 export function checkCertificateFiles({ tlsCert, tlsKey, renderCa, renderCert, renderKey }: CertificateFiles): void {
   readPair('--tls', tlsCert, tlsKey);
   readPair('--render', renderCert, renderKey);
-  readAuthorities(renderCa);
+  if (renderCa) readAuthorities(renderCa);
 }
 
 const hostsOf = ({ site }: CompiledConfiguration): Host[] => (site ? [site.hosts.main, ...site.hosts.virtual] : []);
@@ -173,7 +173,7 @@ export class CertificateLoader {
     previous: Certificates | undefined,
     renewal: Renewal | undefined,
   ): Certificates {
-    const { tlsCert, tlsKey, renderCa, renderCert, renderKey } = this.files;
+    const { tlsCert, tlsKey, renderCert, renderKey } = this.files;
     const hosts = new Map<string, KeyPair>();
     for (const host of hostsOf(configuration)) {
       const key = certificateKeyOf(host);
@@ -182,7 +182,7 @@ export class CertificateLoader {
       if (usable) hosts.set(key, usable);
     }
     const { authorities, clientCertificate } = configuration.site?.options.renderTls ?? {};
-    const { ca: oldAuthorities, cert, key } = previous?.render ?? {};
+    const { cert, key } = previous?.render ?? {};
     const oldClient = cert && key ? { cert, key } : undefined;
     const client = this.readOrKeep(
       oldClient,
@@ -194,21 +194,36 @@ export class CertificateLoader {
     const unchecked = clientCertificate?.text
       ? { cert: clientCertificate.text, key: clientCertificate.text }
       : undefined;
-    // Whom to trust is part of the configuration, so a renewal does not read that file again.
-    const ca = this.readOrKeep(
-      oldAuthorities === NO_AUTHORITIES ? undefined : oldAuthorities,
-      () => readAuthorities(renderCa) ?? (renewal ? oldAuthorities : authorities && configuredAuthorities(authorities)),
-    );
-    const uncheckedAuthorities = authorities && (authorities.text || NO_AUTHORITIES);
     return {
       flags: this.readOrKeep(previous?.flags, () => readPair('--tls', tlsCert, tlsKey)),
       hosts,
-      render: {
-        ca: ca ?? uncheckedAuthorities,
-        ...(client ?? unchecked),
-      },
+      render: { ca: this.authoritiesToTrust(authorities, previous, renewal), ...(client ?? unchecked) },
+      authoritiesPath: authorities?.path,
       ticketKeys: randomBytes(TICKET_KEY_BYTES),
     };
+  }
+
+  private authoritiesToTrust(
+    configured: PemFile | undefined,
+    previous: Certificates | undefined,
+    renewal: Renewal | undefined,
+  ): string | undefined {
+    const { renderCa } = this.files;
+    const old = previous?.render.ca;
+    if (renderCa) return this.readOrKeep(old, () => readAuthorities(renderCa)) ?? NO_AUTHORITIES;
+    // Whom to trust is part of the configuration, so a renewal does not read that file again.
+    if (renewal) return old;
+    if (!configured) return undefined;
+    const { path, text } = configured;
+    try {
+      return orNamedError(`DispatcherCACertificateFile (${path})`, text, checkAuthorities);
+    } catch (error) {
+      // The file may be half written. If it is another file, the old authorities may be the ones to get rid of.
+      const keepsOld = path === previous?.authoritiesPath && old !== NO_AUTHORITIES;
+      if (keepsOld) this.notify('error', `the old authorities stay in use. ${describeError(error)}`);
+      else this.notify('warn', `secure renders may not be trusted. ${describeError(error)}`);
+      return keepsOld ? old : text || NO_AUTHORITIES;
+    }
   }
 
   /** Without an old value nothing is logged here, since the compiler or the check of the flags has reported the file. */

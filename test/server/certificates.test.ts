@@ -4,7 +4,7 @@ import tls from 'node:tls';
 import { expect, test } from 'vitest';
 import { CertificateLoader } from '../../src/server/certificates.ts';
 import { certificateFor } from '../support/certificates.ts';
-import { writeFiles } from '../support/files.ts';
+import { folderWith, writeFiles } from '../support/files.ts';
 import { startRender, until } from '../support/http.ts';
 import { loadHttpd, site } from '../support/site.ts';
 
@@ -120,13 +120,27 @@ test('a reload keeps the old authorities until their file is whole', async () =>
     files: { 'ca.pem': theirs.cert },
   });
   const statuses = [];
-  for (const text of ['', theirs.cert.slice(0, 200), `${other.cert}\n${theirs.cert.slice(0, 200)}`, other.cert]) {
+  const [start, most] = [theirs.cert.slice(0, 200), theirs.cert.slice(0, -10)];
+  const broken = ['', start, `${other.cert}\n${most}`, `${start}\n${other.cert}`];
+  for (const text of [...broken, `${other.cert}\n# Each starts with -----BEGIN\n`]) {
     writeFiles(it.folder, { 'ca.pem': text });
     await it.server.reload();
     statuses.push((await it.get('/live')).status);
   }
-  expect(statuses).toEqual([200, 200, 200, 502]);
-  expect(it.log.join('\n')).toMatch(/\[E\].*old one stays in use.*ca\.pem\): the file is cut off/);
+  expect(statuses).toEqual([200, 200, 200, 200, 502]);
+  expect(it.log.join('\n')).toMatch(/\[E\].*old authorities stay in use.*ca\.pem\): a certificate is cut off/);
+});
+
+test('the old authorities are not kept when the configuration names another file', async () => {
+  const { cert } = await certificateFor('render');
+  const path = `${folderWith({ 'ca.pem': cert })}/ca.pem`;
+  const log = [];
+  // An empty flag, as from a variable that is not set, counts as none.
+  const loader = new CertificateLoader({ renderCa: '' }, (_, message) => log.push(message));
+  const first = loader.load(loadHttpd(`DispatcherCACertificateFile ${path}`).configuration);
+  const second = loader.load(loadHttpd('DispatcherCACertificateFile /dev/null').configuration, first);
+  expect([first.render.ca, second.render.ca]).toEqual([cert, 'none']);
+  expect(log).toEqual([expect.stringContaining('(/dev/null): the file is missing, or holds no certificate')]);
 });
 
 test('no render is trusted if DispatcherCACertificateFile cannot be read', () => {
