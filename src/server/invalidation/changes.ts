@@ -8,6 +8,7 @@ import {
   type FarmsByDocroot,
   includesFarm,
   isAlike,
+  isSameFarm,
   type LastConfiguration,
 } from './settings.ts';
 
@@ -90,11 +91,7 @@ export function findChanges(last: LastConfiguration, wanted: FarmsByDocroot): In
   );
   // What a CDN holds depends on the farm's name and settings, and not on its docroot.
   const farms = [...wanted.values()].flat();
-  const isUnchanged = (old: FarmInvalidation): boolean =>
-    farms.some(
-      (farm) => farm.name === old.name && isAlike(farm, old) && isSameProtection(farm.protection, old.protection),
-    );
-  const changed = last.allFarms.filter((farm) => !isUnchanged(farm)).map(({ name }) => name);
+  const changed = last.allFarms.filter((old) => !farms.some((farm) => isSameFarm(farm, old))).map(({ name }) => name);
   return {
     added: stale.filter(({ docroot }) => !last.byDocroot.has(docroot)),
     kept: stale.filter(({ docroot }) => last.byDocroot.has(docroot)),

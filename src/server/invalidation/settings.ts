@@ -52,13 +52,16 @@ export function includesFarm(farms: readonly FarmInvalidation[], farm: FarmInval
   return farms.some((other) => other.name === farm.name && isAlike(other, farm));
 }
 
+/** Whether they agree in their name, their invalidation settings and their protection. */
+export function isSameFarm(one: FarmInvalidation, other: FarmInvalidation): boolean {
+  return one.name === other.name && isAlike(one, other) && isSameProtection(one.protection, other.protection);
+}
+
 /** Whether either farm may flush, store and read in the other's place. */
 export function areInterchangeable(one: FarmConfig, other: FarmConfig): boolean {
   const { docroot } = one.cache;
   if (docroot !== other.cache.docroot || nameOf(one) !== nameOf(other)) return false;
-  if (docroot === undefined) return true;
-  const [first, second] = [invalidationOf(one, docroot), invalidationOf(other, docroot)];
-  return isAlike(first, second) && isSameProtection(first.protection, second.protection);
+  return docroot === undefined || isSameFarm(invalidationOf(one, docroot), invalidationOf(other, docroot));
 }
 
 /** What `last` becomes once the farms of `byDocroot` take the flushes. */
