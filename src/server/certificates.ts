@@ -1,7 +1,7 @@
 // The primary reads and checks all certificates, and hands them to the workers. A worker that is started later thus
 // gets the last good pair too, and not the broken one on disk.
 
-import { randomBytes, X509Certificate } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { describeError, errorCode } from '../base/errors.ts';
@@ -12,6 +12,7 @@ import type { PemFile } from '../site/directives/module.ts';
 import type { Host } from '../site/hosts.ts';
 import { checkKeyPair, type KeyPair, keyPairOf, pemFilesOf } from '../site/modules/access/ssl.ts';
 import { SERVER_NAME } from '../site/urls.ts';
+import { checkAuthorities, checkRenewal } from './certificate-checks.ts';
 import type { CertificateFiles } from './settings.ts';
 
 /** Plain data, which is sent to the workers. */
@@ -33,7 +34,6 @@ interface Renewal {
 }
 
 const TICKET_KEY_BYTES = 48;
-const PEM_BLOCK = /-----BEGIN ([A-Z\d ]+)-----\s(?:(?!-----).)*-----END \1-----/gs;
 /** For an empty text Node would trust the system's authorities. This one holds no certificate, so nothing is trusted. */
 const NO_AUTHORITIES = 'none';
 
@@ -65,13 +65,6 @@ function readPair(flag: string, cert: string | undefined, key = cert): KeyPair |
   return orNamedError(`${flag}-cert and ${flag}-key`, pair, checkKeyPair);
 }
 
-function checkAuthorities(text: string): void {
-  const rest = text.replace(PEM_BLOCK, '');
-  if (/^-----(?:BEGIN|END)/m.test(rest)) throw new Error('a certificate is cut off');
-  if (rest === text) throw new Error('the file is missing, or holds no certificate');
-  new X509Certificate(text);
-}
-
 function readAuthorities(path: string): string {
   return orNamedError('--render-ca', readPemFile('--render-ca', path), checkAuthorities);
 }
@@ -86,31 +79,6 @@ export function checkCertificateFiles({ tlsCert, tlsKey, renderCa, renderCert, r
 const hostsOf = ({ site }: CompiledConfiguration): Host[] => (site ? [site.hosts.main, ...site.hosts.virtual] : []);
 
 const countCertificates = (text: string): number => text.split('-----END CERTIFICATE-----').length - 1;
-
-/** The names that a certificate is for. */
-function namesOf({ subjectAltName, subject }: X509Certificate): string[] {
-  return subjectAltName?.split(', ') ?? [subject.replace(/^(?:.*\n)*CN=(.*)[\s\S]*$/, 'DNS:$1')];
-}
-
-function covers(certificate: X509Certificate, name: string): boolean {
-  if (namesOf(certificate).includes(name)) return true;
-  return name.startsWith('DNS:') && certificate.checkHost(name.slice('DNS:'.length)) !== undefined;
-}
-
-/**
- * Throws unless `pair` can take the place of `old` under the same configuration. The files may belong to a release that
- * has been rejected, and be meant for other hosts or another render.
- */
-function checkRenewal(old: KeyPair | undefined, pair: KeyPair, role: 'server' | 'client', now: number): void {
-  if (!old) throw new Error('there is no certificate to renew');
-  const [before, after] = [new X509Certificate(old.cert), new X509Certificate(pair.cert)];
-  const lost = namesOf(before).find((name) => !covers(after, name));
-  if (lost !== undefined) throw new Error(`the new one lacks the name ${JSON.stringify(lost)}`);
-  if (role === 'client' && (after.subject !== before.subject || after.issuer !== before.issuer))
-    throw new Error('the new one has another subject or issuer');
-  if (pair.cert !== old.cert && (now < Date.parse(after.validFrom) || now > Date.parse(after.validTo)))
-    throw new Error(`the new one is valid only from ${after.validFrom} to ${after.validTo}`);
-}
 
 /** As in the compiler, a file that cannot be read is empty. */
 function readAgain({ path }: PemFile): PemFile {

@@ -1,0 +1,39 @@
+// Whether what a certificate's file now holds is fit to be used.
+
+import { X509Certificate } from 'node:crypto';
+import type { KeyPair } from '../site/modules/access/ssl.ts';
+
+const PEM_BLOCK = /-----BEGIN ([A-Z\d ]+)-----\s(?:(?!-----).)*-----END \1-----/gs;
+
+/** Throws if a bundle of authorities has no certificate, or one that is cut off. */
+export function checkAuthorities(text: string): void {
+  const rest = text.replace(PEM_BLOCK, '');
+  if (/^-----(?:BEGIN|END)/m.test(rest)) throw new Error('a certificate is cut off');
+  if (rest === text) throw new Error('the file is missing, or holds no certificate');
+  new X509Certificate(text);
+}
+
+/** The names that a certificate is for. */
+function namesOf({ subjectAltName, subject }: X509Certificate): string[] {
+  return subjectAltName?.split(', ') ?? [subject.replace(/^(?:.*\n)*CN=(.*)[\s\S]*$/, 'DNS:$1')];
+}
+
+function covers(certificate: X509Certificate, name: string): boolean {
+  if (namesOf(certificate).includes(name)) return true;
+  return name.startsWith('DNS:') && certificate.checkHost(name.slice('DNS:'.length)) !== undefined;
+}
+
+/**
+ * Throws unless `pair` can take the place of `old` under the same configuration. The files may belong to a release that
+ * has been rejected, and be meant for other hosts or another render.
+ */
+export function checkRenewal(old: KeyPair | undefined, pair: KeyPair, role: 'server' | 'client', now: number): void {
+  if (!old) throw new Error('there is no certificate to renew');
+  const [before, after] = [new X509Certificate(old.cert), new X509Certificate(pair.cert)];
+  const lost = namesOf(before).find((name) => !covers(after, name));
+  if (lost !== undefined) throw new Error(`the new one lacks the name ${JSON.stringify(lost)}`);
+  if (role === 'client' && (after.subject !== before.subject || after.issuer !== before.issuer))
+    throw new Error('the new one has another subject or issuer');
+  if (pair.cert !== old.cert && (now < Date.parse(after.validFrom) || now > Date.parse(after.validTo)))
+    throw new Error(`the new one is valid only from ${after.validFrom} to ${after.validTo}`);
+}
