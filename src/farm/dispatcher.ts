@@ -87,10 +87,10 @@ function serveAllowed(farm: Farm, { caching, isProtected }: Decision, request: R
   const { sessions } = farm;
   const cacheRequest = new CacheRequest(farm, request, caching.slot, isProtected);
   if (!sessions) return cacheRequest.run();
-  const state = sessions.stateOf(request);
-  if (state !== 'session' && state !== 'guest') return farm.pass(request, state);
-  if (!sessions.renew(request, state)) return farm.pass(request, 'no-session');
-  if (state === 'session') return cacheRequest.run();
+  const session = sessions.find(request);
+  if (typeof session === 'string') return farm.pass(request, session);
+  if (!sessions.renew(session)) return farm.pass(request, 'no-session');
+  if (session.state === 'session') return cacheRequest.run();
   return anonymousStatus(farm, request).then((status) =>
     status === 200 ? cacheRequest.run() : farm.pass(request, 'no-session'),
   );

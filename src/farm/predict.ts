@@ -54,8 +54,9 @@ export class Predictor {
       new CacheClock(this.clock),
       () => {},
     );
-    const state = sessions.stateOf(request);
+    const session = sessions.find(request);
+    if (typeof session === 'string') return session;
     // What a guest may read depends on the render, which is not asked.
-    return state === 'session' ? undefined : state === 'guest' ? 'no-session' : state;
+    return session.state === 'session' ? undefined : 'no-session';
   }
 }

@@ -31,7 +31,8 @@ export async function updateSession(
   const { sessions } = farm;
   if (status === 401 || status === 403) sessions?.end(ticket);
   if (!sessions || status !== 200) return;
-  if (sessions.stateOf(request) === 'session') sessions.renew(request, 'session');
+  const session = sessions.find(request);
+  if (typeof session === 'object' && session.state === 'session') sessions.renew(session);
   // A HEAD says nothing about who may POST, or about a request with a body.
   else if ((request.method === 'GET' || request.method === 'HEAD') && !request.body) {
     const anonymous = await anonymousStatus(farm, request);

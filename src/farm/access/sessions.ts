@@ -15,6 +15,13 @@ const LONGEST_REQUEST_MS = 10 * 60 * 1000;
 /** A `session` may read the whole cache. A `guest` has fetched only public pages, and may read only public pages. */
 export type SessionState = 'session' | 'guest';
 
+/** A session as its file showed it a moment ago. */
+export interface OpenSession {
+  readonly state: SessionState;
+  readonly file: string;
+  readonly endsAt: number;
+}
+
 /** A credential as it stood when its request began. */
 export interface SessionTicket {
   /** Its files, without their endings. */
@@ -45,20 +52,17 @@ export class Sessions {
   }
 
   /** Changes nothing. */
-  stateOf(request: Request): SessionState | 'no-credential' | 'no-session' {
+  find(request: Request): OpenSession | 'no-credential' | 'no-session' {
     const credential = this.credentialOf(request);
     if (!credential) return 'no-credential';
     const stem = this.stemOf(credential);
-    return this.isLive(`${stem}.session`) ? 'session' : this.isLive(`${stem}.guest`) ? 'guest' : 'no-session';
+    return this.readIfOpen(stem, 'session') ?? this.readIfOpen(stem, 'guest') ?? 'no-session';
   }
 
   /** False if the session's file cannot be changed. It must not be trusted then, since it could not have been ended. */
-  renew(request: Request, state: SessionState): boolean {
-    const file = `${this.stemOf(this.credentialOf(request) ?? '')}.${state}`;
+  renew({ file, endsAt }: OpenSession): boolean {
     const end = this.newEnd();
-    const known = this.endOf(file);
-    if (known <= this.cacheClock.now()) return false;
-    return Math.abs(end - known) >= RENEW_AFTER_MS
+    return Math.abs(end - endsAt) >= RENEW_AFTER_MS
       ? this.files.date(file, this.cacheClock.now(), end)
       : this.files.isWritable(file);
   }
@@ -148,8 +152,10 @@ export class Sessions {
     return this.cacheClock.now() + this.config.timeoutSeconds * 1000;
   }
 
-  private isLive(file: string): boolean {
-    return this.endOf(file) > this.cacheClock.now() && !this.unremoved.has(file);
+  private readIfOpen(stem: string, state: SessionState): OpenSession | undefined {
+    const file = `${stem}.${state}`;
+    const endsAt = this.endOf(file);
+    return endsAt > this.cacheClock.now() && !this.unremoved.has(file) ? { state, file, endsAt } : undefined;
   }
 
   /** It counts from the last use too, in case `/timeout` has been shortened since. 0 if there is no such file. */
