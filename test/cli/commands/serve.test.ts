@@ -1,7 +1,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { launch } from '../../support/cli.ts';
+import { launch, run } from '../../support/cli.ts';
 import { folderWith } from '../../support/files.ts';
 import { freePort, startRender } from '../../support/http.ts';
 import { anyText } from '../../support/scene.ts';
@@ -16,6 +16,14 @@ test('serve runs until SIGTERM, with a pid file', async () => {
   process.kill(Number(readFileSync(`${folder}/pid`, 'utf8')), 'SIGTERM');
   expect(await it.exited).toEqual([0, null]);
   expect(existsSync(`${folder}/pid`)).toBe(false);
+});
+
+test('a pid file that cannot be written ends the server, and is named', async () => {
+  const folder = folderWith({ 'dispatcher.any': anyText({ ports: [(await startRender()).port] }) });
+  const flags = ['--listen', '127.0.0.1:0', '--workers', '2', '--pid-file', `${folder}/missing/pid`];
+  const { status, stderr } = await run(['serve', `${folder}/dispatcher.any`, ...flags]);
+  expect(stderr).toContain(`--pid-file: cannot write ${folder}/missing/pid (ENOENT)`);
+  expect(status).toBe(1);
 });
 
 test('the start names a host that is served, and a render that cannot be reached', async () => {
