@@ -4,6 +4,7 @@ import { connect } from 'node:net';
 import { describeError } from '../base/errors.ts';
 import { hostAndPort } from '../http/address.ts';
 import { servedHost } from '../inspect/served-hosts.ts';
+import { farmsOf } from '../load/load.ts';
 import { type Server, urlOf } from '../server/server.ts';
 
 const CONNECT_WITHIN_MS = 3000;
@@ -37,7 +38,7 @@ export async function adviseAfterStart(server: Server): Promise<void> {
     host: /^(?:0\.0\.0\.0|::)$/.test(listening[0].host) ? 'localhost' : listening[0].host,
   });
   tellAddress(server, await servedHost(configuration, [new URL(own).host]), own);
-  const renders = configuration.dispatchers.flatMap(({ farms }) => farms.flatMap((farm) => farm.renders));
+  const renders = farmsOf(configuration).flatMap((farm) => farm.renders);
   for (const { hostname, port } of new Map(
     renders.map((render) => [`${render.hostname} ${render.port}`, render]),
   ).values())

@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import { parseEnv } from 'node:util';
-import type { DispatcherConfig } from '../config/any/model.ts';
+import type { DispatcherConfig, FarmConfig } from '../config/any/model.ts';
 import { type Diagnostic, Diagnostics } from '../config/diagnostics.ts';
 import { ConfigFiles, type Snapshot } from '../config/files.ts';
 import type { HttpdConfig } from '../config/httpd/project.ts';
@@ -33,6 +33,10 @@ export interface CompiledConfiguration {
   /** The Apache layer, if there is one. */
   readonly site: SiteConfig | undefined;
   readonly accepted: readonly Acceptance[];
+}
+
+export function farmsOf({ dispatchers }: CompiledConfiguration): FarmConfig[] {
+  return dispatchers.flatMap(({ farms }) => farms);
 }
 
 export interface Loaded {

@@ -1,14 +1,11 @@
 import { type Clock, sleep, systemClock } from '../base/clock.ts';
-import { describeError } from '../base/errors.ts';
 import { CacheClock } from '../cache/cache-clock.ts';
 import { CacheCoordinator } from '../cache/coordinator.ts';
 import { Trash } from '../cache/flush/trash.ts';
 import { Cdns } from '../cdn/cdns.ts';
-import type { FarmConfig } from '../config/any/model.ts';
-import type { Snapshot } from '../config/files.ts';
 import type { Fleet } from '../fleet/fleet.ts';
 import { hostAndPort } from '../http/address.ts';
-import { type CompiledConfiguration, type LoaderOptions, load, unaccepted } from '../load/load.ts';
+import { type CompiledConfiguration, farmsOf, type LoaderOptions, load } from '../load/load.ts';
 import type { Logger } from '../observe/log.ts';
 import type { ServerState } from '../observe/server-stats.ts';
 import type { TailFilter } from '../observe/tail.ts';
@@ -16,14 +13,14 @@ import type { Report } from '../observe/worker-stats.ts';
 import { PermitPool } from '../render/admission/permit-pool.ts';
 import { listsProxies, USES_PROXY_PROTOCOL } from '../site/modules/access/remoteip.ts';
 import { Admin, type AdminContext } from './admin.ts';
-import { CertificateLoader, type Certificates } from './certificates.ts';
+import { CertificateLoader } from './certificates.ts';
 import { descriptorBudget, descriptorLimit } from './descriptors.ts';
 import { Docroots } from './docroots.ts';
-import type { StaleDocroot } from './invalidation/changes.ts';
 import { InvalidationTracker } from './invalidation/tracker.ts';
 import { ManagedMaps } from './map-fetcher.ts';
 import { openLog } from './open-log.ts';
 import { bindPorts } from './ports.ts';
+import { Reloader } from './reload.ts';
 import { DEFAULT_SETTINGS, type Listening, type Settings, type SystemHooks } from './settings.ts';
 import { snapshotOf, Watcher } from './watcher.ts';
 import { ProcessPool } from './workers/process-pool.ts';
@@ -33,8 +30,6 @@ import { inProcessPool, type WorkerPool } from './workers/worker-pool.ts';
 export function urlOf({ host, port, secure }: Listening): string {
   return `${secure ? 'https' : 'http'}://${hostAndPort(host, port)}`;
 }
-
-const farmsOf = ({ dispatchers }: CompiledConfiguration): FarmConfig[] => dispatchers.flatMap(({ farms }) => farms);
 
 /** A running dispatchd, as its primary process sees it. */
 export class Server implements AdminContext {
@@ -48,14 +43,13 @@ export class Server implements AdminContext {
   private readonly workers: WorkerPool;
   private readonly clock: Clock;
   private readonly certificateLoader: CertificateLoader;
-  private certificates: Certificates | undefined;
   private readonly admin: Admin | undefined;
   private readonly watcher: Watcher | undefined;
   private fleet: Fleet | undefined;
   private maps: ManagedMaps | undefined;
   private readonly startedAt: number;
-  private readonly reloads = { succeeded: 0, failed: 0 };
-  private lastReload: ServerState['lastReload'];
+  /** Undefined until the workers have started. */
+  private reloader: Reloader | undefined;
   /** The start, each reload and the stop run one after another, by chaining on this promise. */
   private lastChange: Promise<unknown> = Promise.resolve();
   private stopping: Promise<void> | undefined;
@@ -122,7 +116,7 @@ export class Server implements AdminContext {
 
   /** Reads the configuration again. False if that has errors, which are logged; the old one then goes on. */
   reload(): Promise<boolean> {
-    const reloading = this.lastChange.then(() => !this.stopping && this.swap());
+    const reloading = this.lastChange.then(() => !this.stopping && (this.reloader?.reload() ?? false));
     this.lastChange = reloading;
     return reloading;
   }
@@ -142,13 +136,13 @@ export class Server implements AdminContext {
   }
 
   state(): ServerState {
-    const { startedAt, reloads } = this;
+    const { startedAt, reloader } = this;
     const ready = this.listening.length > 0 && !this.stopping && this.workers.isServing();
     return {
       ready,
       startedAt,
-      reloads,
-      lastReload: this.lastReload,
+      reloads: reloader?.counts ?? { succeeded: 0, failed: 0 },
+      lastReload: reloader?.last,
       cdns: this.cdns.states(),
       workerRestarts: this.workers.restarts,
       docroots: this.docroots.states(),
@@ -168,16 +162,18 @@ export class Server implements AdminContext {
     if (settings.admin) this.adminListening = await this.admin?.listen(settings.admin);
     if (settings.fleet !== undefined) await this.joinFleet(settings.fleet);
     this.warnOfSettings(configuration);
-    const certificateFiles = this.certificateSnapshots(configuration);
-    this.certificates = this.certificateLoader.load(configuration);
-    await this.followMaps({ configuration, certificates: this.certificates }).ready();
+    // Taken before the certificates are read, so that `--watch` misses no change in between.
+    const certificateFiles = this.watcher ? [snapshotOf(this.certificateLoader.pathsOf(configuration))] : [];
+    const deployment = { configuration, certificates: this.certificateLoader.load(configuration) };
+    await this.followMaps(deployment).ready();
     if (this.stopping) return;
     const ports = await bindPorts(settings);
     this.cdns.configure(farmsOf(configuration));
     // Not before the ports are ours, since another server may still be running on them with these docroots.
     await invalidation.adopt(farmsOf(configuration), changes);
     this.fleet?.beginServing();
-    await this.workers.start({ configuration, certificates: this.certificates }, ports);
+    await this.workers.start(deployment, ports);
+    this.reloader = this.createReloader(deployment);
     this.listening = ports.map(({ listening }) => listening);
     this.docroots.configure(farmsOf(configuration));
     await this.watcher?.follow(configuration.source.snapshot, ...certificateFiles);
@@ -188,9 +184,23 @@ export class Server implements AdminContext {
     );
   }
 
-  /** For `--watch`. Take them before the certificates are read, so that no change falls in between. */
-  private certificateSnapshots(configuration: CompiledConfiguration): Snapshot[] {
-    return this.watcher ? [snapshotOf(this.certificateLoader.pathsOf(configuration))] : [];
+  private createReloader(deployment: Deployment): Reloader {
+    return new Reloader(deployment, {
+      clock: this.clock,
+      logger: this.logger,
+      docroots: this.docroots,
+      coordinator: this.coordinator,
+      invalidation: this.invalidation,
+      cdns: this.cdns,
+      workers: this.workers,
+      certificateLoader: this.certificateLoader,
+      watcher: this.watcher,
+      fleet: this.fleet,
+      onDeployed: (deployed) => {
+        this.configuration = deployed.configuration;
+        this.followMaps(deployed);
+      },
+    });
   }
 
   private followMaps(deployment: Deployment): ManagedMaps {
@@ -224,79 +234,6 @@ export class Server implements AdminContext {
     // The flushes that are replayed are purged too.
     this.cdns.configure(farmsOf(this.configuration));
     await this.fleet.start(farmsOf(this.configuration));
-  }
-
-  private async swap(): Promise<boolean> {
-    const { notify } = this.logger;
-    const { configuration, diagnostics, source, accepted } = load(
-      this.configuration.source.path,
-      this.configuration.source.options,
-    );
-    for (const { severity, file, line, column, message } of unaccepted(diagnostics, accepted)) {
-      if (severity !== 'note') notify(severity === 'error' ? 'error' : 'warn', `${file}:${line}:${column}: ${message}`);
-    }
-    let outdatedInUse: readonly StaleDocroot[] = [];
-    try {
-      await this.watcher?.follow(source.snapshot, ...this.certificateSnapshots(configuration ?? this.configuration));
-      if (!configuration) throw new Error('it has errors');
-      this.docroots.prepare(farmsOf(configuration));
-      this.coordinator.shareCacheClock();
-      const changes = this.invalidation.changesAtReload(farmsOf(configuration));
-      await this.invalidation.outdateOrThrow(changes.added);
-      // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
-      await this.fleet?.adopt([configuration, this.configuration].flatMap(farmsOf));
-      const certificates = this.certificateLoader.load(configuration, this.certificates);
-      this.cdns.add(farmsOf(configuration));
-      // This sends visitors to the renders, so it comes after the other steps that can fail.
-      outdatedInUse = changes.kept;
-      await this.invalidation.outdateOrThrow(changes.kept);
-      // Workers swap one by one. None may store a protected page while another would still serve it to anyone.
-      await this.coordinator.whilePaused(changes.paused, async () => {
-        await this.workers.reload({ configuration, certificates });
-        this.certificates = certificates;
-        // This marks the docroots again, for the flushes and fills that a worker took just before it swapped.
-        await this.invalidation.adopt(farmsOf(configuration), changes);
-      });
-      await this.fleet?.adopt(farmsOf(configuration));
-      this.configuration = configuration;
-      this.cdns.configure(farmsOf(configuration));
-      this.followMaps({ configuration, certificates });
-      this.docroots.configure(farmsOf(configuration));
-      this.reloads.succeeded++;
-      this.lastReload = { at: this.clock.now(), problem: undefined };
-      this.logger.announce('the configuration has been reloaded');
-      return true;
-    } catch (error) {
-      await this.renewCertificates().catch((problem) =>
-        notify('error', `the certificates were not renewed: ${describeError(problem)}`),
-      );
-      this.invalidation.report(outdatedInUse);
-      // The cause is not in the watched files then, so no change of theirs will show that it has gone. A retry that
-      // would outdate the running cache each time is left to the operator.
-      if (configuration && outdatedInUse.length === 0) this.watcher?.retryLater();
-      await this.fleet?.adopt(farmsOf(this.configuration));
-      this.cdns.configure(farmsOf(this.configuration));
-      this.reloads.failed++;
-      const first = diagnostics.find(({ severity }) => severity === 'error');
-      this.lastReload = {
-        at: this.clock.now(),
-        problem: first ? `${first.file}:${first.line}: ${first.message}` : describeError(error),
-      };
-      notify('error', `the configuration was not reloaded, and the old one goes on: ${describeError(error)}`);
-      return false;
-    }
-  }
-
-  /** Renews the running configuration's certificates when the new configuration cannot be used, so that none expires. */
-  private async renewCertificates(): Promise<void> {
-    const { configuration } = this;
-    const certificates =
-      this.certificates && this.certificateLoader.renew(configuration, this.certificates, this.clock.now());
-    if (!certificates) return;
-    await this.workers.reload({ configuration, certificates });
-    this.certificates = certificates;
-    this.followMaps({ configuration, certificates });
-    this.logger.announce('the reload has failed, but certificates that had changed have been renewed');
   }
 
   private warnOfSettings({ site }: CompiledConfiguration): void {

@@ -1,6 +1,9 @@
+import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { concernsSource } from '../../src/server/map-fetcher.ts';
+import { certificateFiles, certificateFor } from '../support/certificates.ts';
 import { FakeClock } from '../support/clock.ts';
+import { writeFiles } from '../support/files.ts';
 import { startRender, until } from '../support/http.ts';
 import { cloudProject, loadProject } from '../support/project.ts';
 
@@ -47,6 +50,22 @@ test.each([
   it.render.script = script;
   await it.restart();
   expect([await targetOf(it), it.log.join()]).toEqual(['/first', expect.stringContaining('moved was not refreshed')]);
+});
+
+test('maps are fetched with the renewed certificate after a reload that fails', async () => {
+  const [theirs, first, second] = await Promise.all(['127.0.0.1', 'ours', 'ours'].map(certificateFor));
+  const tls = { ...theirs, ca: second.cert, requestCert: true, rejectUnauthorized: false };
+  const script = (request, response) => serving(request.socket.authorized ? '/second' : '/first')(request, response);
+  const render = await startRender(script, { tls });
+  const paths = certificateFiles({ renderCa: theirs.cert, renderCert: first.cert, renderKey: first.key });
+  const renders = [{ hostname: '127.0.0.1', address: '127.0.0.1', port: render.port, secure: true }];
+  const it = await cloudProject(files(), { render, load: { renders }, settings: { certificateFiles: paths } });
+  expect(await targetOf(it)).toBe('/first');
+  writeFiles(it.folder, { 'conf.d/rewrites/rewrite.rules': '<Broken' });
+  writeFileSync(paths.renderCert, second.cert);
+  writeFileSync(paths.renderKey, second.key);
+  expect(await it.server.reload()).toBe(false);
+  await becomes(it, '/second');
 });
 
 test('with wait, the start holds until the map has been loaded', async () => {

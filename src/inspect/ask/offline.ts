@@ -26,7 +26,7 @@ import {
 import { causeOf } from '../../http/reasons.ts';
 import type { RequestNotes, RuleName } from '../../http/request-notes.ts';
 import { finishStages } from '../../http/stages.ts';
-import type { CompiledConfiguration } from '../../load/load.ts';
+import { type CompiledConfiguration, farmsOf } from '../../load/load.ts';
 import type { Step } from '../../site/exchange.ts';
 import type { Destination } from '../../site/mapping.ts';
 import type { AccessLogSink } from '../../site/modules/log-config.ts';
@@ -125,12 +125,10 @@ export class OfflineResponder implements Responder {
 
   hasRule({ name, file }: DecidingRule): boolean | undefined {
     this.ruleNames ??= new Set(
-      this.configuration.dispatchers
-        .flatMap(({ farms }) => farms)
-        .flatMap(({ filter = [], cache }) => [
-          ...filter.map(({ label, place }) => `the filter rule ${label} ${basename(place.file)}`),
-          ...cache.rules.map(({ label, place }) => `the cache rule ${label} ${basename(place.file)}`),
-        ]),
+      farmsOf(this.configuration).flatMap(({ filter = [], cache }) => [
+        ...filter.map(({ label, place }) => `the filter rule ${label} ${basename(place.file)}`),
+        ...cache.rules.map(({ label, place }) => `the cache rule ${label} ${basename(place.file)}`),
+      ]),
     );
     return /^the (?:filter|cache) rule \//.test(name) ? this.ruleNames.has(`${name} ${basename(file)}`) : undefined;
   }

@@ -16,7 +16,7 @@ import { judgeLine } from '../../farm/cacheable.ts';
 import { chooseFarm } from '../../farm/choose.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { canonicalize } from '../../http/url.ts';
-import type { CompiledConfiguration } from '../../load/load.ts';
+import { type CompiledConfiguration, farmsOf } from '../../load/load.ts';
 import { locate, type SimulatedRequest } from '../ask/locate.ts';
 
 export interface DryRun {
@@ -94,7 +94,7 @@ export async function dryRun(
     farm.cache,
     order,
     spared,
-    configuration.dispatchers.flatMap(({ farms }) => farms.map(({ cache }) => cache)),
+    farmsOf(configuration).map(({ cache }) => cache),
   );
   const tagged = await Promise.all((plan?.tags ?? []).filter(({ inUse }) => inUse).map(findTagged));
   const deleted = plan ? await listDeletions(plan) : [];
@@ -106,13 +106,10 @@ export async function dryRun(
     deleted,
     touched: plan ? findStatfiles(plan).filter((path) => !path.includes(`/${RESERVED_NAME}/`)) : [],
     outdatedTrees: plan?.outdatedTrees.map(({ docroot, path }) => docroot + path) ?? [],
-    purged: configuration.dispatchers
-      .flatMap(({ farms }) => farms)
-      .flatMap((each) => {
-        const keys =
-          plan && each.cache.cdn.length > 0 ? new SurrogateKeys(nameOf(each), each.cache).purgedBy(plan) : [];
-        return keys.length > 0 ? each.cache.cdn.map((target) => `${nameOf(target)}: ${keys.join(' ')}`) : [];
-      }),
+    purged: farmsOf(configuration).flatMap((each) => {
+      const keys = plan && each.cache.cdn.length > 0 ? new SurrogateKeys(nameOf(each), each.cache).purgedBy(plan) : [];
+      return keys.length > 0 ? each.cache.cdn.map((target) => `${nameOf(target)}: ${keys.join(' ')}`) : [];
+    }),
     keptStatuses: plan ? [...farm.cache.statusTtl.keys()] : [],
     kept: plan?.spared ?? [],
     outdated: [...new Set(tagged.flat())].filter((file) => !isDeleted(file)).sort(),

@@ -7,7 +7,7 @@ import { allDirectives } from '../../config/httpd/parser.ts';
 import type { HttpdConfig } from '../../config/httpd/project.ts';
 import { accepts } from '../../config/overlay.ts';
 import { decodeText } from '../../config/sources.ts';
-import { type CompiledConfiguration, type Loaded, unaccepted } from '../../load/load.ts';
+import { type CompiledConfiguration, farmsOf, type Loaded, unaccepted } from '../../load/load.ts';
 import { MISSPELT } from '../../site/directives/unsupported.ts';
 import { MAP_FILES } from '../../site/rewrite/maps.ts';
 import { isAdobeFile } from './adobe-files.ts';
@@ -23,7 +23,7 @@ const NEVER_A_NOTE =
 
 /** Sling Dynamic Include renders a personal part into the page when the request has a parameter that it does not know. */
 function lintIncludes(
-  { dispatchers }: CompiledConfiguration,
+  configuration: CompiledConfiguration,
   { directives }: HttpdConfig,
   diagnostics: Diagnostics,
 ): void {
@@ -32,7 +32,7 @@ function lintIncludes(
     ({ name, text, place }) =>
       /^Options$/i.test(name) && /(?<!-)\b(?:Includes|All\b)/i.test(text) && !isAdobeFile(place.file),
   );
-  for (const { cache } of allowsIncludes ? dispatchers.flatMap(({ farms }) => farms) : []) {
+  for (const { cache } of allowsIncludes ? farmsOf(configuration) : []) {
     const isAllowed = ({ allow }: GlobRule): boolean => allow;
     const property =
       !cache.stripIgnoredParams && cache.ignoreUrlParams.some(isAllowed)

@@ -2,7 +2,7 @@
 import type { FarmConfig } from '../../config/any/model.ts';
 import type { Diagnostics } from '../../config/diagnostics.ts';
 import type { HttpdConfig } from '../../config/httpd/project.ts';
-import type { CompiledConfiguration } from '../../load/load.ts';
+import { type CompiledConfiguration, farmsOf } from '../../load/load.ts';
 import { filterGet } from './rules.ts';
 
 /** One URL for each deny that the archetype's filter has. */
@@ -53,11 +53,11 @@ function lintFarm(farm: FarmConfig, isCloud: boolean, diagnostics: Diagnostics):
 }
 
 export function lintAsOptimizer(
-  { dispatchers }: CompiledConfiguration,
+  configuration: CompiledConfiguration,
   { directives, isCloud }: HttpdConfig,
   diagnostics: Diagnostics,
 ): void {
-  for (const farm of dispatchers.flatMap(({ farms }) => farms)) {
+  for (const farm of farmsOf(configuration)) {
     if (farm.renders.length > 0 && !/author/i.test(farm.label)) lintFarm(farm, isCloud, diagnostics);
   }
   const sections = directives

@@ -5,7 +5,7 @@ import { basename, dirname, join, relative } from 'node:path';
 import { type Diagnostics, type Place, startOf } from '../../config/diagnostics.ts';
 import type { Directive } from '../../config/httpd/parser.ts';
 import { allDirectives } from '../../config/httpd/parser.ts';
-import type { CompiledConfiguration } from '../../load/load.ts';
+import { type CompiledConfiguration, farmsOf } from '../../load/load.ts';
 import { SERVER_NAME } from '../../site/urls.ts';
 import { isAdobeFile } from './adobe-files.ts';
 import { filterGet } from './rules.ts';
@@ -148,7 +148,7 @@ export function lintAsValidator(
         'Give it a name, and write ServerAlias "*".',
       );
   }
-  for (const farm of configuration.dispatchers.flatMap(({ farms }) => farms)) {
+  for (const farm of farmsOf(configuration)) {
     const open = CONSOLES.map((path) => ({ path, ...filterGet(farm, path) })).find(({ allowed }) => allowed);
     if (open)
       diagnostics.warning(

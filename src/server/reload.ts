@@ -1,0 +1,145 @@
+// Brings a running server in line with its configuration files, or leaves it as it is if they cannot be used.
+
+import type { Clock } from '../base/clock.ts';
+import { describeError } from '../base/errors.ts';
+import type { CacheCoordinator } from '../cache/coordinator.ts';
+import type { Cdns } from '../cdn/cdns.ts';
+import type { Fleet } from '../fleet/fleet.ts';
+import { type CompiledConfiguration, farmsOf, load, unaccepted } from '../load/load.ts';
+import type { Logger } from '../observe/log.ts';
+import type { ServerState } from '../observe/server-stats.ts';
+import type { CertificateLoader, Certificates } from './certificates.ts';
+import type { Docroots } from './docroots.ts';
+import type { InvalidationChanges, StaleDocroot } from './invalidation/changes.ts';
+import type { InvalidationTracker } from './invalidation/tracker.ts';
+import { snapshotOf, type Watcher } from './watcher.ts';
+import type { Deployment } from './workers/runtime.ts';
+import type { WorkerPool } from './workers/worker-pool.ts';
+
+/** The parts of the primary that depend on the configuration. */
+export interface ReloadContext {
+  readonly clock: Clock;
+  readonly logger: Logger;
+  readonly docroots: Docroots;
+  readonly coordinator: CacheCoordinator;
+  readonly invalidation: InvalidationTracker;
+  readonly cdns: Cdns;
+  readonly workers: WorkerPool;
+  readonly certificateLoader: CertificateLoader;
+  readonly watcher: Watcher | undefined;
+  readonly fleet: Fleet | undefined;
+  /** Called once all workers run a new configuration, or the old one with renewed certificates. */
+  onDeployed(deployment: Deployment): void;
+}
+
+/** Its caller must let one reload end before the next begins. */
+export class Reloader {
+  readonly counts = { succeeded: 0, failed: 0 };
+  last: ServerState['lastReload'];
+  private configuration: CompiledConfiguration;
+  private certificates: Certificates;
+
+  constructor(
+    { configuration, certificates }: Deployment,
+    private readonly context: ReloadContext,
+  ) {
+    this.configuration = configuration;
+    this.certificates = certificates;
+  }
+
+  /** False if the old configuration goes on. The cause is then logged. */
+  async reload(): Promise<boolean> {
+    const { clock, logger, invalidation, certificateLoader, watcher } = this.context;
+    const { path, options } = this.configuration.source;
+    const { configuration, diagnostics, source, accepted } = load(path, options);
+    for (const { severity, file, line, column, message } of unaccepted(diagnostics, accepted)) {
+      if (severity !== 'note')
+        logger.notify(severity === 'error' ? 'error' : 'warn', `${file}:${line}:${column}: ${message}`);
+    }
+    let outdatedInUse: readonly StaleDocroot[] = [];
+    try {
+      await watcher?.follow(
+        source.snapshot,
+        snapshotOf(certificateLoader.pathsOf(configuration ?? this.configuration)),
+      );
+      if (!configuration) throw new Error('it has errors');
+      const { changes, certificates } = await this.prepare(configuration);
+      // This sends visitors to the renders, so it comes after the other steps that can fail.
+      outdatedInUse = changes.kept;
+      await invalidation.outdateOrThrow(changes.kept);
+      await this.swap({ configuration, certificates }, changes);
+      this.counts.succeeded++;
+      this.last = { at: clock.now(), problem: undefined };
+      logger.announce('the configuration has been reloaded');
+      return true;
+    } catch (error) {
+      await this.keepRunningConfiguration();
+      invalidation.report(outdatedInUse);
+      // The cause is not in the watched files then, so no change of theirs will show that it has gone. A retry that
+      // would outdate the running cache each time is left to the operator.
+      if (configuration && outdatedInUse.length === 0) watcher?.retryLater();
+      this.counts.failed++;
+      const first = diagnostics.find(({ severity }) => severity === 'error');
+      const problem = first ? `${first.file}:${first.line}: ${first.message}` : describeError(error);
+      this.last = { at: clock.now(), problem };
+      logger.notify('error', `the configuration was not reloaded, and the old one goes on: ${describeError(error)}`);
+      return false;
+    }
+  }
+
+  /** The steps that visitors do not notice. */
+  private async prepare(
+    configuration: CompiledConfiguration,
+  ): Promise<{ readonly changes: InvalidationChanges; readonly certificates: Certificates }> {
+    const { docroots, coordinator, invalidation, fleet, certificateLoader, cdns } = this.context;
+    const farms = farmsOf(configuration);
+    docroots.prepare(farms);
+    coordinator.shareCacheClock();
+    const changes = invalidation.changesAtReload(farms);
+    await invalidation.outdateOrThrow(changes.added);
+    // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
+    await fleet?.adopt([...farms, ...farmsOf(this.configuration)]);
+    const certificates = certificateLoader.load(configuration, this.certificates);
+    cdns.add(farms);
+    return { changes, certificates };
+  }
+
+  private async swap(deployment: Deployment, changes: InvalidationChanges): Promise<void> {
+    const { docroots, coordinator, invalidation, fleet, cdns, workers } = this.context;
+    const farms = farmsOf(deployment.configuration);
+    // Workers swap one by one. None may store a protected page while another would still serve it to anyone.
+    await coordinator.whilePaused(changes.paused, async () => {
+      await workers.reload(deployment);
+      this.certificates = deployment.certificates;
+      // This marks the docroots again, for the flushes and fills that a worker took just before it swapped.
+      await invalidation.adopt(farms, changes);
+    });
+    await fleet?.adopt(farms);
+    this.configuration = deployment.configuration;
+    cdns.configure(farms);
+    this.context.onDeployed(deployment);
+    docroots.configure(farms);
+  }
+
+  /** Takes back what `prepare` has told the fleet and the CDNs. */
+  private async keepRunningConfiguration(): Promise<void> {
+    const { logger, fleet, cdns } = this.context;
+    await this.renewCertificates().catch((problem) =>
+      logger.notify('error', `the certificates were not renewed: ${describeError(problem)}`),
+    );
+    await fleet?.adopt(farmsOf(this.configuration));
+    cdns.configure(farmsOf(this.configuration));
+  }
+
+  /** Renews the running configuration's certificates when the new configuration cannot be used, so that none expires. */
+  private async renewCertificates(): Promise<void> {
+    const { clock, logger, certificateLoader, workers } = this.context;
+    const { configuration } = this;
+    const certificates = certificateLoader.renew(configuration, this.certificates, clock.now());
+    if (!certificates) return;
+    await workers.reload({ configuration, certificates });
+    this.certificates = certificates;
+    this.context.onDeployed({ configuration, certificates });
+    logger.announce('the reload has failed, but certificates that had changed have been renewed');
+  }
+}
