@@ -1,17 +1,28 @@
-const GRAM = 4;
 /** Below this many rules, trying each is quicker than the index. */
 const WORTH_INDEXING = 6;
 /** With no more rules than this under a gram, trying them is quicker than first looking for their other literals. */
 const FEW_RULES = 4;
+const SHORT_GRAM = 4;
+const LONG_GRAM = 8;
+/** Longer lists use long grams too, since a rule would be filed under most short ones that a URL's words and numbers have. */
+const MANY_RULES = 100;
+/** So that only one in this many of the other grams passes the sieve. */
+const SIEVE_BITS_PER_RULE = 64;
+const MIN_SIEVE_BITS = 8192;
 
-/** The last four characters, folded into a small integer without regard to case. */
-const nextGram = (gram: number, code: number): number => ((gram << 7) | ((code | 32) & 127)) & 0xfffffff;
+/** For each rule, the lower-case runs of text that it cannot match without. */
+type RequiredRuns = readonly (readonly string[])[];
 
-function gramsOf(text: string): number[] {
+const mix = (value: number): number => Math.imul(value, 0x9e3779b1);
+
+/** A hash, without regard to case, of the last `32 / shift` characters. Earlier ones have been shifted out. */
+const nextGram = (gram: number, shift: number, code: number): number => ((gram << shift) + mix((code | 32) & 127)) | 0;
+
+function gramsOf(text: string, length: number): number[] {
   const grams: number[] = [];
   for (let index = 0, gram = 0; index < text.length; index++) {
-    gram = nextGram(gram, text.charCodeAt(index));
-    if (index >= GRAM - 1) grams.push(gram);
+    gram = nextGram(gram, 32 / length, text.charCodeAt(index));
+    if (index >= length - 1) grams.push(gram);
   }
   return grams;
 }
@@ -29,49 +40,48 @@ function union(one: readonly number[], other: readonly number[]): readonly numbe
   return merged;
 }
 
-/**
- * Finds which of many rules could match a text, at a cost that depends on the text and not on their number.
- * Each rule is filed under the rarest four characters of the text that it requires.
- */
-export class LiteralIndex {
-  private readonly always: number[] = [];
+/** Files each of the given rules under the rarest gram of the text that it requires. */
+class GramTable {
   private readonly filed = new Map<number, number[]>();
   /** A hash table of one bit a slot, which rules out most grams without a look at `filed`. */
-  private readonly sieve: Uint8Array;
+  private readonly sieve: Int32Array;
   private readonly sieveShift: number;
+  private readonly gramShift: number;
 
-  /** For each rule, the lower-case runs of text that it cannot match without. */
-  constructor(private readonly required: readonly (readonly string[])[]) {
-    const grams = required.map((runs) => (required.length < WORTH_INDEXING ? [] : runs.flatMap(gramsOf)));
+  /** Each of `rules` must require a run of at least `gramLength` characters. */
+  constructor(
+    private readonly required: RequiredRuns,
+    rules: readonly number[],
+    gramLength: number,
+  ) {
+    const grams = rules.map((rule) => required[rule]?.flatMap((run) => gramsOf(run, gramLength)) ?? []);
     const counts = new Map<number, number>();
-    for (const gram of grams.flat()) counts.set(gram, (counts.get(gram) ?? 0) + 1);
-    this.sieveShift = required.length > 100 ? 16 : 22;
-    this.sieve = new Uint8Array(2 ** (32 - this.sieveShift));
-    for (const [rule, own] of grams.entries()) {
+    for (const own of grams) for (const gram of own) counts.set(gram, (counts.get(gram) ?? 0) + 1);
+    this.gramShift = 32 / gramLength;
+    this.sieveShift = Math.clz32(Math.max(MIN_SIEVE_BITS, rules.length * SIEVE_BITS_PER_RULE) - 1);
+    this.sieve = new Int32Array(2 ** (32 - this.sieveShift) / 32);
+    for (const [at, rule] of rules.entries()) {
       // Among equals the last, since paths start alike.
-      const rarest = own.reduce(
-        (best, gram) => ((counts.get(gram) ?? 0) <= (counts.get(best) ?? 0) ? gram : best),
-        own[0] ?? -1,
+      const rarest = (grams[at] ?? []).reduce((best, gram) =>
+        (counts.get(gram) ?? 0) <= (counts.get(best) ?? 0) ? gram : best,
       );
-      if (rarest < 0) this.always.push(rule);
-      else {
-        this.sieve[Math.imul(rarest, 0x9e3779b1) >>> this.sieveShift] = 1;
-        if (!this.filed.get(rarest)?.push(rule)) this.filed.set(rarest, [rule]);
-      }
+      const slot = mix(rarest) >>> this.sieveShift;
+      this.sieve[slot >>> 5] = (this.sieve[slot >>> 5] ?? 0) | (1 << slot);
+      if (!this.filed.get(rarest)?.push(rule)) this.filed.set(rarest, [rule]);
     }
   }
 
-  /** The positions of the rules that are worth trying, in order. */
-  candidates(text: string): readonly number[] {
-    const { sieve, sieveShift, filed } = this;
-    let found: readonly number[] = this.always;
-    if (filed.size === 0) return found;
+  /** `others`, and the rules that are filed under a gram of the text, in order. */
+  addCandidates(text: string, others: readonly number[]): readonly number[] {
+    const { sieve, sieveShift, gramShift, filed } = this;
+    let found = others;
     let lower: string | undefined;
     // A long URL could repeat one gram thousands of times.
     const seen = text.length > 256 ? new Set<number>() : undefined;
     for (let index = 0, gram = 0; index < text.length; index++) {
-      gram = nextGram(gram, text.charCodeAt(index));
-      const rules = sieve[Math.imul(gram, 0x9e3779b1) >>> sieveShift] === 0 ? undefined : filed.get(gram);
+      gram = nextGram(gram, gramShift, text.charCodeAt(index));
+      const slot = mix(gram) >>> sieveShift;
+      const rules = ((sieve[slot >>> 5] ?? 0) & (1 << slot)) === 0 ? undefined : filed.get(gram);
       if (!rules || seen?.has(gram)) continue;
       seen?.add(gram);
       if (rules.length > FEW_RULES) lower ??= text.toLowerCase();
@@ -82,5 +92,37 @@ export class LiteralIndex {
 
   private withLiteralsIn(lower: string, rules: readonly number[]): number[] {
     return rules.filter((rule) => this.required[rule]?.every((run) => lower.includes(run)));
+  }
+}
+
+/** 0 if the rule must always be tried. */
+function gramLengthFor(runs: readonly string[], ruleCount: number): number {
+  const longest = Math.max(0, ...runs.map(({ length }) => length));
+  if (ruleCount < WORTH_INDEXING || longest < SHORT_GRAM) return 0;
+  return ruleCount > MANY_RULES && longest >= LONG_GRAM ? LONG_GRAM : SHORT_GRAM;
+}
+
+/**
+ * Finds which of many rules could match a text, at a cost that depends on the text and not on their number. It goes by
+ * grams, which are a few consecutive characters.
+ */
+export class LiteralIndex {
+  private readonly always: readonly number[];
+  private readonly tables: readonly GramTable[];
+
+  constructor(required: RequiredRuns) {
+    const lengths = required.map((runs) => gramLengthFor(runs, required.length));
+    const rulesWith = (length: number): number[] => [...lengths.keys()].filter((rule) => lengths[rule] === length);
+    this.always = rulesWith(0);
+    this.tables = [SHORT_GRAM, LONG_GRAM]
+      .filter((length) => lengths.includes(length))
+      .map((length) => new GramTable(required, rulesWith(length), length));
+  }
+
+  /** The positions of the rules that are worth trying, in order. */
+  candidates(text: string): readonly number[] {
+    let found = this.always;
+    for (const table of this.tables) found = table.addCandidates(text, found);
+    return found;
   }
 }

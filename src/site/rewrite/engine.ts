@@ -181,8 +181,9 @@ export function applyRules(
     if (flags.has('l') || flags.has('pt') || flags.has('p') || flags.has('end')) break;
     if (flags.has('n') && ++rounds >= Math.min(Number(flags.get('n')?.[0]) || MAX_ROUNDS, MAX_ROUNDS)) return stop(500);
     next = flags.has('n') ? 0 : position + 1 + Number(flags.get('s')?.[0] ?? 0);
+    const before = subject;
     subject = subjectOf(exchange, folder);
-    candidates = index.candidates(subject);
+    if (subject !== before) candidates = index.candidates(subject);
     cursor = -1;
   }
   return result;
