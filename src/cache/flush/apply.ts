@@ -68,7 +68,7 @@ export class FlushApplier {
       for (const path of findStatfiles({ ...plan, statfiles: plan.statfiles.filter((each) => !touched.has(each)) })) {
         await attempt(() => {
           mkdirSync(dirname(path), { recursive: true, mode: folderMode(mode) });
-          touchStatfile(docroot, path, time, mode, keepsHistory);
+          touchStatfile(path, time, mode, keepsHistory);
           touched.add(path);
         });
       }

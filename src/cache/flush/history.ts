@@ -3,7 +3,7 @@
 
 import { readFileSync, writeFileSync } from 'node:fs';
 import { isRecord, parseJson } from '../../base/json.ts';
-import { isAbsence, LONG_AGO_MS, modifiedAt, replaceFile, touch } from '../layout/disk.ts';
+import { isAbsence, modifiedAt, touch } from '../layout/disk.ts';
 import { RESERVED_NAME } from '../layout/slot.ts';
 
 const REMEMBERED_TOUCHES = 256;
@@ -26,39 +26,39 @@ function historyOf(statfile: string): History | 'absent' | 'damaged' {
   }
 }
 
-function writeHistory(docroot: string, statfile: string, history: History, mode: number): void {
-  const file = statfile + RESERVED_NAME;
-  const text = `${JSON.stringify({ version: 1, ...history })}\n`;
+/**
+ * Writes in place, since a rename would change the folder's time, and the next flush would then list the folder again.
+ * A worker that meets the file half written takes it for damaged, and waits for the render.
+ */
+function addToHistory(statfile: string, previous: number | undefined, time: number, mode: number): void {
+  const known = historyOf(statfile);
+  // A touch by hand, or by a farm that keeps no history, is not listed, and there may have been more than one.
+  const isComplete = typeof known === 'object' && (previous ?? 0) < (known.touches.at(-1) ?? 0) + ROUNDING_MS;
+  const { since, touches } = isComplete ? known : { since: previous, touches: [] };
+  const text = JSON.stringify({ version: 1, since, touches: [...touches, time].slice(-REMEMBERED_TOUCHES) });
+  // This replaces a link that stands in the file's place, which the write would follow.
+  touch(statfile + RESERVED_NAME, time, mode);
   try {
-    replaceFile(docroot, file, text, mode);
-    return;
-  } catch {
-    // The disk is full, or `/statfile` is on another one. In place, a worker may meet the file half written.
-  }
-  // The touch replaces a link that stands in its place.
-  touch(file, LONG_AGO_MS, mode);
-  try {
-    writeFileSync(file, text);
+    writeFileSync(statfile + RESERVED_NAME, `${text}\n`);
   } catch (error) {
     // A flush must work on a full disk, and a damaged history lets no stale page through.
     if (historyOf(statfile) !== 'damaged') throw error;
   }
 }
 
-function withTouch(statfile: string, time: number): History {
-  const previous = modifiedAt(statfile);
-  const known = historyOf(statfile);
-  // A touch by hand, or by a farm that keeps no history, is not listed, and there may have been more than one.
-  const isComplete = typeof known === 'object' && (previous ?? 0) < (known.touches.at(-1) ?? 0) + ROUNDING_MS;
-  const { since, touches } = isComplete ? known : { since: previous, touches: [] };
-  return { since, touches: [...touches, time].slice(-REMEMBERED_TOUCHES) };
-}
-
-/** The history is written first. Otherwise a worker could read the new time alone, and start a new period from it. */
-export function touchStatfile(docroot: string, path: string, time: number, mode: number, keepsHistory: boolean): void {
+export function touchStatfile(path: string, time: number, mode: number, keepsHistory: boolean): void {
+  const previous = keepsHistory ? modifiedAt(path) : undefined;
+  if (previous === undefined) {
+    // If the disk has only one inode left, the statfile needs it more than its history does.
+    touch(path, time, mode);
+    if (keepsHistory) addToHistory(path, previous, time, mode);
+    return;
+  }
   try {
-    if (keepsHistory) writeHistory(docroot, path, withTouch(path, time), mode);
+    // First, or a worker could take the new time for the first touch since a page that a touch by hand has outdated.
+    addToHistory(path, previous, time, mode);
   } finally {
+    // The pages must be outdated even if the history cannot be written.
     touch(path, time, mode);
   }
 }

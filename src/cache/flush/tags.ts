@@ -103,8 +103,7 @@ export function flushTags(flush: TagFlush, time: number, mode: number, keepsHist
   if (!flush.inUse && !existsSync(folder)) return;
   mkdirSync(folder, { recursive: true, mode: folderMode(mode) });
   touch(join(folder, LATEST), time, mode);
-  for (const mark of flush.marks)
-    touchStatfile(flush.docroot, tagStatfile(flush.docroot, mark), time, mode, keepsHistory);
+  for (const mark of flush.marks) touchStatfile(tagStatfile(flush.docroot, mark), time, mode, keepsHistory);
 }
 
 /** Bounds the record by forgetting its older half. Tagged pages from before that are then stale. */

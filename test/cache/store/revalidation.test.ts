@@ -1,4 +1,4 @@
-import { closeSync, openSync, readFileSync, utimesSync } from 'node:fs';
+import { existsSync, readFileSync, statSync, utimesSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { before, failWith } from '../../support/fs-faults.ts';
 import { gate, until } from '../../support/http.ts';
@@ -57,9 +57,7 @@ test('flushes work on a full disk, and the history that it loses brings no old p
   const it = await scene({ cache: '/staleWhileRevalidate "30"' });
   await it.infos('/a.html', '/b.html');
   let isFull = true;
-  const refuse = (path) => isFull && `${path}`.endsWith('.stat.dispatchd') && failWith('ENOSPC');
-  before('renameSync', (_, path) => refuse(path));
-  before('writeFileSync', refuse);
+  before('writeFileSync', (path) => isFull && `${path}`.endsWith('.stat.dispatchd') && failWith('ENOSPC'));
   it.render.version = 2;
   for (const path of ['/a.html', '/b.html']) {
     expect((await it.flush('/other')).status).toBe(200);
@@ -72,38 +70,37 @@ test('flushes work on a full disk, and the history that it loses brings no old p
   expect(await it.infos('/b.html')).toEqual(['cached: stale while it is fetched again']);
 });
 
-test('a worker that reads the history during a flush gets a whole one', async () => {
+test("a flush is in the history before its statfile shows it, and leaves the folder's time alone", async () => {
   const it = await scene({ cache: '/staleWhileRevalidate "30"' });
   await it.flush('/other');
-  const history = `${it.docroot}/.stat.dispatchd`;
-  const [earlier, reader] = [readFileSync(history, 'utf8'), openSync(history, 'r')];
-  await it.flush('/other');
-  expect(readFileSync(reader, 'utf8')).toBe(earlier);
-  closeSync(reader);
-  expect(JSON.parse(readFileSync(history, 'utf8')).touches).toHaveLength(2);
-});
-
-test('a flush is in the history before its statfile shows it, also if that is on another disk', async () => {
-  const it = await scene({ cache: '/staleWhileRevalidate "30"' });
-  await it.flush('/other');
-  before('renameSync', (_, path) => `${path}`.endsWith('.stat.dispatchd') && failWith('EXDEV'));
+  utimesSync(it.docroot, 1, 1);
   const listed = [];
   before('openSync', (path) => {
     if (path === `${it.docroot}/.stat`)
       listed.push(JSON.parse(readFileSync(`${path}.dispatchd`, 'utf8')).touches.length);
   });
-  expect([(await it.flush('/other')).status, listed]).toEqual([200, [2]]);
+  expect([(await it.flush('/other')).status, listed, statSync(it.docroot).mtimeMs]).toEqual([200, [2], 1000]);
 });
 
 test('a flush whose history cannot be written fails, but outdates the pages', async () => {
   const it = await scene({ cache: '/staleWhileRevalidate "30"' });
+  await it.flush('/other');
   await it.get('/a.html');
-  for (const name of ['renameSync', 'openSync'])
-    before(name, (...args) => args.some((arg) => `${arg}`.endsWith('.stat.dispatchd')) && failWith('EIO'));
+  before('openSync', (path) => `${path}`.endsWith('.stat.dispatchd') && failWith('EIO'));
   it.render.version = 2;
   expect((await it.flush('/other')).status).toBe(500);
   it.clock.advance(30_001);
   expect((await it.get('/a.html')).text).toBe('/a.html v2');
+});
+
+test("the disk's last inode goes to a new statfile, and not to its history", async () => {
+  const it = await scene({ cache: '/staleWhileRevalidate "30"' });
+  const files = [`${it.docroot}/.stat`, `${it.docroot}/.stat.dispatchd`];
+  before(
+    'openSync',
+    (path) => files.includes(path) && !existsSync(path) && files.some(existsSync) && failWith('ENOSPC'),
+  );
+  expect([(await it.flush('/other')).status, ...files.map(existsSync)]).toEqual([500, true, false]);
 });
 
 test('a flush that deletes the file of a slow fill gives it no new grace period', async () => {
