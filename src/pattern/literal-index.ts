@@ -2,11 +2,12 @@
 const WORTH_INDEXING = 6;
 /** With no more rules than this under a gram, trying them is quicker than first looking for their other literals. */
 const FEW_RULES = 4;
+/** A gram is a few consecutive characters. Its length must divide 32, for `nextGram`. */
 const SHORT_GRAM = 4;
 const LONG_GRAM = 8;
-/** Longer lists use long grams too, since a rule would be filed under most short ones that a URL's words and numbers have. */
+/** In a longer list, most short grams of a URL would have some rule filed under them, so long grams are used too. */
 const MANY_RULES = 100;
-/** So that only one in this many of the other grams passes the sieve. */
+/** Of the grams under which no rule is filed, at most one in this many passes the sieve. */
 const SIEVE_BITS_PER_RULE = 64;
 const MIN_SIEVE_BITS = 8192;
 
@@ -15,7 +16,10 @@ type RequiredRuns = readonly (readonly string[])[];
 
 const mix = (value: number): number => Math.imul(value, 0x9e3779b1);
 
-/** A hash, without regard to case, of the last `32 / shift` characters. Earlier ones have been shifted out. */
+/**
+ * A hash, without regard to case, of the last `32 / shift` characters; earlier ones have been shifted out. Two grams may
+ * have the same hash, which only adds candidates.
+ */
 const nextGram = (gram: number, shift: number, code: number): number => ((gram << shift) + mix((code | 32) & 127)) | 0;
 
 function gramsOf(text: string, length: number): number[] {
@@ -66,13 +70,13 @@ class GramTable {
         (counts.get(gram) ?? 0) <= (counts.get(best) ?? 0) ? gram : best,
       );
       const slot = mix(rarest) >>> this.sieveShift;
-      this.sieve[slot >>> 5] = (this.sieve[slot >>> 5] ?? 0) | (1 << slot);
+      this.sieve[slot >>> 5] = (this.sieve[slot >>> 5] ?? 0) | (1 << (slot & 31));
       if (!this.filed.get(rarest)?.push(rule)) this.filed.set(rarest, [rule]);
     }
   }
 
   /** `others`, and the rules that are filed under a gram of the text, in order. */
-  addCandidates(text: string, others: readonly number[]): readonly number[] {
+  candidatesWith(text: string, others: readonly number[]): readonly number[] {
     const { sieve, sieveShift, gramShift, filed } = this;
     let found = others;
     let lower: string | undefined;
@@ -81,7 +85,7 @@ class GramTable {
     for (let index = 0, gram = 0; index < text.length; index++) {
       gram = nextGram(gram, gramShift, text.charCodeAt(index));
       const slot = mix(gram) >>> sieveShift;
-      const rules = ((sieve[slot >>> 5] ?? 0) & (1 << slot)) === 0 ? undefined : filed.get(gram);
+      const rules = ((sieve[slot >>> 5] ?? 0) & (1 << (slot & 31))) === 0 ? undefined : filed.get(gram);
       if (!rules || seen?.has(gram)) continue;
       seen?.add(gram);
       if (rules.length > FEW_RULES) lower ??= text.toLowerCase();
@@ -103,8 +107,7 @@ function gramLengthFor(runs: readonly string[], ruleCount: number): number {
 }
 
 /**
- * Finds which of many rules could match a text, at a cost that depends on the text and not on their number. It goes by
- * grams, which are a few consecutive characters.
+ * Finds which of many rules could match a text, at a cost that depends on the text and not on their number.
  */
 export class LiteralIndex {
   private readonly always: readonly number[];
@@ -122,7 +125,7 @@ export class LiteralIndex {
   /** The positions of the rules that are worth trying, in order. */
   candidates(text: string): readonly number[] {
     let found = this.always;
-    for (const table of this.tables) found = table.addCandidates(text, found);
+    for (const table of this.tables) found = table.candidatesWith(text, found);
     return found;
   }
 }

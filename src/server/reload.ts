@@ -35,7 +35,7 @@ export interface ReloadContext {
 /** Its caller must let one reload end before the next begins. */
 export class Reloader {
   readonly counts = { succeeded: 0, failed: 0 };
-  last: ServerState['lastReload'];
+  lastReload: ServerState['lastReload'];
   private configuration: CompiledConfiguration;
   private certificates: Certificates;
 
@@ -69,25 +69,28 @@ export class Reloader {
       await invalidation.outdateOrThrow(changes.kept);
       await this.swap({ configuration, certificates }, changes);
       this.counts.succeeded++;
-      this.last = { at: clock.now(), problem: undefined };
+      this.lastReload = { at: clock.now(), problem: undefined };
       logger.announce('the configuration has been reloaded');
       return true;
     } catch (error) {
-      await this.keepRunningConfiguration();
+      await this.renewCertificates().catch((problem) =>
+        logger.notify('error', `the certificates were not renewed: ${describeError(problem)}`),
+      );
       invalidation.report(outdatedInUse);
       // The cause is not in the watched files then, so no change of theirs will show that it has gone. A retry that
       // would outdate the running cache each time is left to the operator.
       if (configuration && outdatedInUse.length === 0) watcher?.retryLater();
+      await this.undoPreparation();
       this.counts.failed++;
       const first = diagnostics.find(({ severity }) => severity === 'error');
       const problem = first ? `${first.file}:${first.line}: ${first.message}` : describeError(error);
-      this.last = { at: clock.now(), problem };
+      this.lastReload = { at: clock.now(), problem };
       logger.notify('error', `the configuration was not reloaded, and the old one goes on: ${describeError(error)}`);
       return false;
     }
   }
 
-  /** The steps that visitors do not notice. */
+  /** The steps that visitors do not notice. The docroots that it outdates are not in use yet. */
   private async prepare(
     configuration: CompiledConfiguration,
   ): Promise<{ readonly changes: InvalidationChanges; readonly certificates: Certificates }> {
@@ -116,17 +119,14 @@ export class Reloader {
     });
     await fleet?.adopt(farms);
     this.configuration = deployment.configuration;
-    cdns.configure(farms);
     this.context.onDeployed(deployment);
+    cdns.configure(farms);
     docroots.configure(farms);
   }
 
   /** Takes back what `prepare` has told the fleet and the CDNs. */
-  private async keepRunningConfiguration(): Promise<void> {
-    const { logger, fleet, cdns } = this.context;
-    await this.renewCertificates().catch((problem) =>
-      logger.notify('error', `the certificates were not renewed: ${describeError(problem)}`),
-    );
+  private async undoPreparation(): Promise<void> {
+    const { fleet, cdns } = this.context;
     await fleet?.adopt(farmsOf(this.configuration));
     cdns.configure(farmsOf(this.configuration));
   }

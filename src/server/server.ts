@@ -142,7 +142,7 @@ export class Server implements AdminContext {
       ready,
       startedAt,
       reloads: reloader?.counts ?? { succeeded: 0, failed: 0 },
-      lastReload: reloader?.last,
+      lastReload: reloader?.lastReload,
       cdns: this.cdns.states(),
       workerRestarts: this.workers.restarts,
       docroots: this.docroots.states(),

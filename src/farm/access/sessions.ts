@@ -16,7 +16,7 @@ const LONGEST_REQUEST_MS = 10 * 60 * 1000;
 export type SessionState = 'session' | 'guest';
 
 /** A session as its file showed it a moment ago. */
-export interface OpenSession {
+export interface LiveSession {
   readonly state: SessionState;
   readonly file: string;
   readonly endsAt: number;
@@ -52,15 +52,18 @@ export class Sessions {
   }
 
   /** Changes nothing. */
-  find(request: Request): OpenSession | 'no-credential' | 'no-session' {
+  find(request: Request): LiveSession | 'no-credential' | 'no-session' {
     const credential = this.credentialOf(request);
     if (!credential) return 'no-credential';
     const stem = this.stemOf(credential);
-    return this.readIfOpen(stem, 'session') ?? this.readIfOpen(stem, 'guest') ?? 'no-session';
+    return this.liveSession(stem, 'session') ?? this.liveSession(stem, 'guest') ?? 'no-session';
   }
 
-  /** False if the session's file cannot be changed. It must not be trusted then, since it could not have been ended. */
-  renew({ file, endsAt }: OpenSession): boolean {
+  /**
+   * Call it straight after `find`. False if the session's file cannot be changed. It must not be trusted then, since it
+   * could not have been ended.
+   */
+  renew({ file, endsAt }: LiveSession): boolean {
     const end = this.newEnd();
     return Math.abs(end - endsAt) >= RENEW_AFTER_MS
       ? this.files.date(file, this.cacheClock.now(), end)
@@ -152,7 +155,7 @@ export class Sessions {
     return this.cacheClock.now() + this.config.timeoutSeconds * 1000;
   }
 
-  private readIfOpen(stem: string, state: SessionState): OpenSession | undefined {
+  private liveSession(stem: string, state: SessionState): LiveSession | undefined {
     const file = `${stem}.${state}`;
     const endsAt = this.endOf(file);
     return endsAt > this.cacheClock.now() && !this.unremoved.has(file) ? { state, file, endsAt } : undefined;
