@@ -47,7 +47,6 @@ const CONTROLS: Readonly<Record<string, string>> = {
   e: '\x1b',
   a: '\x07',
   b: '\b',
-  0: '\0',
 };
 const ANCHORS: Readonly<Record<string, string>> = {
   '\\A': '^',
@@ -59,7 +58,7 @@ const ANCHORS: Readonly<Record<string, string>> = {
   $: '$',
 };
 const BYTES = Array.from({ length: 256 }, (_, code) => String.fromCharCode(code));
-const ESCAPE = String.raw`\\x[\da-fA-F]{1,2}|\\x\{[\da-fA-F]{1,2}\}|\\.`;
+const ESCAPE = String.raw`\\x[\da-fA-F]{1,2}|\\x\{[\da-fA-F]{1,2}\}|\\[0-7]{3}|\\0[0-7]?|\\[1-9]\d*|\\.`;
 const MEMBER = new RegExp(
   String.raw`\[:(\^?)(\w+):\]|(\\[dwshvDWSHV])|(${ESCAPE}|.)(?:-(?!\\[dwsDWS]|\[:)(${ESCAPE}|.))?`,
   'gs',
@@ -77,6 +76,8 @@ function byteOf(token: string): string {
   if (token.length === 1) return token;
   if (token[1] === 'x' && token.length > 2)
     return String.fromCharCode(Number.parseInt(token.replace(/[\\x{}]/g, ''), 16));
+  const octal = /^\\([0-3]?[0-7]{1,2})$/.exec(token)?.[1];
+  if (octal) return String.fromCharCode(Number.parseInt(octal, 8));
   const name = token.charAt(1);
   if (/[a-z\d]/i.test(name) && !CONTROLS[name]) throw new PatternError(`${token} is not supported`);
   return CONTROLS[name] ?? name;
@@ -126,6 +127,7 @@ class Translator {
   needsBacktracking = false;
   paths = 1;
   unbounded = 0;
+  private captureCount = 0;
   group: Group;
   readonly outer: Group[] = [];
   /** Where the last atom starts in `group.required`, and whether it is a group. Undefined if nothing can repeat. */
@@ -152,7 +154,7 @@ class Translator {
     else if (token === '[' || token === '\\') throw new PatternError(`"${token}" is not completed`);
     else if (token[0] === '[') this.emit(translateClass(token.slice(1, -1), group.caseless), '\0', true);
     else if (/^\\[dwshv]/i.test(token)) this.emit(translateClass(token, false), '\0', true);
-    else if (/^\\[1-9]/.test(token)) {
+    else if (this.isBackReference(token)) {
       this.needsBacktracking = true;
       this.emit(`(?:${token})`, '\0', true);
     } else {
@@ -160,6 +162,11 @@ class Translator {
       const other = group.caseless ? otherCase(byte) : byte;
       this.emit(other === byte ? hex(byte) : `[${byte}${other}]`, byte, true);
     }
+  }
+
+  /** A number from 10 on is an octal escape, unless that many groups have begun. */
+  private isBackReference(token: string): boolean {
+    return /^\\[1-9]/.test(token) && Number(token.slice(1)) <= Math.max(9, this.captureCount);
   }
 
   private emit(source: string, required: string, repeatable: boolean): void {
@@ -185,6 +192,7 @@ class Translator {
       return;
     }
     this.needsBacktracking ||= isLookAround;
+    if (captures) this.captureCount++;
     this.emit(isLookAround ? token : captures ? '(' : '(?:', '', false);
     this.outer.push(this.group);
     this.group = { ...modes, branches: 1, required: '', isLookAround };
@@ -225,8 +233,9 @@ export function translatePcre(pattern: string, modes: Modes): Translation {
   if (translator.outer.length > 0) throw new PatternError('"(" is never closed');
   const { needsBacktracking, unbounded, paths, group } = translator;
   const single = group.branches === 1;
-  // What starts with `.*` matches from the start or not at all, so trying later starts is only waste.
-  const floats = single && !needsBacktracking && /^(?:\.[*+]|\(\.[*+]\)(?![*?{]))/.test(translator.source);
+  // What starts with `.*` matches from the start or not at all, so trying later starts is only waste. That
+  // is not so for `.*?`, which may match again behind its first match.
+  const floats = single && !needsBacktracking && /^(?:\.[*+](?!\?)|\(\.[*+]\)(?![*?{]))/.test(translator.source);
   const source = floats ? `^${translator.source}` : translator.source;
   const anchored = single && source.startsWith('^');
   return {
