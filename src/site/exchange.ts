@@ -122,7 +122,7 @@ export class Exchange {
     for (const [name, value] of outer.env.entries()) this.env.set(prefix + name, value);
     if (!prefix) return;
     this.env.set('redirect_status', `${this.status}`);
-    this.env.set('redirect_url', outer.uri);
+    if (cause.kind === 'error-page') this.env.set('redirect_request_method', this.first.request.method);
   }
 
   responseHeader(key: string): string | undefined {

@@ -8,6 +8,7 @@ import { findClient } from './modules/access/remoteip.ts';
 import { checkDeclaredLength, checkEncodedSlash, checkHead, checkTrace } from './modules/core.ts';
 import { applyEarlyRequestHeaders, applyRequestHeaders } from './modules/output/headers.ts';
 import { setVariablesIf } from './modules/setenvif.ts';
+import { setUniqueId } from './modules/unique-id.ts';
 import { applyCompression, applyResponseHeaders } from './output.ts';
 import { authorize } from './readings.ts';
 import { walkLocations, walkSections } from './sections.ts';
@@ -22,6 +23,7 @@ export const REQUEST_PHASES: readonly Phase[] = [
   // post_read_request
   checkEncodedSlash,
   findClient,
+  setUniqueId,
   checkHead,
   applyEarlyRequestHeaders,
   (exchange) => setVariablesIf(exchange, 'server'),

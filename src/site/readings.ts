@@ -3,6 +3,7 @@
 import { whenReady } from '../base/promises.ts';
 import { resolveSegments } from '../http/url.ts';
 import type { Exchange, Stop } from './exchange.ts';
+import { handlerOf } from './expression/variables.ts';
 import { checkAccess } from './modules/access/authz.ts';
 import { hasFilesSections, walkSections } from './sections.ts';
 
@@ -12,6 +13,11 @@ type AccessResult = Stop | undefined | Promise<Stop | undefined>;
 interface Reading {
   readonly uri: string;
   readonly name?: string;
+}
+
+/** A static file has no suffix, so the folders on its way, such as `.well-known`, are only folders. */
+function checksEachName(exchange: Exchange): boolean {
+  return hasFilesSections(exchange) && handlerOf(exchange) !== '';
 }
 
 /**
@@ -25,7 +31,7 @@ function otherReadings(exchange: Exchange, isPlain: boolean): Reading[] {
     : [uri, uri.replace(/%2f/gi, '/')].flatMap((path) => [path, path.replace(/;[^/]*/g, '')]);
   const paths = [...new Set(spellings.map((path) => resolveSegments(path) ?? '/'))];
   const names = (path: string): string[] =>
-    !hasFilesSections(exchange)
+    !checksEachName(exchange)
       ? []
       : path.split('/').filter((segment, index, all) => segment.includes('.') || index === all.length - 1);
   return paths.flatMap((path) => [
@@ -38,7 +44,7 @@ function otherReadings(exchange: Exchange, isPlain: boolean): Reading[] {
 export function authorize(exchange: Exchange): AccessResult {
   const { uri } = exchange;
   const isPlain = !uri.includes(';') && !exchange.request.url.hasEncodedSlash;
-  const dot = hasFilesSections(exchange) ? uri.indexOf('.') : -1;
+  const dot = checksEachName(exchange) ? uri.indexOf('.') : -1;
   const hasSuffix = dot >= 0 && uri.includes('/', dot);
   return isPlain && !hasSuffix ? checkAccess(exchange) : authorizeEach(exchange, otherReadings(exchange, isPlain));
 }

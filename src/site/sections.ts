@@ -21,7 +21,7 @@ import { DOCUMENT_ROOT, prefixLength } from './urls.ts';
 
 interface Section {
   readonly scope: Scope;
-  /** Directories apply from the shortest to the longest, and regexes after them. */
+  /** Directories apply from the shortest to the longest. Regexes follow, by the number of slashes in them. */
   readonly rank: number;
   /** Runs of text, in lower case, that every match holds. */
   readonly literals: readonly string[];
@@ -43,6 +43,8 @@ const LISTS = {
 };
 /** Each `<If>` with its `<ElseIf>`s and `<Else>`. */
 const CHAINS = listSetting<Branch[]>();
+
+const FIRST_REGEX_RANK = 1_000_000;
 
 const isWildcard = (path: string): boolean => /[*?]|\[.*\]/.test(path);
 
@@ -90,7 +92,7 @@ export function openSection(use: DirectiveUse): { scope: Scope; section: Enclosu
     kind === 'directory' && !isRegex && written.startsWith('/') ? textToBytes(pathOf(written, use)) : written;
   const regex = isRegex ? compileRegex(path, false, use) : undefined;
   const scope = new Scope();
-  const rank = isRegex ? Number.MAX_SAFE_INTEGER : path.split('/').filter(Boolean).length;
+  const rank = isRegex ? FIRST_REGEX_RANK + path.split('/').length : path.split('/').filter(Boolean).length;
   use.scope.append(LISTS[kind], {
     scope,
     rank,

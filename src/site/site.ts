@@ -287,7 +287,9 @@ export class Site {
       (inner) => {
         if (!inner) return this.finish(exchange, plain);
         if ('kind' in inner.result)
-          return this.finish(inner.exchange, inner.result.location === undefined ? plain : ownReply(inner.result));
+          return inner.result.location === undefined
+            ? this.finish(exchange, plain)
+            : this.finish(inner.exchange, ownReply(inner.result));
         const { status, headers, body } = inner.result;
         if (status !== 200) {
           discard(body);

@@ -2,11 +2,12 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { CONTENT_CASES } from './oracle/content-cases.ts';
 import { DIRECTIVE_CASES, FILES, SERVER } from './oracle/directive-cases.ts';
+import { EDGE_CASES } from './oracle/edge-cases.ts';
 import { twins } from './oracle/httpd.ts';
 import { PROJECT_CASES } from './oracle/project-cases.ts';
 import { REWRITE_CASES } from './oracle/rewrite-cases.ts';
 
-const GROUPS = [...REWRITE_CASES, ...DIRECTIVE_CASES, ...PROJECT_CASES, ...CONTENT_CASES];
+const GROUPS = [...REWRITE_CASES, ...DIRECTIVE_CASES, ...PROJECT_CASES, ...CONTENT_CASES, ...EDGE_CASES];
 
 test('httpd and dispatchd answer alike', { timeout: 120_000 }, async () => {
   const disagreements = await twins(

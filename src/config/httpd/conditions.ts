@@ -3,7 +3,7 @@
 /** The modules whose directives work here, and those of httpd's own machinery that configurations take for granted. */
 const PRESENT_MODULES = new Set(
   `core so unixd version access_compat alias allowmethods auth_basic authn_core authn_file authz_core authz_groupfile authz_host authz_user deflate dir
-   dispatcher env expires filter headers include log_config macro mime proxy proxy_http proxy_wstunnel remoteip rewrite setenvif ssl substitute`.split(
+   dispatcher env expires filter headers include log_config macro mime proxy proxy_http proxy_wstunnel remoteip rewrite setenvif ssl substitute unique_id`.split(
     /\s+/,
   ),
 );

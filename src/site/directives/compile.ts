@@ -29,7 +29,14 @@ import { proxy } from '../modules/proxy.ts';
 import { proxyHeaders } from '../modules/proxy-headers.ts';
 import { setenvif } from '../modules/setenvif.ts';
 import { staticFiles } from '../modules/static-files.ts';
-import { READS_SCRIPT_URL, reportUnfinishedRewrite, rewrite, ruleSetOf } from '../rewrite/rewrite.ts';
+import { READS_UNIQUE_ID } from '../modules/unique-id.ts';
+import {
+  dropUninheritedMaps,
+  READS_SCRIPT_URL,
+  reportUnfinishedRewrite,
+  rewrite,
+  ruleSetOf,
+} from '../rewrite/rewrite.ts';
 import { openSection } from '../sections.ts';
 import { DOCUMENT_ROOT } from '../urls.ts';
 import { DirectiveError, type DirectiveUse, failClosed, type Inputs, type Module, someWords } from './module.ts';
@@ -83,6 +90,8 @@ class Compiler {
   readonly virtual: (Omit<Host, 'aliases'> & { readonly place: Place })[] = [];
   readonly skipped: DirectiveUse[] = [];
   readonly rewriteUses: DirectiveUse[] = [];
+  /** The servers and virtual hosts that have a directive of mod_rewrite, be it in a section. */
+  readonly rewriting = new Set<Scope>();
   firstHandler: Place | undefined;
   namesConfig = false;
 
@@ -93,6 +102,7 @@ class Compiler {
       const text = textToBytes(written);
       const use: DirectiveUse = { name, text, words: splitWords(text), place, ...where, inputs: this.inputs };
       if (/SCRIPT_UR[LI]/i.test(text)) this.main.set(READS_SCRIPT_URL, true);
+      if (/UNIQUE_ID/i.test(text)) this.main.set(READS_UNIQUE_ID, true);
       if (/[{:'=!]MATCH_\w/.test(text)) failClosed(use, 'A rule that reads a MATCH_* variable', 'may restrict access');
       try {
         if (children) this.readSection(use, children);
@@ -109,6 +119,7 @@ class Compiler {
     const key = use.name.toLowerCase();
     if (key === 'sethandler' && use.words[0] === DISPATCHER_HANDLER) this.firstHandler ??= use.place;
     this.namesConfig ||= key === 'dispatcherconfig';
+    if (key.startsWith('rewrite')) this.rewriting.add(use.server);
     if (key === 'rewritecond' || (key === 'rewriterule' && use.text.includes('${'))) this.rewriteUses.push(use);
     const read = READERS.get(key);
     if (read) reportPartlyHonoured(use, use.scope === this.main);
@@ -150,11 +161,13 @@ export function compileSite(inputs: Omit<Inputs, 'isVariableRead'>): SiteConfig 
   const { main, skipped } = compiler;
   main.set(DOCUMENT_ROOT, textToBytes(httpd.root.locate('htdocs')));
   compiler.readAll(httpd.directives, { scope: main, server: main, section: undefined, limit: undefined });
-  const virtual = compiler.virtual.map((host) => ({
-    ...host,
-    aliases: host.scope.get(SERVER_ALIASES),
-    scope: main.with(host.scope),
-  }));
+  const merged = new Map<Scope, Scope>();
+  const virtual = compiler.virtual.map((host) => {
+    const scope = main.with(host.scope);
+    if (compiler.rewriting.has(host.scope)) dropUninheritedMaps(main, host.scope, scope);
+    merged.set(host.scope, scope);
+    return { ...host, aliases: host.scope.get(SERVER_ALIASES), scope };
+  });
   const hosts = new Hosts({ scope: main, aliases: [], addresses: [], place: undefined }, virtual);
   for (const { scope, place } of [hosts.main, ...virtual]) {
     try {
@@ -184,7 +197,10 @@ export function compileSite(inputs: Omit<Inputs, 'isVariableRead'>): SiteConfig 
   if (httpd.directives.length === 0 && diagnostics.errorCount === 0)
     diagnostics.error('no-directives', startOf(httpd.entry), 'this configuration says nothing');
   const scopes = [main, ...virtual.map(({ scope }) => scope)];
-  for (const use of compiler.rewriteUses) reportUnfinishedRewrite(use, scopes);
+  for (const use of compiler.rewriteUses) {
+    const host = merged.get(use.server);
+    reportUnfinishedRewrite(use, host ? [host] : scopes);
+  }
   const maxUrlBytes = Math.max(MAX_URL_BYTES, ...scopes.map((scope) => scope.get(LINE_LIMIT)));
   return { hosts, options: moduleOptions(main), maxUrlBytes, managedMaps: inputs.managedMaps };
 }

@@ -221,9 +221,18 @@ class Parser {
   }
 }
 
+/** As in httpd, `$1` never stands for a group of an earlier expression. */
+function withOwnGroups<Result>(text: string, evaluate: (exchange: Exchange) => Result): (exchange: Exchange) => Result {
+  if (!/\$\d/.test(text)) return evaluate;
+  return (exchange) => {
+    exchange.captures = NO_CAPTURES;
+    return evaluate(exchange);
+  };
+}
+
 /** Throws `DirectiveError` or `PatternError`. */
 export function compileCondition(text: string, environment: VariableValues): Condition {
-  return new Parser(text, environment).parseCondition();
+  return withOwnGroups(text, new Parser(text, environment).parseCondition());
 }
 
 /** For `#if` in a page, which may see neither our files nor our environment. */
@@ -232,7 +241,7 @@ export function compilePageCondition(text: string): Condition {
 }
 
 export function compileText(text: string, environment: VariableValues): Text {
-  return new Parser(text, environment).string(undefined).value;
+  return withOwnGroups(text, new Parser(text, environment).string(undefined).value);
 }
 
 /** The `env=NAME`, `env=!NAME` or `expr=…` that ends several directives. */

@@ -40,7 +40,8 @@ export const VARIABLES: ReadonlyMap<string, Text> = new Map(
     SCRIPT_FILENAME: ({ filename }) => filename,
     REQUEST_STATUS: ({ status }) => `${status}`,
     QUERY_STRING: ({ query }) => query ?? '',
-    PATH_INFO: ({ uri }) => decompose(uri).suffix,
+    // As in httpd, it is empty until the path has been mapped to a file.
+    PATH_INFO: ({ uri, root }) => (root === '' ? '' : decompose(uri).suffix),
     THE_REQUEST: ({ first: { request } }) => `${request.method} ${request.rawTarget} ${request.protocol}`,
     HTTPS: ({ request }) => (request.scheme === 'https' ? 'on' : 'off'),
     HTTP2: () => 'off',

@@ -6,6 +6,7 @@ import { expandCaptures, type Regex } from '../../pattern/pcre.ts';
 import {
   compileRegex,
   DirectiveError,
+  type DirectiveUse,
   type Module,
   onOff,
   pathOf,
@@ -46,6 +47,11 @@ const PRESERVES_PATH = setting(false);
 const STATUSES = new Map(Object.entries({ permanent: 301, temp: 302, seeother: 303, gone: 410 }));
 const isRedirect = (status: number): boolean => status >= 300 && status < 400;
 
+/** As in httpd, repeated slashes in a plain path count as one. */
+function sourceOf(path: string, isRegex: boolean, use: DirectiveUse): PathMapping['from'] {
+  return isRegex ? compileRegex(path, false, use) : path.replace(/\/{2,}/g, '/');
+}
+
 function redirectReader(isRegex: boolean, usual: number): Reader {
   return (use) => {
     const [first = '', ...others] = wordsOf(use, 1, 3);
@@ -64,7 +70,7 @@ function redirectReader(isRegex: boolean, usual: number): Reader {
         wanted === 2 ? 'it needs a path and a URL' : `with status ${status} it takes a path and no URL`,
       );
     scope.append(section ? SECTION_REDIRECTS : SERVER_REDIRECTS, {
-      from: isRegex ? compileRegex(path, false, use) : path,
+      from: sourceOf(path, isRegex, use),
       to,
       status,
       place,
@@ -96,7 +102,7 @@ function aliasReader(isRegex: boolean, isScript: boolean): Reader {
       return;
     }
     use.scope.append(ALIASES, {
-      from: isRegex ? compileRegex(path, false, use) : path,
+      from: sourceOf(path, isRegex, use),
       to,
       isScript,
       place: use.place,

@@ -1,5 +1,5 @@
 import { intern } from '../../base/strings.ts';
-import { type Captures, expandCaptures } from '../../pattern/pcre.ts';
+import { type Captures, expandCaptures, type Regex } from '../../pattern/pcre.ts';
 import { compileRegex, type DirectiveUse, type Module, type Reader, someWords } from '../directives/module.ts';
 import { listSetting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
@@ -56,6 +56,19 @@ function headerOf(written: string, caseless: boolean, use: DirectiveUse): (excha
   return ({ headers }) => headers.get(headers.fields.findLast(({ name }) => names.test(name))?.key ?? '');
 }
 
+/**
+ * Outside a section, httpd matches the path before it decodes it. So the groups keep their escapes, and a pattern can
+ * name an escape. Unlike there, an escape does not hide a path from a pattern that names it plainly.
+ */
+function pathMatcher(regex: Regex): AssignmentRule['match'] {
+  const namesEscape = regex.source.includes('%');
+  return ({ uri, request }) => {
+    const { path } = request.url;
+    const decoded = regex.exec(uri);
+    return path !== uri && (decoded || namesEscape) ? (regex.exec(path) ?? decoded) : decoded;
+  };
+}
+
 function matchReader(caseless: boolean, fixedAttribute?: string): Reader {
   return (use) => {
     const [attribute = '', pattern = '', ...assignments] = fixedAttribute
@@ -63,6 +76,10 @@ function matchReader(caseless: boolean, fixedAttribute?: string): Reader {
       : someWords(use, 3);
     const key = keyOf(attribute);
     const regex = compileRegex(pattern, caseless, use);
+    if (key === 'request_uri' && !use.section) {
+      addRule(use, assignments, pathMatcher(regex));
+      return;
+    }
     const read = VARIABLES.get(ATTRIBUTES.get(key) ?? '') ?? headerOf(attribute, caseless, use);
     const forEmpty = regex.exec('');
     addRule(use, assignments, (exchange) => {

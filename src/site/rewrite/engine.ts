@@ -7,7 +7,7 @@ import { LiteralIndex } from '../../pattern/literal-index.ts';
 import { type Exchange, NO_CAPTURES, type Step, type Stop, stop } from '../exchange.ts';
 import { ownOrigin, schemeLength } from '../urls.ts';
 import type { RewriteCondition, RewriteRule } from './syntax.ts';
-import { expand, type Matching, type Template } from './template.ts';
+import { expand, type Matching, mayRepeatRequest, type Part, type Template } from './template.ts';
 
 /** `[N]` may loop; httpd allows 10,000 rounds, which one visitor could spend on every request. */
 const MAX_ROUNDS = 1000;
@@ -46,6 +46,7 @@ function matches(rule: RewriteRule, subject: string, matching: Matching): boolea
   matching.subject = subject;
   matching.rule = undefined;
   matching.condition = NO_CAPTURES;
+  matching.isConditionFromRequest = false;
   let varied: string[] | undefined;
   let skipping = false;
   for (const condition of rule.conditions) {
@@ -91,15 +92,19 @@ function applyEffects(rule: RewriteRule, matching: Matching): void {
   }
 }
 
-/** Undefined if a `%3F` of the visitor's would become the `?` that starts the query. */
+/** Whether a `?` in the part's value may be the visitor's. httpd suspects one from a map too, which the operator wrote. */
+function mayHoldVisitorsMark(part: Part, matching: Matching): boolean {
+  return mayRepeatRequest(part, matching) || /%3f/i.test(matching.exchange.request.rawTarget);
+}
+
+/** Undefined if a `?` or `%3F` of the visitor's would start the query. */
 function applySubstitution(rule: RewriteRule, template: Template, matching: Matching): string | undefined {
   let text = '';
   for (const part of template) {
     const raw = part.value(matching);
     const value = part.kind === 'backreference' && rule.escapeBackreference ? rule.escapeBackreference(raw) : raw;
     const startsQuery = part.kind !== 'literal' && value.includes('?') && !text.includes('?');
-    if (startsQuery && !rule.flags.has('unsafeallow3f') && /%3f/i.test(matching.exchange.request.rawTarget))
-      return undefined;
+    if (startsQuery && !rule.flags.has('unsafeallow3f') && mayHoldVisitorsMark(part, matching)) return undefined;
     text += value;
   }
   return text;
@@ -145,14 +150,26 @@ export function applyRules(
     if (!rule || position < next) continue;
     const { flags, substitution, status } = rule;
     if (isInclude && (flags.has('ns') || flags.has('r'))) continue;
-    matching ??= { exchange, regex: rule.regex, subject, rule: undefined, condition: NO_CAPTURES, header: undefined };
+    matching ??= {
+      exchange,
+      regex: rule.regex,
+      subject,
+      rule: undefined,
+      condition: NO_CAPTURES,
+      isConditionFromRequest: false,
+      header: undefined,
+    };
     if (!matches(rule, subject, matching)) {
       while (rules[position]?.isChained) position++;
       next = position + 1;
       continue;
     }
     const written = substitution && applySubstitution(rule, substitution, matching);
-    if (substitution && written === undefined) return stop(403);
+    if (substitution && written === undefined) {
+      const text = 'a "?" from the request would start the query, which needs the flag UnsafeAllow3F';
+      exchange.steps?.push({ kind: 'rewrite', text, place: rule.place });
+      return stop(403);
+    }
     applyEffects(rule, matching);
     const isRedirect = status !== undefined && status >= 300 && status < 400;
     if (status !== undefined && !isRedirect) {

@@ -31,16 +31,21 @@ interface RuleSet {
 
 const emptySet = (folder: string): RuleSet => ({ rules: [], pending: [], options: undefined, base: undefined, folder });
 
-/** Rules are not inherited unless one side asks for it. */
-function inherit(outer: RuleSet, inner: RuleSet): RuleSet {
+/** Where the outer rules go among the inner ones. They are not inherited unless one side asks for it. */
+function inheritance(outer: RuleSet, inner: RuleSet): 'after' | 'before' | undefined {
   const options = inner.options ?? outer.options;
   const handedDown = (option: string): boolean =>
     (outer.options?.includes(option) ?? false) && !options?.includes('ignoreinherit');
-  if (options?.includes('inherit') || handedDown('inheritdown'))
-    return { ...inner, options, rules: [...inner.rules, ...outer.rules] };
-  if (options?.includes('inheritbefore') || handedDown('inheritdownbefore'))
-    return { ...inner, options, rules: [...outer.rules, ...inner.rules] };
-  return { ...inner, options };
+  if (options?.includes('inherit') || handedDown('inheritdown')) return 'after';
+  return options?.includes('inheritbefore') || handedDown('inheritdownbefore') ? 'before' : undefined;
+}
+
+function inherit(outer: RuleSet, inner: RuleSet): RuleSet {
+  const options = inner.options ?? outer.options;
+  const place = inheritance(outer, inner);
+  if (!place) return { ...inner, options };
+  const [first, second] = place === 'after' ? [inner, outer] : [outer, inner];
+  return { ...inner, options, rules: [...first.rules, ...second.rules] };
 }
 
 const ENGINE = setting(false);
@@ -81,7 +86,12 @@ export const rewrite: Module = {
   },
 };
 
-/** For a condition or a rule, once all directives have been read. `hosts` are the scopes of the server and its virtual hosts. */
+/** For a virtual host that has a directive of mod_rewrite. It gets the server's maps only along with the server's rules. */
+export function dropUninheritedMaps(main: Scope, host: Scope, merged: Scope): void {
+  if (!inheritance(main.get(SERVER_RULES), host.get(SERVER_RULES))) merged.set(MAPS, host.get(MAPS));
+}
+
+/** For a condition or a rule, once all directives have been read. `hosts` are the merged scopes in which it may run. */
 export function reportUnfinishedRewrite(use: DirectiveUse, hosts: readonly Scope[]): void {
   const { diagnostics } = use.inputs;
   if (ruleSetOf(use).pending[0]?.place === use.place) {
@@ -93,7 +103,12 @@ export function reportUnfinishedRewrite(use: DirectiveUse, hosts: readonly Scope
   }
   for (const [, name = ''] of use.text.matchAll(/\$\{([^${}:]+):/g)) {
     if (!hosts.some((scope) => scope.get(MAPS).has(name)))
-      diagnostics.warning('map-unknown', use.place, `there is no RewriteMap named ${name}, so it finds nothing`);
+      diagnostics.warning(
+        'map-unknown',
+        use.place,
+        `there is no RewriteMap named ${name}, so it finds nothing`,
+        "Declare it in this virtual host. The server's maps count only with RewriteOptions Inherit.",
+      );
   }
 }
 

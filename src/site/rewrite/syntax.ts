@@ -126,12 +126,21 @@ function operatorTest(pattern: string, caseless: boolean, use: DirectiveUse): ((
   return undefined;
 }
 
-function regexTest(subject: Part['value'], regex: Regex, negated: boolean): RewriteCondition['holds'] {
+function expander(template: Template): Part['value'] {
+  const [only] = template;
+  return only && template.length === 1 ? only.value : (matching) => expand(template, matching);
+}
+
+function regexTest(template: Template, regex: Regex, negated: boolean): RewriteCondition['holds'] {
+  const subject = expander(template);
   if (negated) return (matching) => !regex.test(subject(matching));
+  const isFromRequest = template.some(({ kind }) => kind === 'variable');
   return (matching) => {
     const captures = regex.exec(subject(matching));
-    if (captures) matching.condition = captures;
-    return captures !== undefined;
+    if (!captures) return false;
+    matching.condition = captures;
+    matching.isConditionFromRequest = isFromRequest;
+    return true;
   };
 }
 
@@ -142,37 +151,42 @@ export function readCondition(use: DirectiveUse): RewriteCondition {
   const { place } = use;
   const orNext = flags.has('or');
   const varies = !flags.has('nv');
+  // httpd takes the `!` off before it reads an expression, so there it negates more than the first term.
+  const negated = written.startsWith('!');
+  const pattern = written.slice(Number(negated));
   if (input.toLowerCase() === 'expr') {
-    const condition = compileCondition(written, environment);
+    const condition = compileCondition(pattern, environment);
     const holds = (matching: Matching): boolean => {
       const { exchange } = matching;
       const { vary } = exchange;
       exchange.captures = NO_CAPTURES;
       const result = condition(exchange);
-      if (result && exchange.captures.length > 0) matching.condition = exchange.captures;
+      if (result && !negated && exchange.captures.length > 0) {
+        matching.condition = exchange.captures;
+        matching.isConditionFromRequest = true;
+      }
       if (!varies) exchange.vary = vary;
-      return result;
+      return result !== negated;
     };
     return { place, orNext, varies, holds };
   }
-  const negated = written.startsWith('!');
   const template = compileTemplate(input, environment);
-  const pattern = written.slice(Number(negated));
   const test = operatorTest(pattern, flags.has('nc'), use);
-  const [only] = template;
-  const subject =
-    only && template.length === 1 ? only.value : (matching: Matching): string => expand(template, matching);
+  const subject = expander(template);
   const holds = test
     ? (matching: Matching): boolean => test(subject(matching)) !== negated
-    : regexTest(subject, compileRegex(pattern, flags.has('nc'), use), negated);
+    : regexTest(template, compileRegex(pattern, flags.has('nc'), use), negated);
   return { place, orNext, varies, holds };
 }
 
-function statusFromFlags(flags: ReadonlyMap<string, readonly string[]>): number | undefined {
+function statusFromFlags(flags: ReadonlyMap<string, readonly string[]>, use: DirectiveUse): number | undefined {
   if (flags.has('f') || flags.has('g')) return flags.has('f') ? 403 : 410;
   const value = flags.get('r')?.at(-1)?.toLowerCase();
   if (value === undefined) return undefined;
-  const status = Object.hasOwn(STATUS_NAMES, value) ? (STATUS_NAMES[value] ?? 302) : wholeNumber(value);
+  // httpd overlooks what follows the number, so a slip such as `[R=301;L]` loads there.
+  const [, digits = value, rest] = /^(\d+)(\D.*)$/s.exec(value) ?? [];
+  if (rest) warnUnsupported(use, `The text after R=${digits}`, 'Put a comma between two flags.');
+  const status = Object.hasOwn(STATUS_NAMES, value) ? (STATUS_NAMES[value] ?? 302) : wholeNumber(digits);
   if (status < 200 || status > 599) throw new DirectiveError(`${status} is not a status`);
   return status;
 }
@@ -199,7 +213,7 @@ export function readRule(use: DirectiveUse, conditions: readonly RewriteConditio
   const [pattern, written, flagText] = argumentsOf(use);
   const { environment } = use.inputs.variables;
   const flags = readFlags(flagText, RULE_FLAGS);
-  const status = statusFromFlags(flags);
+  const status = statusFromFlags(flags, use);
   const negated = pattern.startsWith('!');
   const endsQuery = written.endsWith('?') && !flags.has('qsa');
   const substitutes = written !== '-' && (status === undefined || (status >= 300 && status < 400));

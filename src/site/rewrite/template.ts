@@ -18,6 +18,8 @@ export interface Matching {
   /** The rule's groups, which are found only when something asks for them. */
   rule: Captures | undefined;
   condition: Captures;
+  /** Whether those groups are from a header or another part of the request, rather than from a map. */
+  isConditionFromRequest: boolean;
   /** The last request header that was read and present. */
   header: string | undefined;
 }
@@ -35,6 +37,13 @@ export function expand(template: Template, matching: Matching): string {
   let text = '';
   for (const part of template) text += part.value(matching);
   return text;
+}
+
+/** Whether the part's value may come from a header or another variable of the request. */
+export function mayRepeatRequest(part: Part, matching: Matching): boolean {
+  if (part.kind === 'backreference') return matching.isConditionFromRequest;
+  // A map's default can, and so can a map that only changes its key.
+  return part.kind === 'variable' || (part.kind === 'map' && part.trusted?.(matching) === undefined);
 }
 
 function groupsOfRule(matching: Matching): Captures {

@@ -15,7 +15,7 @@ const ENTITIES: Readonly<Record<string, string>> = { amp: '&', lt: '<', gt: '>',
 
 /** Gives a page the variables that httpd gives it. Credentials are left out, as there. */
 export function setPageVariables(page: Exchange): void {
-  const { env, uri, query, first, user } = page;
+  const { env, uri, query, first, user, cause } = page;
   for (const { key } of page.headers.fields) {
     if (/^[a-z\d-]+$/.test(key) && !/^(?:(?:proxy-)?authorization|proxy)$/.test(key))
       env.set(`http_${key.replaceAll('-', '_')}`, page.headers.get(key));
@@ -27,6 +27,10 @@ export function setPageVariables(page: Exchange): void {
   env.set('document_name', uri.slice(uri.lastIndexOf('/') + 1));
   env.set('document_args', query ?? '');
   env.set('remote_user', user);
+  if (cause.kind === 'redirect' || cause.kind === 'error-page') {
+    env.set('redirect_url', cause.outer.uri);
+    env.set('redirect_query_string', cause.outer.query);
+  }
   if (query !== undefined)
     env.set('query_string_unescaped', decodeBytes(query).replace(/["$&'()*;<>?[\\\]^`{|}~\n]/g, '\\$&'));
 }

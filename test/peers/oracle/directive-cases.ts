@@ -7,6 +7,7 @@ const PASS_ERRORS =
 
 export const SERVER = `
   RewriteEngine On
+  RewriteMap shared txt:\${FOLDER}/map.txt
   RewriteRule ^/from-server /inherited [PT]
   <Location /merge>
     ${mark('server-location')}
@@ -21,7 +22,9 @@ export const FILES = {
   'www/static/a.odd': 'odd',
   'www/static/index.html': 'index',
   'www/static/page.shtml': 'x<!--#include virtual="a.txt" -->y',
+  'www/static/gone.shtml': '<!--#echo var="REDIRECT_URL" --> <!--#echo var="REDIRECT_QUERY_STRING" -->',
   'www/dir/.keep': '',
+  'www/.well-known/a.txt': 'known',
   'www/merge/deep/a.html': '',
   'outside/b.txt': 'aliased',
   'parts/1.conf': mark('one'),

@@ -16,6 +16,12 @@ test('headers are set for each request, on one cached file', async () => {
   expect(it.render.seen).toHaveLength(2);
 });
 
+test('a rule sees all lines of a request header as one', async () => {
+  const it = await site('RequestHeader edit* X-Client ".*?, " ""\nRequestHeader merge X-List b');
+  await it.get('/a.html', { 'X-Client': ['forged', 'other, real'], 'X-List': ['a', 'b'] });
+  expect(it.render.seen[0].headers).toMatchObject({ 'x-client': 'real', 'x-list': 'a, b' });
+});
+
 test('DispatcherRestrictUncacheableContent keeps Expires off what is not cached', async () => {
   const it = await site('DispatcherRestrictUncacheableContent On\nExpiresActive On\nExpiresDefault A300');
   expect([

@@ -36,6 +36,23 @@ test('the filter judges the rewritten URL, and so do access rules', async () => 
   expect(it.render.seen).toEqual([]);
 });
 
+test("a map's value may hold a query, but a header in its place may not", async () => {
+  const it = await site(
+    `RewriteEngine On\nRewriteMap m txt:map.txt
+    RewriteRule ^/direct \${m:old} [R,L]
+    RewriteCond %{HTTP_HOST} (.+)\nRewriteCond \${m:old} (.+)\nRewriteRule ^/group %1 [R,L]
+    RewriteRule ^/header /%{HTTP:X-To} [R,L]
+    RewriteRule ^/default \${m:none|%{HTTP:X-To}} [R,L]`,
+    { files: { 'map.txt': 'old /new?a=1' } },
+  );
+  const outcomes = [];
+  for (const path of ['/direct', '/group', '/header', '/default']) {
+    const { status, headers } = await it.get(path, { Host: 'a', 'X-To': 'new?a=1' });
+    outcomes.push(headers.location ?? status);
+  }
+  expect(outcomes).toEqual(['http://a/new?a=1', 'http://a/new?a=1', 403, 403]);
+});
+
 test('a pattern that backtracks is cut off', async () => {
   const it = await site('<LocationMatch "^/(?!etc)(.*)/(.*)/(.*)/(.*)\\.html$">\nRequire all denied\n</LocationMatch>');
   const statuses = [];

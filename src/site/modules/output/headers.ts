@@ -49,8 +49,8 @@ export interface HeaderRule {
 type Edit = (fields: Field[], exchange: Exchange) => void;
 type HeaderAction = Pick<HeaderRule, 'removesFirst' | 'added' | 'edit'>;
 
-/** What may make a condition's result change from one rule to the next: a header, or a group of an earlier match. */
-const MAY_CHANGE_BETWEEN_RULES = /\b(?:req|req_novary|resp|content_type)\b|http|\$\d/i;
+/** What may make a condition's result change from one rule to the next: a header. */
+const MAY_CHANGE_BETWEEN_RULES = /\b(?:req|req_novary|resp|content_type)\b|http/i;
 
 const EARLY_REQUEST_RULES = listSetting<HeaderRule>();
 const REQUEST_RULES = listSetting<HeaderRule>();
@@ -211,9 +211,18 @@ function changeRequestHeaders(exchange: Exchange, rules: readonly HeaderRule[]):
   return refusal;
 }
 
+/** httpd makes one line of a request's header. Otherwise a visitor could get a value past a rule by sending it apart. */
+function joinLines(fields: Field[], key: string): void {
+  const index = indexOfField(fields, key);
+  const first = index < 0 ? undefined : fields[index];
+  if (first && indexOfField(fields, key, index + 1) >= 0)
+    setField(fields, new Field(first.name, fieldValue(fields, key) ?? '', key));
+}
+
 function runRequestRules(exchange: Exchange, rules: readonly HeaderRule[]): Stop | undefined {
   const before = exchange.headers;
   const fields = before.fields.slice();
+  for (const { key, edit } of rules) if (edit) joinLines(fields, key);
   // The rules' conditions read this list while it changes.
   exchange.headers = HeaderList.of(fields);
   applyHeaderRules(rules, exchange, fields);

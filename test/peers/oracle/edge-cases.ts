@@ -1,0 +1,87 @@
+const on = (rules: string) => `RewriteEngine On\n${rules}`;
+const STATIC = '<Location />\nSetHandler none\n</Location>';
+
+/** Places where httpd does something other than one would guess. Title, the virtual host's directives, and the requests. */
+export const EDGE_CASES: [string, string, string[]][] = [
+  [
+    'SetEnvIf sees the escapes of the path, except in a section',
+    `SetEnvIfNoCase Request_URI "%3C|%27" BAD
+    SetEnvIf Request_URI ^(.*)$ OUTER=$1
+    <Location />\nSetEnvIf Request_URI ^(.*)$ INNER=$1\n<RequireAll>\nRequire all granted\nRequire not env BAD\n</RequireAll>\n</Location>
+    Header set X-Paths "%{OUTER}e %{INNER}e"`,
+    ['/a%3cb', '/a%27', "/a'", '/a%20b', '/plain'],
+  ],
+  [
+    'regex directories merge by their number of slashes',
+    `<DirectoryMatch "/merge/deep">\nRequire all denied\n</DirectoryMatch>
+    <DirectoryMatch "/merge">\nRequire all granted\n</DirectoryMatch>`,
+    ['/merge/deep/a.html', '/merge/a.html'],
+  ],
+  [
+    'a ! before an expression in RewriteCond negates all of it',
+    on(`RewriteCond expr "!%{QUERY_STRING} =~ /(a)/ && %{QUERY_STRING} =~ /(b)/"\nRewriteRule ^/and /to/%1 [R,L]
+      RewriteCond expr "! -n %{QUERY_STRING} || true"\nRewriteRule ^/or - [F]`),
+    ['/and?a', '/and?b', '/and?ab', '/and', '/or', '/or?a'],
+  ],
+  [
+    'octal escapes in a pattern',
+    on(String.raw`RewriteRule ^/a\040b - [F]
+      RewriteRule ^/c[\000-\037\047] - [F]
+      RewriteRule ^/(d)\1411 - [F]
+      RewriteRule ^/(e)\55\1 - [F]
+      RewriteRule ^/(f)(1)(2)(3)(4)(5)(6)(7)(8)(9)\10 - [F]`),
+    ['/a%20b', '/a40b', "/c'", '/c4', '/da1', '/dd411', '/e-e', '/f1234567899', '/f123456789f0'],
+  ],
+  [
+    'a ? from the request may not start the query',
+    on(String.raw`RewriteRule ^/header /to/%{HTTP:X-In} [R,L]
+      RewriteRule ^/later /to?v=%{HTTP:X-In} [R,L]
+      RewriteRule ^/allowed /to/%{HTTP:X-In} [R,L,UnsafeAllow3F]
+      RewriteCond %{THE_REQUEST} ^GET\ /line(\S*)
+      RewriteRule ^/line /to%1 [R,L]`),
+    [...['/header', '/later', '/allowed'].map((path) => `${path} | X-In: a?b`), '/line/a', '/line/a?b'],
+  ],
+  [
+    'PATH_INFO is empty before the path is mapped',
+    on('RewriteCond %{PATH_INFO} ^$\nRewriteRule ^/a - [F]'),
+    ['/a.html/suffix'],
+  ],
+  [
+    "a virtual host with rewrite rules lacks the server's maps",
+    on('RewriteRule ^/(.*) /to/${shared:$1|none} [R]'),
+    ['/one'],
+  ],
+  ['unless it inherits', on('RewriteOptions Inherit\nRewriteRule ^/(.*) /to/${shared:$1|none} [R]'), ['/one']],
+  ['text after a status', on('RewriteRule ^/a /b [R=301;L]\nRewriteRule /b$ /c [R=303L]'), ['/a', '/x/b']],
+  [
+    "<Files> does not apply to a static file's folders",
+    `${STATIC}\n<FilesMatch "^\\.">\nRequire all denied\n</FilesMatch>`,
+    ['/.well-known/a.txt', '/dir/.keep'],
+  ],
+  [
+    'an error page that is denied leaves the headers of the first request',
+    `ErrorDocument 403 /errors/403.html
+    <Location />\nRequire all denied\n</Location>
+    <Location /a>\nHeader always set X-Path "expr=%{REQUEST_URI}"\n</Location>`,
+    ['/a'],
+  ],
+  [
+    "an error page's variables",
+    on(`${STATIC}\nErrorDocument 410 /static/gone.shtml\nRewriteRule ^/gone - [G]
+      <Location /static>\nOptions +Includes\nForceType text/html\nSetOutputFilter INCLUDES\n</Location>
+      RewriteCond %{ENV:REDIRECT_URL} .\nRewriteRule ^/static/ /static/a.txt [PT]
+      Header always set X-Before %{REDIRECT_REQUEST_METHOD}e`),
+    ['/gone?a=1', 'POST /gone'],
+  ],
+  [
+    'edit* with a pattern that starts with .*',
+    'RequestHeader edit* X-Req-Lazy ".*?, " ""\nRequestHeader edit* X-Req-Greedy ".*, " "-"',
+    ['/a | X-Req-Lazy: 1, 2, 3 | X-Req-Greedy: 1, 2, 3'],
+  ],
+  [
+    'an expression has groups of its own',
+    `<If "%{REQUEST_URI} =~ m#^/(en)/#">\nHeader set X-Language "expr=[$1]"\nHeader set X-Same 1 "expr=$1 == 'en'"\n</If>`,
+    ['/en/a'],
+  ],
+  ['repeated slashes in a Redirect', 'Redirect 301 /old//page /new', ['/old/page', '/old//page/a']],
+];
