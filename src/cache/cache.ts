@@ -151,7 +151,7 @@ export class Cache implements FillContext {
         dependencies: fill.dependencies,
         startedAfter: Math.max(startedAfter, tooOld),
       });
-    } else fill.ask({ startedAt: cacheClock.stamp(), needsLaterDate: true, isRetry: false });
+    } else fill.ask({ startedAt: cacheClock.stamp(), needsLaterLastModified: true, isRetry: false });
     return result;
   }
 

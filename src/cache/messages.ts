@@ -35,7 +35,7 @@ export interface Assignment {
   /**
    * Whether an earlier version may have had this second as its `Last-Modified`, so that this one needs a later second.
    */
-  readonly needsLaterDate: boolean;
+  readonly needsLaterLastModified: boolean;
   /** Whether another request for the file is still waiting for its head. */
   readonly isRetry: boolean;
 }

@@ -302,7 +302,7 @@ export class CacheRequest {
 
     // Validators are those that a hit will carry, or none, so that what the visitor learns now stays true.
     let headers = download.headers;
-    const hasDate = !fill.needsLaterDate && secondOf(fill.startedAt) <= secondOf(farm.services.clock.now());
+    const hasDate = !fill.needsLaterLastModified && secondOf(fill.startedAt) <= secondOf(farm.services.clock.now());
     if (fill.digest !== undefined) headers = withValidators(headers, fill.digest, hasDate ? fill.startedAt : undefined);
     const stored = headers;
     if (own)

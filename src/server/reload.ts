@@ -64,9 +64,9 @@ export class Reloader {
       );
       if (!configuration) throw new Error('it has errors');
       const { changes, certificates } = await this.prepare(configuration);
-      // This sends visitors to the renders, so it comes after the other steps that can fail.
-      outdatedInUse = changes.kept;
-      await invalidation.outdateOrThrow(changes.kept);
+      // Making a docroot in use stale causes misses, so it comes after the other steps that can fail.
+      outdatedInUse = changes.staleInUse;
+      await invalidation.outdateOrThrow(changes.staleInUse);
       await this.swap({ configuration, certificates }, changes);
       this.counts.succeeded++;
       this.lastReload = { at: clock.now(), problem: undefined };
@@ -77,8 +77,8 @@ export class Reloader {
         logger.notify('error', `the certificates were not renewed: ${describeError(problem)}`),
       );
       invalidation.report(outdatedInUse);
-      // The cause is not in the watched files then, so no change of theirs will show that it has gone. A retry that
-      // would outdate the running cache each time is left to the operator.
+      // If the files are valid, the failure came from elsewhere, such as the disk, and the watcher will not see it mended.
+      // So it tries again later, unless each try would make the running cache stale.
       if (configuration && outdatedInUse.length === 0) watcher?.retryLater();
       await this.undoPreparation();
       this.counts.failed++;
@@ -99,7 +99,7 @@ export class Reloader {
     docroots.prepare(farms);
     coordinator.shareCacheClock();
     const changes = invalidation.changesAtReload(farms);
-    await invalidation.outdateOrThrow(changes.added);
+    await invalidation.outdateOrThrow(changes.staleNew);
     // Until the workers have swapped, the fleet's flushes apply to the docroots of both configurations.
     await fleet?.adopt([...farms, ...farmsOf(this.configuration)]);
     const certificates = certificateLoader.load(configuration, this.certificates);
@@ -114,7 +114,7 @@ export class Reloader {
     await coordinator.whilePaused(changes.paused, async () => {
       await workers.reload(deployment);
       this.certificates = deployment.certificates;
-      // This marks the docroots again, for the flushes and fills that a worker took just before it swapped.
+      // This makes the docroots stale again, since a worker may have stored or flushed by the old settings until now.
       await invalidation.adopt(farms, changes);
     });
     await fleet?.adopt(farms);

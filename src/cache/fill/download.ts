@@ -86,7 +86,7 @@ export async function download(
   const { tags, expiresAt } = storable;
   const outdatedAt = fill.outdatedSinceStart();
   const firstOutdatedAt = fill.firstOutdatedSinceStart();
-  const lastModified = fill.needsLaterDate ? (secondOf(cacheClock.now()) + 1) * 1000 : undefined;
+  const lastModified = fill.needsLaterLastModified ? (secondOf(cacheClock.now()) + 1) * 1000 : undefined;
   const stored =
     content !== undefined &&
     context.save(

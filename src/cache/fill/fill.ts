@@ -72,7 +72,7 @@ export class Fill {
   outdatedAt: number | undefined;
   /** From before the render was asked; 0 until that is known. */
   startedAt = 0;
-  needsLaterDate = false;
+  needsLaterLastModified = false;
   digest: string | undefined;
   /** Whether the answer arrives in this worker. */
   isDownloading = false;
@@ -267,7 +267,7 @@ export class Fill {
     }
   }
 
-  private async attempt(waiter: Waiter, { startedAt, needsLaterDate, isRetry }: Assignment): Promise<void> {
+  private async attempt(waiter: Waiter, { startedAt, needsLaterLastModified, isRetry }: Assignment): Promise<void> {
     const { slot, context } = this;
     const { cacheClock } = context.store;
     cacheClock.catchUp({ latest: startedAt });
@@ -284,7 +284,7 @@ export class Fill {
       return;
     }
     this.startedAt = startedAt;
-    this.needsLaterDate = needsLaterDate;
+    this.needsLaterLastModified = needsLaterLastModified;
     this.isDownloading = true;
     this.stopWaiting('responding');
     if (isRetry || reply.body.kind === 'stream') context.tellLocks(this, { type: 'responding', id: this.id });

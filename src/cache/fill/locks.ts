@@ -32,7 +32,7 @@ class Lock {
   growing: GrowingFile | undefined = undefined;
   /** When the render was first asked; 0 before that. */
   startedAt = 0;
-  needsLaterDate = false;
+  needsLaterLastModified = false;
   /** The claims that have yet to take the part of the body that was last relayed. */
   readonly awaitedRelays = new Set<Claim>();
   /** When a flush last touched its statfile. */
@@ -141,8 +141,8 @@ export class FillLocks {
     if (now >= lock.retryAt) {
       const startedAt = this.cacheClock.stamp();
       const isRetry = lock.startedAt > 0;
-      lock.needsLaterDate ||= isRetry || this.dates.begin(lock.dependencies.file, secondOf(startedAt));
-      assignment = { startedAt, needsLaterDate: lock.needsLaterDate, isRetry };
+      lock.needsLaterLastModified ||= isRetry || this.dates.begin(lock.dependencies.file, secondOf(startedAt));
+      assignment = { startedAt, needsLaterLastModified: lock.needsLaterLastModified, isRetry };
       lock.startedAt ||= startedAt;
       lock.retryAt = now + lock.retryDelayMs;
       lock.retryDelayMs = Math.min(2 * lock.retryDelayMs, LONGEST_RETRY_DELAY_MS);
@@ -157,7 +157,7 @@ export class FillLocks {
       this.onRelayTaken(claim);
       return;
     }
-    const isDatedLate = lock.needsLaterDate && ending.kind === 'complete';
+    const isDatedLate = lock.needsLaterLastModified && ending.kind === 'complete';
     this.dates.end(lock.dependencies.file, isDatedLate ? secondOf(this.cacheClock.now()) + 1 : undefined);
     if (this.joinable.get(lock.key) === lock) this.joinable.delete(lock.key);
     for (const other of lock.claims) {

@@ -49,7 +49,7 @@ export class FlushMatcher {
     return this.prefix !== undefined && hasPrefix(file, this.prefix) && (this.named.has(file) || this.covers(file));
   }
 
-  /** Whether the file is beside or below the handle. */
+  /** Whether the file is `<handle>` or `<handle>.*`, or lies in a folder that the flush deletes. */
   covers(file: string): boolean {
     const { stems, folders } = this.plan;
     return (

@@ -22,9 +22,9 @@ export interface StaleDocroot {
 
 export interface InvalidationChanges {
   /** Docroots to make stale that only the new configuration uses. */
-  readonly added: readonly StaleDocroot[];
+  readonly staleNew: readonly StaleDocroot[];
   /** Docroots to make stale that the last configuration used too. */
-  readonly kept: readonly StaleDocroot[];
+  readonly staleInUse: readonly StaleDocroot[];
   /** The farms whose CDNs may have missed a purge, or hold pages that no flush will name again or that are now protected. */
   readonly purgedFarms: readonly string[];
   /** Docroots whose protection changes, so that the old and the new configuration must not use them at the same time. */
@@ -37,7 +37,7 @@ const PROTECTION = '/auth_checker, /sessionmanagement or /allowAuthorized';
 const hasName = (farms: readonly FarmInvalidation[], name: string): boolean => farms.some((farm) => farm.name === name);
 
 /** Each farm of a docroot, with each farm that may serve its pages there from now on. */
-function successions(
+function oldAndNewFarms(
   before: readonly FarmInvalidation[],
   after: readonly FarmInvalidation[],
 ): [FarmInvalidation, FarmInvalidation][] {
@@ -60,7 +60,8 @@ function causeOfBan(
   if (before.length === 0) return 'it is new, or may have missed flushes';
   const moved = after.find(({ name }) => hasName(last.allFarms, name) && !hasName(before, name));
   if (moved) return `farm ${moved.name} is not recorded as having used it until now`;
-  const [old] = successions(before, after).find(([one, next]) => exposesPages(one.protection, next.protection)) ?? [];
+  const [old] =
+    oldAndNewFarms(before, after).find(([one, next]) => exposesPages(one.protection, next.protection)) ?? [];
   return old && `the pages that farm ${old.name} has stored could reach other visitors under the new ${PROTECTION}`;
 }
 
@@ -87,14 +88,14 @@ export function findChanges(last: LastConfiguration, wanted: FarmsByDocroot): In
     return cause === undefined ? [] : [{ docroot, cause, isBanned: banned !== undefined }];
   });
   const paused = docroots.filter(({ before, after }) =>
-    successions(before, after).some(([old, next]) => !isSameProtection(old.protection, next.protection)),
+    oldAndNewFarms(before, after).some(([old, next]) => !isSameProtection(old.protection, next.protection)),
   );
   // What a CDN holds depends on the farm's name and settings, and not on its docroot.
   const farms = [...wanted.values()].flat();
   const changed = last.allFarms.filter((old) => !farms.some((farm) => isSameFarm(farm, old))).map(({ name }) => name);
   return {
-    added: stale.filter(({ docroot }) => !last.byDocroot.has(docroot)),
-    kept: stale.filter(({ docroot }) => last.byDocroot.has(docroot)),
+    staleNew: stale.filter(({ docroot }) => !last.byDocroot.has(docroot)),
+    staleInUse: stale.filter(({ docroot }) => last.byDocroot.has(docroot)),
     purgedFarms: [...new Set([...last.removed, ...changed])].filter((name) => hasName(farms, name)),
     paused: paused.map(({ docroot }) => docroot),
   };

@@ -25,7 +25,7 @@ import {
 
 const RESTORE_EVERY_MS = 15_000;
 
-const NO_CHANGES: InvalidationChanges = { added: [], kept: [], purgedFarms: [], paused: [] };
+const NO_CHANGES: InvalidationChanges = { staleNew: [], staleInUse: [], purgedFarms: [], paused: [] };
 
 export interface TrackerContext {
   readonly clock: Clock;
@@ -99,8 +99,8 @@ export class InvalidationTracker {
   }
 
   /** Call it once no other farms take flushes. The records come last, so that a crash leaves the rest to the next start. */
-  async adopt(farms: readonly FarmConfig[], { added, kept, purgedFarms }: InvalidationChanges): Promise<void> {
-    const stale = [...added, ...kept];
+  async adopt(farms: readonly FarmConfig[], { staleNew, staleInUse, purgedFarms }: InvalidationChanges): Promise<void> {
+    const stale = [...staleNew, ...staleInUse];
     const results = await this.outdate(stale);
     for (const [index, { docroot }] of stale.entries()) {
       if (results[index]?.problem === undefined) this.unmarked.delete(docroot);
