@@ -1,5 +1,7 @@
 export function describeError(error: unknown): string {
   if (error instanceof AggregateError) return error.errors.map(describeError).join('; ');
+  // OpenSSL's own text for this names only its source file.
+  if (errorCode(error) === 'ERR_SSL_WRONG_VERSION_NUMBER') return 'the other side does not speak TLS';
   return error instanceof Error ? error.message : String(error);
 }
 

@@ -55,6 +55,8 @@ export async function loadOffline(
   path: string,
   flags: Values<typeof CONFIG_FLAGS>,
 ): Promise<CompiledConfiguration | undefined> {
+  if (/^https?:\/\//i.test(path))
+    throw new UsageError(`a configuration is needed here, and ${path} is a server's address`);
   return configurationOrErrors(loadAssumingRender(path, await loadOptionsOf(flags)), 'errors');
 }
 

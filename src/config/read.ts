@@ -67,7 +67,10 @@ function readApache(path: string, context: ParseContext, render: ResolvedRender 
     context.diagnostics.error('file-unreadable', startOf(place), `cannot read this folder: ${found.cause}`);
     return undefined;
   }
-  const fix = 'Name a dispatcher.any, an httpd.conf, or a folder that holds both of these.';
+  const entry = ['httpd.conf', 'dispatcher.any'].find((name) => context.sources.files.mayBeFile(join(path, name)));
+  const fix = entry
+    ? `Name the ${entry} in it.`
+    : 'Name a dispatcher.any, an httpd.conf, or a folder that holds both of these.';
   context.diagnostics.error('not-a-project', startOf(path), 'this folder has no conf.d/ and conf.dispatcher.d/', fix);
   return undefined;
 }

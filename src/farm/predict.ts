@@ -2,9 +2,11 @@
 
 import type { Clock } from '../base/clock.ts';
 import { CacheClock } from '../cache/cache-clock.ts';
+import { orderOf } from '../cache/flush/plan.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import type { Request } from '../http/message.ts';
 import type { Reason } from '../http/reasons.ts';
+import type { Refusal } from '../http/url.ts';
 import { Sessions } from './access/sessions.ts';
 import { isVanityUrl, savedVanityUrls } from './access/vanity-list.ts';
 import { judgeHeaders } from './cacheable.ts';
@@ -13,6 +15,7 @@ import { isFlush, mayFlush } from './flush.ts';
 
 export type Prediction =
   | { readonly kind: 'flush'; readonly allowed: boolean }
+  | ({ readonly kind: 'invalid-flush' } & Refusal)
   | { readonly kind: 'denied' }
   | {
       /** `vanity` is denied by the filter, and allowed by the saved list of vanity URLs. */
@@ -28,7 +31,10 @@ export class Predictor {
   constructor(private readonly clock: Clock) {}
 
   predict({ choice: { farm }, filter, caching }: Decision, request: Request): Prediction {
-    if (isFlush(request)) return { kind: 'flush', allowed: mayFlush(farm.cache, request.client) };
+    if (isFlush(request)) {
+      const [allowed, order] = [mayFlush(farm.cache, request.client), orderOf(request.headers)];
+      return allowed && 'problem' in order ? { kind: 'invalid-flush', ...order } : { kind: 'flush', allowed };
+    }
     if (!filter.allowed && (filter.by === 'statfile' || !isVanityUrl(this.vanityUrlsOf(farm), request)))
       return { kind: 'denied' };
     return {

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { run } from '../support/cli.ts';
 import { folderWith } from '../support/files.ts';
+import { anyText } from '../support/scene.ts';
 
 test.each([
   [[]],
@@ -55,4 +56,22 @@ test('--help has examples, --version a version, completion a script; none has co
     expect.stringContaining('audit'),
   ]);
   expect(outputs.join()).not.toContain('\x1b');
+});
+
+test.each([
+  [['audit', 'http://127.0.0.1:1'], "is a server's address"],
+  [['check', '.'], 'Name the dispatcher.any in it'],
+  [['init', 'empty'], 'empty is a file'],
+  [['warm', 'http://127.0.0.1:1', 'empty'], 'No URL was found in empty'],
+  [['test', 'dispatcher.any', 'a.yaml', '--junit', '.'], '--junit: cannot write . (EISDIR)'],
+  [['serve', 'dispatcher.any', '--cache-root', 'empty', '--listen', '127.0.0.1:0'], 'a part of that path is a file'],
+])('a wrong file or folder is named as such: %j', async (args, message) => {
+  const cwd = folderWith({
+    'dispatcher.any': anyText(),
+    empty: '',
+    'a.yaml': '- { url: /a, expect: { status: 200 } }',
+  });
+  const { status, stdout, stderr } = await run(args, { cwd });
+  expect(stdout + stderr).toContain(message);
+  expect(status).not.toBe(0);
 });

@@ -21,9 +21,11 @@ export function prepareDocroot(docroot: string, mode: number): boolean {
     const code = errorCode(error);
     // A full disk is survived at any other time, so it does not stop a start either.
     if (code === 'ENOSPC' || code === 'EDQUOT') return false;
-    throw new Error(
-      `cannot write to the docroot ${docroot} (${code ?? describeError(error)}); fix its permissions, or pass --cache-root`,
-    );
+    const advice =
+      code === 'ENOTDIR' || code === 'EEXIST'
+        ? 'a part of that path is a file'
+        : 'fix its permissions, or pass --cache-root';
+    throw new Error(`cannot write to the docroot ${docroot} (${code ?? describeError(error)}); ${advice}`);
   }
 }
 

@@ -1,7 +1,7 @@
 import type { Argv } from 'yargs';
 import { printable } from '../../http/escape.ts';
 import { causeOf, REASONS } from '../../http/reasons.ts';
-import { type CachedFile, listCache } from '../../inspect/cache/list-cache.ts';
+import { type CachedFile, hintForNoFiles, listCache } from '../../inspect/cache/list-cache.ts';
 import { farmsOf } from '../../load/load.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
 import { toggle, type Values, withFlags } from '../flags.ts';
@@ -38,7 +38,7 @@ async function list(flags: Values<typeof CACHE_FLAGS> & { config: string; glob: 
   const docroots = new Set(farmsOf(configuration).flatMap(({ cache }) => cache.docroot ?? []));
   process.stdout.write(
     docroot === undefined
-      ? `No file${flags.glob === undefined ? '' : ' that matches'} is in ${printable([...docroots].join(', ') || 'any docroot')}. Give the same --cache-root as the server has.\n`
+      ? `No file${flags.glob === undefined ? '' : ' that matches'} is in ${printable([...docroots].join(', ') || 'any docroot')}. ${hintForNoFiles(configuration, flags.glob)}\n`
       : `${count(fresh + stale + unusable, 'file')} of ${count(bytes, 'byte')}: ${fresh} fresh, ${stale} stale${unusable > 0 ? `, ${unusable} unusable` : ''}.\n`,
   );
 }

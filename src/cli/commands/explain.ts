@@ -45,7 +45,9 @@ export function addExplain(cli: Argv): void {
           'For a signed-in visitor',
         ),
     async (flags) => {
-      const { url, client } = flags;
+      const { client } = flags;
+      // A whole URL has been copied from a browser, which does not send the fragment.
+      const url = flags.url.startsWith('/') ? flags.url : flags.url.replace(/#.*/s, '');
       const method = flags.method?.toUpperCase() ?? 'GET';
       if (!/^(?:\/|https?:\/\/)/i.test(url))
         throw new UsageError(`the URL must start with /, http:// or https://, not "${url}"`);

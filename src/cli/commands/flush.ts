@@ -6,7 +6,7 @@ import { printable, textToBytes } from '../../http/escape.ts';
 import { readUpTo } from '../../http/message.ts';
 import { type DryRun, dryRun } from '../../inspect/cache/dry-run.ts';
 import { fileOfUrl, flushesFor } from '../../inspect/cache/file-flushes.ts';
-import { listCache } from '../../inspect/cache/list-cache.ts';
+import { hintForNoFiles, listCache } from '../../inspect/cache/list-cache.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
 import { decodeEntities } from '../../site/ssi/text.ts';
 import { CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
@@ -49,17 +49,15 @@ function headersFor(handle: string, flags: Pick<FlushFlags, 'action' | 'resource
   ];
 }
 
-function formatDryRun(
-  handle: string,
-  { farm, missingDocroot, deleted, kept, touched, outdated, outdatedTrees, keptStatuses, purged }: DryRun,
-): string {
+function formatDryRun(handle: string, run: DryRun): string {
+  const { farm, missingDocroot, deleted, spared, touched, outdated, outdatedTrees, keptStatuses, purged } = run;
   const lists = {
     delete: deleted,
-    'keep until fetched again': kept,
+    'keep until fetched again': spared,
     touch: touched,
     'outdate by tag': outdated,
     'outdate, by /flushRules, everything below': outdatedTrees,
-    'drop for these paths what /statusTTL keeps with status': keptStatuses.map(String),
+    'forget the answers that /statusTTL holds for these paths, with status': keptStatuses.map(String),
     'purge the CDN': purged,
   };
   const lines = Object.entries(lists).flatMap(([verb, items]) => items.map((item) => `  ${verb} ${printable(item)}\n`));
@@ -67,7 +65,10 @@ function formatDryRun(
     missingDocroot === undefined
       ? ''
       : `The docroot ${printable(missingDocroot)} does not exist. Is --cache-root the same as the server's?\n`;
-  return `${warning}A flush of ${printable(handle)} in farm ${farm} would${lines.length > 0 ? ':' : ' change nothing.'}\n${lines.join('')}`;
+  const refusal = run.refusesLoopback
+    ? '/allowedClients refuses a flush from localhost, so it must come from an address that is allowed.\n'
+    : '';
+  return `${warning}${refusal}A flush of ${printable(handle)} in farm ${farm} would${lines.length > 0 ? ':' : ' change nothing.'}\n${lines.join('')}`;
 }
 
 async function sendFlush(
@@ -93,8 +94,10 @@ async function sendFlush(
   const deleted = answered[DELETED_HEADER.toLowerCase()];
   const isDone = statusCode === 200 && (deleted !== undefined || /^\s*<h1>ok<\/h1>/i.test(page));
   const went = deleted === undefined ? '' : `, ${count(Number(deleted), 'file')} deleted`;
+  const isTest = headers.some(([name, value]) => name === 'CQ-Action' && value === 'Test');
+  const success = isTest ? 'the test was accepted, and nothing was flushed' : `flushed${went}`;
   process.stdout.write(
-    `${printable(`${handle}: ${isDone ? `flushed${went}` : describeFailure(statusCode, answered.location, page)}`)}\n`,
+    `${printable(`${handle}: ${isDone ? success : describeFailure(statusCode, answered.location, page)}`)}\n`,
   );
   if (!isDone) process.exitCode = 1;
 }
@@ -128,7 +131,7 @@ async function ordersForFiles(
     const before = files.length;
     for (const { docroot, path } of listCache(configuration, glob)) files.push(docroot + path);
     if (files.length === before)
-      process.stdout.write(`No cached file matches ${printable(glob)}. Is --cache-root the same as the server's?\n`);
+      process.stdout.write(`No cached file matches ${printable(glob)}. ${hintForNoFiles(configuration, glob)}\n`);
   }
   for (const url of flags.url ?? []) files.push(await fileOfUrl(configuration, url));
   const isHost = (line: string): boolean => /^host:/i.test(line);
@@ -152,6 +155,9 @@ async function flush(flags: FlushFlags): Promise<void> {
   if (orders.length === 0 && !flags.match && !flags.url) throw new UsageError('name a handle, or use --match or --url');
   if ((flags.match || flags.url) && flags.action !== undefined)
     throw new UsageError('--match and --url always delete, so they take no --action; --dry-run shows what would go');
+  const relative = refetch.find((line) => !/^(?:\/|https?:\/\/)/i.test(line));
+  if (relative !== undefined)
+    throw new UsageError(`--refetch needs a path that starts with a slash, not "${relative}"`);
   if (needsConfig && config === undefined)
     throw new UsageError(`--${needsConfig} needs --config, the configuration that the server runs`);
   const configuration = needsConfig && config !== undefined ? await loadOffline(config, flags) : undefined;

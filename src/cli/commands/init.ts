@@ -1,4 +1,4 @@
-import { lstatSync } from 'node:fs';
+import { lstatSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import fs from 'fs-extra';
 import type { Argv } from 'yargs';
@@ -6,6 +6,8 @@ import { printable } from '../../http/escape.ts';
 import { starterFiles } from '../package-files.ts';
 
 function init(folder: string): void {
+  if (statSync(folder, { throwIfNoEntry: false })?.isDirectory() === false)
+    throw new Error(`${folder} is a file, so nothing was written; name a folder`);
   const files = Object.entries(starterFiles()).map(([name, content]) => ({ path: join(folder, name), content }));
   const present = files.find(({ path }) => lstatSync(path, { throwIfNoEntry: false }));
   if (present) throw new Error(`${present.path} exists already, so nothing was written; name another folder`);

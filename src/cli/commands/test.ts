@@ -1,4 +1,5 @@
 import type { Argv } from 'yargs';
+import { describeError, errorCode } from '../../base/errors.ts';
 import { printable } from '../../http/escape.ts';
 import type { Difference, TestReport } from '../../inspect/test/run-tests.ts';
 import type { TestCase } from '../../inspect/test/test-case.ts';
@@ -32,7 +33,7 @@ function formatTestReport({ passed, failed, skipped, cases }: TestReport, paint:
   const unseen = cases.flatMap((each) => each.skipped);
   const note =
     unseen.length > 0
-      ? `${count(unseen.length, 'expectation')} skipped, since only a configuration shows them: ${printable([...new Set(unseen)].join(', '))}.\n`
+      ? `${count(unseen.length, 'expectation')} skipped, because a server's answer does not show these: ${printable([...new Set(unseen)].join(', '))}.\n`
       : '';
   return `${failures.join('')}${note}${paint(failed > 0 ? 'red' : 'green', `${passed} passed, ${failed} failed${skipped > 0 ? `, ${skipped} skipped` : ''}`)}\n`;
 }
@@ -65,7 +66,10 @@ async function test(flags: Values<typeof TEST_FLAGS> & { target: string; file: s
   const report = await runTests(side, cases.flat()).finally(() => side.close());
   if (flags.json) printJson(report);
   else process.stdout.write(formatTestReport(report, painterFor(process.stdout)));
-  if (flags.junit !== undefined) await writeJunit(flags.junit, report);
+  if (flags.junit !== undefined)
+    await writeJunit(flags.junit, report).catch((error) => {
+      throw new Error(`--junit: cannot write ${flags.junit} (${errorCode(error) ?? describeError(error)})`);
+    });
   if (report.failed > 0) process.exitCode = 1;
 }
 

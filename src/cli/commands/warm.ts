@@ -39,6 +39,7 @@ async function warm(flags: Values<typeof WARM_FLAGS> & { 'server-url': string; s
   const lines = [
     ...failures.map(({ url, problem }) => `${url}: ${problem}`),
     ...(unreadable > 0 ? [`${count(unreadable, 'line')} could not be read; the first is ${firstUnreadable}.`] : []),
+    ...(requests === 0 && failures.length === 0 ? [`No URL was found in ${flags.source.join(', ')}.`] : []),
     `Asked for ${count(requests, 'URL')}${counts.length > 0 ? `: ${counts.join(', ')}` : ''}.`,
   ];
   process.stdout.write(`${lines.map(printable).join('\n')}\n`);

@@ -154,6 +154,7 @@ export class OfflineResponder implements Responder {
     if (notes === this.current?.notes) this.current.farm = farm;
     notes.target = url.target;
     const prediction = this.predictor.predict(decision, request);
+    if (prediction.kind === 'invalid-flush') return errorReply(prediction.status);
     if (prediction.kind === 'flush') {
       notes.outcome = prediction.allowed ? 'purge' : 'blocked';
       return prediction.allowed ? textReply(200, 'text/html', '') : errorReply(403);

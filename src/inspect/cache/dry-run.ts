@@ -14,6 +14,7 @@ import { readSidecar } from '../../cache/store/entry-file.ts';
 import { nameOf } from '../../config/any/model.ts';
 import { judgeLine } from '../../farm/cacheable.ts';
 import { chooseFarm } from '../../farm/choose.ts';
+import { mayFlush } from '../../farm/flush.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { canonicalize } from '../../http/url.ts';
 import { type CompiledConfiguration, farmsOf } from '../../load/load.ts';
@@ -23,11 +24,13 @@ export interface DryRun {
   readonly farm: string;
   /** The farm's docroot, if it is not on this machine. The lists then lack what a real flush would find. */
   readonly missingDocroot: string | undefined;
+  /** Whether `/allowedClients` refuses a flush from loopback. The address of the real sender is not known here. */
+  readonly refusesLoopback: boolean;
   /** A folder ends in a slash, and goes with all that is in it. Sidecars go with their files. */
   readonly deleted: readonly string[];
   readonly touched: readonly string[];
-  /** The files of the re-fetch list. Their old copies are served until the new ones are stored. */
-  readonly kept: readonly string[];
+  /** The cached files of the re-fetch list. Their old copies are served until the new ones are stored. */
+  readonly spared: readonly string[];
   /** Files that go stale by a tag. */
   readonly outdated: readonly string[];
   /** The paths at and below which `/flushRules` make pages stale. */
@@ -70,7 +73,7 @@ async function listDeletions(plan: FlushPlan): Promise<string[]> {
   return [...paths].sort();
 }
 
-/** What a flush request would do to the disk as it stands. It sends nothing and changes nothing. Throws if it would be refused. */
+/** What a flush request would do to the disk as it stands. It sends nothing and changes nothing. Throws if it is invalid or reaches no farm. */
 export async function dryRun(
   configuration: CompiledConfiguration,
   flush: SimulatedRequest,
@@ -103,6 +106,7 @@ export async function dryRun(
   return {
     farm: nameOf(farm),
     missingDocroot: plan && !existsSync(plan.docroot) ? plan.docroot : undefined,
+    refusesLoopback: !['127.0.0.1', '::1'].some((client) => mayFlush(farm.cache, client)),
     deleted,
     touched: plan ? findStatfiles(plan).filter((path) => !path.includes(`/${RESERVED_NAME}/`)) : [],
     outdatedTrees: plan?.outdatedTrees.map(({ docroot, path }) => docroot + path) ?? [],
@@ -111,7 +115,7 @@ export async function dryRun(
       return keys.length > 0 ? each.cache.cdn.map((target) => `${nameOf(target)}: ${keys.join(' ')}`) : [];
     }),
     keptStatuses: plan ? [...farm.cache.statusTtl.keys()] : [],
-    kept: plan?.spared ?? [],
+    spared: plan?.spared.filter((file) => pathsFor(plan.docroot, file, ['body']).some(existsSync)) ?? [],
     outdated: [...new Set(tagged.flat())].filter((file) => !isDeleted(file)).sort(),
   };
 }

@@ -1,6 +1,6 @@
 // What is in the docroots, and whether each file would be served. It changes nothing.
 
-import { type Dirent, readdirSync } from 'node:fs';
+import { type Dirent, existsSync, readdirSync } from 'node:fs';
 import { type Clock, systemClock } from '../../base/clock.ts';
 import { CacheClock } from '../../cache/cache-clock.ts';
 import { resumeCacheClock } from '../../cache/clock-mark.ts';
@@ -12,7 +12,7 @@ import { VARY_FILE } from '../../cache/store/variants.ts';
 import { nameOf } from '../../config/any/model.ts';
 import { HeaderList } from '../../http/headers.ts';
 import type { Reason } from '../../http/reasons.ts';
-import type { CompiledConfiguration } from '../../load/load.ts';
+import { type CompiledConfiguration, farmsOf } from '../../load/load.ts';
 import { compileGlob } from '../../pattern/glob.ts';
 import { allows } from '../../pattern/rules.ts';
 
@@ -60,15 +60,13 @@ const plainKeyOf = (key: string): string =>
 
 /** `glob` is in Dispatcher's syntax, where `*` also matches slashes. */
 export function* listCache(
-  { dispatchers }: CompiledConfiguration,
+  configuration: CompiledConfiguration,
   glob: string,
   clock: Clock = systemClock,
 ): Generator<CachedFile> {
   const pattern = compileGlob(glob);
   // Each variant is looked up by its own name, and not by a request's headers.
-  const farms = dispatchers
-    .flatMap((each) => each.farms)
-    .map((farm) => ({ name: nameOf(farm), config: { ...farm.cache, vary: [] } }));
+  const farms = farmsOf(configuration).map((farm) => ({ name: nameOf(farm), config: { ...farm.cache, vary: [] } }));
   const docroots = new Set(farms.flatMap(({ config }) => config.docroot ?? []));
   for (const docroot of docroots) {
     const cacheClock = new CacheClock(clock);
@@ -95,4 +93,13 @@ export function* listCache(
       };
     }
   }
+}
+
+/** The likeliest reason why `listCache` has found nothing. */
+export function hintForNoFiles(configuration: CompiledConfiguration, glob: string | undefined): string {
+  if (!farmsOf(configuration).some(({ cache }) => cache.docroot !== undefined && existsSync(cache.docroot)))
+    return 'The docroot does not exist. Give the same --cache-root as the server has.';
+  return glob === undefined
+    ? 'The cache is empty.'
+    : 'The glob must match the path after rewriting, which explain shows.';
 }

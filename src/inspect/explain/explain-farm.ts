@@ -137,6 +137,10 @@ export function explainFarm(config: DispatcherConfig, request: Request, clock: C
   const { farm } = choice;
   const chosen = { ...NOT_REACHED, farm: nameOf(farm), farmReason: whyFarm(choice), target: request.url.target };
   const prediction = new Predictor(clock).predict(decision, request);
+  if (prediction.kind === 'invalid-flush') {
+    const { status, problem } = prediction;
+    return { ...chosen, status, destination: 'refused', reason: 'flush', summary: `${status}: ${problem}.` };
+  }
   if (prediction.kind === 'flush') {
     const { allowed } = prediction;
     const summary = `It is a flush, which /allowedClients ${allowed ? 'allows' : 'refuses'} from ${request.client}.${allowed ? describeFlush(config, farm, request) : ''}`;
@@ -178,7 +182,8 @@ export function explainFarm(config: DispatcherConfig, request: Request, clock: C
 
   const { uncacheableReason } = prediction;
   const onDisk = caching.cacheable ? lookOnDisk(caching.slot, request, clock) : undefined;
-  const reason = uncacheableReason ?? onDisk?.reason ?? 'absent';
+  const reasonForGet = uncacheableReason ?? onDisk?.reason ?? 'absent';
+  const reason = request.method === 'HEAD' && actionOf(reasonForGet) === 'caching' ? 'head-miss' : reasonForGet;
   const fillTarget = withoutIgnoredParameters(farm.cache, request.url).target;
   const sources = {
     statfiles: [onDisk?.cache.statfile ?? []].flat(),
@@ -199,7 +204,7 @@ export function explainFarm(config: DispatcherConfig, request: Request, clock: C
     cache: onDisk?.cache ?? null,
     keptStatuses:
       uncacheableReason || !mayKeepStatuses(farm, isProtected) ? {} : Object.fromEntries(farm.cache.statusTtl),
-    fillTarget: !uncacheableReason && fillTarget !== request.url.target ? fillTarget : null,
+    fillTarget: !uncacheableReason && reason !== 'head-miss' && fillTarget !== request.url.target ? fillTarget : null,
     surrogateKeys:
       farm.cache.cdn.length > 0
         ? new CdnHeaders(farm, new CacheClock(clock)).keysFor(cacheName(request.url.path), sources).split(' ')

@@ -110,13 +110,22 @@ export function parseYamlCases(file: string, text: string): TestCase[] {
   const document = parseDocument(text, { lineCounter, merge: true, prettyErrors: false });
   const at = (offset = 0): SourceLine => ({ file, line: Math.max(1, lineCounter.linePos(offset).line) });
   const [error] = document.errors;
+  if (error?.code === 'MULTIPLE_DOCS')
+    throw new TestFileError(at(error.pos[0]), 'a test file holds one YAML document; remove this "---"');
   if (error) throw new TestFileError(at(error.pos[0]), `this is not valid YAML: ${error.message}`);
   const { contents } = document;
   if (!isSeq(contents))
     throw new TestFileError(at(), 'a test file is a list of cases, each of which starts with "- url:"');
-  // A header's value `1.0` is not the same as `1`.
+  const anchors = new Set<string | undefined>();
   visit(document, {
+    Collection: (_, { anchor }) => void anchors.add(anchor),
+    Alias(_, { source, range }) {
+      if (!anchors.has(source))
+        throw new TestFileError(at(range?.[0]), `*${source} has no anchor &${source} before it`);
+    },
     Scalar(_, node) {
+      anchors.add(node.anchor);
+      // A header's value `1.0` is not the same as `1`.
       if (typeof node.value === 'number') node.value = node.source;
     },
   });

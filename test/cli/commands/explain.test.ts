@@ -21,3 +21,12 @@ test('explain names the parameter, the nearest allow, the failed condition and t
   expect(await explain('/content/b.json')).toContain('allow /pages would match, but for its /extension "html"');
   expect(await explain('/content/b.html')).toContain('unless its status is not 200 or its headers forbid that');
 });
+
+test("explain names the rule that refuses a %3F, and drops a whole URL's fragment", async () => {
+  const cwd = folderWith({
+    'httpd.conf': httpdText('RewriteEngine On\nRewriteRule ^/(.*) /content/$1 [PT]'),
+    'dispatcher.any': anyText(),
+  });
+  const { stdout } = await run(['explain', 'httpd.conf', 'https://site.test/a%3Fb.html#top'], { cwd });
+  expect(stdout).toMatch(/needs the flag UnsafeAllow3F +\(httpd.conf:7\).*403/s);
+});

@@ -96,3 +96,27 @@ test("flush speaks Dispatcher's protocol, and fails when the server does", async
     },
   ]);
 });
+
+test('a dry run warns of /allowedClients, and spares only files that are there', async () => {
+  const it = await scene({ cache: '/allowedClients { /0 { /type "allow" /glob "192.0.2.1" } }' });
+  await it.get('/a.html');
+  const flags = ['--refetch', '/a.html', '--refetch', '/never.html', '--dry-run', '--config', it.entry];
+  const { stdout } = await run(['flush', urlOf(it), '/a', ...flags]);
+  expect(stdout).toMatch(/^\/allowedClients refuses a flush from localhost/);
+  expect(stdout.match(/keep until.*/g)).toEqual([`keep until fetched again ${it.docroot}/a.html`]);
+});
+
+test('flush claims no more than it has done, and names a port without TLS', async () => {
+  const it = await scene();
+  expect((await run(['flush', urlOf(it), '/a', '--action', 'test'])).stdout).toContain('nothing was flushed');
+  expect((await run(['flush', urlOf(it), '/a', '--refetch', 'a.html'])).status).toBe(2);
+  expect((await run(['flush', `https://127.0.0.1:${it.port}`, '/a'])).stderr).toContain('does not speak TLS');
+});
+
+test('cache blames --cache-root only if the docroot is missing', async () => {
+  const it = await scene();
+  const said = async (...words) => (await run(['cache', it.entry, ...words])).stdout;
+  expect(await said()).toContain('The cache is empty');
+  expect(await said('/short*')).toContain('the path after rewriting');
+  expect(await said('--cache-root', folderWith())).toContain('Give the same --cache-root');
+});

@@ -170,3 +170,28 @@ Result        A render answers it (it is not in the cache yet). The answer is th
   });
   expect(filesIn(cwd)).toHaveLength(2);
 });
+
+test('explain agrees with the server on a HEAD before and after the page is cached', async () => {
+  const it = await scene();
+  const both = async () => [
+    (await explainRequest(it.server.configuration, { url: '/a.html', method: 'HEAD' }, it.clock)).reason,
+    (await it.send('/a.html', { method: 'HEAD' })).info,
+  ];
+  expect(await both()).toEqual(['head-miss', 'not cacheable: HEAD of a file that is not cached']);
+  await it.get('/a.html');
+  expect(await both()).toEqual(['cached', 'cached']);
+});
+
+test.each([
+  ['Bogus', '/content'],
+  ['Activate', 'content'],
+])('explain refuses a flush as the server does: %s %s', async (action, handle) => {
+  const it = await scene();
+  const headers = Object.entries({ 'CQ-Action': action, 'CQ-Handle': handle });
+  const explained = await explainRequest(it.server.configuration, { url: '/dispatcher/invalidate.cache', headers });
+  expect([explained.destination, explained.status, (await it.flush(handle, action)).status]).toEqual([
+    'refused',
+    400,
+    400,
+  ]);
+});

@@ -95,6 +95,8 @@ test.each([
     'a.yaml:3: "staus" has no meaning in expect; did you mean "status"?',
   ],
   ['a.yaml', '- url: /a', 'expects nothing'],
+  ['a.yaml', '- url: &a /a\n  expect: &b {}\n- url: *a\n  expect: *b\n- *c', 'a.yaml:5: *c has no anchor'],
+  ['a.yaml', '- url: /a\n---\n- url: /b', 'a.yaml:2: a test file holds one YAML document'],
   ['a.yaml', '- url: /a\n  expect: { status', 'a.yaml:2: this is not valid YAML'],
 ])('a mistake in %s names its cause and place', async (name, content, message) => {
   await expect(casesIn(name, content)).rejects.toThrow(message);
