@@ -19,6 +19,8 @@ export interface Peer {
   readonly trusted: boolean;
   /** Cancelled once the visitor has left. */
   readonly disconnect: Cancellation;
+  /** Set by the offline commands, whose requests come from no connection. */
+  readonly isSimulated?: boolean;
 }
 
 /** A request's body, which can be read once. */

@@ -3,7 +3,7 @@
 import { whenReady } from '../base/promises.ts';
 import { resolveSegments } from '../http/url.ts';
 import type { Exchange, Stop } from './exchange.ts';
-import { handlerOf } from './expression/variables.ts';
+import { handlerOf, testFile } from './expression/variables.ts';
 import { checkAccess } from './modules/access/authz.ts';
 import { hasFilesSections, walkSections } from './sections.ts';
 
@@ -15,9 +15,11 @@ interface Reading {
   readonly name?: string;
 }
 
-/** A static file has no suffix, so the folders on its way, such as `.well-known`, are only folders. */
-function checksEachName(exchange: Exchange): boolean {
-  return hasFilesSections(exchange) && handlerOf(exchange) !== '';
+/** Whether the path of a static file has this name only as that of a folder on disk, such as `.well-known`. */
+function isStaticFolder(exchange: Exchange, name: string): boolean {
+  if (handlerOf(exchange) !== '') return false;
+  const segments = exchange.filename.split('/');
+  return segments.every((segment, index) => segment !== name || testFile('-d', segments.slice(0, index + 1).join('/')));
 }
 
 /**
@@ -30,10 +32,12 @@ function otherReadings(exchange: Exchange, isPlain: boolean): Reading[] {
     ? [uri]
     : [uri, uri.replace(/%2f/gi, '/')].flatMap((path) => [path, path.replace(/;[^/]*/g, '')]);
   const paths = [...new Set(spellings.map((path) => resolveSegments(path) ?? '/'))];
+  const mayBeFile = (path: string, name: string): boolean =>
+    name.includes('.') && !(path === uri && isStaticFolder(exchange, name));
   const names = (path: string): string[] =>
-    !checksEachName(exchange)
+    !hasFilesSections(exchange)
       ? []
-      : path.split('/').filter((segment, index, all) => segment.includes('.') || index === all.length - 1);
+      : path.split('/').filter((segment, index, all) => index === all.length - 1 || mayBeFile(path, segment));
   return paths.flatMap((path) => [
     ...(path === uri ? [] : [{ uri: path }]),
     ...[...new Set(names(path))].map((name) => ({ uri: path, name })),
@@ -44,7 +48,7 @@ function otherReadings(exchange: Exchange, isPlain: boolean): Reading[] {
 export function authorize(exchange: Exchange): AccessResult {
   const { uri } = exchange;
   const isPlain = !uri.includes(';') && !exchange.request.url.hasEncodedSlash;
-  const dot = checksEachName(exchange) ? uri.indexOf('.') : -1;
+  const dot = hasFilesSections(exchange) ? uri.indexOf('.') : -1;
   const hasSuffix = dot >= 0 && uri.includes('/', dot);
   return isPlain && !hasSuffix ? checkAccess(exchange) : authorizeEach(exchange, otherReadings(exchange, isPlain));
 }

@@ -46,6 +46,12 @@ const CHAINS = listSetting<Branch[]>();
 
 const FIRST_REGEX_RANK = 1_000_000;
 
+function rankOf(path: string, isRegex: boolean): number {
+  if (!isRegex) return path.split('/').filter(Boolean).length;
+  // httpd counts no slash in a pattern that is only a slash.
+  return FIRST_REGEX_RANK + (path === '/' ? 0 : path.split('/').length - 1);
+}
+
 const isWildcard = (path: string): boolean => /[*?]|\[.*\]/.test(path);
 
 function plainMatcher(kind: Enclosure['kind'], path: string): (text: string) => boolean {
@@ -92,10 +98,9 @@ export function openSection(use: DirectiveUse): { scope: Scope; section: Enclosu
     kind === 'directory' && !isRegex && written.startsWith('/') ? textToBytes(pathOf(written, use)) : written;
   const regex = isRegex ? compileRegex(path, false, use) : undefined;
   const scope = new Scope();
-  const rank = isRegex ? FIRST_REGEX_RANK + path.split('/').length : path.split('/').filter(Boolean).length;
   use.scope.append(LISTS[kind], {
     scope,
-    rank,
+    rank: rankOf(path, isRegex),
     literals: regex?.literals ?? (isWildcard(path) ? compileWildcard : compileGlob)(path.replace(/\/$/, '')).literals,
     plainPath: regex || isWildcard(path) ? undefined : path.replace(/\/$/, ''),
     matches: regex ? (text) => regex.test(text) : plainMatcher(kind, path),

@@ -60,6 +60,7 @@ export function simulateRequest(
     localPort: 0,
     tls,
     trusted: false,
+    isSimulated: true,
     disconnect: new Cancellation(),
   };
   const target = textToBytes(written).replaceAll(' ', '%20');

@@ -10,7 +10,9 @@ export const READS_UNIQUE_ID = setting(false);
 /** They give 27 characters, as in httpd. */
 const ID_BYTES = 20;
 
-export function setUniqueId({ server, env, first }: Exchange): undefined {
-  if (server.get(READS_UNIQUE_ID))
-    env.set('unique_id', first.env.get('unique_id') ?? randomBytes(ID_BYTES).toString('base64url'));
+export function setUniqueId({ server, env, first, request }: Exchange): undefined {
+  if (!server.get(READS_UNIQUE_ID)) return;
+  // Offline it is always the same, or `diff` would take it for a change.
+  const bytes = request.peer.isSimulated ? Buffer.alloc(ID_BYTES) : randomBytes(ID_BYTES);
+  env.set('unique_id', first.env.get('unique_id') ?? bytes.toString('base64url'));
 }

@@ -99,15 +99,17 @@ function mayHoldVisitorsMark(part: Part, matching: Matching): boolean {
 
 /** Undefined if a `?` or `%3F` of the visitor's would start the query. */
 function applySubstitution(rule: RewriteRule, template: Template, matching: Matching): string | undefined {
+  const { flags, escapeBackreference } = rule;
   let text = '';
+  let startsQuery: Part | undefined;
   for (const part of template) {
     const raw = part.value(matching);
-    const value = part.kind === 'backreference' && rule.escapeBackreference ? rule.escapeBackreference(raw) : raw;
-    const startsQuery = part.kind !== 'literal' && value.includes('?') && !text.includes('?');
-    if (startsQuery && !rule.flags.has('unsafeallow3f') && mayHoldVisitorsMark(part, matching)) return undefined;
+    const value = part.kind === 'backreference' && escapeBackreference ? escapeBackreference(raw) : raw;
+    if (value.includes('?') && (!startsQuery || flags.has('qsl'))) startsQuery = part;
     text += value;
   }
-  return text;
+  if (!startsQuery || startsQuery.kind === 'literal' || flags.has('unsafeallow3f')) return text;
+  return mayHoldVisitorsMark(startsQuery, matching) ? undefined : text;
 }
 
 function trustedStart(template: Template, matching: Matching): string {

@@ -15,7 +15,7 @@ import { NO_CAPTURES } from '../exchange.ts';
 import { asInteger, COMPARISONS, compileCondition } from '../expression/parser.ts';
 import { asciiLower } from '../expression/terms.ts';
 import { testFile } from '../expression/variables.ts';
-import { compileTemplate, expand, type Matching, type Part, type Template } from './template.ts';
+import { compileTemplate, expand, type Matching, mayRepeatRequest, type Part, type Template } from './template.ts';
 
 export interface RewriteCondition {
   readonly place: Place;
@@ -134,12 +134,12 @@ function expander(template: Template): Part['value'] {
 function regexTest(template: Template, regex: Regex, negated: boolean): RewriteCondition['holds'] {
   const subject = expander(template);
   if (negated) return (matching) => !regex.test(subject(matching));
-  const isFromRequest = template.some(({ kind }) => kind === 'variable');
+  const hasVariable = template.some(({ kind }) => kind === 'variable');
   return (matching) => {
     const captures = regex.exec(subject(matching));
     if (!captures) return false;
+    matching.isConditionFromRequest = hasVariable || template.some((part) => mayRepeatRequest(part, matching));
     matching.condition = captures;
-    matching.isConditionFromRequest = isFromRequest;
     return true;
   };
 }

@@ -18,6 +18,11 @@ export const EDGE_CASES: [string, string, string[]][] = [
     ['/merge/deep/a.html', '/merge/a.html'],
   ],
   [
+    'but a lone slash counts as none',
+    '<Directory ~ "/">\nRequire all granted\n</Directory>\n<Directory ~ "deep">\nRequire all denied\n</Directory>',
+    ['/merge/deep/a.html', '/merge/a.html'],
+  ],
+  [
     'a ! before an expression in RewriteCond negates all of it',
     on(`RewriteCond expr "!%{QUERY_STRING} =~ /(a)/ && %{QUERY_STRING} =~ /(b)/"\nRewriteRule ^/and /to/%1 [R,L]
       RewriteCond expr "! -n %{QUERY_STRING} || true"\nRewriteRule ^/or - [F]`),
@@ -37,9 +42,18 @@ export const EDGE_CASES: [string, string, string[]][] = [
     on(String.raw`RewriteRule ^/header /to/%{HTTP:X-In} [R,L]
       RewriteRule ^/later /to?v=%{HTTP:X-In} [R,L]
       RewriteRule ^/allowed /to/%{HTTP:X-In} [R,L,UnsafeAllow3F]
+      RewriteRule ^/last /to?v=%{HTTP:X-In} [R,L,QSL]
+      RewriteRule ^/before /to/%{HTTP:X-In}?v [R,L,QSL]
+      RewriteMap lower int:tolower
+      RewriteCond ${'$'}{lower:%{HTTP:X-In}} (.+)
+      RewriteRule ^/mapped /to/%1 [R,L]
       RewriteCond %{THE_REQUEST} ^GET\ /line(\S*)
       RewriteRule ^/line /to%1 [R,L]`),
-    [...['/header', '/later', '/allowed'].map((path) => `${path} | X-In: a?b`), '/line/a', '/line/a?b'],
+    [
+      ...['/header', '/later', '/allowed', '/last', '/before', '/mapped'].map((path) => `${path} | X-In: a?b`),
+      '/line/a',
+      '/line/a?b',
+    ],
   ],
   [
     'PATH_INFO is empty before the path is mapped',
@@ -56,7 +70,18 @@ export const EDGE_CASES: [string, string, string[]][] = [
   [
     "<Files> does not apply to a static file's folders",
     `${STATIC}\n<FilesMatch "^\\.">\nRequire all denied\n</FilesMatch>`,
-    ['/.well-known/a.txt', '/dir/.keep'],
+    ['/.well-known/a.txt', '/dir/.keep', '/.missing/a.txt'],
+  ],
+  [
+    'but it does to a name that is no folder, though a later rule sends the request on',
+    `${STATIC}\n<FilesMatch "^\\.">\nRequire all denied\n</FilesMatch>
+    <Location />\n${on('RewriteRule ^ ${RENDER}/backend [P]')}\n</Location>`,
+    ['/.git/config', '/a'],
+  ],
+  [
+    'a line that a rule has added stays apart',
+    'RequestHeader add X-Req-A two early\nRequestHeader edit X-Req-A ^ p-',
+    ['/a | X-Req-A: one'],
   ],
   [
     'an error page that is denied leaves the headers of the first request',

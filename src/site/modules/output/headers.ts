@@ -211,18 +211,22 @@ function changeRequestHeaders(exchange: Exchange, rules: readonly HeaderRule[]):
   return refusal;
 }
 
+function hasSeveralLines(fields: readonly Field[], key: string): boolean {
+  const index = indexOfField(fields, key);
+  return index >= 0 && indexOfField(fields, key, index + 1) >= 0;
+}
+
 /** httpd makes one line of a request's header. Otherwise a visitor could get a value past a rule by sending it apart. */
 function joinLines(fields: Field[], key: string): void {
-  const index = indexOfField(fields, key);
-  const first = index < 0 ? undefined : fields[index];
-  if (first && indexOfField(fields, key, index + 1) >= 0)
-    setField(fields, new Field(first.name, fieldValue(fields, key) ?? '', key));
+  const first = fields.find((field) => field.key === key);
+  if (first) setField(fields, new Field(first.name, fieldValue(fields, key) ?? '', key));
 }
 
 function runRequestRules(exchange: Exchange, rules: readonly HeaderRule[]): Stop | undefined {
   const before = exchange.headers;
   const fields = before.fields.slice();
-  for (const { key, edit } of rules) if (edit) joinLines(fields, key);
+  for (const { key, edit } of rules)
+    if (edit && hasSeveralLines(exchange.first.request.headers.fields, key)) joinLines(fields, key);
   // The rules' conditions read this list while it changes.
   exchange.headers = HeaderList.of(fields);
   applyHeaderRules(rules, exchange, fields);
