@@ -125,6 +125,7 @@ interface Group extends Modes {
 class Translator {
   source = '';
   needsBacktracking = false;
+  hasBackReference = false;
   paths = 1;
   unbounded = 0;
   private captureCount = 0;
@@ -156,6 +157,7 @@ class Translator {
     else if (/^\\[dwshv]/i.test(token)) this.emit(translateClass(token, false), '\0', true);
     else if (this.isBackReference(token)) {
       this.needsBacktracking = true;
+      this.hasBackReference = true;
       this.emit(`(?:${token})`, '\0', true);
     } else {
       const byte = byteOf(token);
@@ -231,11 +233,11 @@ export function translatePcre(pattern: string, modes: Modes): Translation {
   );
   for (const token of unquoted.match(PCRE_TOKEN) ?? []) translator.take(token);
   if (translator.outer.length > 0) throw new PatternError('"(" is never closed');
-  const { needsBacktracking, unbounded, paths, group } = translator;
+  const { needsBacktracking, hasBackReference, unbounded, paths, group } = translator;
   const single = group.branches === 1;
   // What starts with `.*` matches from the start or not at all, so trying later starts is only waste. That
   // is not so for `.*?`, which may match again behind its first match.
-  const floats = single && !needsBacktracking && /^(?:\.[*+](?!\?)|\(\.[*+]\)(?![*?{]))/.test(translator.source);
+  const floats = single && !hasBackReference && /^(?:\.[*+](?!\?)|\(\.[*+]\)(?![*?{]))/.test(translator.source);
   const source = floats ? `^${translator.source}` : translator.source;
   const anchored = single && source.startsWith('^');
   return {

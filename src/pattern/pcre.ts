@@ -49,11 +49,17 @@ function replaceOnV8(regex: RegExp, text: string, template: string, all: boolean
 }
 
 /** For what only V8 can run. Matching is cut off, and throws, when it takes too long. */
-function onV8WithLimit(regex: RegExp): Engine {
+function onV8WithLimit(regex: RegExp, literals: readonly string[]): Engine {
+  // Backtracking is slowest on a text that does not match, and most such texts lack one of the literals.
+  const mayMatch = (text: string): boolean => {
+    const lower = text.toLowerCase();
+    return literals.every((literal) => lower.includes(literal));
+  };
   return {
-    test: (text) => withinCpuLimit(() => regex.test(text)),
-    exec: (text) => withinCpuLimit(() => regex.exec(text) ?? undefined),
-    replace: (text, template, all) => withinCpuLimit(() => replaceOnV8(regex, text, template, all)),
+    test: (text) => mayMatch(text) && withinCpuLimit(() => regex.test(text)),
+    exec: (text) => (mayMatch(text) ? withinCpuLimit(() => regex.exec(text) ?? undefined) : undefined),
+    replace: (text, template, all) =>
+      mayMatch(text) ? withinCpuLimit(() => replaceOnV8(regex, text, template, all)) : text,
   };
 }
 
@@ -107,7 +113,7 @@ class Pcre implements Regex {
 
   get forLong(): Engine {
     const { source, needsBacktracking } = this.translation;
-    this.madeForLong ??= needsBacktracking ? onV8WithLimit(this.forShort) : onRe2(source);
+    this.madeForLong ??= needsBacktracking ? onV8WithLimit(this.forShort, this.literals) : onRe2(source);
     return this.madeForLong;
   }
 

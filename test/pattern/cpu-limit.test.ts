@@ -11,7 +11,8 @@ test('time without a processor does not count, and time with one does', () => {
 });
 
 const SLOW = '"expr=%{HTTP_USER_AGENT} =~ /^(?!probe).*a.*b.*c.*d$/"';
-const HOSTILE = { 'User-Agent': 'abc'.repeat(2000) };
+// It holds each of the pattern's literals, or the pattern would not be run.
+const HOSTILE = { 'User-Agent': `d${'abc'.repeat(2000)}` };
 
 test('a log condition that runs over the limit costs neither the answer nor the line', async () => {
   const it = await site(`CustomLog \${FOLDER}/access.log "%r" ${SLOW}`);

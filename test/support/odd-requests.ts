@@ -40,7 +40,7 @@ const headerLine = often(
     'Connection: Upgrade\r\nUpgrade: websocket',
     'Expect: more',
     'Expect: 100-continue',
-    `X-Long: ${'x'.repeat(20_000)}`,
+    `X-Long: z${'x'.repeat(20_000)}`,
   ],
 );
 
