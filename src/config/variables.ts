@@ -8,8 +8,11 @@ function own(settings: VariableValues, name: string): string | undefined {
 
 /** The values of `${NAME}`: from `-D`, then Apache's `Define`s, then the environment, then the host's defaults. */
 export class Variables {
-  readonly defined = new Map<string, string>();
   readonly defaults = new Map<string, string>();
+  /** The names of the `Define`s, as they were written. */
+  readonly definedNames = new Set<string>();
+  /** By name in lower case, since httpd ignores the case of these. */
+  private readonly defined = new Map<string, string>();
 
   constructor(
     readonly flags: VariableValues,
@@ -17,7 +20,22 @@ export class Variables {
   ) {}
 
   get(name: string): string | undefined {
-    return own(this.flags, name) ?? this.defined.get(name) ?? own(this.environment, name) ?? this.defaults.get(name);
+    return (
+      own(this.flags, name) ??
+      this.defined.get(name.toLowerCase()) ??
+      own(this.environment, name) ??
+      this.defaults.get(name)
+    );
+  }
+
+  define(name: string, value: string): void {
+    this.definedNames.add(name);
+    this.defined.set(name.toLowerCase(), value);
+  }
+
+  undefine(name: string): void {
+    this.definedNames.delete(name);
+    this.defined.delete(name.toLowerCase());
   }
 
   /** One pass, so a value is never read as syntax. Undefined, with an error, if a name is unset. */

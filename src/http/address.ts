@@ -23,7 +23,9 @@ export function addressOfHop(hop: string): string | undefined {
   const bare = withoutZone(hop);
   if (!isIP(bare)) return undefined;
   // The result goes into logs and headers, so only a plain interface name is kept.
-  return plainAddress(HAS_PLAIN_ZONE.test(hop) ? hop : bare);
+  const zone = HAS_PLAIN_ZONE.test(hop) ? hop.slice(bare.length) : '';
+  const mayBeUnusual = bare.includes(':') && /[A-F]|(?:^|:)0/.test(bare);
+  return plainAddress((mayBeUnusual ? new SocketAddress({ address: bare, family: 'ipv6' }).address : bare) + zone);
 }
 
 export function hostAndPort(host: string, port: number): string {

@@ -22,6 +22,19 @@ test('httpd and dispatchd answer alike', { timeout: 120_000 }, async () => {
   expect(GROUPS.flatMap(([, , cases]) => cases).length).toBeGreaterThanOrEqual(300);
 });
 
+test("a virtual host adds to the server's proxies, and does not get its AllowEncodedSlashes", async () => {
+  const disagreements = await twins(
+    ['RemoteIPTrustedProxy 203.0.113.5', 'RemoteIPTrustedProxy 127.0.0.1', 'AllowEncodedSlashes NoDecode'],
+    `RemoteIPHeader X-In\nRemoteIPInternalProxy 127.0.0.1\nAllowEncodedSlashes On
+    Header always set X-Client expr=%{REMOTE_ADDR}`,
+  );
+  const cases = [
+    '/a%2Fb',
+    ...['198.51.100.7', '198.51.100.7, 203.0.113.5', '10.0.0.1'].map((hops) => `/a | X-In: ${hops}`),
+  ];
+  for (const host of [0, 1, 2]) expect(await disagreements(host, cases)).toEqual([]);
+});
+
 test('the comparison notices a difference', async () => {
   const disagreements = await twins(['<IfModule disp_apache2.c>\nHeader set X-Ours 1\n</IfModule>']);
   expect(await disagreements(0, ['/a'])).toEqual(['/a :: x-ours: httpd undefined, ours 1']);

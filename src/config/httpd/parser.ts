@@ -39,7 +39,7 @@ export class HttpdParser {
     /** A project folder is the server root, whatever `ServerRoot` says, and its host supplies some files. */
     private readonly project: { suppliesFile(path: string): boolean } | undefined,
   ) {
-    this.defined = new Set([...Object.keys(context.variables.flags), ...context.variables.defined.keys()]);
+    this.defined = new Set([...Object.keys(context.variables.flags), ...context.variables.definedNames]);
     this.macros = new Macros(context.diagnostics);
     this.root = new ServerRoot(serverRoot);
     if (project) this.root.addAlias(ADOBE_SERVER_ROOT);
@@ -185,10 +185,10 @@ export class HttpdParser {
     else if (key.startsWith('include')) return this.include(first, directive.place, key === 'includeoptional', depth);
     else if (key === 'define') {
       this.defined.add(first);
-      if (second !== undefined) variables.defined.set(first, second);
+      if (second !== undefined) variables.define(first, second);
     } else if (key === 'undefine') {
       this.defined.delete(first);
-      variables.defined.delete(first);
+      variables.undefine(first);
     } else this.setServerRoot(first, directive.place);
     return [];
   }

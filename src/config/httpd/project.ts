@@ -53,16 +53,16 @@ function standInForCloud(variables: Variables, render: ResolvedRender | undefine
   });
   if (render) {
     // Defined, not defaults: --render must win over the environment, or a proxy rule would reach the real host.
-    variables.defined.set('AEM_HOST', render.hostname.includes(':') ? `[${render.hostname}]` : render.hostname);
-    variables.defined.set('AEM_PORT', `${render.port}`);
+    variables.define('AEM_HOST', render.hostname.includes(':') ? `[${render.hostname}]` : render.hostname);
+    variables.define('AEM_PORT', `${render.port}`);
   }
   // The default is prod, because on dev and stage Adobe's configuration proxies some paths past the filter.
   const type = (variables.get('ENVIRONMENT_TYPE') ?? variables.get('DISP_RUN_MODE'))?.toUpperCase() ?? '';
   const known = ['DEV', 'STAGE'].includes(type) ? type : 'PROD';
-  variables.defined.set(`ENVIRONMENT_${known}`, '');
+  variables.define(`ENVIRONMENT_${known}`, '');
   variables.defaults.set('ENVIRONMENT_TYPE', known.toLowerCase());
   for (const [name, define] of IMPLIED_DEFINES)
-    if (variables.get(name)) variables.defined.set(define, variables.get(define) ?? '');
+    if (variables.get(name)) variables.define(define, variables.get(define) ?? '');
 }
 
 /** Returns the Apache files to start from. */
@@ -83,7 +83,7 @@ function supplyCloudFiles(folder: string, { sources, variables }: ParseContext):
 
 /** What Adobe's `conf.d/variables/default.vars` defines. */
 function defineDefaultVars(variables: Variables): void {
-  for (const name of ['FORCE_SSL', 'PUBLISH_FORCE_SSL', 'PUBLISH_WHITELIST_ENABLED']) variables.defined.set(name, '0');
+  for (const name of ['FORCE_SSL', 'PUBLISH_FORCE_SSL', 'PUBLISH_WHITELIST_ENABLED']) variables.define(name, '0');
 }
 
 /** On Managed Services these come from the environment. The defaults let a publish site run on a developer's machine. */

@@ -15,7 +15,7 @@ import { authz, readRequireGroup } from '../modules/access/authz.ts';
 import { remoteip } from '../modules/access/remoteip.ts';
 import { checkKeyPair, keyPairOf, pemFilesOf, ssl } from '../modules/access/ssl.ts';
 import { alias } from '../modules/alias.ts';
-import { core, DISPATCHER_HANDLER, LINE_LIMIT, SERVER_ALIASES } from '../modules/core.ts';
+import { core, DISPATCHER_HANDLER, ENCODED_SLASHES, LINE_LIMIT, SERVER_ALIASES } from '../modules/core.ts';
 import { dispatcher, type ModuleOptions, moduleOptions } from '../modules/dispatcher.ts';
 import { env } from '../modules/env.ts';
 import { logConfig } from '../modules/log-config.ts';
@@ -136,6 +136,8 @@ class Compiler {
       const inner = { scope: own, server: own, section: undefined, limit: undefined };
       // Even with no rules of its own, a virtual host does not get the server's unless it asks.
       ruleSetOf(inner);
+      // Nor does it get the server's `AllowEncodedSlashes`.
+      own.set(ENCODED_SLASHES, ENCODED_SLASHES.initial);
       this.virtual.push({ scope: inner.scope, addresses: someWords(use).map(parseHostAddress), place: use.place });
       this.readAll(children, inner);
     } else if (key === 'limit' || key === 'limitexcept') {

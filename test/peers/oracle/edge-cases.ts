@@ -108,5 +108,38 @@ export const EDGE_CASES: [string, string, string[]][] = [
     `<If "%{REQUEST_URI} =~ m#^/(en)/#">\nHeader set X-Language "expr=[$1]"\nHeader set X-Same 1 "expr=$1 == 'en'"\n</If>`,
     ['/en/a'],
   ],
+  [
+    'the name of a Define may be in any case, except in <IfDefine>',
+    `Define Closed /other\nDefine CLOSED /closed\n<Location \${closed}>\nRequire all denied\n</Location>
+    <IfDefine closed>\nHeader always set X-Defined 1\n</IfDefine>`,
+    ['/closed/a', '/other/a'],
+  ],
+  [
+    'an AuthType without a Require, and a user who is not the required one',
+    `<Location />\nAuthType Basic\nAuthName x\nAuthUserFile \${FOLDER}/users\nAuthBasicAuthoritative On\nRequire user md5\n</Location>
+    <Location /none>\nAuthMerging Off\n</Location>
+    <Location /forbids>\nAuthzSendForbiddenOnFailure On\n</Location>`,
+    ['/none', '/forbids', '/a'].flatMap((path) =>
+      ['sha:secret', 'sha:wrong', 'md5:secret', 'indented:secret'].map(
+        (user) => `${path} | Authorization: Basic ${btoa(user)}`,
+      ),
+    ),
+  ],
+  [
+    'an IPv6 address from a header gets its usual spelling',
+    'RemoteIPHeader X-In\nHeader always set X-Client expr=%{REMOTE_ADDR}',
+    ['2001:0db8::1', '2001:DB8::1', '2001:db8:0:0:0:0:0:1'].map((address) => `/a | X-In: ${address}`),
+  ],
+  [
+    'look-around on a long URL',
+    on(String.raw`RewriteRule (.*)/(?!dam)(.*)\.xml$ - [F]
+      RewriteCond %{HTTP_COOKIE} .*token=(?!deleted).*
+      RewriteRule ^ - [G]`),
+    [
+      `/${'abcdef/'.repeat(400)}a.html`,
+      '/a/b.xml',
+      ...['deleted', 'x'].map((value) => `/a | Cookie: a=${'b'.repeat(8000)}; token=${value}`),
+    ],
+  ],
   ['repeated slashes in a Redirect', 'Redirect 301 /old//page /new', ['/old/page', '/old//page/a']],
 ];

@@ -18,7 +18,7 @@ interface PasswordFile {
   readonly verified: Memo<true>;
 }
 
-const IS_BASIC = setting(false);
+export const IS_BASIC = setting(false);
 const REALM = setting<Text>(() => '');
 const PASSWORD_FILE = setting<PasswordFile | undefined>(undefined);
 
@@ -37,6 +37,9 @@ export const authBasic: Module = {
       if (someWords(use).some((word) => word.toLowerCase() !== 'file'))
         failClosed(use, `AuthBasicProvider ${use.text}`);
     },
+    AuthBasicAuthoritative(use) {
+      if (onlyWord(use).toLowerCase() !== 'on') failClosed(use, `AuthBasicAuthoritative ${use.text}`);
+    },
     AuthUserFile: single(PASSWORD_FILE, (word, use) => {
       const path = pathOf(word, use);
       if (use.inputs.files.find(path).kind !== 'file')
@@ -45,7 +48,7 @@ export const authBasic: Module = {
         const message = `${path} has a password that is not bcrypt, MD5 or SHA-1; that user cannot sign in`;
         use.inputs.diagnostics.warning('password-unsupported', use.place, message, 'Set it again with htpasswd -B.');
       }
-      return { hashes: liveTable(path, /^([^#:\n][^:\n]*):([^: \t\n]*)/gm), verified: new Memo<true>(512) };
+      return { hashes: liveTable(path, /^[ \t]*([^#:\s][^:\n]*):([^: \t\n]*)/gm), verified: new Memo<true>(512) };
     }),
   },
 };

@@ -9,6 +9,7 @@ import {
   failClosed,
   type Module,
   onlyWord,
+  onOff,
   pathOf,
   single,
   someWords,
@@ -19,7 +20,7 @@ import { clientIn } from '../../expression/matchers.ts';
 import { compileCondition, compileText } from '../../expression/parser.ts';
 import { judgeHost } from './access-compat.ts';
 import { checkMethod, methodTest } from './allowmethods.ts';
-import { authenticate, challenge } from './auth-basic.ts';
+import { authenticate, challenge, IS_BASIC } from './auth-basic.ts';
 import { REQUIRES_TLS } from './ssl.ts';
 
 type Verdict = 'granted' | 'denied' | 'neutral' | 'needs-user';
@@ -33,6 +34,7 @@ interface Requirement {
 /** A section with any `Require` replaces those that it inherited. */
 const REQUIREMENTS = setting<readonly Requirement[]>([]);
 
+const FORBIDS_ON_FAILURE = setting(false);
 const GROUPS = setting<((now: number) => ReadonlyMap<string, readonly string[]>) | undefined>(undefined);
 
 const verdictOf = (granted: boolean): Verdict => (granted ? 'granted' : 'denied');
@@ -152,6 +154,7 @@ export const authz: Module = {
         use.inputs.diagnostics.warning('file-missing', use.place, `${path} does not exist, so no group has members`);
       return liveFile(path, parseGroups);
     }),
+    AuthzSendForbiddenOnFailure: onOff(FORBIDS_ON_FAILURE),
     AuthMerging(use) {
       if (onlyWord(use).toLowerCase() !== 'off') failClosed(use, `AuthMerging ${use.text}`);
       use.scope.own(REQUIREMENTS, () => []);
@@ -179,12 +182,18 @@ export function checkAccess(exchange: Exchange): Stop | undefined | Promise<Stop
   if (allowed && satisfiesAlone) return undefined;
   if (!allowed && !satisfiesAlone) return forbid(exchange, 'refused by Order, Allow and Deny', undefined);
   const requirements = exchange.scope.get(REQUIREMENTS);
+  if (requirements.length === 0 && exchange.scope.get(IS_BASIC)) {
+    // As in httpd. Whoever wrote this meant to ask for a password.
+    exchange.steps?.push({ kind: 'access', text: 'an AuthType is in force, and no Require', place: undefined });
+    return stop(500);
+  }
   if (!requirements.some((each) => each.appliesTo(exchange.request.method))) return undefined;
   const verdict = combine(requirements, 'any', exchange);
   if (verdict === 'granted') return undefined;
   if (verdict !== 'needs-user') return forbid(exchange, 'refused by Require', requirements[0]?.place);
   exchange.steps?.push({ kind: 'access', text: 'a password is required', place: requirements[0]?.place });
-  return authenticate(exchange).then(
-    (refusal) => refusal ?? (combine(requirements, 'any', exchange) === 'granted' ? undefined : challenge(exchange)),
-  );
+  return authenticate(exchange).then((refusal) => {
+    if (refusal || combine(requirements, 'any', exchange) === 'granted') return refusal;
+    return exchange.scope.get(FORBIDS_ON_FAILURE) ? stop(403) : challenge(exchange);
+  });
 }

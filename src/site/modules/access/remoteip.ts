@@ -17,7 +17,8 @@ import type { Exchange } from '../../exchange.ts';
 import { networks } from '../../expression/matchers.ts';
 
 const HEADER = setting('');
-const PROXIES = setting<readonly { readonly contains: AddressTest; readonly isInternal: boolean }[]>([]);
+/** A virtual host's proxies add to the server's, and come first. */
+const PROXIES = listSetting<{ readonly contains: AddressTest; readonly isInternal: boolean }>('inner');
 export const USES_PROXY_PROTOCOL = setting(false);
 const PROXY_PROTOCOL_EXCEPTIONS = listSetting<AddressTest>();
 
