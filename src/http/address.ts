@@ -24,8 +24,9 @@ export function addressOfHop(hop: string): string | undefined {
   if (!isIP(bare)) return undefined;
   // The result goes into logs and headers, so only a plain interface name is kept.
   const zone = HAS_PLAIN_ZONE.test(hop) ? hop.slice(bare.length) : '';
-  const mayBeUnusual = bare.includes(':') && /[A-F]|(?:^|:)0/.test(bare);
-  return plainAddress((mayBeUnusual ? new SocketAddress({ address: bare, family: 'ipv6' }).address : bare) + zone);
+  return plainAddress(
+    (bare.includes(':') ? new SocketAddress({ address: bare, family: 'ipv6' }).address : bare) + zone,
+  );
 }
 
 export function hostAndPort(host: string, port: number): string {

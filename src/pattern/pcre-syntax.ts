@@ -235,9 +235,12 @@ export function translatePcre(pattern: string, modes: Modes): Translation {
   if (translator.outer.length > 0) throw new PatternError('"(" is never closed');
   const { needsBacktracking, hasBackReference, unbounded, paths, group } = translator;
   const single = group.branches === 1;
-  // What starts with `.*` matches from the start or not at all, so trying later starts is only waste. That
-  // is not so for `.*?`, which may match again behind its first match.
-  const floats = single && !hasBackReference && /^(?:\.[*+](?!\?)|\(\.[*+]\)(?![*?{]))/.test(translator.source);
+  const runs = single ? group.required.toLowerCase().split('\0') : [];
+  const literals = runs.filter((run) => run !== '');
+  // What starts with `.*` matches from the start or not at all, so trying later starts is only waste. That is not so
+  // for `.*?`, or for look-around with no text to match: those may match again behind their first match.
+  const matchesOnce = !needsBacktracking || (!hasBackReference && literals.length > 0);
+  const floats = single && matchesOnce && /^(?:\.[*+](?!\?)|\(\.[*+]\)(?![*?{]))/.test(translator.source);
   const source = floats ? `^${translator.source}` : translator.source;
   const anchored = single && source.startsWith('^');
   return {
@@ -246,11 +249,6 @@ export function translatePcre(pattern: string, modes: Modes): Translation {
     isAnchored: anchored,
     isSimple: paths * group.branches <= MAX_SIMPLE_PATHS && unbounded <= Number(anchored),
     worstSteps: (length) => paths * group.branches * (length + 1) ** (unbounded + Number(!anchored)),
-    literals: single
-      ? group.required
-          .toLowerCase()
-          .split('\0')
-          .filter((run) => run !== '')
-      : [],
+    literals,
   };
 }

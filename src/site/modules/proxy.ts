@@ -158,8 +158,9 @@ export function proxyTarget(
   isRaw = false,
 ): ProxyTarget | Stop {
   const origin = ORIGIN.exec(trustedStart)?.[0];
-  const [, rest, ownQuery] =
-    (origin && url.startsWith(origin) && /^(\/[^?]*|)(?:\?(.*))?$/s.exec(url.slice(origin.length))) || [];
+  // A URL that is still to be escaped has had its query taken off, so a `?` in it belongs to the path.
+  const parts = escapes ? /^(\/.*|)$/s : /^(\/[^?]*|)(?:\?(.*))?$/s;
+  const [, rest, ownQuery] = (origin && url.startsWith(origin) && parts.exec(url.slice(origin.length))) || [];
   if (origin === undefined || rest === undefined) return stop(403);
   const query = ownQuery ?? (isRaw ? undefined : exchange.query);
   // Slashes that were kept escaped stay so.

@@ -124,8 +124,11 @@ function externalOutcome(
   const redirects = isAbsolute && result.trustedStart === undefined && !result.passesThrough;
   // Decoded text has been put into the query, where it could end the request line.
   if (query !== undefined && /[\0-\x20\x7f]/.test(query) && !(redirects && escapes)) return stop(403);
-  if (result.trustedStart !== undefined)
+  if (result.trustedStart !== undefined) {
+    // Unescaped, a `?` that `[QSL]` has left in the path would take the place of the rule's own query.
+    if (!escapes && result.rule.flags.has('qsl') && filename.includes('?')) return stop(403);
     return proxyTarget(exchange, filename, result.trustedStart, escapes, result.rule.place);
+  }
   if (!redirects) return isAbsolute ? stop(400) : undefined;
   const pathAt = `${filename}/`.indexOf('/', schemeLength(filename));
   const location = escapes ? filename.slice(0, pathAt) + escapeUri(filename.slice(pathAt)) : filename;

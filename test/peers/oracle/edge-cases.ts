@@ -56,6 +56,11 @@ export const EDGE_CASES: [string, string, string[]][] = [
     ],
   ],
   [
+    'a ? that QSL leaves in the path is escaped on the way to another server',
+    on('RewriteRule ^/(.*) ${RENDER}/backend/$1?role=guest [QSL,P]'),
+    ['/a%3Frole=admin', '/a'],
+  ],
+  [
     'PATH_INFO is empty before the path is mapped',
     on('RewriteCond %{PATH_INFO} ^$\nRewriteRule ^/a - [F]'),
     ['/a.html/suffix'],
@@ -103,6 +108,7 @@ export const EDGE_CASES: [string, string, string[]][] = [
     'RequestHeader edit* X-Req-Lazy ".*?, " ""\nRequestHeader edit* X-Req-Greedy ".*, " "-"',
     ['/a | X-Req-Lazy: 1, 2, 3 | X-Req-Greedy: 1, 2, 3'],
   ],
+  ['edit* with look-around alone', 'RequestHeader edit* X-Req-A ".*(?=b)" X', ['/a | X-Req-A: aab']],
   [
     'an expression has groups of its own',
     `<If "%{REQUEST_URI} =~ m#^/(en)/#">\nHeader set X-Language "expr=[$1]"\nHeader set X-Same 1 "expr=$1 == 'en'"\n</If>`,
@@ -128,7 +134,9 @@ export const EDGE_CASES: [string, string, string[]][] = [
   [
     'an IPv6 address from a header gets its usual spelling',
     'RemoteIPHeader X-In\nHeader always set X-Client expr=%{REMOTE_ADDR}',
-    ['2001:0db8::1', '2001:DB8::1', '2001:db8:0:0:0:0:0:1'].map((address) => `/a | X-In: ${address}`),
+    ['2001:0db8::1', '2001:DB8::1', '2001:db8::1:2:3:4:5', '2001:db8::1.2.3.4'].map(
+      (address) => `/a | X-In: ${address}`,
+    ),
   ],
   [
     'look-around on a long URL',

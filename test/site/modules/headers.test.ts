@@ -22,6 +22,12 @@ test('a rule sees all lines of a request header as one', async () => {
   expect(it.render.seen[0].headers).toMatchObject({ 'x-client': 'real', 'x-list': 'a, b' });
 });
 
+test('a line that an early rule has added is not joined to them', async () => {
+  const it = await site('RequestHeader add X-List one early\nRequestHeader edit X-List ^one$ two');
+  await it.get('/a.html', { 'X-List': ['a', 'b'] });
+  expect(it.render.seen[0].headers['x-list']).toBe('a, b, two');
+});
+
 test('DispatcherRestrictUncacheableContent keeps Expires off what is not cached', async () => {
   const it = await site('DispatcherRestrictUncacheableContent On\nExpiresActive On\nExpiresDefault A300');
   expect([

@@ -68,3 +68,9 @@ RewriteRule ^ - [E=second:%{ENV:first}]
 Header set X-Seen "%{second}e %{made-a}e"`);
   expect((await it.get('/a.html')).headers['x-seen']).toBe('a yes');
 });
+
+test("with QSL and NE, a visitor's %3F cannot replace the query of a proxy rule", async () => {
+  const it = await site('RewriteEngine On\nRewriteRule ^/(.*) http://127.0.0.1:${PORT}/$1?role=guest [QSL,NE,P]');
+  expect([(await it.get('/a%3Frole=admin')).status, (await it.get('/a')).status]).toEqual([403, 200]);
+  expect(it.render.urls()).toEqual(['/a?role=guest']);
+});

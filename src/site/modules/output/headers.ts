@@ -211,22 +211,23 @@ function changeRequestHeaders(exchange: Exchange, rules: readonly HeaderRule[]):
   return refusal;
 }
 
-function hasSeveralLines(fields: readonly Field[], key: string): boolean {
-  const index = indexOfField(fields, key);
-  return index >= 0 && indexOfField(fields, key, index + 1) >= 0;
-}
-
-/** httpd makes one line of a request's header. Otherwise a visitor could get a value past a rule by sending it apart. */
-function joinLines(fields: Field[], key: string): void {
-  const first = fields.find((field) => field.key === key);
-  if (first) setField(fields, new Field(first.name, fieldValue(fields, key) ?? '', key));
+/**
+ * httpd makes one line of a header that the visitor has `sent` in several. Otherwise a visitor could get a value past a
+ * rule by sending it apart. Lines that earlier rules have added stay apart.
+ */
+function joinLines(fields: Field[], key: string, sent: readonly Field[]): void {
+  if (indexOfField(fields, key, indexOfField(fields, key) + 1) < 0) return;
+  const lines = fields.filter((field) => field.key === key && sent.includes(field));
+  const [first, ...others] = lines;
+  if (!first) return;
+  fields[fields.indexOf(first)] = new Field(first.name, fieldValue(lines, key) ?? '', key);
+  for (const other of others) fields.splice(fields.indexOf(other), 1);
 }
 
 function runRequestRules(exchange: Exchange, rules: readonly HeaderRule[]): Stop | undefined {
   const before = exchange.headers;
   const fields = before.fields.slice();
-  for (const { key, edit } of rules)
-    if (edit && hasSeveralLines(exchange.first.request.headers.fields, key)) joinLines(fields, key);
+  for (const { key, edit } of rules) if (edit) joinLines(fields, key, exchange.first.request.headers.fields);
   // The rules' conditions read this list while it changes.
   exchange.headers = HeaderList.of(fields);
   applyHeaderRules(rules, exchange, fields);
