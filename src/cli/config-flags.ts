@@ -9,7 +9,7 @@ import {
 } from '../load/load.ts';
 import { repeatable, type Values, valueFlag } from './flags.ts';
 import { formatDiagnostic, painterFor } from './terminal.ts';
-import { parseAddress, splitList, UsageError } from './values.ts';
+import { isHttpUrl, parseAddress, splitList, UsageError } from './values.ts';
 
 export const CONFIG_ARGUMENT = {
   type: 'string',
@@ -55,8 +55,7 @@ export async function loadOffline(
   path: string,
   flags: Values<typeof CONFIG_FLAGS>,
 ): Promise<CompiledConfiguration | undefined> {
-  if (/^https?:\/\//i.test(path))
-    throw new UsageError(`a configuration is needed here, and ${path} is a server's address`);
+  if (isHttpUrl(path)) throw new UsageError(`a configuration is needed here, and ${path} is a server's address`);
   return configurationOrErrors(loadAssumingRender(path, await loadOptionsOf(flags)), 'errors');
 }
 

@@ -5,7 +5,7 @@ import type { DecidingRule, Responder } from '../inspect/ask/result.ts';
 import { type CONFIG_FLAGS, loadOffline } from './config-flags.ts';
 import { type Values, valueFlag } from './flags.ts';
 import { shortPath } from './terminal.ts';
-import { parseCount, parseServerUrl } from './values.ts';
+import { isHttpUrl, parseCount, parseServerUrl } from './values.ts';
 
 export const RATE_FLAG = { rate: valueFlag('The most requests a second to a server (default 100)') } as const;
 
@@ -15,7 +15,7 @@ export async function openSide(
   flags: Values<typeof CONFIG_FLAGS & typeof RATE_FLAG>,
 ): Promise<Responder | undefined> {
   const rate = parseCount('rate', flags.rate, 1, 100_000) ?? 100;
-  if (/^https?:\/\//i.test(written) || (/^[\w.-]+:\d+$/.test(written) && !existsSync(written))) {
+  if (isHttpUrl(written) || (/^[\w.-]+:\d+$/.test(written) && !existsSync(written))) {
     const { RemoteResponder } = await import('../inspect/ask/remote.ts');
     return new RemoteResponder(parseServerUrl(written).origin, rate);
   }

@@ -54,6 +54,10 @@ export const SERVER_ARGUMENT = {
   describe: 'Such as http://localhost:8080',
 } as const;
 
+export const isHttpUrl = (text: string): boolean => /^https?:\/\//i.test(text);
+
+export const isPathOrUrl = (text: string): boolean => text.startsWith('/') || isHttpUrl(text);
+
 export function parseServerUrl(server: string): URL {
   const written = server.includes('://') ? server : `http://${server}`;
   const url = URL.canParse(written) ? new URL(written) : undefined;

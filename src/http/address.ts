@@ -4,12 +4,15 @@ import { BlockList, isIP, SocketAddress } from 'node:net';
 
 const HAS_PLAIN_ZONE = /^[^%]*%[\w.:-]+$/;
 
+/** Spells a valid IPv6 address, which has no zone, as a socket does. */
+const usualSpelling = (address: string): string => new SocketAddress({ address, family: 'ipv6' }).address;
+
 /** `::ffff:a.b.c.d` is how a dual-stack socket spells `a.b.c.d`. A header may spell that in any way IPv6 allows. */
 export function plainAddress(address: string): string {
   if (!/^[0:]+ffff:/i.test(address)) return address;
   const bare = withoutZone(address);
   if (isIP(bare) !== 6) return address;
-  const usual = new SocketAddress({ address: bare, family: 'ipv6' }).address;
+  const usual = usualSpelling(bare);
   return /^::ffff:\d+\./.test(usual) ? usual.slice('::ffff:'.length) : address;
 }
 
@@ -24,9 +27,7 @@ export function addressOfHop(hop: string): string | undefined {
   if (!isIP(bare)) return undefined;
   // The result goes into logs and headers, so only a plain interface name is kept.
   const zone = HAS_PLAIN_ZONE.test(hop) ? hop.slice(bare.length) : '';
-  return plainAddress(
-    (bare.includes(':') ? new SocketAddress({ address: bare, family: 'ipv6' }).address : bare) + zone,
-  );
+  return plainAddress((bare.includes(':') ? usualSpelling(bare) : bare) + zone);
 }
 
 export function hostAndPort(host: string, port: number): string {

@@ -6,7 +6,7 @@ import { type ExplanationLine, explanationLines } from '../../inspect/explain/ex
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
 import { repeatable, toggle, valueFlag, withFlags } from '../flags.ts';
 import { type Paint, painterFor, printJson, shortPath } from '../terminal.ts';
-import { parseHeader, UsageError } from '../values.ts';
+import { isPathOrUrl, parseHeader, UsageError } from '../values.ts';
 
 const EXPLAIN_FLAGS = {
   method: { ...valueFlag('The method (default GET)'), alias: 'X' },
@@ -49,8 +49,7 @@ export function addExplain(cli: Argv): void {
       // A whole URL has been copied from a browser, which does not send the fragment.
       const url = flags.url.startsWith('/') ? flags.url : flags.url.replace(/#.*/s, '');
       const method = flags.method?.toUpperCase() ?? 'GET';
-      if (!/^(?:\/|https?:\/\/)/i.test(url))
-        throw new UsageError(`the URL must start with /, http:// or https://, not "${url}"`);
+      if (!isPathOrUrl(url)) throw new UsageError(`the URL must start with /, http:// or https://, not "${url}"`);
       if (!isToken(method)) throw new UsageError(`"${method}" is not a method`);
       if (client !== undefined && !isIP(client)) throw new UsageError(`--client must be an address, not "${client}"`);
       const headers = (flags.header ?? []).map(parseHeader);

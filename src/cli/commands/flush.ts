@@ -12,7 +12,7 @@ import { decodeEntities } from '../../site/ssi/text.ts';
 import { CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
 import { repeatable, toggle, type Values, valueFlag, withFlags } from '../flags.ts';
 import { count } from '../terminal.ts';
-import { parseHeader, parseServerUrl, SERVER_ARGUMENT, UsageError } from '../values.ts';
+import { isPathOrUrl, parseHeader, parseServerUrl, SERVER_ARGUMENT, UsageError } from '../values.ts';
 
 const FLUSH_TIMEOUT_MS = 120_000;
 
@@ -155,7 +155,7 @@ async function flush(flags: FlushFlags): Promise<void> {
   if (orders.length === 0 && !flags.match && !flags.url) throw new UsageError('name a handle, or use --match or --url');
   if ((flags.match || flags.url) && flags.action !== undefined)
     throw new UsageError('--match and --url always delete, so they take no --action; --dry-run shows what would go');
-  const relative = refetch.find((line) => !/^(?:\/|https?:\/\/)/i.test(line));
+  const relative = refetch.find((line) => !isPathOrUrl(line));
   if (relative !== undefined)
     throw new UsageError(`--refetch needs a path that starts with a slash, not "${relative}"`);
   if (needsConfig && config === undefined)
