@@ -18,7 +18,8 @@ export default defineConfig({
         },
       },
       { test: { name: 'peers', include: ['test/peers/**/*.test.ts'], ...timeouts } },
-      { test: { name: 'packaging', include: ['test/packaging/**/*.test.ts'], testTimeout: 240_000 } },
+      // Each of these installs the dependencies and compiles the source.
+      { test: { name: 'packaging', include: ['test/packaging/**/*.test.ts'], ...timeouts, testTimeout: 480_000 } },
     ],
   },
 });

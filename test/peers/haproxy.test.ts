@@ -6,9 +6,7 @@ import { folderWith } from '../support/files.ts';
 import { ask, freePort, startRender, until } from '../support/http.ts';
 import { anyText } from '../support/scene.ts';
 
-test('behind HAProxy, a rolling restart of two nodes under kept-alive load loses no request', {
-  timeout: 120_000,
-}, async () => {
+test('behind HAProxy, a rolling restart of two nodes under kept-alive load loses no request', async () => {
   const render = await startRender();
   const nodes = [];
   for (const [workers, version] of [

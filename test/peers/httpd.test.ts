@@ -9,7 +9,7 @@ import { REWRITE_CASES } from './oracle/rewrite-cases.ts';
 
 const GROUPS = [...REWRITE_CASES, ...DIRECTIVE_CASES, ...PROJECT_CASES, ...CONTENT_CASES, ...EDGE_CASES];
 
-test('httpd and dispatchd answer alike', { timeout: 120_000 }, async () => {
+test('httpd and dispatchd answer alike', async () => {
   const disagreements = await twins(
     GROUPS.map(([, directives]) => directives),
     SERVER,
@@ -84,7 +84,7 @@ const REQUESTS = [
   '/news/a%26b?1',
 ];
 
-test('and so they do for generated rule sets', { timeout: 120_000 }, async () => {
+test('and so they do for generated rule sets', async () => {
   const sets = fc.sample(fc.array(rule, { minLength: 1, maxLength: 6 }), {
     seed: Number(process.env.SEED ?? 7),
     numRuns: 200,

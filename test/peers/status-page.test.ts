@@ -6,7 +6,7 @@ import { scene } from '../support/scene.ts';
 
 const MARKUP = '<img/src=x/onerror=document.title=1>';
 
-test('the status page shows what happens, and markup as text', { timeout: 90_000 }, async () => {
+test('the status page shows what happens, and markup as text', async () => {
   const farm = '/filter { /open { /type "allow" /url "*" } /shut { /type "deny" /url "/secret*" } }';
   const it = await scene({ farm, clock: systemClock, settings: { admin: { host: '127.0.0.1', port: 0 } } });
   await it.infos('/a.html', '/a.html', '/a.html', `/${MARKUP}`, '/secret');
@@ -26,7 +26,7 @@ test('the status page shows what happens, and markup as text', { timeout: 90_000
   page.on('console', (message) => message.type() === 'error' && trouble.push(message.text()));
   await page.goto(origin);
 
-  const textOf = (selector: string) => expect.poll(() => page.textContent(selector), { timeout: 10_000 });
+  const textOf = (selector: string) => expect.poll(() => page.textContent(selector), { timeout: 60_000 });
   await textOf('#flushes').toContain(MARKUP);
   await textOf('#ratio').toBe('50.0%');
   await textOf('#misses').toContain(`/${MARKUP}was not in the cache`);

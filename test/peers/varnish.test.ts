@@ -33,7 +33,6 @@ const OTHER_SITE = ['/content/b/en/one.html', '/content/b/en/logo.png'];
 
 test.each(['', '/gracePeriod "2"', '/staleWhileRevalidate "5"', '/gracePeriod "2" /staleWhileRevalidate "5"'])(
   'after random publishes no outdated page is left in Varnish, with %j',
-  { timeout: 90_000 },
   async (staleness) => {
     const versions = {};
     const bodyOf = (url: string) => `${url} ${(SOURCES[url] ?? []).map((handle) => versions[handle] ?? 0)}`;
@@ -54,7 +53,7 @@ test.each(['', '/gracePeriod "2"', '/staleWhileRevalidate "5"', '/gracePeriod "2
       varnish.kill();
       await exited;
     });
-    await until(() => varnish.exitCode !== null || ask(port, OTHER_SITE[0]).catch(() => false), 60_000);
+    await until(() => varnish.exitCode !== null || ask(port, OTHER_SITE[0]).catch(() => false));
     await ask(port, OTHER_SITE[1]);
 
     const urls = Object.keys(SOURCES);

@@ -22,9 +22,7 @@ const isAlive = (pid: number) => {
   }
 };
 
-test('kill -9 at random moments of fills and flushes leaves nothing corrupt or outdated, and no litter', {
-  timeout: 120_000,
-}, async () => {
+test('kill -9 at random moments of fills and flushes leaves nothing corrupt or outdated, and no litter', async () => {
   const bodyOf = (version: number, url: string) =>
     `${version} `.padEnd(url.includes('large') ? 2_500_000 : 2000, `${version % 10}`);
   const render = await startRender(({ url }, response) => response.end(bodyOf(render.version, url)));

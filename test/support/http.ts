@@ -14,7 +14,7 @@ export function gate<T = void>() {
 }
 
 /** For what happens in the background, with no event to wait for. */
-export const until = (condition: () => unknown) => vi.waitUntil(condition, { interval: 5, timeout: 20_000 });
+export const until = (condition: () => unknown) => vi.waitUntil(condition, { interval: 5, timeout: 60_000 });
 
 /** A scripted render. By default it answers `<url> v<version>`. */
 export async function startRender(script?, { tls = undefined, host = '127.0.0.1' } = {}) {

@@ -82,7 +82,7 @@ const question = fc.record({
     .map(([host, more]) => [['Host', host], ...more]),
 });
 
-test('explain agrees with what the running server does', { timeout: 120_000 }, async () => {
+test('explain agrees with what the running server does', async () => {
   const render = await startRender();
   const destinations = new Set();
   const agree = async (farms: string[], rules: string[] | null, questions) => {

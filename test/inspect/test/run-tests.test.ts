@@ -102,7 +102,7 @@ test.each([
   await expect(casesIn(name, content)).rejects.toThrow(message);
 });
 
-test('for generated configurations, offline results are those of a running server', { timeout: 60_000 }, async () => {
+test('for generated configurations, offline results are those of a running server', async () => {
   const pick = fc.constantFrom;
   const directive = pick(
     'RewriteRule ^/a/(.*) /b/$1 [PT]',

@@ -100,7 +100,7 @@ test('a dead worker is replaced, and those who waited for its fill are served', 
   expect(await it.pids()).not.toContain(owner);
 });
 
-test('a stuck worker cannot hold a flush up: it is ended', { timeout: 30_000 }, async () => {
+test('a stuck worker cannot hold a flush up: it is ended', async () => {
   const it = await twoWorkers();
   const [stuck] = await it.pids();
   process.kill(stuck, 'SIGSTOP');
