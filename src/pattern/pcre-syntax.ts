@@ -58,13 +58,13 @@ const ANCHORS: Readonly<Record<string, string>> = {
   $: '$',
 };
 const BYTES = Array.from({ length: 256 }, (_, code) => String.fromCharCode(code));
-const ESCAPE = String.raw`\\x[\da-fA-F]{1,2}|\\x\{[\da-fA-F]{1,2}\}|\\[0-7]{3}|\\0[0-7]?|\\[1-9]\d*|\\.`;
+const ESCAPE = String.raw`\\x[\da-fA-F]{1,2}|\\x\{[\da-fA-F]{1,2}\}|\\[0-7]{1,3}|\\.`;
 const MEMBER = new RegExp(
   String.raw`\[:(\^?)(\w+):\]|(\\[dwshvDWSHV])|(${ESCAPE}|.)(?:-(?!\\[dwsDWS]|\[:)(${ESCAPE}|.))?`,
   'gs',
 );
 const PCRE_TOKEN = new RegExp(
-  String.raw`\[(?:\^|(?!\^))\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*\]|\(\?(?:#[^)]*\)|[a-z]*(?:-[a-z]+)?[:)]|P?<[A-Za-z_]\w*>|<?[=!]|.?)|${ESCAPE}|(?:[*+?]|\{\d+(?:,\d*)?\})[?+]?|.`,
+  String.raw`\[(?:\^|(?!\^))\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*\]|\(\?(?:#[^)]*\)|[a-z]*(?:-[a-z]+)?[:)]|P?<[A-Za-z_]\w*>|<?[=!]|.?)|\\[1-9]\d*|${ESCAPE}|(?:[*+?]|\{\d+(?:,\d*)?\})[?+]?|.`,
   'gs',
 );
 
@@ -160,10 +160,15 @@ class Translator {
       this.hasBackReference = true;
       this.emit(`(?:${token})`, '\0', true);
     } else {
-      const byte = byteOf(token);
-      const other = group.caseless ? otherCase(byte) : byte;
-      this.emit(other === byte ? hex(byte) : `[${byte}${other}]`, byte, true);
+      // An octal escape ends after three digits, or before an 8 or 9. Any digits after it stand for themselves.
+      const [, octal = token, digits = ''] = /^(\\[0-7]{1,3})(\d*)$/.exec(token) ?? [];
+      for (const each of [octal, ...digits]) this.emitByte(byteOf(each));
     }
+  }
+
+  private emitByte(byte: string): void {
+    const other = this.group.caseless ? otherCase(byte) : byte;
+    this.emit(other === byte ? hex(byte) : `[${byte}${other}]`, byte, true);
   }
 
   /** A number from 10 on is an octal escape, unless that many groups have begun. */

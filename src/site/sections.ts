@@ -84,28 +84,35 @@ function openConditional(use: DirectiveUse, key: string): Scope {
 export function openSection(use: DirectiveUse): { scope: Scope; section: Enclosure } | undefined {
   const key = use.name.toLowerCase();
   if (key === 'if' || key === 'elseif' || key === 'else') {
-    return { scope: openConditional(use, key), section: use.section ?? { kind: 'if', path: '*If', isRegex: false } };
+    const around = use.section ?? { kind: 'if', path: '*If', isRegex: false };
+    return { scope: openConditional(use, key), section: { ...around, isConditional: true } };
   }
   const kind = (['directory', 'files', 'location', 'proxy'] as const).find(
     (each) => key === each || key === `${each}match`,
   );
   if (!kind) return undefined;
-  if (use.section && !(kind === 'files' && use.section.kind === 'directory'))
+  if (use.section && !(kind === 'files' && ['directory', 'if'].includes(use.section.kind)))
     throw new DirectiveError('it cannot stand inside another section');
   const isRegex = key !== kind || use.words[0] === '~';
   const written = wordsOf(use, use.words[0] === '~' ? 2 : 1).at(-1) ?? '';
   const path =
     kind === 'directory' && !isRegex && written.startsWith('/') ? textToBytes(pathOf(written, use)) : written;
   const regex = isRegex ? compileRegex(path, false, use) : undefined;
-  const scope = new Scope();
+  const opened = { scope: new Scope(), section: { kind, path, isRegex } };
+  if (use.section?.isConditional) {
+    // httpd has chosen the `<Files>` sections before it looks at any `<If>`.
+    const message = `<${use.name}> has no effect inside an <If>, as in httpd`;
+    use.inputs.diagnostics.warning('directive-misplaced', use.place, message, `Put the <If> inside the <${use.name}>.`);
+    return opened;
+  }
   use.scope.append(LISTS[kind], {
-    scope,
+    scope: opened.scope,
     rank: rankOf(path, isRegex),
     literals: regex?.literals ?? (isWildcard(path) ? compileWildcard : compileGlob)(path.replace(/\/$/, '')).literals,
     plainPath: regex || isWildcard(path) ? undefined : path.replace(/\/$/, ''),
     matches: regex ? (text) => regex.test(text) : plainMatcher(kind, path),
   });
-  return { scope, section: { kind, path, isRegex } };
+  return opened;
 }
 
 const sectionIndexOf = memoizePerObject(

@@ -1,5 +1,8 @@
 // What we know of httpd's modules and version, for `<IfModule>`, `<IfVersion>` and directives that are not supported.
 
+import { PatternError } from '../../pattern/pattern.ts';
+import { compilePcre } from '../../pattern/pcre.ts';
+
 /** The modules whose directives work here, and those of httpd's own machinery that configurations take for granted. */
 const PRESENT_MODULES = new Set(
   `core so unixd version access_compat alias allowmethods auth_basic authn_core authn_file authz_core authz_groupfile authz_host authz_user deflate dir
@@ -19,14 +22,23 @@ export function hasModule(name: string): boolean {
   );
 }
 
-/** Undefined for a test that is not a comparison of numbers. */
-export function versionTestHolds(words: readonly string[]): boolean | undefined {
-  const [, not, operator = '=', wanted] = /^(!?)(==?|[<>]=?)? ?(\d+(?:\.\d+){0,2})$/.exec(words.join(' ')) ?? [];
-  if (wanted === undefined) return undefined;
-  const parts = wanted.split('.').map(Number);
+/** Throws `PatternError` if the test is neither a comparison of numbers nor a valid regex. */
+export function versionTestHolds(words: readonly string[]): boolean {
+  const [, not, operator = '=', wanted = ''] = /^(!?)(==?|[<>]=?|~)? ?(.*)$/s.exec(words.join(' ')) ?? [];
+  const regex = operator === '~' ? wanted : operator.startsWith('=') ? /^\/(.*)\/$/s.exec(wanted)?.[1] : undefined;
+  const holds = regex
+    ? compilePcre(regex, false, true).test(HTTPD_VERSION.join('.'))
+    : operator.includes(relationTo(wanted));
+  return holds !== (not === '!');
+}
+
+function relationTo(version: string): '<' | '=' | '>' {
+  if (!/^\d+(?:\.\d+){0,2}$/.test(version))
+    throw new PatternError('it needs a comparison such as >= 2.4, or a regex such as ~ ^2\\.4');
+  const parts = version.split('.').map(Number);
   const order =
     HTTPD_VERSION.map((part, index) => part - (parts[index] ?? 0)).find((difference) => difference !== 0) ?? 0;
-  return operator.includes(order === 0 ? '=' : order < 0 ? '<' : '>') !== (not === '!');
+  return order === 0 ? '=' : order < 0 ? '<' : '>';
 }
 
 /** How the directives of httpd's and other people's modules for access control start. */

@@ -1,4 +1,5 @@
 import { dirname, isAbsolute, join, normalize, resolve } from 'node:path';
+import { describeError } from '../../base/errors.ts';
 import type { ParseContext } from '../any/parser.ts';
 import type { Place } from '../diagnostics.ts';
 import { ADOBE_SERVER_ROOT, ServerRoot } from '../server-root.ts';
@@ -11,7 +12,7 @@ const MAX_SECTION_DEPTH = 64;
 const MAX_LINE_CHARACTERS = 1024 * 1024;
 const CONDITIONALS = new Set(['ifmodule', 'ifdefine', 'iffile', 'ifversion']);
 
-/** A directive or a section, after includes, variables and `<If…>` `<IfModule>`, `<IfDefine>`, `<IfFile>` and `<IfVersion>` have been resolved. */
+/** A directive or a section, after includes, variables and conditions such as `<IfModule>` have been resolved. */
 export interface Directive {
   /** As written. */
   readonly name: string;
@@ -160,10 +161,12 @@ export class HttpdParser {
       return (found.kind !== 'missing') !== negated;
     }
     if (kind === 'ifversion') {
-      const result = versionTestHolds(splitWords(text));
-      if (result === undefined)
-        diagnostics.error('directive-invalid', place, '<IfVersion> needs a comparison such as >= 2.4');
-      return result ?? false;
+      try {
+        return versionTestHolds(splitWords(text));
+      } catch (error) {
+        diagnostics.error('directive-invalid', place, `<IfVersion>: ${describeError(error)}`);
+        return false;
+      }
     }
     return hasModule(written) !== negated;
   }

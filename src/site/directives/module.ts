@@ -30,6 +30,8 @@ export interface Enclosure {
   /** Its path or pattern. */
   readonly path: string;
   readonly isRegex: boolean;
+  /** Whether an `<If>`, `<ElseIf>` or `<Else>` stands between that section and the directive. */
+  readonly isConditional?: boolean;
 }
 
 /** One directive, where it stands. Its text holds one byte a character, as requests do. */

@@ -9,7 +9,9 @@ import type { Term } from './terms.ts';
 
 /** httpd's ways to name a network: an address, its first bytes, or either with a prefix length or a netmask. */
 export function networks(words: readonly string[]): AddressTest {
-  const ranges = words.map((word) => {
+  const ranges = words.map((written) => {
+    // httpd reads 010 in an IPv4 address as ten. Node refuses it, since other programs read it as octal.
+    const word = written.includes(':') ? written : written.replace(/\b0+(?=\d)/g, '');
     const [address = '', mask] = word.split('/');
     const bytes = /^\d+(?:\.\d+){0,2}\.?$/.test(word) ? address.split('.').filter(Boolean) : undefined;
     if (bytes) return `${[...bytes, 0, 0, 0].slice(0, 4).join('.')}/${8 * bytes.length}`;

@@ -85,6 +85,11 @@ b"
         'IfFile !none',
         'IfVersion >= 2.4',
         'IfVersion < 2.4',
+        'IfVersion ~ ^2\\.4\\.',
+        'IfVersion !~ ^2\\.4',
+        'IfVersion = /^2\\.2/',
+        'IfVersion != /^2\\.2/',
+        'IfVersion /^2/',
       ]
         .map((test, index) => `<${test}>\n${mark(`if${index}`)}\n</${test.split(' ')[0]}>`)
         .join('\n')}`,

@@ -149,5 +149,28 @@ export const EDGE_CASES: [string, string, string[]][] = [
       ...['deleted', 'x'].map((value) => `/a | Cookie: a=${'b'.repeat(8000)}; token=${value}`),
     ],
   ],
+  [
+    '<Files> has no effect inside an <If>',
+    '<If true>\n<Files a.html>\nRequire all denied\n</Files>\n</If>\n<Files b.html>\n<If true>\nRequire all denied\n</If>\n</Files>',
+    ['/a.html', '/b.html'],
+  ],
+  ...['access plus 1.5 hours 2,000 seconds', 'A5m'].map((lifetime): [string, string, string[]] => [
+    `a number ends with its digits in ${lifetime}`,
+    `ExpiresActive On\nExpiresDefault "${lifetime}"`,
+    ['/a.html'],
+  ]),
+  [
+    'leading zeros in an address do not make it octal',
+    'RemoteIPHeader X-In\n<Location />\nRequire ip 010.001.000.003 020.01 030.0.0.0/255.000.000.000 040.0.0.0/08\n</Location>',
+    ['10.1.0.3', '8.1.0.3', '20.1.2.3', '16.1.2.3', '30.1.2.3', '40.1.2.3', '32.1.2.3'].map(
+      (address) => `/a | X-In: ${address}`,
+    ),
+  ],
+  [
+    'an octal escape ends after three digits, or before an 8',
+    on(String.raw`RewriteCond %{HTTP:X-In} ^(a\418+|b[\418]|c\1011)$
+      RewriteRule ^ - [F]`),
+    ['a!88', 'a!8!8', 'b!', 'b8', 'b4', 'cA1', 'cA'].map((value) => `/a | X-In: ${value}`),
+  ],
   ['repeated slashes in a Redirect', 'Redirect 301 /old//page /new', ['/old/page', '/old//page/a']],
 ];

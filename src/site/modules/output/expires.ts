@@ -1,7 +1,7 @@
 import { dateFieldMaker, parseHttpDate } from '../../../http/date.ts';
 import { Field, fieldValue, indexOfField, preparedField, setField } from '../../../http/field.ts';
 import { mediaType } from '../../../http/headers.ts';
-import { DirectiveError, type Module, onOff, single, wordsOf } from '../../directives/module.ts';
+import { DirectiveError, type DirectiveUse, type Module, onOff, single, wordsOf } from '../../directives/module.ts';
 import { setting, tableSetting } from '../../directives/scope.ts';
 import type { Exchange } from '../../exchange.ts';
 
@@ -26,17 +26,24 @@ function lifetimeOf(from: Lifetime['from'], seconds: number): Lifetime {
 }
 
 /** `A300`, or `access plus 1 hour 5 minutes`. */
-function readLifetime(text: string): Lifetime {
+function readLifetime(written: string, { inputs, place }: DirectiveUse): Lifetime {
+  // httpd reads a number as far as its digits go, so 1.5 hours are one hour, and A5m is five seconds.
+  const text = written.replace(/(^[AM]\d+|\s\d+)[^\s\d]\S*/g, '$1');
   const from = /^m/i.test(text) ? 'modification' : 'access';
-  if (/^[AM]\d+$/.test(text)) return lifetimeOf(from, Number(text.slice(1)));
-  const amounts = /^(?:a\w*|now|m\w*)(?:\s+plus)?((?:\s+\d+\s+[a-z]+)*)\s*$/i.exec(text)?.[1];
+  const amounts = /^[AM]\d+$/.test(text)
+    ? `${text.slice(1)} seconds`
+    : /^(?:a\w*|now|m\w*)(?:\s+plus)?((?:\s+\d+\s+[a-z]+)*)\s*$/i.exec(text)?.[1];
   const seconds = [...(amounts ?? '').matchAll(/(\d+)\s+(\w+)/g)].reduce(
     (sum, [, count, unit = '']) =>
       sum + Number(count) * (UNITS.find(([start]) => unit.toLowerCase().startsWith(start))?.[1] ?? Number.NaN),
     0,
   );
   if (amounts === undefined || Number.isNaN(seconds))
-    throw new DirectiveError(`"${text}" is not like A300 or "access plus 5 minutes"`);
+    throw new DirectiveError(`"${written}" is not like A300 or "access plus 5 minutes"`);
+  if (text !== written) {
+    const message = `"${written}" is read as "${text}", as in httpd`;
+    inputs.diagnostics.warning('directive-unsupported', place, message, 'Write whole numbers, in digits alone.');
+  }
   return lifetimeOf(from, seconds);
 }
 
@@ -46,7 +53,7 @@ export const expires: Module = {
     ExpiresDefault: single(DEFAULT, readLifetime),
     ExpiresByType(use) {
       const [type = '', lifetime = ''] = wordsOf(use, 2);
-      use.scope.put(BY_TYPE, type.toLowerCase(), readLifetime(lifetime));
+      use.scope.put(BY_TYPE, type.toLowerCase(), readLifetime(lifetime, use));
     },
   },
 };
