@@ -39,7 +39,9 @@ function parseDefine(definition: string): [string, string] {
   return [name, value];
 }
 
-export async function loadOptionsOf(flags: Values<typeof CONFIG_FLAGS>): Promise<LoaderOptions> {
+/** The options with which to load the configuration at `path`. */
+export async function loadOptionsOf(path: string, flags: Values<typeof CONFIG_FLAGS>): Promise<LoaderOptions> {
+  if (isHttpUrl(path)) throw new UsageError(`a configuration is needed here, and ${path} is a server's address`);
   return {
     defines: Object.fromEntries((flags.define ?? []).map(parseDefine)),
     renders: await Promise.all(splitList(flags.render).map(parseRender)),
@@ -55,8 +57,7 @@ export async function loadOffline(
   path: string,
   flags: Values<typeof CONFIG_FLAGS>,
 ): Promise<CompiledConfiguration | undefined> {
-  if (isHttpUrl(path)) throw new UsageError(`a configuration is needed here, and ${path} is a server's address`);
-  return configurationOrErrors(loadAssumingRender(path, await loadOptionsOf(flags)), 'errors');
+  return configurationOrErrors(loadAssumingRender(path, await loadOptionsOf(path, flags)), 'errors');
 }
 
 /** Undefined, with exit status 1, if the configuration has errors. */

@@ -60,6 +60,9 @@ test('--help has examples, --version a version, completion a script; none has co
 
 test.each([
   [['audit', 'http://127.0.0.1:1'], "is a server's address"],
+  [['check', 'http://127.0.0.1:1'], "is a server's address"],
+  [['serve', 'http://127.0.0.1:1'], "is a server's address"],
+  [['init', 'empty/site/dispatcher'], 'empty is a file'],
   [['check', '.'], 'Name the dispatcher.any in it'],
   [['init', 'empty'], 'empty is a file'],
   [['warm', 'http://127.0.0.1:1', 'empty'], 'No URL was found in empty'],

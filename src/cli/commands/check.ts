@@ -26,7 +26,7 @@ export function addCheck(cli: Argv): void {
       ),
     async (flags) => {
       const format = parseFormat(flags);
-      const diagnostics = check(loadAssumingRender(flags.config, await loadOptionsOf(flags)));
+      const diagnostics = check(loadAssumingRender(flags.config, await loadOptionsOf(flags.config, flags)));
       const total = (severity: Severity): number => diagnostics.filter((each) => each.severity === severity).length;
       if (format === 'json') printJson({ diagnostics });
       else {

@@ -1,13 +1,19 @@
-import { lstatSync, statSync } from 'node:fs';
-import { join } from 'node:path';
+import { existsSync, lstatSync, statSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import fs from 'fs-extra';
 import type { Argv } from 'yargs';
 import { printable } from '../../http/escape.ts';
 import { starterFiles } from '../package-files.ts';
 
+/** The path itself if it exists, else the nearest one above it that does. */
+function nearestExisting(path: string): string {
+  return existsSync(path) || dirname(path) === path ? path : nearestExisting(dirname(path));
+}
+
 function init(folder: string): void {
-  if (statSync(folder, { throwIfNoEntry: false })?.isDirectory() === false)
-    throw new Error(`${folder} is a file, so nothing was written; name a folder`);
+  const existing = nearestExisting(folder);
+  if (!statSync(existing).isDirectory())
+    throw new Error(`${existing} is a file, so nothing was written; name a folder`);
   const files = Object.entries(starterFiles()).map(([name, content]) => ({ path: join(folder, name), content }));
   const present = files.find(({ path }) => lstatSync(path, { throwIfNoEntry: false }));
   if (present) throw new Error(`${present.path} exists already, so nothing was written; name another folder`);

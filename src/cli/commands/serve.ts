@@ -158,7 +158,7 @@ function settingsOf(flags: ServeFlags): Partial<Settings> {
 
 async function serve(flags: ServeFlags & { config: string }): Promise<void> {
   const settings = settingsOf(flags);
-  const configuration = configurationOrErrors(load(flags.config, await loadOptionsOf(flags)), 'warnings');
+  const configuration = configurationOrErrors(load(flags.config, await loadOptionsOf(flags.config, flags)), 'warnings');
   if (!configuration) return;
   const { Server } = await import('../../server/server.ts');
   const { adviseAfterStart } = await import('../start-advice.ts');
