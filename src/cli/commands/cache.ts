@@ -12,7 +12,7 @@ const STATE_STYLES = { fresh: 'green', stale: 'yellow', unusable: 'red' } as con
 
 function whyNotFresh({ state, reason }: CachedFile): string {
   if (state === 'fresh') return '';
-  return state === 'unusable'
+  return state === 'unusable' && reason !== 'cache-rules'
     ? '  (it does not fit its .h file, or that cannot be read)'
     : `  (${causeOf(reason) ?? REASONS[reason]})`;
 }
@@ -30,8 +30,9 @@ async function list(flags: Values<typeof CACHE_FLAGS> & { config: string; glob: 
     docroot = file.docroot;
     totals[file.state]++;
     totals.bytes += file.size;
+    const variant = file.variant === null ? '' : `  (variant ${printable(file.variant.slice(0, 8))})`;
     process.stdout.write(
-      `  ${paint(STATE_STYLES[file.state], file.state.padEnd(8))}${`${file.size}`.padStart(11)}  ${printable(file.path)}${paint('dim', whyNotFresh(file))}\n`,
+      `  ${paint(STATE_STYLES[file.state], file.state.padEnd(8))}${`${file.size}`.padStart(11)}  ${printable(file.path)}${paint('dim', variant + whyNotFresh(file))}\n`,
     );
   }
   const { fresh, stale, unusable, bytes } = totals;

@@ -6,10 +6,12 @@ import { CacheClock } from '../../cache/cache-clock.ts';
 import { resumeCacheClock } from '../../cache/clock-mark.ts';
 import { holdsNothingCached } from '../../cache/eviction/walk.ts';
 import { examine } from '../../cache/layout/disk.ts';
+import { mayBeShortened } from '../../cache/layout/reserved-names.ts';
 import { isSidecar, isStatfileName, RESERVED_NAME, Slot } from '../../cache/layout/slot.ts';
 import { entryOnDisk, Store } from '../../cache/store/store.ts';
 import { VARY_FILE } from '../../cache/store/variants.ts';
 import { nameOf } from '../../config/any/model.ts';
+import { decodeEscapes } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
 import type { Reason } from '../../http/reasons.ts';
 import { type CompiledConfiguration, farmsOf } from '../../load/load.ts';
@@ -21,8 +23,10 @@ const INDEX_MEMORY_BYTES = 1024 * 1024;
 export interface CachedFile {
   /** Below the docroot, which is the URL's path. All variants of a file have the same. */
   readonly path: string;
+  /** The digest that tells a variant from the others of its path. Null if it is no variant. */
+  readonly variant: string | null;
   readonly size: number;
-  /** `unusable` if it does not fit its sidecar, which makes a miss. */
+  /** `unusable` if it does not fit its sidecar, which makes a miss, or if `/rules` no longer allow it. */
   readonly state: 'fresh' | 'stale' | 'unusable';
   readonly reason: Reason;
   readonly fetchedAt: string | null;
@@ -55,8 +59,12 @@ function* bodiesIn(docroot: string, folder: string, otherDocroots: ReadonlySet<s
   }
 }
 
-const plainKeyOf = (key: string): string =>
-  key.replace(/\.(?:body|dir)\.dispatchd(?=\/|$)/g, '').replace(/\.dispatchd\/[^/]*$/, '');
+const RESERVED_ENDINGS = /\.(?:body|dir)\.dispatchd(?=\/|$)/g;
+const VARIANT_ENDING = /\.dispatchd\/([^/.]*)[^/]*$/;
+
+const plainKeyOf = (key: string): string => key.replace(RESERVED_ENDINGS, '').replace(VARIANT_ENDING, '');
+const variantDigestOf = (key: string): string | null =>
+  VARIANT_ENDING.exec(key.replace(RESERVED_ENDINGS, ''))?.[1] ?? null;
 
 /** `glob` is in Dispatcher's syntax, where `*` also matches slashes. */
 export function* listCache(
@@ -75,17 +83,21 @@ export function* listCache(
     const sharing = farms.filter(({ config }) => config.docroot === docroot);
     for (const key of bodiesIn(docroot, '', docroots)) {
       const [path, file] = [plainKeyOf(key), docroot + key];
-      const farm = sharing.find(({ config }) => allows(config.rules, path)) ?? sharing[0];
+      const urlPath = decodeEscapes(path);
+      const allowing = sharing.find(({ config }) => allows(config.rules, urlPath));
+      const farm = allowing ?? sharing[0];
       const size = farm && pattern.matches(path) ? examine(file)?.size : undefined;
       if (!farm || size === undefined || sharing.some(({ config }) => config.statfile === file)) continue;
-      const found = store.lookUp(new Slot(farm.config, docroot, path, path, key), HeaderList.EMPTY);
+      const found = store.lookUp(new Slot(farm.config, docroot, urlPath, path, key), HeaderList.EMPTY);
       const entry = entryOnDisk(found);
-      const state = entry ? (found.reason === 'cached' ? 'fresh' : 'stale') : 'unusable';
+      // The rules cannot be asked about a name of which only a part is known.
+      const isDenied = !allowing && !key.split('/').some(mayBeShortened);
       yield {
         path,
+        variant: variantDigestOf(key),
         size,
-        state,
-        reason: found.reason,
+        state: !entry || isDenied ? 'unusable' : found.reason === 'cached' ? 'fresh' : 'stale',
+        reason: isDenied ? 'cache-rules' : found.reason,
         fetchedAt: entry ? new Date(entry.fetchedAt).toISOString() : null,
         farm: farm.name,
         docroot,

@@ -1,7 +1,9 @@
 import { expect, test } from 'vitest';
 import { listCache } from '../../../src/inspect/cache/list-cache.ts';
+import { load } from '../../../src/load/load.ts';
+import { writeFiles } from '../../support/files.ts';
 import { makeClosedFolder } from '../../support/fs-faults.ts';
-import { scene } from '../../support/scene.ts';
+import { anyText, scene } from '../../support/scene.ts';
 
 async function pathsBeside(closed: string) {
   const it = await scene();
@@ -16,4 +18,31 @@ test('a lost+found that is closed to us is passed over', async () => {
 
 test('any other folder that cannot be read fails the list', async () => {
   await expect(pathsBeside('closed')).rejects.toThrow('EACCES');
+});
+
+test('a file that /rules no longer allow is unusable, unless its name is too long to tell', async () => {
+  const it = await scene();
+  await it.infos('/a.css', '/b.js', '/c%3Bx.css', `/${'n'.repeat(300)}.css`);
+  const cache =
+    '/rules { /0 { /glob "*" /type "deny" } /1 { /glob "*.css" /type "allow" } /2 { /glob "*;*" /type "deny" } }';
+  writeFiles(it.folder, { 'dispatcher.any': anyText({ cache }) });
+  const files = [...listCache(load(it.entry).configuration, '*', it.clock)];
+  expect(files.map(({ path, state, reason }) => `${path.slice(0, 6)} ${state} ${reason}`)).toEqual([
+    '/a.css fresh cached',
+    '/b.js unusable cache-rules',
+    '/c%3Bx unusable cache-rules',
+    '/nnnnn fresh cached',
+  ]);
+});
+
+test('variants are told apart, and a file below a reserved name is none', async () => {
+  const it = await scene();
+  await it.infos('/a.html', '/a.html/b.css', '/q;a+b.json', '/q;a%2Bb+.json');
+  const files = [...listCache(it.server.configuration, '*', it.clock)];
+  expect(files.map(({ path, variant }) => [path, variant])).toEqual([
+    ['/a.html', null],
+    ['/a.html/b.css', null],
+    ['/q;a+b+.json', expect.stringMatching(/^[\w-]+$/)],
+    ['/q;a+b.json', expect.stringMatching(/^[\w-]+$/)],
+  ]);
 });
