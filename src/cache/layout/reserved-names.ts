@@ -32,11 +32,6 @@ export function reservedName(kind: NameKind, name: string): string {
   return (fits ? name : `${shortened(name)}.${digestOf(name)}`) + ending;
 }
 
-/** Whether a stored name may lack a part of the name that it stands for. */
-export function mayBeShortened(stored: string): boolean {
-  return stored.endsWith(RESERVED_NAME) && Buffer.byteLength(stored) > KEPT_BYTES;
-}
-
 /** How the names start that `<stem>.*` stands for. */
 export function prefixesOf(stem: string): string[] {
   return Buffer.byteLength(stem) > KEPT_BYTES ? [`${stem}.`, `${shortened(stem)}.`] : [`${stem}.`];

@@ -19,6 +19,8 @@ export interface SidecarContent {
   readonly firstOutdatedAt?: number;
   /** Its `Last-Modified`, if an earlier version may have gone out with the second of `modifiedAt`. */
   readonly lastModified?: number;
+  /** The path that its URL names, if it is stored under a reserved name, which may be shortened. */
+  readonly plainKey?: string;
 }
 
 /** The `.h` file beside a cached body. docs/formats.md describes it. */
@@ -35,7 +37,7 @@ export function isSameTime(modifiedAt: number, { mtimeMs }: Stats): boolean {
 
 /** The sidecar of a body that has this size and time. */
 export function formatSidecar(size: number, modifiedAt: number, content: SidecarContent): string {
-  const { digest, tags, expiresAt, outdatedAt, firstOutdatedAt, lastModified, headers } = content;
+  const { digest, tags, expiresAt, outdatedAt, firstOutdatedAt, lastModified, plainKey, headers } = content;
   const data = {
     format: FORMAT,
     version: SIDECAR_VERSION,
@@ -47,6 +49,7 @@ export function formatSidecar(size: number, modifiedAt: number, content: Sidecar
     outdatedAt,
     firstOutdatedAt,
     lastModified,
+    path: plainKey,
     headers: headers.flat,
   };
   return `${JSON.stringify(data)}\n`;
@@ -68,6 +71,18 @@ export function parseSidecar(text: string): Sidecar | undefined {
     data.firstOutdatedAt,
     data.lastModified,
   ].map((time) => (typeof time === 'number' ? time : undefined));
+  const plainKey = typeof data.path === 'string' && data.path.startsWith('/') ? data.path : undefined;
   const sent = new HeaderList(headers).endToEnd().without('content-length');
-  return { size, modifiedAt, digest, tags, headers: sent, expiresAt, outdatedAt, firstOutdatedAt, lastModified };
+  return {
+    size,
+    modifiedAt,
+    digest,
+    tags,
+    headers: sent,
+    expiresAt,
+    outdatedAt,
+    firstOutdatedAt,
+    lastModified,
+    plainKey,
+  };
 }

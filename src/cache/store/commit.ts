@@ -126,7 +126,8 @@ function place(
 ): 'placed' | 'occupied' | 'removed' {
   const { path } = location;
   makeFolders(slot, location.missingFolders);
-  if (!writeSidecar(slot, location, formatSidecar(body.stats.size, body.stats.mtimeMs, fetched))) return 'occupied';
+  const content = path === slot.file ? fetched : { ...fetched, plainKey: slot.plainKey };
+  if (!writeSidecar(slot, location, formatSidecar(body.stats.size, body.stats.mtimeMs, content))) return 'occupied';
   if (mayBeEvicted(slot)) markUsed(path, fetched.startedAt);
   if (fetched.expiresAt !== undefined) touch(`${path}.ttl`, fetched.expiresAt, slot.config.mode);
   else if (!location.isAssumed) unlinkIfPresent(`${path}.ttl`);

@@ -6,8 +6,8 @@ import { CacheClock } from '../../cache/cache-clock.ts';
 import { resumeCacheClock } from '../../cache/clock-mark.ts';
 import { holdsNothingCached } from '../../cache/eviction/walk.ts';
 import { examine } from '../../cache/layout/disk.ts';
-import { mayBeShortened } from '../../cache/layout/reserved-names.ts';
 import { isSidecar, isStatfileName, RESERVED_NAME, Slot } from '../../cache/layout/slot.ts';
+import { readSidecar } from '../../cache/store/entry-file.ts';
 import { entryOnDisk, Store } from '../../cache/store/store.ts';
 import { VARY_FILE } from '../../cache/store/variants.ts';
 import { nameOf } from '../../config/any/model.ts';
@@ -62,7 +62,13 @@ function* bodiesIn(docroot: string, folder: string, otherDocroots: ReadonlySet<s
 const RESERVED_ENDINGS = /\.(?:body|dir)\.dispatchd(?=\/|$)/g;
 const VARIANT_ENDING = /\.dispatchd\/([^/.]*)[^/]*$/;
 
-const plainKeyOf = (key: string): string => key.replace(RESERVED_ENDINGS, '').replace(VARIANT_ENDING, '');
+function plainKeyOf(docroot: string, key: string): string {
+  const unreserved = key.replace(RESERVED_ENDINGS, '');
+  // Only the sidecar has all of a name that was too long.
+  const sidecar = unreserved === key ? undefined : readSidecar(docroot + key);
+  return (sidecar === 'foreign' ? undefined : sidecar?.plainKey) ?? unreserved.replace(VARIANT_ENDING, '');
+}
+
 const variantDigestOf = (key: string): string | null =>
   VARIANT_ENDING.exec(key.replace(RESERVED_ENDINGS, ''))?.[1] ?? null;
 
@@ -82,7 +88,7 @@ export function* listCache(
     const store = new Store(cacheClock, INDEX_MEMORY_BYTES);
     const sharing = farms.filter(({ config }) => config.docroot === docroot);
     for (const key of bodiesIn(docroot, '', docroots)) {
-      const [path, file] = [plainKeyOf(key), docroot + key];
+      const [path, file] = [plainKeyOf(docroot, key), docroot + key];
       const urlPath = decodeEscapes(path);
       const allowing = sharing.find(({ config }) => allows(config.rules, urlPath));
       const farm = allowing ?? sharing[0];
@@ -90,14 +96,12 @@ export function* listCache(
       if (!farm || size === undefined || sharing.some(({ config }) => config.statfile === file)) continue;
       const found = store.lookUp(new Slot(farm.config, docroot, urlPath, path, key), HeaderList.EMPTY);
       const entry = entryOnDisk(found);
-      // The rules cannot be asked about a name of which only a part is known.
-      const isDenied = !allowing && !key.split('/').some(mayBeShortened);
       yield {
         path,
         variant: variantDigestOf(key),
         size,
-        state: !entry || isDenied ? 'unusable' : found.reason === 'cached' ? 'fresh' : 'stale',
-        reason: isDenied ? 'cache-rules' : found.reason,
+        state: !entry || !allowing ? 'unusable' : found.reason === 'cached' ? 'fresh' : 'stale',
+        reason: allowing ? found.reason : 'cache-rules',
         fetchedAt: entry ? new Date(entry.fetchedAt).toISOString() : null,
         farm: farm.name,
         docroot,

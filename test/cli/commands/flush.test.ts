@@ -28,6 +28,16 @@ test('cache lists files with their state, and flush deletes by glob or by URL', 
   );
 });
 
+test('--match finds names that are too long for the disk, and they are gone at once', async () => {
+  const it = await scene();
+  const long = 'n'.repeat(300);
+  const paths = [`/${long}.css`, `/${long}/a.css`, `/${long};a+b.css`];
+  await it.infos(...paths, ...paths, `/x${long}.css`);
+  const flags = ['--config', 'dispatcher.any', '--match', `/${long}*.css`];
+  expect((await run(['flush', urlOf(it), ...flags], { cwd: it.folder })).status).toBe(0);
+  expect(await it.infos(...paths, `/x${long}.css`)).toEqual(['caching', 'caching', 'caching', 'cached']);
+});
+
 test.each([
   [
     '',

@@ -20,7 +20,7 @@ test('any other folder that cannot be read fails the list', async () => {
   await expect(pathsBeside('closed')).rejects.toThrow('EACCES');
 });
 
-test('a file that /rules no longer allow is unusable, unless its name is too long to tell', async () => {
+test('a file that /rules no longer allow is unusable, and a long name is judged whole', async () => {
   const it = await scene();
   await it.infos('/a.css', '/b.js', '/c%3Bx.css', `/${'n'.repeat(300)}.css`);
   const cache =
