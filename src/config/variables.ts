@@ -30,7 +30,7 @@ export class Variables {
 
   define(name: string, value: string): void {
     this.definedNames.add(name);
-    this.defined.set(name.toLowerCase(), value);
+    this.defined.set(name.toLowerCase(), own(this.flags, name) ?? value);
   }
 
   undefine(name: string): void {

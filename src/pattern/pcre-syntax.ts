@@ -15,6 +15,8 @@ export interface Translation {
   worstSteps(length: number): number;
   /** Runs of text, in lower case, that every match holds. */
   readonly literals: readonly string[];
+  /** Set if this translation finds only the first match, and there may be more. */
+  readonly forAllMatches?: Translation;
 }
 
 const MAX_SIMPLE_PATHS = 128;
@@ -242,18 +244,22 @@ export function translatePcre(pattern: string, modes: Modes): Translation {
   const single = group.branches === 1;
   const runs = single ? group.required.toLowerCase().split('\0') : [];
   const literals = runs.filter((run) => run !== '');
-  // What starts with `.*` matches from the start or not at all, so trying later starts is only waste. That is not so
-  // for `.*?`, or for look-around with no text to match: those may match again behind their first match.
-  const matchesOnce = !needsBacktracking || (!hasBackReference && literals.length > 0);
-  const floats = single && matchesOnce && /^(?:\.[*+](?!\?)|\(\.[*+]\)(?![*?{]))/.test(translator.source);
-  const source = floats ? `^${translator.source}` : translator.source;
-  const anchored = single && source.startsWith('^');
-  return {
-    source,
-    needsBacktracking,
-    isAnchored: anchored,
-    isSimple: paths * group.branches <= MAX_SIMPLE_PATHS && unbounded <= Number(anchored),
-    worstSteps: (length) => paths * group.branches * (length + 1) ** (unbounded + Number(!anchored)),
-    literals,
+  const translationTo = (source: string): Translation => {
+    const anchored = single && source.startsWith('^');
+    return {
+      source,
+      needsBacktracking,
+      isAnchored: anchored,
+      isSimple: paths * group.branches <= MAX_SIMPLE_PATHS && unbounded <= Number(anchored),
+      worstSteps: (length) => paths * group.branches * (length + 1) ** (unbounded + Number(!anchored)),
+      literals,
+    };
   };
+  const plain = translationTo(translator.source);
+  // What starts with `.*` matches from the start or not at all, so trying later starts is only waste.
+  // That is not so for `.*?`, which may match again behind its first match.
+  if (!single || hasBackReference || !/^(?:\.[*+](?!\?)|\(\.[*+]\)(?![*?{]))/.test(plain.source)) return plain;
+  const anchored = translationTo(`^${plain.source}`);
+  // Look-around with no text to match may match again too, with the empty text.
+  return needsBacktracking && literals.length === 0 ? { ...anchored, forAllMatches: plain } : anchored;
 }

@@ -95,6 +95,7 @@ class Pcre implements Regex {
   private madeForSearch: RegExp | undefined;
   private madeForShort: RegExp | undefined;
   private madeForLong: Engine | undefined;
+  private madeForAllMatches: Pcre | undefined;
 
   constructor(
     readonly source: string,
@@ -142,6 +143,11 @@ class Pcre implements Regex {
   }
 
   replace(text: string, template: string, all: boolean): string {
+    const { forAllMatches } = this.translation;
+    if (all && forAllMatches) {
+      this.madeForAllMatches ??= new Pcre(this.source, forAllMatches);
+      return this.madeForAllMatches.replace(text, template, all);
+    }
     return text.length <= this.longestForV8
       ? replaceOnV8(this.forShort, text, template, all)
       : this.forLong.replace(text, template, all);

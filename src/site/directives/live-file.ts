@@ -35,12 +35,6 @@ export function liveFile<Content>(
 }
 
 /** `line` finds a key and its value. The first line with a key wins. */
-export function liveTable(
-  path: string,
-  line: RegExp,
-  keepsLast?: KeepsLast,
-): (now: number) => ReadonlyMap<string, string> {
-  const parse = (text: string): Map<string, string> =>
-    new Map([...text.matchAll(line)].reverse().map(([, key = '', value = '']) => [key, value]));
-  return liveFile(path, parse, keepsLast);
+export function parseTable(text: string, line: RegExp): ReadonlyMap<string, string> {
+  return new Map([...text.matchAll(line)].reverse().map(([, key = '', value = '']) => [key, value]));
 }

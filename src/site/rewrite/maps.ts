@@ -1,6 +1,6 @@
 import { MANAGED_MAPS_FOLDER } from '../../config/httpd/managed-maps.ts';
 import { decodeText } from '../../config/sources.ts';
-import { liveTable } from '../directives/live-file.ts';
+import { liveFile, parseTable } from '../directives/live-file.ts';
 import { choice, DirectiveError, type DirectiveUse, failClosed, pathOf, wordsOf } from '../directives/module.ts';
 import { listSetting, tableSetting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
@@ -18,7 +18,8 @@ export const MAPS = tableSetting<string, RewriteMap>();
 export const MAP_FILES = listSetting<string>();
 
 const NO_ENTRIES: ReadonlyMap<string, string> = new Map();
-const ENTRY = /^([^# \t\n][^ \t\n]*)[ \t]+([^ \t\n]+)/gm;
+const parseEntries = (text: string): ReadonlyMap<string, string> =>
+  parseTable(text, /^([^# \t\n][^ \t\n]*)[ \t]+([^ \t\n]+)/gm);
 
 /** A DBM file is made from a text file, and that is what is read: `x.txt` beside `x.map`, or else the file itself. */
 function textBehind(path: string, { inputs }: DirectiveUse): string {
@@ -34,7 +35,7 @@ function tableOf(
 ): (now: number) => ReadonlyMap<string, string> {
   const { files, diagnostics, httpd } = use.inputs;
   const managed = use.inputs.managedMaps.maps.find((map) => `${MANAGED_MAPS_FOLDER}/${map.name}` === written);
-  if (managed) return liveTable(managed.file, ENTRY, 'always');
+  if (managed) return liveFile(managed.file, parseEntries, 'always');
   const path = type === 'dbm' ? textBehind(pathOf(written, use), use) : pathOf(written, use);
   const exists = files.mayBeFile(path);
   if (!exists && type !== 'dbm') throw new DirectiveError(`${path} does not exist`);
@@ -54,7 +55,7 @@ function tableOf(
     const fix = isUnlisted ? 'List it in opt-in/managed-rewrite-maps.yaml.' : undefined;
     diagnostics[httpd.projectFolder && !isUnlisted ? 'note' : 'warning']('host-file', use.place, message, fix);
   } else use.scope.append(MAP_FILES, path);
-  return liveTable(path, ENTRY, 'if-unreadable');
+  return liveFile(path, parseEntries, 'if-unreadable');
 }
 
 export function readMap(use: DirectiveUse): void {

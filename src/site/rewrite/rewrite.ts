@@ -112,6 +112,17 @@ export function reportUnfinishedRewrite(use: DirectiveUse, hosts: readonly Scope
   }
 }
 
+/** For a path that httpd would split once more: a `?` that `[QSL]` has left in it would replace the rule's own query. */
+function refuseSecondQuery(exchange: Exchange, { flags, place }: RewriteRule): Stop | undefined {
+  if (!flags.has('qsl') || !exchange.filename.includes('?')) return undefined;
+  exchange.steps?.push({
+    kind: 'rewrite',
+    text: 'QSL has left a "?" in the path, where it would start the query',
+    place,
+  });
+  return stop(403);
+}
+
 /** The redirect, proxy request or refusal that a result amounts to. Undefined if it is a local path. */
 function externalOutcome(
   exchange: Exchange,
@@ -125,9 +136,8 @@ function externalOutcome(
   // Decoded text has been put into the query, where it could end the request line.
   if (query !== undefined && /[\0-\x20\x7f]/.test(query) && !(redirects && escapes)) return stop(403);
   if (result.trustedStart !== undefined) {
-    // Unescaped, a `?` that `[QSL]` has left in the path would take the place of the rule's own query.
-    if (!escapes && result.rule.flags.has('qsl') && filename.includes('?')) return stop(403);
-    return proxyTarget(exchange, filename, result.trustedStart, escapes, result.rule.place);
+    const refusal = escapes ? undefined : refuseSecondQuery(exchange, result.rule);
+    return refusal ?? proxyTarget(exchange, filename, result.trustedStart, escapes, result.rule.place);
   }
   if (!redirects) return isAbsolute ? stop(400) : undefined;
   const pathAt = `${filename}/`.indexOf('/', schemeLength(filename));
@@ -169,5 +179,5 @@ export function rewriteInSection(exchange: Exchange): Stop | ProxyTarget | strin
     exchange.filename = origin + base + exchange.filename.slice(origin.length + folder.length);
   const root = server.get(DOCUMENT_ROOT);
   const local = exchange.filename.startsWith(`${root}/`) ? exchange.filename.slice(root.length) : exchange.filename;
-  return externalOutcome(exchange, result, query) ?? local;
+  return externalOutcome(exchange, result, query) ?? refuseSecondQuery(exchange, result.rule) ?? local;
 }

@@ -201,3 +201,9 @@ test('text that would make a backtracking matcher run for years is matched', () 
   for (const source of ['^.*a.*a.*a.*a.*b$', '(a+)+b', '^(a|a)*b', `^${'a?'.repeat(40)}b`])
     expect(compilePcre(source).test('a'.repeat(8000))).toBe(false);
 });
+
+test('-D overrides a Define in whichever case it is read', () => {
+  const folder = folderWith({ 'httpd.conf': 'Define Target file\nSetEnv ${Target} ${TARGET}' });
+  const { httpd } = load(join(folder, 'httpd.conf'), { environment: {}, defines: { Target: 'flag' } });
+  expect(httpd.directives).toMatchObject([{ text: 'flag flag' }]);
+});

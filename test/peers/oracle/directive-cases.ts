@@ -32,7 +32,7 @@ export const FILES = {
   groups: '# who\neditors: md5\nothers: sha\neditors: "bcrypt" x\n  long: x \\\n sha\n',
   // The passwords are "secret".
   users:
-    'md5:$apr1$T14ZCdlY$3jXTetpYDlmFTJdzjMlYq0\nsha:{SHA}5en6G6MezRroT3XKqkdPOmY/BfQ=\n  indented:{SHA}5en6G6MezRroT3XKqkdPOmY/BfQ=\nbcrypt:$2y$04$ivc9DXX4W.EEabEQVpMp8eVcybkOl9NXSumADIw3i7dJnlc2Ugew2\n',
+    'md5:$apr1$T14ZCdlY$3jXTetpYDlmFTJdzjMlYq0\nsha:{SHA}5en6G6MezRroT3XKqkdPOmY/BfQ=\n# old \\\ncontinued:{SHA}5en6G6MezRroT3XKqkdPOmY/BfQ=\n  indented:{SHA}5en6G6MezRroT3XKqkdPOmY/BfQ=\nbcrypt:$2y$04$ivc9DXX4W.EEabEQVpMp8eVcybkOl9NXSumADIw3i7dJnlc2Ugew2\n',
 };
 
 const EXPRESSIONS = `%{QUERY_STRING} == 'a'

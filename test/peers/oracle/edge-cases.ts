@@ -132,6 +132,28 @@ export const EDGE_CASES: [string, string, string[]][] = [
     ),
   ],
   [
+    'a comment in a password file may go on in the next line',
+    '<Location />\nAuthType Basic\nAuthName x\nAuthUserFile ${FOLDER}/users\nRequire valid-user\n</Location>',
+    ['continued', 'indented'].map((user) => `/a | Authorization: Basic ${btoa(`${user}:secret`)}`),
+  ],
+  [
+    'look-around without a literal on a long text',
+    on(`RewriteRule (.*)[./](?!dam)(.*)(xml|json)$ - [F]
+      RewriteCond %{HTTP_COOKIE} .*(?<!no)(token|session).*
+      RewriteRule ^ - [G]`),
+    [
+      `/${'abcdef/'.repeat(180)}a.html`,
+      '/a/b.xml',
+      ...['notoken', 'token'].map((name) => `/a | Cookie: a=${'b'.repeat(8000)}; ${name}=1`),
+    ],
+  ],
+  [
+    'a ? that QSL leaves in the path of a section rule cannot get round a denied location',
+    `<Location /s>\n${on('RewriteRule /s/(.*) /be/$1?role=guest [QSL,L]')}\n</Location>
+    <Location /be/admin>\nRequire all denied\n</Location>`,
+    ['/s/admin%3F', '/s/other'],
+  ],
+  [
     'an IPv6 address from a header gets its usual spelling',
     'RemoteIPHeader X-In\nHeader always set X-Client expr=%{REMOTE_ADDR}',
     ['2001:0db8::1', '2001:DB8::1', '2001:db8::1:2:3:4:5', '2001:db8::1.2.3.4'].map(

@@ -5,7 +5,7 @@ import { Memo } from '../../../base/memo.ts';
 import { decodeText } from '../../../config/sources.ts';
 import { bytesToText } from '../../../http/escape.ts';
 import { HeaderList } from '../../../http/headers.ts';
-import { liveTable } from '../../directives/live-file.ts';
+import { liveFile, parseTable } from '../../directives/live-file.ts';
 import { failClosed, type Module, onlyWord, pathOf, single, someWords } from '../../directives/module.ts';
 import { setting } from '../../directives/scope.ts';
 import { type Exchange, type Stop, stop } from '../../exchange.ts';
@@ -13,7 +13,7 @@ import { compileText } from '../../expression/parser.ts';
 import type { Text } from '../../expression/variables.ts';
 
 interface PasswordFile {
-  readonly hashes: ReturnType<typeof liveTable>;
+  readonly hashes: (now: number) => ReadonlyMap<string, string>;
   /** Digests of the passwords that have been found to fit their hash. */
   readonly verified: Memo<true>;
 }
@@ -24,6 +24,11 @@ const PASSWORD_FILE = setting<PasswordFile | undefined>(undefined);
 
 /** Hashing is slow on purpose, and grows with the password. */
 const LONGEST_CREDENTIALS = 512;
+
+/** As in httpd, a backslash at the end of a line continues it, even in a comment. */
+function parsePasswords(text: string): ReadonlyMap<string, string> {
+  return parseTable(text.replaceAll('\\\n', ''), /^[ \t]*([^#:\s][^:\n]*):([^: \t\n]*)/gm);
+}
 
 export const authBasic: Module = {
   directives: {
@@ -48,7 +53,7 @@ export const authBasic: Module = {
         const message = `${path} has a password that is not bcrypt, MD5 or SHA-1; that user cannot sign in`;
         use.inputs.diagnostics.warning('password-unsupported', use.place, message, 'Set it again with htpasswd -B.');
       }
-      return { hashes: liveTable(path, /^[ \t]*([^#:\s][^:\n]*):([^: \t\n]*)/gm), verified: new Memo<true>(512) };
+      return { hashes: liveFile(path, parsePasswords), verified: new Memo<true>(512) };
     }),
   },
 };
