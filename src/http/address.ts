@@ -30,6 +30,8 @@ export function addressOfHop(hop: string): string | undefined {
   return plainAddress((bare.includes(':') ? usualSpelling(bare) : bare) + zone);
 }
 
+export const isLoopback = (address: string): boolean => address.startsWith('127.') || address === '::1';
+
 export function hostAndPort(host: string, port: number): string {
   return `${host.includes(':') ? `[${host}]` : host}:${port}`;
 }

@@ -94,7 +94,9 @@ export function applyConditions(
 ): Reply {
   if (reply.status !== 200 || !isConditional(request.headers)) return reply;
   const validators = hasAmbiguousDate ? reply.headers.without('last-modified') : reply.headers;
-  const failed = failedCondition(request.headers, validators);
+  const isRead = request.method === 'GET' || request.method === 'HEAD';
+  const found = failedCondition(isRead ? request.headers : request.headers.without('if-modified-since'), validators);
+  const failed = found && (isRead ? found : 412);
   if (failed) {
     discard(reply.body);
     // A 304 keeps its type until it is written, since later steps add headers by type.

@@ -9,12 +9,24 @@ import type { OpenFile } from './open-file.ts';
 import type { RequestNotes } from './request-notes.ts';
 import type { CanonicalUrl, RequestHost } from './url.ts';
 
+/** What a TLS handshake has settled. */
+export interface Handshake {
+  /** Such as `TLSv1.3`. */
+  readonly version: string;
+  readonly cipher: string;
+  /** The name that the client asked for by SNI, in lower case. Empty if it gave none. */
+  readonly serverName: string;
+  readonly sessionId: string;
+}
+
 /** The connection that a request came on. */
 export interface Peer {
   readonly address: string;
   readonly localAddress: string;
   readonly localPort: number;
-  readonly tls: { readonly cipher: string; readonly sessionId: string } | undefined;
+  readonly tls: Handshake | undefined;
+  /** The load balancer's address, if `RemoteIPProxyProtocol` has had it name the visitor in `address`. */
+  readonly proxyAddress: string | undefined;
   /** Whether it is one of the operator's own proxies, whose `X-Forwarded-*` headers are believed. */
   readonly trusted: boolean;
   /** Cancelled once the visitor has left. */

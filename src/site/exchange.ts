@@ -64,6 +64,8 @@ export class Exchange {
   /** Set once a rule has sent it to another server. */
   proxied: ProxyTarget | undefined;
   user: string | undefined;
+  /** The scope of the virtual host whose TLS settings the connection has, if that may not be `server`. */
+  handshakeServer: Scope | undefined;
   /** The sections that apply, merged. */
   scope: Scope;
   /** The `<Location>` sections that were last found to apply, and for which path. */

@@ -4,7 +4,7 @@ import { memoize, memoizePerObject } from '../base/memo.ts';
 import { chooseCoding, compress } from '../http/compression/compress.ts';
 import { Field, fieldValue, indexOfField, preparedField, removeFields, setField } from '../http/field.ts';
 import { HeaderList, isHopByHop } from '../http/headers.ts';
-import { type Answer, discard, errorReply, type Reply, withHeaders } from '../http/message.ts';
+import { type Answer, discard, errorReply, NO_BODY, type Reply, withHeaders } from '../http/message.ts';
 import type { Scope } from './directives/scope.ts';
 import type { Exchange } from './exchange.ts';
 import { RESTRICTS_UNCACHEABLE } from './modules/dispatcher.ts';
@@ -60,12 +60,13 @@ export function applyResponseHeaders(exchange: Exchange, reply: Reply): Reply {
     scope.get(RESTRICTS_UNCACHEABLE);
   if (!isRestricted) addExpiry(exchange, usual);
   applyHeaderRules(scope.get(ALWAYS_RULES), exchange, fields);
-  if (!reply.generated)
-    applyHeaderRules(isRestricted ? restrictedRules(scope) : scope.get(SUCCESS_RULES), exchange, usual);
+  // With a page's `Cache-Control`, a CDN could keep the answer to one visitor's bad range for everybody.
+  const isOwn = reply.generated || (reply.status === 416 && reply.body === NO_BODY);
+  if (!isOwn) applyHeaderRules(isRestricted ? restrictedRules(scope) : scope.get(SUCCESS_RULES), exchange, usual);
   // A response has one type, whichever table set it.
   if (indexOfField(fields, 'content-type') >= 0) removeFields(usual, 'content-type');
   for (const field of usual) fields.push(field);
-  mergeVary(exchange.server, fields, reply.generated ? undefined : exchange.vary);
+  mergeVary(exchange.server, fields, isOwn ? undefined : exchange.vary);
   for (const field of fields) {
     if (field.isValid) continue;
     // Decoded text of the visitor's has reached a header, where it could start another.

@@ -5,6 +5,7 @@ import type { Exchange, Stop } from './exchange.ts';
 import { findDirectoryIndex, fixUpName, type InternalRedirect, translateName } from './mapping.ts';
 import { checkClosed } from './modules/access/authz.ts';
 import { findClient } from './modules/access/remoteip.ts';
+import { checkHandshake } from './modules/access/ssl.ts';
 import { checkDeclaredLength, checkEncodedSlash, checkHead, checkTrace } from './modules/core.ts';
 import { applyEarlyRequestHeaders, applyRequestHeaders } from './modules/output/headers.ts';
 import { setVariablesIf } from './modules/setenvif.ts';
@@ -21,6 +22,7 @@ type Phase = (exchange: Exchange) => PhaseResult | Promise<PhaseResult>;
 /** From a request's arrival to its handler. None of these fetches anything, so `explain` runs them too. */
 export const REQUEST_PHASES: readonly Phase[] = [
   // post_read_request
+  checkHandshake,
   checkEncodedSlash,
   findClient,
   setUniqueId,

@@ -21,8 +21,8 @@ import { isServedStale } from '../http/request-notes.ts';
 import { finishStages, isNextStage, mapReply, type NextStage, type Staged } from '../http/stages.ts';
 import { canonicalize } from '../http/url.ts';
 import { LimitedBody } from './body-limit.ts';
-import type { SiteConfig } from './directives/compile.ts';
 import { type Cause, type Exchange, type ProxyTarget, type Step, type Stop, stop } from './exchange.ts';
+import type { HostChooser } from './host-chooser.ts';
 import type { Host } from './hosts.ts';
 import type { Destination } from './mapping.ts';
 import { ALLOWS_INCLUDES, BODY_LIMIT, ERROR_DOCUMENTS, longestUrl, traceReply } from './modules/core.ts';
@@ -47,8 +47,6 @@ export interface Backends {
   readonly clock: Clock;
   /** `--compress`. */
   readonly compressesAll: boolean;
-  /** The ports of our listeners after the first of each kind. */
-  readonly extraPorts: readonly number[];
   farm(config: DispatcherConfig, request: Request): Staged;
   proxy(target: ProxyTarget, request: Request): Promise<Reply>;
   readonly accessLogs: AccessLogSink;
@@ -58,17 +56,23 @@ export interface Backends {
 
 /** The virtual host for a visitor's request, and its record there. */
 export function beginAtVirtualHost(
-  { hosts }: SiteConfig,
+  chooser: HostChooser,
   asked: Request,
-  extraPorts: readonly number[],
   now: number,
 ): { host: Host; exchange: Exchange } {
-  const request = withForwardedHost(hosts.main.scope, asked);
-  const host = hosts.choose(request.host.name, request.peer, request.peer.tls !== undefined, extraPorts);
-  return {
-    host,
-    exchange: begin(request === asked ? withForwardedHost(host.scope, asked) : request, host.scope, FROM_VISITOR, now),
-  };
+  const { peer } = asked;
+  const request = withForwardedHost(chooser.hosts.main.scope, asked);
+  const { name } = request.host;
+  const host = chooser.choose(name, peer, peer.tls !== undefined);
+  const exchange = begin(
+    request === asked ? withForwardedHost(host.scope, asked) : request,
+    host.scope,
+    FROM_VISITOR,
+    now,
+  );
+  if (peer.tls && peer.tls.serverName !== name)
+    exchange.handshakeServer = chooser.choose(peer.tls.serverName, peer, true).scope;
+  return { host, exchange };
 }
 
 export function describeStep({ kind, text, place }: Step): string {
@@ -121,14 +125,14 @@ function releaseAndThrow({ openBodies = [] }: Exchange, error: unknown): never {
 /** The Apache layer at work: route, fetch, then error page, includes, compression and headers. */
 export class Site {
   constructor(
-    private readonly config: SiteConfig,
+    private readonly chooser: HostChooser,
     private readonly backends: Backends,
   ) {}
 
   /** Chooses the virtual host. The later stages route the request, fetch its answer and apply the output filters. */
   handle(request: Request): Staged {
-    const { clock, extraPorts, accessLogs, onRouted } = this.backends;
-    const { exchange } = beginAtVirtualHost(this.config, request, extraPorts, clock.now());
+    const { clock, accessLogs, onRouted } = this.backends;
+    const { exchange } = beginAtVirtualHost(this.chooser, request, clock.now());
     if (hasAccessLogs(exchange.server, accessLogs))
       request.notes.onFinish = (finished) => writeAccessLogs(exchange.routed ?? exchange, finished, accessLogs);
     if (onRouted) exchange.steps = [];

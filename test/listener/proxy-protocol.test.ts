@@ -85,3 +85,19 @@ test.each([
   expect(statusesIn(await exchange(it.port, V1 + REQUEST))).toEqual([status]);
   expect(it.log.join().includes('no peer may send the header')).toBe(more === '' && status === 400);
 });
+
+test.each([
+  ['RemoteIPProxyProtocol On', { trustedProxies: ['127.0.0.1'] }, '203.0.113.7 127.0.0.1'],
+  ['RemoteIPProxyProtocol On', BEHIND_PROXY, '203.0.113.7 127.0.0.1'],
+  ['', BEHIND_PROXY, '198.51.100.1 203.0.113.7'],
+])(
+  'RemoteIPHeader is read behind --proxy-protocol, but not behind the directive: %j %j',
+  async (line, settings, seen) => {
+    const it = await site(
+      `${line}\nRemoteIPHeader X-In\nRequestHeader set X-Seen "expr=%{REMOTE_ADDR} %{CONN_REMOTE_ADDR}"`,
+      { settings },
+    );
+    await exchange(it.port, V1 + requestText('/who', `${CLOSE}X-In: 198.51.100.1\r\n`));
+    expect(it.render.seen[0].headers['x-seen']).toBe(seen);
+  },
+);

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { rmSync } from 'node:fs';
+import { readFileSync, rmSync } from 'node:fs';
 import net from 'node:net';
 import tls from 'node:tls';
 import { expect, test } from 'vitest';
@@ -131,6 +131,56 @@ test('SSLProtocol and SSLCipherSuite hold for each virtual host by itself', asyn
   });
   expect(await handshake(it, { servername: 'a.test', maxVersion: 'TLSv1.2' })).toBeUndefined();
   expect(await handshake(it, { servername: 'b.test', ciphers: 'ECDHE-ECDSA-AES128-GCM-SHA256' })).toBeUndefined();
+});
+
+async function statusOverTls(it, name: string, options = {}) {
+  const socket = dial(it, options);
+  socket.end(`GET /a HTTP/1.1\r\nHost: ${name}\r\n${CLOSE}\r\n`);
+  return statusesIn((await socket.toArray()).join(''))[0];
+}
+
+test.each([
+  ['SSLProtocol -all +TLSv1.3', { servername: 'a.test', maxVersion: 'TLSv1.2' }, 421],
+  ['SSLProtocol -all +TLSv1.3', { maxVersion: 'TLSv1.2' }, 421],
+  ['SSLProtocol -all +TLSv1.3', { servername: 'a.test' }, 200],
+  ['SSLCipherSuite ECDHE-ECDSA-AES256-GCM-SHA384', { servername: 'a.test', maxVersion: 'TLSv1.2' }, 421],
+  ['SSLCipherSuite ECDHE-ECDSA-AES256-GCM-SHA384', { servername: 'b.test', maxVersion: 'TLSv1.2' }, 200],
+  ['SSLCipherSuite TLSv1.3 TLS_CHACHA20_POLY1305_SHA256', { servername: 'a.test' }, 421],
+  ['SSLStrictSNIVHostCheck On', {}, 403],
+  ['SSLStrictSNIVHostCheck On', { servername: 'b.test' }, 200],
+  ['', {}, 200],
+])('a host with %j, after a handshake with %j, answers %i', async (policy, handshake, status) => {
+  const files = { ...(await pairFiles('a')), ...(await pairFiles('b')) };
+  const it = await site(host('a') + host('b', policy), { settings: { tlsListen }, files });
+  expect(await statusOverTls(it, 'b.test', handshake)).toBe(status);
+});
+
+test("rules and logs can read mod_ssl's variables, and Require ssl", async () => {
+  const rules = `RewriteEngine On\nRewriteRule ^ - [E=VERSION:%{SSL:SSL_PROTOCOL}]
+    RequestHeader set X-Rewrite %{VERSION}e
+    RequestHeader set X-Format "%{HTTPS}s %{SSL_TLS_SNI}s %{SSL_CLIENT_S_DN}s"
+    RequestHeader set X-Expression "expr=%{SSL_CIPHER} %{SSL:SSL_CLIENT_VERIFY}"
+    CustomLog \${FOLDER}/tls.log "%{SSL_PROTOCOL}x"
+    <Location />\nRequire ssl\n</Location>`;
+  const it = await site(`${host('a', rules)}<VirtualHost *:80>\n${rules}\n</VirtualHost>`, {
+    settings: { tlsListen },
+    files: await pairFiles('a'),
+  });
+  const cipher = 'ECDHE-ECDSA-AES128-GCM-SHA256';
+  await statusOverTls(it, 'a.test', { servername: 'a.test', maxVersion: 'TLSv1.2', ciphers: cipher });
+  expect((await it.get('/a')).status).toBe(403);
+  expect(it.render.seen.map(({ headers }) => headers)).toMatchObject([
+    { 'x-rewrite': 'TLSv1.2', 'x-format': 'on a.test (null)', 'x-expression': `${cipher} NONE` },
+  ]);
+  await it.server.stop();
+  expect(readFileSync(`${it.folder}/tls.log`, 'utf8')).toBe('TLSv1.2\n-\n');
+});
+
+test('a host on one address needs no --tls-cert, and a second certificate is reported', async () => {
+  const bound = host('a', 'SSLCertificateFile a.crt').replace('*:443', '127.0.0.1:443');
+  const files = await pairFiles('a');
+  expect(await shown(await site(bound, { settings: { tlsListen }, files }), '')).toEqual(['a']);
+  expect(loadHttpd(bound, files).diagnostics).toMatchObject([{ severity: 'warning', line: 6 }]);
 });
 
 test.each([

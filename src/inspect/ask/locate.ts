@@ -7,9 +7,10 @@ import { HeaderList } from '../../http/headers.ts';
 import type { Request } from '../../http/message.ts';
 import { toRequest } from '../../http/raw-request.ts';
 import { RequestNotes } from '../../http/request-notes.ts';
-import type { Refusal } from '../../http/url.ts';
+import { parseHost, type Refusal } from '../../http/url.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
 import { type Step, stop } from '../../site/exchange.ts';
+import { offlineChooser } from '../../site/host-chooser.ts';
 import type { Host } from '../../site/hosts.ts';
 import type { Destination } from '../../site/mapping.ts';
 import { route } from '../../site/route.ts';
@@ -53,18 +54,24 @@ export function simulateRequest(
 ): Request | Refusal {
   const { scheme, authority = 'localhost', target: written } = splitUrl(url);
   const given = new HeaderList(headers.flatMap(([name, value]) => [name, textToBytes(value)]));
-  const tls = scheme === 'https' ? { cipher: '', sessionId: '' } : undefined;
+  const withHost = given.has('host') ? given : given.add('Host', authority);
+  const host = parseHost(withHost.get('host') ?? '');
+  const serverName = 'problem' in host ? '' : host.name;
+  const tls =
+    scheme === 'https'
+      ? { version: 'TLSv1.3', cipher: 'TLS_AES_256_GCM_SHA384', serverName, sessionId: '' }
+      : undefined;
   const peer = {
     address: client,
     localAddress: '127.0.0.1',
     localPort: 0,
     tls,
+    proxyAddress: undefined,
     trusted: false,
     isSimulated: true,
     disconnect: new Cancellation(),
   };
   const target = textToBytes(written).replaceAll(' ', '%20');
-  const withHost = given.has('host') ? given : given.add('Host', authority);
   return toRequest(
     { method, target, protocol: 'HTTP/1.1', headers: withHost, body: undefined, peer, purpose: 'visit' },
     () => false,
@@ -86,7 +93,7 @@ export async function locate(
   const request = simulateRequest(question, site?.maxUrlBytes);
   if ('problem' in request) return request;
   if (!site) return { request, host: undefined, steps: [], destination: bareDestination(dispatchers[0], request) };
-  const { host, exchange } = beginAtVirtualHost(site, request, [], now);
+  const { host, exchange } = beginAtVirtualHost(offlineChooser(site.hosts), request, now);
   const steps: Step[] = [];
   exchange.steps = steps;
   return { request, host, steps, destination: (await route(exchange)).destination };

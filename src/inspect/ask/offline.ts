@@ -28,6 +28,7 @@ import type { RequestNotes, RuleName } from '../../http/request-notes.ts';
 import { finishStages } from '../../http/stages.ts';
 import { type CompiledConfiguration, farmsOf } from '../../load/load.ts';
 import type { Step } from '../../site/exchange.ts';
+import { offlineChooser } from '../../site/host-chooser.ts';
 import type { Destination } from '../../site/mapping.ts';
 import type { AccessLogSink } from '../../site/modules/log-config.ts';
 import { Site } from '../../site/site.ts';
@@ -81,10 +82,9 @@ export class OfflineResponder implements Responder {
     this.predictor = new Predictor(clock);
     this.site =
       configuration.site &&
-      new Site(configuration.site, {
+      new Site(offlineChooser(configuration.site.hosts), {
         clock,
         compressesAll: false,
-        extraPorts: [],
         accessLogs: NO_ACCESS_LOGS,
         farm: (config, request) => this.answerAsFarm(config, request),
         proxy: async ({ target }, request) => this.answerAsRender(target, request),

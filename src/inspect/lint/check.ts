@@ -55,12 +55,12 @@ function lintApache(configuration: CompiledConfiguration, httpd: HttpdConfig, di
   const { site, source } = configuration;
   const bytesOf = (file: string): Buffer => new ConfigFiles(source.snapshot).read(file);
   const hosts = site ? [site.hosts.main, ...site.hosts.virtual] : [];
-  const maps = [...new Set(hosts.flatMap(({ scope }) => scope.get(MAP_FILES)))];
-  for (const file of maps) lintMap(file, bytesOf(file), diagnostics);
+  const maps = new Map(hosts.flatMap(({ scope }) => [...scope.get(MAP_FILES)]));
+  for (const [file, wins] of maps) lintMap(file, bytesOf(file), wins, diagnostics);
   lintRedirects(
     configuration,
     httpd,
-    maps.map((file) => decodeText(bytesOf(file))),
+    [...maps.keys()].map((file) => decodeText(bytesOf(file))),
     diagnostics,
   );
   lintIncludes(configuration, httpd, diagnostics);

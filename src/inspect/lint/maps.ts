@@ -27,7 +27,7 @@ function lintEncoding(file: string, bytes: Buffer, diagnostics: Diagnostics): vo
     );
 }
 
-export function lintMap(file: string, bytes: Buffer, diagnostics: Diagnostics): void {
+export function lintMap(file: string, bytes: Buffer, wins: 'first' | 'last', diagnostics: Diagnostics): void {
   lintEncoding(file, bytes, diagnostics);
   const seen = new Map<string, { readonly line: number; readonly value: string }>();
   for (const [index, text] of decodeText(bytes)
@@ -65,7 +65,7 @@ export function lintMap(file: string, bytes: Buffer, diagnostics: Diagnostics): 
         'Write %20 in a value. Start a comment with #.',
       );
     } else if (earlier) {
-      const message = `${key} is already on line ${earlier.line}, so this line is never used`;
+      const message = `${key} is already on line ${earlier.line}, so ${wins === 'first' ? 'this' : 'that'} line is never used`;
       diagnostics[earlier.value === value ? 'note' : 'warning'](
         'map-key-repeated',
         place,

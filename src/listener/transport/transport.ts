@@ -14,7 +14,8 @@ import { type Endpoints, socketOf, type TcpHandle } from './tcp.ts';
 /** What the configuration says about new connections. */
 export interface TransportPolicy {
   readonly isTrustedProxy: AddressTest;
-  expectsProxyHeader(peer: Peer, isSecure: boolean): boolean;
+  /** What has this peer send a PROXY header: `RemoteIPProxyProtocol`, `--proxy-protocol`, or nothing. */
+  expectsProxyHeader(peer: Peer, isSecure: boolean): 'directive' | 'flag' | undefined;
   /** Undefined if no certificate or protocol version is allowed for that name. */
   secureContextFor(serverName: string, peer: Peer): SecureContext | undefined;
 }
@@ -59,11 +60,14 @@ export class Transport {
       localAddress,
       localPort,
       tls: undefined,
+      proxyAddress: undefined,
       trusted: policy.isTrustedProxy(address),
       disconnect: new Cancellation(),
     };
     const afterHeader = isSecure ? 'client-hello' : 'http';
-    this.stage = policy.expectsProxyHeader(this.peer, isSecure) ? 'proxy-header' : afterHeader;
+    const expected = policy.expectsProxyHeader(this.peer, isSecure);
+    if (expected === 'directive') this.peer = { ...this.peer, proxyAddress: address };
+    this.stage = expected ? 'proxy-header' : afterHeader;
   }
 
   get isReadyForHttp(): boolean {
@@ -190,11 +194,11 @@ export class Transport {
     if (hello === 'invalid') this.reject('tls', 'it did not start with a TLS handshake');
     if (typeof hello === 'string') return;
     const secureContext = this.policy.secureContextFor(hello.serverName, this.peer);
-    if (secureContext) this.startHandshake(secureContext);
+    if (secureContext) this.startHandshake(secureContext, hello.serverName);
     else this.reject('tls', 'its virtual host has no usable certificate or allows no protocol version');
   }
 
-  private startHandshake(secureContext: SecureContext): void {
+  private startHandshake(secureContext: SecureContext, serverName: string): void {
     this.stage = 'handshake';
     // A TLS socket starts with what the socket under it has buffered.
     this.socket.unshift(Buffer.from(this.preamble, 'latin1'));
@@ -209,7 +213,12 @@ export class Transport {
       socket.disableRenegotiation();
       // The session itself holds its keys, so only a digest of it goes to the render.
       const digest = createHash('sha256').update(socket.getSession() ?? '');
-      const tls = { cipher: socket.getCipher()?.name ?? '', sessionId: digest.digest('hex').slice(0, 40) };
+      const tls = {
+        version: socket.getProtocol() ?? '',
+        cipher: socket.getCipher()?.name ?? '',
+        serverName,
+        sessionId: digest.digest('hex').slice(0, 40),
+      };
       this.peer = { ...this.peer, tls };
       this.stage = 'http';
     });

@@ -3,7 +3,7 @@ import { createSecureContext, DEFAULT_CIPHERS, type SecureContext, type SecureVe
 import { type AddressTest, addressRanges } from '../../http/address.ts';
 import type { Peer } from '../../http/message.ts';
 import type { TransportPolicy } from '../../listener/transport/transport.ts';
-import type { Hosts } from '../../site/hosts.ts';
+import type { HostChooser } from '../../site/host-chooser.ts';
 import { expectsProxyHeader } from '../../site/modules/access/remoteip.ts';
 import { type KeyPair, TLS_VERSIONS, type TlsPolicy, tlsPolicyOf } from '../../site/modules/access/ssl.ts';
 import { type Certificates, certificateKeyOf } from '../certificates.ts';
@@ -38,26 +38,22 @@ export class ConnectionPolicy implements TransportPolicy {
   private readonly contexts = new Map<string, SecureContext | undefined>();
 
   constructor(
-    private readonly hosts: Hosts | undefined,
+    private readonly chooser: HostChooser | undefined,
     private readonly certificates: Certificates,
     private readonly settings: Settings,
-    private readonly extraPorts: readonly number[],
   ) {
     this.isTrustedProxy = addressRanges(settings.trustedProxies);
   }
 
-  expectsProxyHeader(peer: Peer, isSecure: boolean): boolean {
-    const { hosts } = this;
-    if (this.settings.proxyProtocol && peer.trusted) return true;
-    if (!hosts) return false;
-    const behind = hosts.behind(peer, isSecure, this.extraPorts);
-    return (behind.length > 0 ? behind : [hosts.main]).some(({ scope }) => expectsProxyHeader(scope, peer));
+  expectsProxyHeader(peer: Peer, isSecure: boolean): 'directive' | 'flag' | undefined {
+    if (this.chooser?.behind(peer, isSecure).some(({ scope }) => expectsProxyHeader(scope, peer))) return 'directive';
+    return this.settings.proxyProtocol && peer.trusted ? 'flag' : undefined;
   }
 
   secureContextFor(serverName: string, peer: Pick<Peer, 'localAddress' | 'localPort'>): SecureContext | undefined {
-    const { hosts, certificates, extraPorts } = this;
-    const host = hosts?.choose(serverName, peer, true, extraPorts);
-    const first = hosts?.choose('', peer, true, extraPorts);
+    const { chooser, certificates } = this;
+    const host = chooser?.choose(serverName, peer, true);
+    const first = chooser?.choose('', peer, true);
     const [hostKey, firstKey] = [host, first].map((each) => (each ? certificateKeyOf(each) : ''));
     const name = `${serverName === ''} ${hostKey} ${firstKey}`;
     if (!this.contexts.has(name)) {
@@ -68,12 +64,13 @@ export class ConnectionPolicy implements TransportPolicy {
     return this.contexts.get(name);
   }
 
-  /** Whether a client that names no host can be shown a certificate on that port. */
+  /** Whether a client that names no host can be shown a certificate on that port, at some address. */
   hasCertificateFor(localPort: number): boolean {
-    const first = this.hosts?.choose('', { localAddress: '', localPort }, true, this.extraPorts);
-    return (
-      this.certificates.flags !== undefined ||
-      (first !== undefined && this.certificates.hosts.has(certificateKeyOf(first)))
+    const { chooser, certificates } = this;
+    if (certificates.flags !== undefined || !chooser) return certificates.flags !== undefined;
+    const named = chooser.hosts.virtual.flatMap(({ addresses }) => addresses.flatMap(({ address }) => address ?? []));
+    return ['', ...named].some((localAddress) =>
+      certificates.hosts.has(certificateKeyOf(chooser.choose('', { localAddress, localPort }, true))),
     );
   }
 

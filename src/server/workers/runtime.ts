@@ -13,10 +13,12 @@ import type { Admission } from '../../render/admission/admission.ts';
 import type { Network, Resolve } from '../../render/connector.ts';
 import { Proxies } from '../../render/proxy.ts';
 import type { Step } from '../../site/exchange.ts';
+import { HostChooser } from '../../site/host-chooser.ts';
 import { describeStep, Site } from '../../site/site.ts';
 import type { Certificates } from '../certificates.ts';
 import type { Settings, SystemHooks } from '../settings.ts';
 import { ConnectionPolicy } from './connection-policy.ts';
+import { listenersOf } from './listeners.ts';
 
 /** What a worker needs to serve one configuration. */
 export interface Deployment {
@@ -67,8 +69,8 @@ export class Runtime {
     this.farms = [...dispatchers.values()].flatMap((dispatcher) => [...dispatcher.farms.values()]);
     this.maxUrlBytes = configuration.site?.maxUrlBytes ?? MAX_URL_BYTES;
     this.proxies = new Proxies(network, services.notify);
-    const extraPorts = [...settings.listen.slice(1), ...settings.tlsListen.slice(1)].map(({ port }) => port);
-    this.policy = new ConnectionPolicy(configuration.site?.hosts, certificates, settings, extraPorts);
+    const chooser = configuration.site && new HostChooser(configuration.site.hosts, listenersOf(settings));
+    this.policy = new ConnectionPolicy(chooser, certificates, settings);
     if (!settings.tlsListen.every(({ port }) => this.policy.hasCertificateFor(port))) {
       this.retire();
       throw new Error('--tls-listen needs --tls-cert and --tls-key, or a usable SSLCertificateFile');
@@ -76,15 +78,14 @@ export class Runtime {
     const traceSteps = (steps: readonly Step[]): void => {
       for (const step of steps) parts.logger.trace(describeStep(step));
     };
-    if (configuration.site) {
-      const site = new Site(configuration.site, {
+    if (chooser) {
+      const site = new Site(chooser, {
         clock: services.clock,
         compressesAll: settings.compress,
-        extraPorts,
         farm: (config, request) => dispatchers.get(config)?.handle(request) ?? errorReply(500),
         proxy: (destination, request) => this.proxies.send(destination, request),
         accessLogs,
-        onRouted: parts.logger.logsTrace || configuration.site.options.tracesRewrites ? traceSteps : undefined,
+        onRouted: parts.logger.logsTrace || configuration.site?.options.tracesRewrites ? traceSteps : undefined,
       });
       this.handler = (request) => site.handle(request);
     } else {

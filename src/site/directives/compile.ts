@@ -7,7 +7,7 @@ import { textToBytes } from '../../http/escape.ts';
 import { MAX_URL_BYTES } from '../../http/url.ts';
 import { PatternError } from '../../pattern/pattern.ts';
 import { variableUsage } from '../expression/usage.ts';
-import { type Host, Hosts, parseHostAddress } from '../hosts.ts';
+import { type Host, type Hosts, parseHostAddress, reportNamedAddresses } from '../hosts.ts';
 import { accessCompat } from '../modules/access/access-compat.ts';
 import { allowMethods, methodTest } from '../modules/access/allowmethods.ts';
 import { authBasic } from '../modules/access/auth-basic.ts';
@@ -138,7 +138,7 @@ class Compiler {
       ruleSetOf(inner);
       // Nor does it get the server's `AllowEncodedSlashes`.
       own.set(ENCODED_SLASHES, ENCODED_SLASHES.initial);
-      this.virtual.push({ scope: inner.scope, addresses: someWords(use).map(parseHostAddress), place: use.place });
+      this.virtual.push({ scope: inner.scope, addresses: someWords(use).flatMap(parseHostAddress), place: use.place });
       this.readAll(children, inner);
     } else if (key === 'limit' || key === 'limitexcept') {
       const isListed = methodTest(someWords(use));
@@ -170,7 +170,8 @@ export function compileSite(inputs: Omit<Inputs, 'isVariableRead'>): SiteConfig 
     merged.set(host.scope, scope);
     return { ...host, aliases: host.scope.get(SERVER_ALIASES), scope };
   });
-  const hosts = new Hosts({ scope: main, aliases: [], addresses: [], place: undefined }, virtual);
+  const hosts = { main: { scope: main, aliases: [], addresses: [], place: undefined }, virtual };
+  reportNamedAddresses(hosts, diagnostics);
   for (const { scope, place } of [hosts.main, ...virtual]) {
     try {
       const pair = keyPairOf(pemFilesOf(scope));

@@ -34,7 +34,8 @@ export function liveFile<Content>(
   };
 }
 
-/** `line` finds a key and its value. The first line with a key wins. */
-export function parseTable(text: string, line: RegExp): ReadonlyMap<string, string> {
-  return new Map([...text.matchAll(line)].reverse().map(([, key = '', value = '']) => [key, value]));
+/** `line` finds a key and its value. `wins` says which of several lines with one key counts. */
+export function parseTable(text: string, line: RegExp, wins: 'first' | 'last' = 'first'): ReadonlyMap<string, string> {
+  const entries = [...text.matchAll(line)].map(([, key = '', value = '']) => [key, value] as const);
+  return new Map(wins === 'first' ? entries.reverse() : entries);
 }

@@ -4,6 +4,7 @@ import { distance } from 'fastest-levenshtein';
 import { nearestName } from '../../config/diagnostics.ts';
 import { RESTRICTS_ACCESS } from '../../config/httpd/conditions.ts';
 import { accepts } from '../../config/overlay.ts';
+import { tlsVariable } from '../expression/tls-variables.ts';
 import { CLOSED, type DirectiveUse, failClosed, noteNoEffect, warnUnsupported } from './module.ts';
 
 /** About httpd's own processes, files and index pages, of which there are none here. */
@@ -65,17 +66,24 @@ const names = (text: string): RegExp => new RegExp(`^(?:${text.trim().split(/\s+
 const NOT_IN_A_SECTION =
   names(`ServerName ServerAlias DocumentRoot Listen AllowEncodedSlashes TraceEnable UseCanonicalName
   LimitRequest(?:Line|Fields|FieldSize) CustomLog TransferLog LogFormat RewriteMap RemoteIP\\w+ ProxyTimeout Timeout ProxyRemote\\w*
-  ProxyVia SSLEngine SSLCertificate\\w+ SSLHonorCipherOrder AliasMatch ScriptAliasMatch DispatcherUseForwardedHost SSI(?:Start|End)Tag`);
+  ProxyVia SSLEngine SSLCertificate\\w+ SSLHonorCipherOrder SSLStrictSNIVHostCheck StrictHostCheck
+  AliasMatch ScriptAliasMatch DispatcherUseForwardedHost SSI(?:Start|End)Tag`);
 /** There is one of each for the whole server. */
 const NOT_IN_A_HOST = names(
   'Listen Dispatcher(?:KeepAliveTimeout|Log|LogLevel|CACertificateFile|CertificateFile|CheckPeerCN)',
 );
 /** httpd knows these, and would give them a value. */
 const UNSET_VARIABLES =
-  /%\{(SSL:\w+|REMOTE_PORT|REMOTE_IDENT|SERVER_ADMIN|SCRIPT_USER|SCRIPT_GROUP|API_VERSION|CONTEXT_PREFIX)\}|(%\{\w+\}s)/i;
+  /%\{(?:REMOTE_PORT|REMOTE_IDENT|SERVER_ADMIN|SCRIPT_USER|SCRIPT_GROUP|API_VERSION|CONTEXT_PREFIX)\}/i;
+const TLS_VARIABLES = /%\{SSL:(\w+)\}|%\{(\w+)\}s/gi;
 /** Variables by which httpd's own modules are steered. */
 const STEERING_VARIABLES =
   /(?:^|[\s"=,[])(force-gzip|gzip-only-text\/html|force-no-vary|nokeepalive|no-cache|downgrade-1\.0|force-response-1\.0|force-proxy-request-1\.0|proxy-[a-z-]+|no-proxy|suppress-error-charset)(?![\w-])/i;
+
+function unsetVariableIn(text: string): string | undefined {
+  const unknown = [...text.matchAll(TLS_VARIABLES)].find(([, one, other]) => !tlsVariable(one ?? other ?? ''));
+  return (UNSET_VARIABLES.exec(text) ?? unknown)?.[0];
+}
 
 /** Reports a known directive whose place or arguments are not honoured. */
 export function reportPartlyHonoured(use: DirectiveUse, isInMainServer: boolean): void {
@@ -88,7 +96,7 @@ export function reportPartlyHonoured(use: DirectiveUse, isInMainServer: boolean)
         : undefined;
   if (home)
     inputs.diagnostics.warning('directive-misplaced', place, `${name} has no effect here`, `Move it to ${home}.`);
-  const unset = /^(?:Rewrite|(?:Request)?Header)/i.test(name) ? UNSET_VARIABLES.exec(text)?.[0] : undefined;
+  const unset = /^(?:Rewrite|(?:Request)?Header)/i.test(name) ? unsetVariableIn(text) : undefined;
   if (unset)
     inputs.diagnostics.warning('directive-unsupported', place, `${unset} is not supported, and never has a value`);
   const steering = /^(?:SetEnv|BrowserMatch)/i.test(name)

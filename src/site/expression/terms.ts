@@ -7,7 +7,8 @@ import { DirectiveError } from '../directives/module.ts';
 import type { Exchange } from '../exchange.ts';
 import { decodeBytes, escapeUri } from '../urls.ts';
 import { keyOf } from './environment.ts';
-import { HEADER_VARIABLES, processVariable, type Text, VARIABLES } from './variables.ts';
+import { tlsVariable } from './tls-variables.ts';
+import { HEADER_VARIABLES, processVariable, type Text } from './variables.ts';
 
 /** A word of an expression. `constant` is its value if that never changes. */
 export interface Term {
@@ -104,6 +105,9 @@ export function functionTerm(written: string, argument: Term, environment: Varia
       return { value: (exchange) => exchange.env.get(key(exchange)) ?? fromProcess(exchange) };
     case 'osenv':
       return { value: fromProcess };
+    case 'ssl':
+      if (argument.constant === undefined) throw new DirectiveError(`${written} needs the name of a variable`);
+      return variableTerm(argument.constant, environment);
     default:
       throw new DirectiveError(`the function ${written} is not supported`);
   }
@@ -112,7 +116,7 @@ export function functionTerm(written: string, argument: Term, environment: Varia
 export function variableTerm(written: string, environment: VariableValues): Term {
   const header = HEADER_VARIABLES.get(written.toUpperCase());
   if (header) return functionTerm(header === 'Host' ? 'req_novary' : 'req', constant(header), environment);
-  const value = VARIABLES.get(written.toUpperCase());
+  const value = tlsVariable(written);
   if (!value) throw new DirectiveError(`the variable ${written} is not supported`);
   return { value };
 }

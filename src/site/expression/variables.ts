@@ -51,7 +51,7 @@ export const VARIABLES: ReadonlyMap<string, Text> = new Map(
     REMOTE_HOST: client,
     REMOTE_USER: ({ user }) => user ?? '',
     AUTH_TYPE: ({ user }) => (user === undefined ? '' : 'Basic'),
-    CONN_REMOTE_ADDR: ({ request }) => request.peer.address,
+    CONN_REMOTE_ADDR: ({ request: { peer } }) => peer.proxyAddress ?? peer.address,
     SERVER_ADDR: ({ request }) => request.peer.localAddress,
     SERVER_NAME: serverNameOf,
     SERVER_PORT: (exchange) => `${portOf(exchange)}`,

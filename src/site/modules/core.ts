@@ -16,6 +16,7 @@ import {
   failClosed,
   type Module,
   noteNoEffect,
+  onOff,
   pathOf,
   single,
   someWords,
@@ -23,7 +24,7 @@ import {
   wholeNumber,
   wordsOf,
 } from '../directives/module.ts';
-import { listSetting, setting, tableSetting } from '../directives/scope.ts';
+import { listSetting, type Scope, setting, tableSetting } from '../directives/scope.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
 import { compileText } from '../expression/parser.ts';
 import { HANDLER, type Text } from '../expression/variables.ts';
@@ -46,6 +47,7 @@ export const BODY_LIMIT = setting(0);
 export const LINE_LIMIT = setting(0);
 const FIELD_SIZE_LIMIT = setting(0);
 const FIELD_COUNT_LIMIT = setting(0);
+const REQUIRES_KNOWN_HOST = setting(false);
 export const ALLOWS_TRACE_METHOD = setting(true);
 
 function readServerName(word: string): ServerName {
@@ -181,6 +183,7 @@ export const core: Module = {
     LimitRequestLine: single(LINE_LIMIT, readHeadLimit),
     LimitRequestFieldSize: single(FIELD_SIZE_LIMIT, readHeadLimit),
     LimitRequestFields: single(FIELD_COUNT_LIMIT, wholeNumber),
+    StrictHostCheck: onOff(REQUIRES_KNOWN_HOST),
     LogLevel: readLogLevel,
     Error(use) {
       throw new DirectiveError(use.text);
@@ -197,8 +200,14 @@ export function checkDeclaredLength({ scope, headers }: Exchange): Stop | undefi
   return limit > 0 && Number(headers.get('content-length')) > limit ? stop(413) : undefined;
 }
 
+function isNameOf(server: Scope, name: string): boolean {
+  return server.get(SERVER_NAME).name === name || server.get(SERVER_ALIASES).some((alias) => alias.matches(name));
+}
+
 export function checkHead({ server, request, cause }: Exchange): Stop | undefined {
   if (cause.kind !== 'visitor') return undefined;
+  if (server.get(REQUIRES_KNOWN_HOST) && request.headers.has('host') && !isNameOf(server, request.host.name))
+    return stop(400);
   const { method, rawTarget, protocol, headers } = request;
   const line = server.get(LINE_LIMIT);
   const size = server.get(FIELD_SIZE_LIMIT);

@@ -7,6 +7,7 @@ import { type DirectiveUse, type Module, noteNoEffect, pathOf, wordsOf } from '.
 import { type Scope, setting, tableSetting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
 import { type Condition, compileClause } from '../expression/parser.ts';
+import { tlsVariable } from '../expression/tls-variables.ts';
 import { handlerOf, VARIABLES } from '../expression/variables.ts';
 import { SERVER_NAME } from '../urls.ts';
 
@@ -136,7 +137,8 @@ function fieldOf(letter: string, argument: string): LogField | undefined {
     e: key.startsWith('dispatcher:') ? dispatcherNote(key.slice('dispatcher:'.length)) : ({ env }) => env.get(key),
     t: timeField(key, argument),
   };
-  return variable ?? fields[letter];
+  const ofTls = letter === 'x' ? tlsVariable(argument) : undefined;
+  return ofTls ? (exchange) => ofTls(exchange) || undefined : (variable ?? fields[letter]);
 }
 
 /** As httpd escapes what it logs. */

@@ -2,7 +2,7 @@ import { MANAGED_MAPS_FOLDER } from '../../config/httpd/managed-maps.ts';
 import { decodeText } from '../../config/sources.ts';
 import { liveFile, parseTable } from '../directives/live-file.ts';
 import { choice, DirectiveError, type DirectiveUse, failClosed, pathOf, wordsOf } from '../directives/module.ts';
-import { listSetting, tableSetting } from '../directives/scope.ts';
+import { tableSetting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
 import { asciiLower, asciiUpper } from '../expression/terms.ts';
 import { decodeBytes, escapeUri } from '../urls.ts';
@@ -14,12 +14,11 @@ interface RewriteMap {
 }
 
 export const MAPS = tableSetting<string, RewriteMap>();
-/** The text files behind them, for `check`. */
-export const MAP_FILES = listSetting<string>();
+/** The text files behind them, for `check`, each with which line of a repeated key counts. */
+export const MAP_FILES = tableSetting<string, 'first' | 'last'>();
 
 const NO_ENTRIES: ReadonlyMap<string, string> = new Map();
-const parseEntries = (text: string): ReadonlyMap<string, string> =>
-  parseTable(text, /^([^# \t\n][^ \t\n]*)[ \t]+([^ \t\n]+)/gm);
+const ENTRY = /^([^# \t\n][^ \t\n]*)[ \t]+([^ \t\n]+)/gm;
 
 /** A DBM file is made from a text file, and that is what is read: `x.txt` beside `x.map`, or else the file itself. */
 function textBehind(path: string, { inputs }: DirectiveUse): string {
@@ -35,7 +34,7 @@ function tableOf(
 ): (now: number) => ReadonlyMap<string, string> {
   const { files, diagnostics, httpd } = use.inputs;
   const managed = use.inputs.managedMaps.maps.find((map) => `${MANAGED_MAPS_FOLDER}/${map.name}` === written);
-  if (managed) return liveFile(managed.file, parseEntries, 'always');
+  if (managed) return liveFile(managed.file, (text) => parseTable(text, ENTRY), 'always');
   const path = type === 'dbm' ? textBehind(pathOf(written, use), use) : pathOf(written, use);
   const exists = files.mayBeFile(path);
   if (!exists && type !== 'dbm') throw new DirectiveError(`${path} does not exist`);
@@ -49,13 +48,15 @@ function tableOf(
     );
     return () => NO_ENTRIES;
   }
+  // httpd stops at a text map's first line with the key, while httxt2dbm stores each line over the earlier ones.
+  const wins = type === 'dbm' ? 'last' : 'first';
   if (!exists) {
     const isUnlisted = httpd.managedMaps.length > 0 && written.startsWith(`${MANAGED_MAPS_FOLDER}/`);
     const message = `there is no text file for the map ${name}; it is empty until ${path} exists`;
     const fix = isUnlisted ? 'List it in opt-in/managed-rewrite-maps.yaml.' : undefined;
     diagnostics[httpd.projectFolder && !isUnlisted ? 'note' : 'warning']('host-file', use.place, message, fix);
-  } else use.scope.append(MAP_FILES, path);
-  return liveFile(path, parseEntries, 'if-unreadable');
+  } else use.scope.put(MAP_FILES, path, wins);
+  return liveFile(path, (text) => parseTable(text, ENTRY, wins), 'if-unreadable');
 }
 
 export function readMap(use: DirectiveUse): void {
@@ -77,7 +78,7 @@ export function readMap(use: DirectiveUse): void {
       isTable: true,
       lookUp(key, exchange) {
         const value = table(exchange.now).get(key);
-        return type === 'rnd' ? pick(value?.split('|')) : value;
+        return type === 'rnd' ? pick(value?.split('|')) || undefined : value;
       },
     });
   } else failClosed(use, `A map of type ${written}`, 'may restrict access');

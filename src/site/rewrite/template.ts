@@ -5,6 +5,7 @@ import type { Captures, Regex } from '../../pattern/pcre.ts';
 import { DirectiveError } from '../directives/module.ts';
 import { type Exchange, NO_CAPTURES } from '../exchange.ts';
 import { keyOf } from '../expression/environment.ts';
+import { tlsVariable } from '../expression/tls-variables.ts';
 import { HEADER_VARIABLES, processVariable, VARIABLES } from '../expression/variables.ts';
 import { MAPS } from './maps.ts';
 
@@ -72,11 +73,9 @@ function variablePart(written: string, environment: VariableValues): Part {
     };
     return { kind: 'variable', value };
   }
-  // No client certificate is ever asked for.
-  if (kind === 'SSL') return { kind: 'variable', value: () => '' };
-  if (kind !== '') throw new DirectiveError(`%{${prefix}:…} is not supported`);
+  if (kind !== '' && kind !== 'SSL') throw new DirectiveError(`%{${prefix}:…} is not supported`);
   // As in httpd, a name that it does not know is empty.
-  const variable = VARIABLES.get(written.toUpperCase());
+  const variable = kind === 'SSL' ? tlsVariable(rest) : VARIABLES.get(written.toUpperCase());
   return { kind: 'variable', value: ({ exchange }) => variable?.(exchange) ?? '' };
 }
 
@@ -98,11 +97,11 @@ function mapPart(inner: string, colon: number, environment: VariableValues, dept
     matching.exchange.server.get(MAPS).get(name)?.lookUp(expand(key, matching), matching.exchange);
   return {
     kind: 'map',
-    value: (matching) => lookUp(matching) || expand(fallback, matching),
+    value: (matching) => lookUp(matching) ?? expand(fallback, matching),
     trusted(matching) {
       if (!matching.exchange.server.get(MAPS).get(name)?.isTable) return undefined;
       return (
-        lookUp(matching) || (fallback.every(({ kind }) => kind === 'literal') ? expand(fallback, matching) : undefined)
+        lookUp(matching) ?? (fallback.every(({ kind }) => kind === 'literal') ? expand(fallback, matching) : undefined)
       );
     },
   };

@@ -194,5 +194,15 @@ export const EDGE_CASES: [string, string, string[]][] = [
       RewriteRule ^ - [F]`),
     ['a!88', 'a!8!8', 'b!', 'b8', 'b4', 'cA1', 'cA'].map((value) => `/a | X-In: ${value}`),
   ],
+  [
+    'only a missing entry takes the default of a map',
+    on('RewriteMap lower int:tolower\nRewriteRule ^/a /to/<${lower:%{HTTP:X-In}|none}> [R]'),
+    ['/a', '/a | X-In: B'],
+  ],
+  [
+    'AddEncoding, which DEFLATE then leaves alone',
+    'AddEncoding gzip svgz .css\nSetOutputFilter DEFLATE\n<Location /plain>\nRemoveEncoding svgz\n</Location>',
+    ['/a.svgz', '/long.css | Accept-Encoding: gzip', '/plain/a.svgz', '/a.html'],
+  ],
   ['repeated slashes in a Redirect', 'Redirect 301 /old//page /new', ['/old/page', '/old//page/a']],
 ];

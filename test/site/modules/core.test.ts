@@ -39,3 +39,9 @@ test('LimitRequestLine raises the limit for its own host only', async () => {
   const status = async (Host: string, bytes: number) => (await it.get(`/a?${'x'.repeat(bytes)}`, { Host })).status;
   expect([await status('a', 10_000), await status('b', 10_000), await status('b', 16_000)]).toEqual([414, 200, 414]);
 });
+
+test('StrictHostCheck refuses a name that no host has', async () => {
+  const it = await site('StrictHostCheck On\n<VirtualHost *>\nServerName a.test\nServerAlias *.a.test\n</VirtualHost>');
+  const statuses = ['a.test', 'WWW.a.test:81', 'b.test'].map(async (Host) => (await it.get('/a', { Host })).status);
+  expect(await Promise.all(statuses)).toEqual([200, 200, 400]);
+});

@@ -37,3 +37,22 @@ test('without FollowSymLinks, a link to a static file is refused', async () => {
   symlinkSync('a.txt', `${it.folder}/files/link.txt`);
   expect([(await it.get('/files/a.txt')).status, (await it.get('/files/link.txt')).status]).toEqual([200, 403]);
 });
+
+test("a 416 does not get the file's lifetime, and a POST gets no 304", async () => {
+  const it = await site(
+    'DocumentRoot ${FOLDER}\n<Location />\nSetHandler none\n</Location>\nHeader set Cache-Control max-age=600',
+    { files: { 'a.txt': 'text' } },
+  );
+  const { headers } = await it.get('/a.txt');
+  const beyond = await it.get('/a.txt', { Range: 'bytes=9-' });
+  expect([headers['cache-control'], beyond.status, beyond.headers['cache-control']]).toEqual([
+    'max-age=600',
+    416,
+    undefined,
+  ]);
+  const post = async (condition) => (await it.send('/a.txt', { method: 'POST', headers: condition })).status;
+  expect([
+    await post({ 'If-None-Match': headers.etag }),
+    await post({ 'If-Modified-Since': headers['last-modified'] }),
+  ]).toEqual([412, 200]);
+});

@@ -74,3 +74,11 @@ test("with QSL and NE, a visitor's %3F cannot replace the query of a proxy rule"
   expect([(await it.get('/a%3Frole=admin')).status, (await it.get('/a')).status]).toEqual([403, 200]);
   expect(it.render.urls()).toEqual(['/a?role=guest']);
 });
+
+test('of two lines with one key, a text map has the first and a DBM map the last', async () => {
+  const it = await site(
+    'RewriteEngine On\nRewriteMap t txt:m.txt\nRewriteMap d dbm:m.map\nRewriteRule ^/(.*) /${t:$1}/${d:$1} [R]',
+    { files: { 'm.txt': 'a first\na last\n' } },
+  );
+  expect((await it.get('/a')).headers.location).toMatch(/\/first\/last$/);
+});

@@ -1,5 +1,6 @@
 import type { Place } from '../../../config/diagnostics.ts';
 import { splitWords } from '../../../config/httpd/lines.ts';
+import { isLoopback } from '../../../http/address.ts';
 import { liveFile } from '../../directives/live-file.ts';
 import {
   CLOSED,
@@ -51,10 +52,11 @@ function parseGroups(text: string): ReadonlyMap<string, readonly string[]> {
   return groups;
 }
 
+const TAKE_NO_VALUE = ['local', 'valid-user', 'ssl', 'ssl-verify-client'];
+
 function provider(use: DirectiveUse, name: string, values: readonly string[]): Requirement['judge'] {
   const kind = name.toLowerCase();
-  if (values.length === 0 && kind !== 'local' && kind !== 'valid-user')
-    throw new DirectiveError(`"${name}" needs a value`);
+  if (values.length === 0 && !TAKE_NO_VALUE.includes(kind)) throw new DirectiveError(`"${name}" needs a value`);
   switch (kind) {
     case 'all': {
       const verdict = verdictOf(choice(values[0], { granted: true, denied: false }));
@@ -65,8 +67,9 @@ function provider(use: DirectiveUse, name: string, values: readonly string[]): R
       return (exchange) => verdictOf(isInside(exchange));
     }
     case 'local':
-      return ({ client, request }) =>
-        verdictOf(client.startsWith('127.') || client === '::1' || client === request.peer.localAddress);
+      return ({ client, request }) => verdictOf(isLoopback(client) || client === request.peer.localAddress);
+    case 'ssl':
+      return ({ request }) => verdictOf(request.scheme === 'https');
     case 'env':
       return ({ env }) => verdictOf(values.some((variable) => env.has(variable.toLowerCase())));
     case 'method': {

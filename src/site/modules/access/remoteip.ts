@@ -64,7 +64,8 @@ export function expectsProxyHeader(server: Scope, { address, trusted }: Peer): b
  * the Apache layer only: `/allowedClients` never sees it.
  */
 export function findClient(exchange: Exchange): undefined {
-  if (exchange.cause.kind !== 'visitor') return;
+  // As in httpd, the PROXY protocol has the last word: what follows its header is the visitor's own text.
+  if (exchange.cause.kind !== 'visitor' || exchange.request.peer.proxyAddress !== undefined) return;
   const name = exchange.server.get(HEADER);
   const hops = name === '' ? undefined : exchange.headers.get(name.toLowerCase())?.split(',');
   if (!hops) return;

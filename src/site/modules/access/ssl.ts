@@ -15,6 +15,7 @@ import {
   wordsOf,
 } from '../../directives/module.ts';
 import { type Scope, setting } from '../../directives/scope.ts';
+import { type Exchange, type Stop, stop } from '../../exchange.ts';
 
 export const TLS_VERSIONS: readonly SecureVersion[] = ['TLSv1', 'TLSv1.1', 'TLSv1.2', 'TLSv1.3'];
 
@@ -42,6 +43,20 @@ const VERSIONS = setting<TlsPolicy['versions']>(undefined);
 const CIPHERS = setting<string | undefined>(undefined);
 const CIPHER_SUITES = setting<string | undefined>(undefined);
 const HONORS_CIPHER_ORDER = setting(true);
+const REQUIRES_SNI = setting(false);
+
+function readCertificate(word: string, use: DirectiveUse): PemFile {
+  if (use.scope.get(CERTIFICATE)) {
+    const message = 'a host can have only one certificate, so this one replaces the one before it';
+    use.inputs.diagnostics.warning(
+      'directive-unsupported',
+      use.place,
+      message,
+      'Keep one that all your clients accept.',
+    );
+  }
+  return readPem(word, use);
+}
 
 /** As in httpd, a name with no sign replaces all that came before it. */
 function readProtocols(use: DirectiveUse): void {
@@ -84,12 +99,13 @@ function readCiphers(use: DirectiveUse): void {
 export const ssl: Module = {
   directives: {
     SSLEngine: onOff(IS_SECURE),
-    SSLCertificateFile: single(CERTIFICATE, readPem),
+    SSLCertificateFile: single(CERTIFICATE, readCertificate),
     SSLCertificateChainFile: single(CHAIN, readPem),
     SSLCertificateKeyFile: single(KEY, readPem),
     SSLProtocol: readProtocols,
     SSLCipherSuite: readCiphers,
     SSLHonorCipherOrder: onOff(HONORS_CIPHER_ORDER),
+    SSLStrictSNIVHostCheck: onOff(REQUIRES_SNI),
     SSLRequireSSL: (use) => use.scope.set(REQUIRES_TLS, true),
     SSLVerifyClient(use) {
       if (!/^(?:none|0)$/i.test(onlyWord(use))) failClosed(use, `SSLVerifyClient ${use.text}`);
@@ -123,4 +139,20 @@ export function tlsPolicyOf(scope: Scope): TlsPolicy {
     cipherSuites: scope.get(CIPHER_SUITES),
     honorsCipherOrder: scope.get(HONORS_CIPHER_ORDER),
   };
+}
+
+/** A visitor must not get round a virtual host's TLS settings by naming another host, or none, in the handshake. */
+export function checkHandshake({ request, server, handshakeServer = server, steps }: Exchange): Stop | undefined {
+  const { tls } = request.peer;
+  if (!tls) return undefined;
+  if (tls.serverName === '' && (server.get(REQUIRES_SNI) || handshakeServer.get(REQUIRES_SNI))) {
+    steps?.push({ kind: 'access', text: 'refused by SSLStrictSNIVHostCheck', place: undefined });
+    return stop(403);
+  }
+  if (handshakeServer === server) return undefined;
+  const allowsVersion = server.get(VERSIONS)?.some((version) => version === tls.version) ?? true;
+  const ciphers = tls.version === 'TLSv1.3' ? CIPHER_SUITES : CIPHERS;
+  if (allowsVersion && server.get(ciphers) === handshakeServer.get(ciphers)) return undefined;
+  steps?.push({ kind: 'access', text: 'the handshake was for a host with other TLS settings', place: undefined });
+  return stop(421);
 }

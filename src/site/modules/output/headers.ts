@@ -27,6 +27,7 @@ import { type Stop, stop } from '../../exchange.ts';
 import { keyOf } from '../../expression/environment.ts';
 import { type Condition, compileClause, compileText } from '../../expression/parser.ts';
 import { concatenate, constant, type Term } from '../../expression/terms.ts';
+import { tlsVariable } from '../../expression/tls-variables.ts';
 
 export interface HeaderRule {
   /** The header's name, in lower case. */
@@ -68,7 +69,10 @@ function compileValue(text: string, use: DirectiveUse): Term {
       if (letter === '%' || letter === '') return constant('%');
       if (letter === 'e') return { value: ({ env }) => env.get(key)?.replace(/[\r\n]/g, ' ') ?? '(null)' };
       if (letter === 't') return { value: ({ now }) => `t=${Math.floor(now * 1000)}` };
-      if (letter === 's') return constant('(null)');
+      if (letter === 's') {
+        const variable = tlsVariable(name);
+        return { value: (exchange) => variable?.(exchange) || '(null)' };
+      }
       if (letter === 'D') return { value: ({ now }) => `D=${Math.max(0, Date.now() - now) * 1000}` };
       throw new DirectiveError(`%${letter} is not a format that a header's value can have`);
     },

@@ -5,6 +5,7 @@ import { type Setting, setting, tableSetting } from '../../directives/scope.ts';
 import type { Exchange } from '../../exchange.ts';
 
 const TYPES = tableSetting<string, string | undefined>();
+const ENCODINGS = tableSetting<string, string | undefined>();
 const FORCED_TYPE = setting('');
 const DEFAULT_CHARSET = setting('');
 /** Extensions that some other handler would run, whose source must not be served in its place. */
@@ -18,13 +19,19 @@ export function remover<Value>(table: Setting<ReadonlyMap<string, Value | undefi
   };
 }
 
+function adder(table: Setting<ReadonlyMap<string, string | undefined>>): Reader {
+  return (use) => {
+    const [value, ...extensions] = someWords(use, 2);
+    for (const extension of extensions) use.scope.put(table, extensionKey(extension), value?.toLowerCase());
+  };
+}
+
 export const mime: Module = {
   directives: {
-    AddType(use) {
-      const [type, ...extensions] = someWords(use, 2);
-      for (const extension of extensions) use.scope.put(TYPES, extensionKey(extension), type?.toLowerCase());
-    },
+    AddType: adder(TYPES),
     RemoveType: remover(TYPES),
+    AddEncoding: adder(ENCODINGS),
+    RemoveEncoding: remover(ENCODINGS),
     ForceType: single(FORCED_TYPE, (word) => word.toLowerCase().replace(/^none$/, '')),
     AddDefaultCharset: single(DEFAULT_CHARSET, (word) => word.replace(/^off$/i, '').replace(/^on$/i, 'iso-8859-1')),
     AddHandler(use) {
@@ -52,7 +59,14 @@ export function needsHandler(exchange: Exchange): boolean {
   return extensionsOf(exchange).some((extension) => exchange.scope.get(HANDLED).has(extension));
 }
 
-/** Gives a response the configured type, unless a render named one; and then the default character set. */
+function withEncoding(exchange: Exchange, headers: HeaderList): HeaderList {
+  const encodings = exchange.scope.get(ENCODINGS);
+  if (encodings.size === 0 || headers.has('content-encoding')) return headers;
+  const codings = new Set(extensionsOf(exchange).flatMap((extension) => encodings.get(extension) ?? []));
+  return codings.size === 0 ? headers : headers.add('Content-Encoding', [...codings].join(', '));
+}
+
+/** Gives a response the configured type and encoding, unless a render named them; and then the default character set. */
 export function withType(exchange: Exchange, headers: HeaderList): HeaderList {
   const { scope } = exchange;
   const given = headers.get('content-type');
@@ -64,7 +78,8 @@ export function withType(exchange: Exchange, headers: HeaderList): HeaderList {
     );
     type = exchange.forcedType ?? (scope.get(FORCED_TYPE) || known.findLast(Boolean) || given);
   }
-  return withCharset(exchange, type === undefined || type === given ? headers : headers.set('Content-Type', type));
+  const typed = type === undefined || type === given ? headers : headers.set('Content-Type', type);
+  return withCharset(exchange, withEncoding(exchange, typed));
 }
 
 /** `AddDefaultCharset`. */

@@ -1,0 +1,111 @@
+// Finds the virtual host for a connection and a name.
+
+import { memoizePerObject } from '../base/memo.ts';
+import { isLoopback } from '../http/address.ts';
+import type { Peer } from '../http/message.ts';
+import type { Host, HostAddress, Hosts } from './hosts.ts';
+import { IS_SECURE } from './modules/access/ssl.ts';
+import { LISTENS } from './modules/core.ts';
+import { SERVER_NAME } from './urls.ts';
+
+/** Where this server listens, which need not be where the configuration says. */
+export interface Listeners {
+  /** Of `--listen` and of `--tls-listen`, in their order. */
+  readonly plainPorts: readonly number[];
+  readonly securePorts: readonly number[];
+  /** Whether a connection to this IP address could reach one of them. */
+  acceptsOn(address: string): boolean;
+}
+
+type Local = Pick<Peer, 'localAddress' | 'localPort'>;
+
+const MAX_KEPT_ADDRESSES = 256;
+
+const portsOf = (hosts: readonly Host[]): number[] =>
+  hosts.flatMap(({ addresses }) => addresses.flatMap(({ port }) => port ?? []));
+
+/** Chooses a virtual host as httpd does: by address and port, then by name, and else the first for that address. */
+export class HostChooser {
+  private readonly plainPort: number;
+  private readonly securePort: number;
+  /** The listeners that stand for the configuration's port of the same number. */
+  private readonly ownPorts: readonly number[];
+  /** By local address, then port. */
+  private readonly groups = new Map<string, Map<number, readonly Host[]>>();
+
+  constructor(
+    readonly hosts: Hosts,
+    private readonly listeners: Listeners,
+  ) {
+    const { main, virtual } = hosts;
+    const listens = main.scope.get(LISTENS);
+    const listened = listens.map(({ port }) => port);
+    const secure = [
+      ...listens.filter((each) => each.secure).map(({ port }) => port),
+      ...portsOf(virtual.filter(({ scope }) => scope.get(IS_SECURE))),
+    ];
+    const plain = (listens.length > 0 ? listened : portsOf(virtual)).filter(
+      (port) => port !== 443 && !secure.includes(port),
+    );
+    this.plainPort = plain.includes(80) ? 80 : (plain[0] ?? 80);
+    this.securePort = secure.includes(443) ? 443 : (listened.find((port) => secure.includes(port)) ?? secure[0] ?? 443);
+    // The first listener stands for the main port, unless another has that number.
+    const notStandingIn = (ports: readonly number[], mainPort: number): readonly number[] =>
+      ports.includes(mainPort) ? ports : ports.slice(1);
+    this.ownPorts = [
+      ...notStandingIn(listeners.plainPorts, this.plainPort),
+      ...notStandingIn(listeners.securePorts, this.securePort),
+    ].filter((port) => listened.includes(port));
+  }
+
+  /** The hosts that a connection can reach. With no virtual host for it, that is the main server. */
+  behind({ localAddress, localPort }: Local, secure: boolean): readonly Host[] {
+    return this.groupFor(localAddress, this.configuredPort(localPort, secure), secure);
+  }
+
+  /** `name` is empty if the client has given none. */
+  choose(name: string, local: Local, secure: boolean): Host {
+    const group = this.behind(local, secure);
+    if (name === '') return group[0] ?? this.hosts.main;
+    for (const host of group) {
+      if (host.scope.get(SERVER_NAME).name === name) return host;
+      for (const alias of host.aliases) if (alias.matches(name)) return host;
+    }
+    return group[0] ?? this.hosts.main;
+  }
+
+  private configuredPort(localPort: number, secure: boolean): number {
+    return this.ownPorts.includes(localPort) ? localPort : secure ? this.securePort : this.plainPort;
+  }
+
+  /** Whether a host's address is likely one of the machine that the configuration was written for, and so stands for `local`. */
+  private standsFor(address: string, local: string): boolean {
+    return !this.listeners.acceptsOn(address) && (isLoopback(local) || !isLoopback(address));
+  }
+
+  private groupFor(local: string, port: number, secure: boolean): readonly Host[] {
+    const known = this.groups.get(local)?.get(port);
+    if (known) return known;
+    const where = (test: (each: HostAddress) => boolean): Host[] =>
+      this.hosts.virtual.filter(({ addresses }) => addresses.some(test));
+    const at = (address: string | undefined, exact: number | undefined): Host[] =>
+      where((each) => each.address === address && each.port === exact);
+    const found = [
+      at(local, port),
+      at(local, undefined),
+      at(undefined, port),
+      at(undefined, undefined),
+      where((each) => each.port === port && each.address !== undefined && this.standsFor(each.address, local)),
+    ].find((hosts) => hosts.length > 0);
+    // With no virtual host for TLS, --tls-listen serves the plain ones.
+    const servesPlain = secure && !portsOf(this.hosts.virtual).includes(port);
+    const group = found ?? (servesPlain ? this.groupFor(local, this.plainPort, false) : [this.hosts.main]);
+    if (this.groups.size < MAX_KEPT_ADDRESSES) this.groups.set(local, new Map(this.groups.get(local)).set(port, group));
+    return group;
+  }
+}
+
+/** For the offline commands, which listen nowhere. */
+export const offlineChooser = memoizePerObject(
+  (hosts: Hosts) => new HostChooser(hosts, { plainPorts: [], securePorts: [], acceptsOn: () => false }),
+);
