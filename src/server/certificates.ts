@@ -38,8 +38,8 @@ const TICKET_KEY_BYTES = 48;
 const NO_AUTHORITIES = 'none';
 
 /** Names a virtual host in a way that outlasts a reload. */
-export function certificateKeyOf({ scope, addresses }: Host): string {
-  return JSON.stringify([scope.get(SERVER_NAME).name, addresses]);
+export function certificateKeyOf({ scope, addresses, ordinal }: Host): string {
+  return JSON.stringify([scope.get(SERVER_NAME).name, addresses, ordinal]);
 }
 
 function readPemFile(flag: string, path: string): string {
@@ -146,7 +146,7 @@ export class CertificateLoader {
     for (const host of hostsOf(configuration)) {
       const key = certificateKeyOf(host);
       const old = previous?.hosts.get(key);
-      const usable = hosts.get(key) ?? this.readOrKeep(old, () => hostPair(host, old, renewal));
+      const usable = this.readOrKeep(old, () => hostPair(host, old, renewal));
       if (usable) hosts.set(key, usable);
     }
     const { authorities, clientCertificate } = configuration.site?.options.renderTls ?? {};

@@ -64,7 +64,7 @@ export class Exchange {
   /** Set once a rule has sent it to another server. */
   proxied: ProxyTarget | undefined;
   user: string | undefined;
-  /** The scope of the virtual host whose TLS settings the connection has, if that may not be `server`. */
+  /** The scope of the virtual host whose TLS settings the connection has, if there were several to choose from. */
   handshakeServer: Scope | undefined;
   /** The sections that apply, merged. */
   scope: Scope;

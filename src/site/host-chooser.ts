@@ -5,7 +5,7 @@ import { isLoopback } from '../http/address.ts';
 import type { Peer } from '../http/message.ts';
 import type { Host, HostAddress, Hosts } from './hosts.ts';
 import { IS_SECURE } from './modules/access/ssl.ts';
-import { LISTENS } from './modules/core.ts';
+import { ADDRESS_NAMES, LISTENS } from './modules/core.ts';
 import { SERVER_NAME } from './urls.ts';
 
 /** Where this server listens, which need not be where the configuration says. */
@@ -28,7 +28,7 @@ const portsOf = (hosts: readonly Host[]): number[] =>
 export class HostChooser {
   private readonly plainPort: number;
   private readonly securePort: number;
-  /** The listeners that stand for the configuration's port of the same number. */
+  /** The listeners that serve the configuration's port of the same number. */
   private readonly ownPorts: readonly number[];
   /** By local address, then port. */
   private readonly groups = new Map<string, Map<number, readonly Host[]>>();
@@ -49,12 +49,12 @@ export class HostChooser {
     );
     this.plainPort = plain.includes(80) ? 80 : (plain[0] ?? 80);
     this.securePort = secure.includes(443) ? 443 : (listened.find((port) => secure.includes(port)) ?? secure[0] ?? 443);
-    // The first listener stands for the main port, unless another has that number.
-    const notStandingIn = (ports: readonly number[], mainPort: number): readonly number[] =>
+    // The first listener serves the configuration's main port, unless another has that number.
+    const withOwnNumber = (ports: readonly number[], mainPort: number): readonly number[] =>
       ports.includes(mainPort) ? ports : ports.slice(1);
     this.ownPorts = [
-      ...notStandingIn(listeners.plainPorts, this.plainPort),
-      ...notStandingIn(listeners.securePorts, this.securePort),
+      ...withOwnNumber(listeners.plainPorts, this.plainPort),
+      ...withOwnNumber(listeners.securePorts, this.securePort),
     ].filter((port) => listened.includes(port));
   }
 
@@ -71,6 +71,7 @@ export class HostChooser {
       if (host.scope.get(SERVER_NAME).name === name) return host;
       for (const alias of host.aliases) if (alias.matches(name)) return host;
     }
+    for (const host of group) if (host.scope.get(ADDRESS_NAMES).includes(name)) return host;
     return group[0] ?? this.hosts.main;
   }
 
@@ -78,9 +79,9 @@ export class HostChooser {
     return this.ownPorts.includes(localPort) ? localPort : secure ? this.securePort : this.plainPort;
   }
 
-  /** Whether a host's address is likely one of the machine that the configuration was written for, and so stands for `local`. */
-  private standsFor(address: string, local: string): boolean {
-    return !this.listeners.acceptsOn(address) && (isLoopback(local) || !isLoopback(address));
+  /** Whether a host's address is likely one of the machine that the configuration was written for. */
+  private isForeign({ address }: HostAddress, local: string): boolean {
+    return address !== undefined && !this.listeners.acceptsOn(address) && (isLoopback(local) || !isLoopback(address));
   }
 
   private groupFor(local: string, port: number, secure: boolean): readonly Host[] {
@@ -95,7 +96,8 @@ export class HostChooser {
       at(local, undefined),
       at(undefined, port),
       at(undefined, undefined),
-      where((each) => each.port === port && each.address !== undefined && this.standsFor(each.address, local)),
+      where((each) => each.port === port && this.isForeign(each, local)),
+      where((each) => each.port === undefined && this.isForeign(each, local)),
     ].find((hosts) => hosts.length > 0);
     // With no virtual host for TLS, --tls-listen serves the plain ones.
     const servesPlain = secure && !portsOf(this.hosts.virtual).includes(port);

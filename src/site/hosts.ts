@@ -18,6 +18,8 @@ export interface Host {
   readonly scope: Scope;
   readonly aliases: readonly Pattern[];
   readonly addresses: readonly HostAddress[];
+  /** How many earlier hosts have the same name and addresses. AEM's projects often call them all `publish`. */
+  readonly ordinal: number;
   /** Undefined for the main server. */
   readonly place: Place | undefined;
 }
@@ -39,18 +41,14 @@ export function parseHostAddress(word: string): HostAddress[] {
   }));
 }
 
-/** Warns of each host name that httpd would look up, if another virtual host gets its requests here. */
+/** Warns of each host name that httpd would look up, if another virtual host may get its requests here. */
 export function reportNamedAddresses({ virtual }: Hosts, diagnostics: Diagnostics): void {
-  const wildcardPorts = new Set(
-    virtual.flatMap(({ addresses }) =>
-      addresses.filter(({ address }) => address === undefined).map(({ port }) => port),
-    ),
-  );
+  const isName = ({ address }: HostAddress): boolean => address !== undefined && !isIP(address);
+  const others = virtual.flatMap(({ addresses }) => addresses.filter((each) => !isName(each)));
   for (const { addresses, place } of virtual) {
-    for (const { address, port } of addresses) {
-      const isPassedOver = port === undefined || wildcardPorts.has(port) || wildcardPorts.has(undefined);
-      if (!place || address === undefined || isIP(address) || !isPassedOver) continue;
-      const message = `the name ${address} is not looked up, so this virtual host and its rules get no request for it`;
+    for (const { address, port } of addresses.filter(isName)) {
+      if (!place || !others.some((other) => port === undefined || (other.port ?? port) === port)) continue;
+      const message = `the name ${address} is not looked up, so another virtual host may get the requests for this one`;
       diagnostics.warning('directive-unsupported', place, message, 'Write * or the IP address.');
     }
   }

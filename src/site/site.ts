@@ -70,8 +70,10 @@ export function beginAtVirtualHost(
     FROM_VISITOR,
     now,
   );
-  if (peer.tls && peer.tls.serverName !== name)
-    exchange.handshakeServer = chooser.choose(peer.tls.serverName, peer, true).scope;
+  if (peer.tls && chooser.behind(peer, true).length > 1)
+    exchange.handshakeServer = (
+      peer.tls.serverName === name ? host : chooser.choose(peer.tls.serverName, peer, true)
+    ).scope;
   return { host, exchange };
 }
 

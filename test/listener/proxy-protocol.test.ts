@@ -101,3 +101,15 @@ test.each([
     expect(it.render.seen[0].headers['x-seen']).toBe(seen);
   },
 );
+
+test.each([
+  ['127.0.0.1', version2('2000', '')],
+  ['127.0.0.1', 'PROXY UNKNOWN\r\n'],
+  ['192.0.2.1', ''],
+])('behind the directive, no request header names the visitor when %s is trusted (%#)', async (trusted, header) => {
+  const rules =
+    'RemoteIPProxyProtocol On\nRemoteIPHeader X-Forwarded-For\nRequestHeader set X-Seen expr=%{REMOTE_ADDR}';
+  const it = await site(rules, { settings: { trustedProxies: [trusted] } });
+  await exchange(it.port, header + requestText('/who', `${CLOSE}X-Forwarded-For: 198.51.100.1\r\n`));
+  expect(it.render.seen[0].headers['x-seen']).toBe('127.0.0.1');
+});

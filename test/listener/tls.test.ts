@@ -155,6 +155,25 @@ test.each([
   expect(await statusOverTls(it, 'b.test', handshake)).toBe(status);
 });
 
+test('with one host, SSLStrictSNIVHostCheck asks for no name', async () => {
+  const it = await site(host('a', 'SSLStrictSNIVHostCheck On'), {
+    settings: { tlsListen },
+    files: await pairFiles('a'),
+  });
+  expect(await statusOverTls(it, 'a.test')).toBe(200);
+});
+
+test('hosts that share a ServerName keep their own certificates and versions', async () => {
+  const hosts = host('a') + host('b', 'SSLProtocol TLSv1.3');
+  const it = await site(hosts.replaceAll('ServerName', 'ServerName publish\nServerAlias'), {
+    settings: { tlsListen },
+    files: { ...(await pairFiles('a')), ...(await pairFiles('b')) },
+  });
+  expect(await shown(it, 'a.test', 'b.test')).toEqual(['a', 'b']);
+  const old = (servername) => handshake(it, { servername, maxVersion: 'TLSv1.2' });
+  expect([(await old('a.test'))?.version, await old('b.test')]).toEqual(['TLSv1.2', undefined]);
+});
+
 test("rules and logs can read mod_ssl's variables, and Require ssl", async () => {
   const rules = `RewriteEngine On\nRewriteRule ^ - [E=VERSION:%{SSL:SSL_PROTOCOL}]
     RequestHeader set X-Rewrite %{VERSION}e

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { locate } from '../../src/inspect/ask/locate.ts';
 import { listenersOf } from '../../src/server/workers/listeners.ts';
 import { HostChooser } from '../../src/site/host-chooser.ts';
 import { SERVER_NAME } from '../../src/site/urls.ts';
@@ -68,4 +69,26 @@ test('the only listener stands for port 80, even if a Listen names its number', 
 test('a request without a name gets the first host, and not one with the alias *', () => {
   const text = host('*:80', 'first') + host('*:80', 'any', 'ServerAlias *');
   expect(['', 'a'].map((name) => chosen(text, { name }))).toEqual(['first', 'any']);
+});
+
+test("another machine's address may have no port", () => {
+  expect(chosen(host('192.0.2.9', 'a'), {})).toBe('a');
+});
+
+test('a host answers to the name in its <VirtualHost>, unless that is the ServerName of another', () => {
+  const text = host('127.0.0.1:80', 'first') + host('localhost:80', 'second');
+  const names = [text, text + host('127.0.0.1:80', 'localhost')].map((each) => chosen(each, { name: 'localhost' }));
+  expect(names).toEqual(['second', 'localhost']);
+});
+
+test.each([
+  [host('localhost:80', 'status') + host('*:80', 'www'), ['www', 'status', 'status', 'www']],
+  [host('localhost:80', 'status') + host('localhost:80', 'www'), ['www', 'status', 'status', 'status']],
+])('offline, a host for loopback does not hide the public ones (%#)', async (text, expected) => {
+  const { configuration } = loadHttpd(text);
+  const names = ['www', 'status', 'localhost', 'other'].map(async (name) => {
+    const located = await locate(configuration, { url: `http://${name}/a` }, 0);
+    return located.host.scope.get(SERVER_NAME).name;
+  });
+  expect(await Promise.all(names)).toEqual(expected);
 });

@@ -2,6 +2,7 @@
 
 import { Cancellation } from '../../base/cancellation.ts';
 import type { DispatcherConfig } from '../../config/any/model.ts';
+import { isLoopback } from '../../http/address.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
 import type { Request } from '../../http/message.ts';
@@ -9,10 +10,12 @@ import { toRequest } from '../../http/raw-request.ts';
 import { RequestNotes } from '../../http/request-notes.ts';
 import { parseHost, type Refusal } from '../../http/url.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
+import type { SiteConfig } from '../../site/directives/compile.ts';
 import { type Step, stop } from '../../site/exchange.ts';
 import { offlineChooser } from '../../site/host-chooser.ts';
 import type { Host } from '../../site/hosts.ts';
 import type { Destination } from '../../site/mapping.ts';
+import { isNameOf } from '../../site/modules/core.ts';
 import { route } from '../../site/route.ts';
 import { beginAtVirtualHost } from '../../site/site.ts';
 
@@ -48,9 +51,19 @@ export function tidyUrl(written: string): string {
     .replace(/^(?=[\w-]+(?:\.[\w-]+)+\/)/, 'https://');
 }
 
+/** From the range that is reserved for examples. */
+const PUBLIC_ADDRESS = '192.0.2.1';
+
+/** Where a request for that name would come in: on loopback, unless that would keep a visitor from the public hosts. */
+function localAddressFor(name: string, hosts: readonly Host[]): string {
+  const local = hosts.filter(({ addresses }) => addresses.every(({ address = '' }) => isLoopback(address)));
+  const isForLocal = name === 'localhost' || local.some(({ scope }) => isNameOf(scope, name));
+  return isForLocal || local.length === 0 || local.length === hosts.length ? '127.0.0.1' : PUBLIC_ADDRESS;
+}
+
 export function simulateRequest(
   { url, method = 'GET', headers = [], client = '127.0.0.1' }: SimulatedRequest,
-  maxUrlBytes: number | undefined,
+  site: SiteConfig | undefined,
 ): Request | Refusal {
   const { scheme, authority = 'localhost', target: written } = splitUrl(url);
   const given = new HeaderList(headers.flatMap(([name, value]) => [name, textToBytes(value)]));
@@ -63,7 +76,7 @@ export function simulateRequest(
       : undefined;
   const peer = {
     address: client,
-    localAddress: '127.0.0.1',
+    localAddress: localAddressFor(serverName, site?.hosts.virtual ?? []),
     localPort: 0,
     tls,
     proxyAddress: undefined,
@@ -76,7 +89,7 @@ export function simulateRequest(
     { method, target, protocol: 'HTTP/1.1', headers: withHost, body: undefined, peer, purpose: 'visit' },
     () => false,
     new RequestNotes(),
-    maxUrlBytes,
+    site?.maxUrlBytes,
   );
 }
 
@@ -90,7 +103,7 @@ export async function locate(
   question: SimulatedRequest,
   now: number,
 ): Promise<Located | Refusal> {
-  const request = simulateRequest(question, site?.maxUrlBytes);
+  const request = simulateRequest(question, site);
   if ('problem' in request) return request;
   if (!site) return { request, host: undefined, steps: [], destination: bareDestination(dispatchers[0], request) };
   const { host, exchange } = beginAtVirtualHost(offlineChooser(site.hosts), request, now);

@@ -98,7 +98,7 @@ export class OfflineResponder implements Responder {
 
   /** Like `ask`, but it adds no `X-Forwarded-Proto`. */
   answer(asked: TestRequest): Result | Promise<Result> {
-    const request = simulateRequest(asked, this.configuration.site?.maxUrlBytes);
+    const request = simulateRequest(asked, this.configuration.site);
     if ('problem' in request) {
       return {
         status: request.status,

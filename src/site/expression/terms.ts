@@ -8,7 +8,7 @@ import type { Exchange } from '../exchange.ts';
 import { decodeBytes, escapeUri } from '../urls.ts';
 import { keyOf } from './environment.ts';
 import { tlsVariable } from './tls-variables.ts';
-import { HEADER_VARIABLES, processVariable, type Text } from './variables.ts';
+import { HEADER_VARIABLES, processVariable, type Text, VARIABLES } from './variables.ts';
 
 /** A word of an expression. `constant` is its value if that never changes. */
 export interface Term {
@@ -116,7 +116,7 @@ export function functionTerm(written: string, argument: Term, environment: Varia
 export function variableTerm(written: string, environment: VariableValues): Term {
   const header = HEADER_VARIABLES.get(written.toUpperCase());
   if (header) return functionTerm(header === 'Host' ? 'req_novary' : 'req', constant(header), environment);
-  const value = tlsVariable(written);
+  const value = VARIABLES.get(written.toUpperCase()) ?? tlsVariable(written);
   if (!value) throw new DirectiveError(`the variable ${written} is not supported`);
   return { value };
 }

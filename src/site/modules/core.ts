@@ -32,6 +32,8 @@ import { CANONICAL_NAME, DOCUMENT_ROOT, SERVER_NAME, type ServerName } from '../
 
 export const DISPATCHER_HANDLER = 'dispatcher-handler';
 export const SERVER_ALIASES = listSetting<Pattern>();
+/** The arguments of `<VirtualHost>`, without their ports. A host also answers to these, if no other has that name. */
+export const ADDRESS_NAMES = setting<readonly string[]>([]);
 export const LISTENS = listSetting<{ readonly port: number; readonly secure: boolean }>();
 export const ENCODED_SLASHES = setting<'refused' | 'decoded' | 'kept'>('refused');
 export const ALLOWS_INCLUDES = setting(false);
@@ -200,8 +202,12 @@ export function checkDeclaredLength({ scope, headers }: Exchange): Stop | undefi
   return limit > 0 && Number(headers.get('content-length')) > limit ? stop(413) : undefined;
 }
 
-function isNameOf(server: Scope, name: string): boolean {
-  return server.get(SERVER_NAME).name === name || server.get(SERVER_ALIASES).some((alias) => alias.matches(name));
+export function isNameOf(server: Scope, name: string): boolean {
+  return (
+    server.get(SERVER_NAME).name === name ||
+    server.get(ADDRESS_NAMES).includes(name) ||
+    server.get(SERVER_ALIASES).some((alias) => alias.matches(name))
+  );
 }
 
 export function checkHead({ server, request, cause }: Exchange): Stop | undefined {

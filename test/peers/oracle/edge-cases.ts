@@ -204,5 +204,10 @@ export const EDGE_CASES: [string, string, string[]][] = [
     'AddEncoding gzip svgz .css\nSetOutputFilter DEFLATE\n<Location /plain>\nRemoveEncoding svgz\n</Location>',
     ['/a.svgz', '/long.css | Accept-Encoding: gzip', '/plain/a.svgz', '/a.html'],
   ],
+  [
+    'AddEncoding does not concern an include',
+    '<Location />\nOptions +Includes\nSetOutputFilter INCLUDES\n</Location>\n<Location /part.html>\nAddEncoding gzip html\n</Location>',
+    ['/ssi.html'],
+  ],
   ['repeated slashes in a Redirect', 'Redirect 301 /old//page /new', ['/old/page', '/old//page/a']],
 ];

@@ -23,6 +23,7 @@ test.each([
   ['RewriteRule ^/a\\400 /b', 'error regex-invalid'],
   ['RewriteRule ^/a /b [R] [L]', 'warning directive-unsupported'],
   ['RewriteRule ^/a /%{SSL:SSL_SERVER_S_DN}', 'warning directive-unsupported'],
+  ['<VirtualHost a.test:80>\n</VirtualHost>\n<VirtualHost 127.0.0.1>\n</VirtualHost>', 'warning directive-unsupported'],
   ['Header set X-A %{SSL_SERVER_S_DN}s', 'warning directive-unsupported'],
   ['<VirtualHost a.test:80>\n</VirtualHost>\n<VirtualHost *:80>\n</VirtualHost>', 'warning directive-unsupported'],
   ['RewriteMap m dbm=db:binary.map', 'warning map-binary'],

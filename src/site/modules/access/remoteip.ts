@@ -52,11 +52,17 @@ export function listsProxies(server: Scope): boolean {
   return server.get(PROXIES).length > 0;
 }
 
+function usesProxyProtocol(server: Scope, address: string): boolean {
+  return (
+    server.get(USES_PROXY_PROTOCOL) && !server.get(PROXY_PROTOCOL_EXCEPTIONS).some((contains) => contains(address))
+  );
+}
+
 /** Whether `RemoteIPProxyProtocol` has this peer send the header. Unlike in httpd, it must be listed as a proxy. */
 export function expectsProxyHeader(server: Scope, { address, trusted }: Peer): boolean {
-  if (!server.get(USES_PROXY_PROTOCOL)) return false;
-  if (server.get(PROXY_PROTOCOL_EXCEPTIONS).some((contains) => contains(address))) return false;
-  return trusted || server.get(PROXIES).some(({ contains }) => contains(address));
+  return (
+    usesProxyProtocol(server, address) && (trusted || server.get(PROXIES).some(({ contains }) => contains(address)))
+  );
 }
 
 /**
@@ -64,15 +70,18 @@ export function expectsProxyHeader(server: Scope, { address, trusted }: Peer): b
  * the Apache layer only: `/allowedClients` never sees it.
  */
 export function findClient(exchange: Exchange): undefined {
-  // As in httpd, the PROXY protocol has the last word: what follows its header is the visitor's own text.
-  if (exchange.cause.kind !== 'visitor' || exchange.request.peer.proxyAddress !== undefined) return;
+  if (exchange.cause.kind !== 'visitor') return;
+  const { address: peerAddress, proxyAddress } = exchange.request.peer;
+  // As in httpd, only the PROXY protocol names the visitor where it is on. The request's headers are the visitor's own.
+  if (proxyAddress === peerAddress) exchange.client = peerAddress;
+  if (proxyAddress !== undefined || usesProxyProtocol(exchange.server, peerAddress)) return;
   const name = exchange.server.get(HEADER);
   const hops = name === '' ? undefined : exchange.headers.get(name.toLowerCase())?.split(',');
   if (!hops) return;
   exchange.headers = exchange.headers.protect([name.toLowerCase()]);
   const proxies = exchange.server.get(PROXIES);
   const count = hops.length;
-  let client = exchange.request.peer.address;
+  let client = peerAddress;
   let isInternal = proxies.length > 0;
   while (hops.length > 0) {
     const proxy = proxies.find(({ contains }) => contains(client));

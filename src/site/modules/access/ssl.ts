@@ -142,14 +142,13 @@ export function tlsPolicyOf(scope: Scope): TlsPolicy {
 }
 
 /** A visitor must not get round a virtual host's TLS settings by naming another host, or none, in the handshake. */
-export function checkHandshake({ request, server, handshakeServer = server, steps }: Exchange): Stop | undefined {
+export function checkHandshake({ request, server, handshakeServer, steps }: Exchange): Stop | undefined {
   const { tls } = request.peer;
-  if (!tls) return undefined;
+  if (!tls || !handshakeServer) return undefined;
   if (tls.serverName === '' && (server.get(REQUIRES_SNI) || handshakeServer.get(REQUIRES_SNI))) {
     steps?.push({ kind: 'access', text: 'refused by SSLStrictSNIVHostCheck', place: undefined });
     return stop(403);
   }
-  if (handshakeServer === server) return undefined;
   const allowsVersion = server.get(VERSIONS)?.some((version) => version === tls.version) ?? true;
   const ciphers = tls.version === 'TLSv1.3' ? CIPHER_SUITES : CIPHERS;
   if (allowsVersion && server.get(ciphers) === handshakeServer.get(ciphers)) return undefined;

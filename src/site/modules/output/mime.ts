@@ -61,7 +61,7 @@ export function needsHandler(exchange: Exchange): boolean {
 
 function withEncoding(exchange: Exchange, headers: HeaderList): HeaderList {
   const encodings = exchange.scope.get(ENCODINGS);
-  if (encodings.size === 0 || headers.has('content-encoding')) return headers;
+  if (encodings.size === 0 || exchange.cause.kind === 'include' || headers.has('content-encoding')) return headers;
   const codings = new Set(extensionsOf(exchange).flatMap((extension) => encodings.get(extension) ?? []));
   return codings.size === 0 ? headers : headers.add('Content-Encoding', [...codings].join(', '));
 }
