@@ -1,5 +1,5 @@
 import { resolve } from 'node:path';
-import { parseEnv } from 'node:util';
+import { parse as parseEnv } from 'dotenv';
 import type { DispatcherConfig, FarmConfig } from '../config/any/model.ts';
 import { type Diagnostic, Diagnostics } from '../config/diagnostics.ts';
 import { ConfigFiles, type Snapshot } from '../config/files.ts';
@@ -56,6 +56,7 @@ export function load(entry: string, options: LoaderOptions = {}, snapshot?: Snap
   const files = new ConfigFiles(snapshot);
   const sources = new Sources(files, diagnostics);
   const { envFile, environment = process.env, cacheRoot } = options;
+  // Node's own parser loses the variable after a line without `=`.
   const fromFile =
     envFile === undefined ? undefined : sources.enter(resolve(envFile), undefined, ({ text }) => parseEnv(text));
   const variables = new Variables(options.defines ?? {}, fromFile ? { ...environment, ...fromFile } : environment);

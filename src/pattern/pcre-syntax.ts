@@ -5,7 +5,7 @@ import { PatternError } from './pattern.ts';
 /** A PCRE pattern in the syntax that V8 and RE2 share, and what was learnt about it on the way. */
 export interface Translation {
   readonly source: string;
-  /** It has look-around or a back-reference, which only V8 can run. */
+  /** It has look-around, a back-reference or a large count, which only V8 can run. */
   readonly needsBacktracking: boolean;
   /** It starts with a `^` that holds for all of it. */
   readonly isAnchored: boolean;
@@ -20,6 +20,7 @@ export interface Translation {
 }
 
 const MAX_SIMPLE_PATHS = 128;
+const MAX_COUNT_IN_RE2 = 1000;
 const CLASSES: Readonly<Record<string, RegExp>> = {
   d: /\d/,
   w: /\w/,
@@ -223,6 +224,7 @@ class Translator {
     const [, least = '0', most = least] =
       /^\{(\d+)(?:,(\d*))?/.exec(token) ?? (token[0] === '?' ? ['', '0', '1'] : ['', '0', '']);
     if (most !== '' && Number(most) < Number(least)) throw new PatternError(`${token} counts backwards`);
+    this.needsBacktracking ||= Number(most || least) > MAX_COUNT_IN_RE2;
     if (last.isGroup && most !== '1') this.paths = Number.POSITIVE_INFINITY;
     else if (most === '') this.unbounded++;
     else this.paths *= Math.max(Number(most) - Number(least) + 1, Number(most) / 8);

@@ -159,6 +159,10 @@ const directoriesOf = memoizePerObject((server: Scope) =>
   server.get(LISTS.directory).toSorted((a, b) => a.rank - b.rank),
 );
 
+const plainDirectoriesOf = memoizePerObject((server: Scope) =>
+  directoriesOf(server).filter(({ rank }) => rank < FIRST_REGEX_RANK),
+);
+
 /**
  * The merged `<Directory>` sections for every file under the document root. Null if they depend on the file, because one
  * is a pattern or names a folder below the root.
@@ -169,6 +173,11 @@ const documentRootScopeOf = memoizePerObject((server: Scope): Scope | null => {
   const isFixed = directories.every(({ plainPath }) => plainPath !== undefined && !plainPath.startsWith(`${root}/`));
   return isFixed ? mergeScopes(server, matchingScopes(directories, `${root}/`)) : null;
 });
+
+/** The merged `<Directory>` sections for a folder, which ends in a slash. Those with a regex count only for the file. */
+export function folderScope(server: Scope, folder: string): Scope {
+  return mergeScopes(server, matchingScopes(plainDirectoriesOf(server), folder));
+}
 
 function directoryScope({ server, filename, root }: Exchange): Scope {
   const fixed = root === server.get(DOCUMENT_ROOT) ? documentRootScopeOf(server) : null;

@@ -43,4 +43,8 @@ function relationTo(version: string): '<' | '=' | '>' {
 
 /** How the directives of httpd's and other people's modules for access control start. */
 export const RESTRICTS_ACCESS =
-  /^(?:Auth|Require|Deny\b|SSLRequire|AllowMethods|Sec(?:Rule|Action|DefaultAction)|OIDC|Shib|Mellon|CAS[A-Z]|Krb|Gssapi|DOS[A-Z]|QS_|Anonymous|Lua(?:Hook(?:Access|Auth|Check)|Authz))/i;
+  /^(?:Auth|Require|Deny\b|SSLRequire|AllowMethods|ProxyBlock|SSLOpenSSLConfCmd\s+VerifyMode|Sec(?:Rule|Action|DefaultAction)|OIDC|Shib|Mellon|CAS[A-Z]|Krb|Gssapi|DOS[A-Z]|QS_|Anonymous|Lua(?:Hook(?:Access|Auth|Check)|Authz))/i;
+
+/** Other lines that keep something from a visitor: a refusal, a limit, or a handler without which a script's source is served. */
+export const PROTECTS =
+  /^(?:(?:Set|Add)Handler\s|LimitRequest|Redirect(?:Match)?\s+(?:4\d\d|gone)\s|RewriteRule\s.*[[,](?:F|G|forbidden|gone|R=4\d\d)[,\]])/i;

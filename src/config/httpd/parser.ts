@@ -4,7 +4,7 @@ import type { ParseContext } from '../any/parser.ts';
 import type { Place } from '../diagnostics.ts';
 import { ADOBE_SERVER_ROOT, ServerRoot } from '../server-root.ts';
 import { hasWildcard } from '../sources.ts';
-import { hasModule, RESTRICTS_ACCESS, versionTestHolds } from './conditions.ts';
+import { hasModule, PROTECTS, RESTRICTS_ACCESS, versionTestHolds } from './conditions.ts';
 import { type Line, logicalLines, splitWords } from './lines.ts';
 import { Macros } from './macros.ts';
 
@@ -127,8 +127,9 @@ export class HttpdParser {
     const start = cursor.position;
     const children = this.block(cursor, opener, depth + 1, holds);
     const lacksModule = active && !holds && name.toLowerCase() === 'ifmodule' && !opener.text.includes('!');
-    if (lacksModule && cursor.lines.slice(start, cursor.position).some((line) => RESTRICTS_ACCESS.test(line.text))) {
-      const message = `${opener.text} is not implemented, so the access rules in this block are not in force`;
+    const protects = (line: Line): boolean => RESTRICTS_ACCESS.test(line.text) || PROTECTS.test(line.text);
+    if (lacksModule && cursor.lines.slice(start, cursor.position).some(protects)) {
+      const message = `${opener.text} is not implemented, so the access rules or handlers in this block are not in force`;
       diagnostics.warning('module-absent', place, message, 'Enforce them in front of dispatchd.');
     }
     return isConditional || !active ? children : [{ ...opener, children }];

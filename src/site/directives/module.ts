@@ -154,7 +154,7 @@ export function compileRegex(
   const regex = compilePcre(pattern, caseless, dotAll);
   if (!regex.isLinear) {
     const message =
-      'look-around or a back-reference makes this pattern backtrack; a request on which it uses over 20 ms of processor time gets 500';
+      'look-around, a back-reference or a count over 1,000 makes this pattern backtrack; a request on which it uses over 20 ms of processor time gets 500';
     inputs.diagnostics.note('regex-backtracks', place, message, 'Say it with a negated condition instead.');
   }
   return regex;

@@ -13,7 +13,7 @@ const MEANINGLESS = new RegExp(
     ScoreBoardFile CoreDumpDirectory DefaultRuntimeDir Start(?:Servers|Threads) (?:Min|Max)Spare(?:Servers|Threads) Thread\\w+ MaxClients
     MaxRequest\\w+ MaxConnectionsPerChild MaxMemFree AsyncRequestWorkerFactor ListenBacklog (?:Send|Receive)BufferSize AcceptFilter
     KeepAlive KeepAliveTimeout MaxKeepAliveRequests GracefulShutdownTimeout RequestReadTimeout Enable(?:Sendfile|MMAP)
-    HostnameLookups ExtendedStatus ErrorLog ErrorLogFormat BufferedLogs RewriteLog RewriteLogLevel NameVirtualHost AccessFileName
+    HostnameLookups ExtendedStatus ErrorLog ErrorLogFormat BufferedLogs RewriteLog RewriteLogLevel NameVirtualHost
     TypesConfig MIMEMagicFile DefaultType AddIcon\\w* AddAlt\\w* AddDescription DefaultIcon Index\\w+ ReadmeName HeaderName AddLanguage
     LanguagePriority ForceLanguagePriority DAVLockDB ScriptSock ModMimeUsePathInfo DispatcherNoServerHeader Deflate(?!AlterETag)\\w+ Brotli\\w+
     SSLSessionCache\\w* SSLRandomSeed SSLPassPhraseDialog SSLCryptoDevice SSLProxyEngine SSLVerifyDepth ProxyIOBufferSize
@@ -29,6 +29,10 @@ const READ_BY_THE_PARSER = ['Include', 'IncludeOptional', 'Define', 'UnDefine', 
 /** Real directives whose names are within two letters of one that we know. */
 const CLOSE_TO_OURS = /^(?:SSLCACertificateFile|SSLProxy\w+|Protocols?|SetInputFilter|Action|Script)$/i;
 const ACCESS_DIRECTIVES = /^(?:Require|Order|Allow|Deny|Satisfy|Auth)/;
+
+/** `SSLOptions` is no misspelling of `Options`. */
+const isRealName = (name: string, similar: string): boolean =>
+  CLOSE_TO_OURS.test(name) || name.toLowerCase().includes(similar.toLowerCase());
 
 /** Reports a directive that no module declares. Returns true if it is merely one without a meaning here. */
 export function reportUnknown(use: DirectiveUse, known: readonly string[]): boolean {
@@ -54,9 +58,9 @@ export function reportUnknown(use: DirectiveUse, known: readonly string[]): bool
     use.inputs.accepted.some((entry) => accepts(entry, finding))
   ) {
     use.inputs.diagnostics.warning(finding.code, use.place, `${name} is not enforced, which the overlay accepts`);
-  } else if (RESTRICTS_ACCESS.test(name) || isMistypedRule)
+  } else if (RESTRICTS_ACCESS.test(`${name} ${text}`) || isMistypedRule)
     failClosed(use, isMistypedRule ? `${name} (did you mean ${similar}?)` : name);
-  else warnUnsupported(use, name, similar && `Did you mean ${similar}?`);
+  else warnUnsupported(use, name, similar && !isRealName(name, similar) ? `Did you mean ${similar}?` : undefined);
   return false;
 }
 
@@ -78,7 +82,7 @@ const UNSET_VARIABLES =
 const TLS_VARIABLES = /%\{SSL:(\w+)\}|%\{(\w+)\}s/gi;
 /** Variables by which httpd's own modules are steered. */
 const STEERING_VARIABLES =
-  /(?:^|[\s"=,[])(force-gzip|gzip-only-text\/html|force-no-vary|nokeepalive|no-cache|downgrade-1\.0|force-response-1\.0|force-proxy-request-1\.0|proxy-[a-z-]+|no-proxy|suppress-error-charset)(?![\w-])/i;
+  /(?:^|[\s"=,[])(force-gzip|gzip-only-text\/html|force-no-vary|nokeepalive|no-cache|downgrade-1\.0|force-response-1\.0|force-proxy-request-1\.0|proxy-[a-z-]+|suppress-error-charset)(?![\w-])/i;
 
 function unsetVariableIn(text: string): string | undefined {
   const unknown = [...text.matchAll(TLS_VARIABLES)].find(([, one, other]) => !tlsVariable(one ?? other ?? ''));

@@ -135,7 +135,7 @@ class Parser {
     if (operator === '-n' || operator === '-z') return (exchange) => (value(exchange) === '') === (operator === '-z');
     if (operator === '-T') return (exchange) => !/^(?:|0|off|false|no)$/i.test(value(exchange));
     if (operator === '-R') return clientIn(this.network(operand));
-    if (/[defs]/.test(operator) && this.mayTestFiles) return (exchange) => testFile(operator, value(exchange));
+    if (/[defshL]/.test(operator) && this.mayTestFiles) return (exchange) => testFile(operator, value(exchange));
     throw new DirectiveError(`the operator ${operator} is not supported`);
   }
 

@@ -3,7 +3,7 @@ import { splitWords } from '../../config/httpd/lines.ts';
 import type { Directive } from '../../config/httpd/parser.ts';
 
 /** Those that a module reads by itself. */
-const BUILT_IN = ['no-gzip'];
+const BUILT_IN = ['no-gzip', 'no-proxy'];
 /** A name that is put together at run time or written with an escape, or a page with includes, could read any. */
 const READS_ANY = /(?:env|\bv)\s*\((?!\s*(['"])[\w-]+\1\s*\))|%\{(?:(?:req)?env|v):[^}]*[%$\\]|\bINCLUDES\b/i;
 /** How many of a directive's words come before its assignments. */

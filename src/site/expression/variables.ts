@@ -1,4 +1,4 @@
-import { statSync } from 'node:fs';
+import { lstatSync, statSync } from 'node:fs';
 import strftime from 'strftime';
 import type { VariableValues } from '../../config/variables.ts';
 import { bytesToText, textToBytes } from '../../http/escape.ts';
@@ -76,9 +76,10 @@ export function processVariable(environment: VariableValues, name: string): stri
   return textToBytes((Object.hasOwn(environment, name) && environment[name]) || '');
 }
 
-/** `-d`, `-e`, `-f` or `-s`. */
+/** `-d`, `-e`, `-f`, `-s`, or for a link `-h`, `-l` or `-L`. */
 export function testFile(operator: string, path: string): boolean {
   try {
+    if (/[hlL]/.test(operator)) return lstatSync(bytesToText(path)).isSymbolicLink();
     const stats = statSync(bytesToText(path));
     if (operator === '-d') return stats.isDirectory();
     return operator === '-e' || (stats.isFile() && (operator === '-f' || stats.size > 0));

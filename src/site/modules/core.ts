@@ -24,7 +24,7 @@ import {
   wholeNumber,
   wordsOf,
 } from '../directives/module.ts';
-import { listSetting, type Scope, setting, tableSetting } from '../directives/scope.ts';
+import { listSetting, type Scope, type Setting, setting, tableSetting } from '../directives/scope.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
 import { compileText } from '../expression/parser.ts';
 import { HANDLER, type Text } from '../expression/variables.ts';
@@ -38,11 +38,15 @@ export const LISTENS = listSetting<{ readonly port: number; readonly secure: boo
 export const ENCODED_SLASHES = setting<'refused' | 'decoded' | 'kept'>('refused');
 export const ALLOWS_INCLUDES = setting(false);
 export const FOLLOWS_LINKS = setting(true);
+/** `SymLinksIfOwnerMatch`, which holds even beside `FollowSymLinks`. */
+export const FOLLOWS_OWN_LINKS = setting(false);
 export const ERROR_DOCUMENTS = tableSetting<
   number,
   { readonly kind: 'path' | 'url' | 'text'; readonly value: Text } | undefined
 >();
 export const ALLOWS_OVERRIDES = setting(false);
+export const LISTS_OVERRIDES = setting(false);
+export const ACCESS_FILE_NAMES = setting<readonly string[]>(['.htaccess']);
 export const TRACES_REWRITES = setting(false);
 export const MODULE_LOG_LEVEL = setting<Level | undefined>(undefined);
 export const BODY_LIMIT = setting(0);
@@ -68,7 +72,7 @@ const OPTIONS = {
   Includes: '',
   IncludesNOEXEC: '',
   FollowSymLinks: '',
-  SymLinksIfOwnerMatch: 'a link is followed if it stays within its document root',
+  SymLinksIfOwnerMatch: '',
   Indexes: 'folders are never listed',
   ExecCGI: 'programs are never run',
   MultiViews: 'a file is found only by its full name',
@@ -84,7 +88,8 @@ function readOptions(use: DirectiveUse): void {
   const replacesAll = words.some((word) => !/^[+-]/.test(word));
   for (const [option, names] of [
     [ALLOWS_INCLUDES, /^[+-]?(?:includes(?:noexec)?|all)$/],
-    [FOLLOWS_LINKS, /^[+-]?(?:followsymlinks|all)$|^\+?symlinksifownermatch$/],
+    [FOLLOWS_LINKS, /^[+-]?(?:followsymlinks|all)$/],
+    [FOLLOWS_OWN_LINKS, /^[+-]?symlinksifownermatch$/],
   ] as const) {
     const mention = words.findLast((word) => names.test(word));
     if (mention !== undefined || replacesAll) use.scope.set(option, mention !== undefined && !mention.startsWith('-'));
@@ -117,17 +122,21 @@ function readHandler(word: string, use: DirectiveUse): string {
 }
 
 /** `.htaccess` files are not read, and one may well hold an access rule. */
-function readAllowOverride(use: DirectiveUse): void {
+function readAllowOverride(use: DirectiveUse, key: Setting<boolean>): void {
   const { section, inputs } = use;
   const allows = someWords(use)[0]?.toLowerCase() !== 'none';
-  use.scope.set(ALLOWS_OVERRIDES, allows);
+  use.scope.set(key, allows);
   if (!allows || section?.kind !== 'directory') return;
   const file = join(pathOf(section.path, use), '.htaccess');
   const { kind } = inputs.files.find(file);
   if (kind === 'file') failClosed(use, `${file} may hold a rule that`);
   else if (kind === 'unreachable') failClosed(use, `${file}, whose folder cannot be read, may hold a rule that`);
   else if (inputs.files.find(pathOf(section.path, use)).kind === 'folder')
-    warnUnsupported(use, 'AllowOverride', 'Files below a .htaccess get 403; move what it says into the configuration.');
+    warnUnsupported(
+      use,
+      use.name,
+      'Static files below a .htaccess get 403, and pages do not. Move its rules into the configuration.',
+    );
 }
 
 function readHeadLimit(word: string, { name, place, inputs }: DirectiveUse): number {
@@ -175,7 +184,9 @@ export const core: Module = {
     DocumentRoot: single(DOCUMENT_ROOT, (word, use) => textToBytes(pathOf(word, use))),
     SetHandler: single(HANDLER, readHandler),
     Options: readOptions,
-    AllowOverride: readAllowOverride,
+    AllowOverride: (use) => readAllowOverride(use, ALLOWS_OVERRIDES),
+    AllowOverrideList: (use) => readAllowOverride(use, LISTS_OVERRIDES),
+    AccessFileName: (use) => use.scope.set(ACCESS_FILE_NAMES, someWords(use)),
     AllowEncodedSlashes: single(ENCODED_SLASHES, (word) =>
       choice(word, { Off: 'refused', On: 'decoded', NoDecode: 'kept' } as const),
     ),

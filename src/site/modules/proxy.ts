@@ -46,7 +46,8 @@ const UNIT_MS: Readonly<Record<string, number>> = { ms: 1, s: 1000, mi: 60_000, 
 
 /** Seconds, unless a unit follows. */
 function readDuration(word: string): number {
-  const [, count, unit = 's'] = /^(\d+)(ms|s|mi|h)?$/i.exec(word) ?? [];
+  // As in httpd, the start of the unit is enough.
+  const [, count, unit = 's'] = /^(\d+)(?:(ms|s|mi|h)[a-z]*)?$/i.exec(word) ?? [];
   if (!Number(count)) throw new DirectiveError(`"${word}" is not a time such as 30 or 500ms`);
   return Number(count) * (UNIT_MS[unit.toLowerCase()] ?? 1000);
 }
@@ -214,6 +215,7 @@ function applyPass(
 }
 
 export function passToProxy(exchange: Exchange): ProxyTarget | Stop | undefined {
+  if (exchange.env.has('no-proxy')) return undefined;
   const own = exchange.scope.get(SECTION_PASS);
   let result = own && applyPass(exchange, own);
   for (const pass of exchange.server.get(PASSES)) result ??= applyPass(exchange, pass);

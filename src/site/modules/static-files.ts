@@ -11,7 +11,8 @@ import { setting, tableSetting } from '../directives/scope.ts';
 import { type Exchange, type Stop, stop } from '../exchange.ts';
 import { testFile } from '../expression/variables.ts';
 import { escapeUri, ownOrigin } from '../urls.ts';
-import { ALLOWS_OVERRIDES, ALLOWS_TRACE_METHOD, FOLLOWS_LINKS } from './core.ts';
+import { ALLOWS_TRACE_METHOD } from './core.ts';
+import { allowsLinks, isBelowAccessFile } from './folder-walk.ts';
 import { needsHandler, withType } from './output/mime.ts';
 
 const INDEXES = setting<readonly string[]>(['index.html']);
@@ -51,21 +52,16 @@ export function findIndex(exchange: Exchange, needNotExist: boolean): string | S
 }
 
 /** The file's real path, if it exists. One that a link leads out of its root is forbidden. */
-function realPathOf({ filename, root, scope }: Exchange): string | Stop {
+function realPathOf(exchange: Exchange): string | Stop {
+  const { filename, root } = exchange;
   try {
     const [path, top] = [realpathSync(bytesToText(filename)), realpathSync(bytesToText(root))];
     if (path !== top && !path.startsWith(`${top.replace(/\/$/, '')}/`)) return stop(403);
-    if (!scope.get(FOLLOWS_LINKS) && path !== join(top, bytesToText(filename.slice(root.length)))) return stop(403);
+    if (path !== join(top, bytesToText(filename.slice(root.length))) && !allowsLinks(exchange)) return stop(403);
     return statSync(path).isFile() && !filename.endsWith('/') ? path : stop(404);
   } catch {
     return stop(404);
   }
-}
-
-/** A `.htaccess` is not read and may hold access rules, so files below one get 403. */
-function isBelowHtaccess({ filename, scope }: Exchange): boolean {
-  const folders = scope.get(ALLOWS_OVERRIDES) ? filename.split('/').slice(0, -1) : [];
-  return folders.some((_, depth) => testFile('-e', `${folders.slice(0, depth + 1).join('/')}/.htaccess`));
 }
 
 export function serveFile(exchange: Exchange): Reply | Stop {
@@ -82,7 +78,7 @@ export function serveFile(exchange: Exchange): Reply | Stop {
   const supplied = exchange.scope.get(SUPPLIED_FILES).get(exchange.filename);
   if (supplied)
     return { status: 200, headers: withType(exchange, HeaderList.EMPTY), body: { kind: 'bytes', bytes: supplied } };
-  const path = needsHandler(exchange) ? stop(404) : isBelowHtaccess(exchange) ? stop(403) : realPathOf(exchange);
+  const path = needsHandler(exchange) ? stop(404) : isBelowAccessFile(exchange) ? stop(403) : realPathOf(exchange);
   if (typeof path !== 'string') return path;
   let fd: number | undefined;
   try {

@@ -109,8 +109,8 @@ function readFlags(text: string | undefined, known: readonly string[]): Map<stri
 
 /** A file test or a comparison. Undefined if the pattern is a regex. */
 function operatorTest(pattern: string, caseless: boolean, use: DirectiveUse): ((input: string) => boolean) | undefined {
-  if (/^-[dfs]$/.test(pattern)) return (input) => testFile(pattern, input);
-  if (/^-[FUhlLx]$/.test(pattern)) failClosed(use, `The test ${pattern}`, 'may restrict access');
+  if (/^-[dfshlL]$/.test(pattern)) return (input) => testFile(pattern, input);
+  if (/^-[FUx]$/.test(pattern)) failClosed(use, `The test ${pattern}`, 'may restrict access');
   const [, operator = '', operand = ''] = /^(-(?:eq|ne|lt|le|gt|ge)|[<>]=?|=)(.+)$/s.exec(pattern) ?? [];
   const compare = COMPARISONS.get(operator.replace('-', ''));
   if (compare && operator.startsWith('-')) return (input) => compare(asInteger(input) - asInteger(operand));

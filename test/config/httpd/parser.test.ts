@@ -34,6 +34,8 @@ test.each([
   ['Require host a.test', 'warning access-unsupported', '403'],
   ['Header set X ${NONE}', 'warning variable-unset', 'NONE'],
   ['RewriteRule ^/(.*) http://$1 [P]', 'warning proxy-host-open', '403'],
+  ['<IfModule php_module>\nAddHandler php .php\n</IfModule>', 'warning module-absent', 'not in force'],
+  ['<IfModule mod_other.c>\nRewriteRule ^/a - [NC,F]\n</IfModule>', 'warning module-absent', 'not in force'],
   ['<IfModule mod_shib>\nRequire valid-user\n</IfModule>', 'warning module-absent', 'not in force'],
   ['LoadModule a b\nUser c', 'note directives-skipped', 'skipped (2)'],
 ])('%j gives %s', (text, expected, hint) => {
@@ -206,4 +208,10 @@ test('-D overrides a Define in whichever case it is read', () => {
   const folder = folderWith({ 'httpd.conf': 'Define Target file\nSetEnv ${Target} ${TARGET}' });
   const { httpd } = load(join(folder, 'httpd.conf'), { environment: {}, defines: { Target: 'flag' } });
   expect(httpd.directives).toMatchObject([{ text: 'flag flag' }]);
+});
+
+test('a line of an --env-file that sets nothing does not hide the next', () => {
+  const folder = folderWith({ 'httpd.conf': 'SetEnv ${A} ${B}', envvars: 'A=1\nunset HOME\nexport B="2"' });
+  const { httpd } = load(join(folder, 'httpd.conf'), { environment: {}, envFile: join(folder, 'envvars') });
+  expect(httpd.directives).toMatchObject([{ text: '1 2' }]);
 });

@@ -209,5 +209,22 @@ export const EDGE_CASES: [string, string, string[]][] = [
     '<Location />\nOptions +Includes\nSetOutputFilter INCLUDES\n</Location>\n<Location /part.html>\nAddEncoding gzip html\n</Location>',
     ['/ssi.html'],
   ],
+  [
+    'a count over 1,000',
+    'RedirectMatch 403 (?i)([a-z0-9]{2000,})',
+    [`/${'a'.repeat(2000)}`, `/${'abcdef/'.repeat(400)}`],
+  ],
+  [
+    'no-proxy, and a time with a long unit',
+    `ProxyPass / \${RENDER}/backend/ timeout=5min connectiontimeout=5sec\nSetEnvIf Request_URI ^/local no-proxy
+    ${on('RewriteRule ^/other - [E=no-proxy:1]')}`,
+    ['/a', '/local/a', '/other/a'],
+  ],
+  ['a test for a link', on('RewriteCond /dev/stdin -l\nRewriteCond /dev !-l\nRewriteRule ^ - [G]'), ['/a']],
+  [
+    'AddCharset',
+    `${STATIC}\nAlias /files \${FOLDER}\nAddCharset UTF-16 .txt\nAddDefaultCharset utf-8`,
+    ['/files/map.txt'],
+  ],
   ['repeated slashes in a Redirect', 'Redirect 301 /old//page /new', ['/old/page', '/old//page/a']],
 ];

@@ -65,6 +65,8 @@ test.each([
   'Deny from example.test',
   'SSLVerifyClient require',
   'Require ssl-verify-client',
+  'SSLOpenSSLConfCmd VerifyMode Require',
+  'ProxyBlock example.test',
   'SecRuleEngine On',
   `Require expr "%{env:MATCH_NAME} != 'admin'"`,
   'Requier all denied',
@@ -77,4 +79,9 @@ test.each([
     (await it.get('/area/inner')).status,
     (await it.get('/other')).status,
   ]).toEqual([403, 403, 200]);
+});
+
+test('a real directive is not taken for a misspelling of a shorter one', () => {
+  const { diagnostics } = loadHttpd('SSLOptions +StdEnvVars\nSSLCACertificateFile a\nSSLOpenSSLConfCmd Curves X25519');
+  expect(diagnostics.map(({ code, fix }) => [code, fix])).toEqual(Array(3).fill(['directive-unsupported', undefined]));
 });

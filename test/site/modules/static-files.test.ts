@@ -31,9 +31,12 @@ test('no URL reaches a file outside the document root or an alias', async () => 
 });
 
 test('without FollowSymLinks, a link to a static file is refused', async () => {
-  const it = await site('Alias /files ${FOLDER}/files\n<Location /files>\nSetHandler none\nOptions None\n</Location>', {
-    files: { 'files/a.txt': 'a' },
-  });
+  const it = await site(
+    'Alias /files ${FOLDER}/files\n<Location /files>\nSetHandler none\n</Location>\n<Directory ${FOLDER}/files>\nOptions None\n</Directory>',
+    {
+      files: { 'files/a.txt': 'a' },
+    },
+  );
   symlinkSync('a.txt', `${it.folder}/files/link.txt`);
   expect([(await it.get('/files/a.txt')).status, (await it.get('/files/link.txt')).status]).toEqual([200, 403]);
 });

@@ -6,6 +6,7 @@ import type { Exchange } from '../../exchange.ts';
 
 const TYPES = tableSetting<string, string | undefined>();
 const ENCODINGS = tableSetting<string, string | undefined>();
+const CHARSETS = tableSetting<string, string | undefined>();
 const FORCED_TYPE = setting('');
 const DEFAULT_CHARSET = setting('');
 /** Extensions that some other handler would run, whose source must not be served in its place. */
@@ -30,6 +31,8 @@ export const mime: Module = {
   directives: {
     AddType: adder(TYPES),
     RemoveType: remover(TYPES),
+    AddCharset: adder(CHARSETS),
+    RemoveCharset: remover(CHARSETS),
     AddEncoding: adder(ENCODINGS),
     RemoveEncoding: remover(ENCODINGS),
     ForceType: single(FORCED_TYPE, (word) => word.toLowerCase().replace(/^none$/, '')),
@@ -59,6 +62,16 @@ export function needsHandler(exchange: Exchange): boolean {
   return extensionsOf(exchange).some((extension) => exchange.scope.get(HANDLED).has(extension));
 }
 
+function typeByExtension(exchange: Exchange): string | undefined {
+  const [types, charsets] = [exchange.scope.get(TYPES), exchange.scope.get(CHARSETS)];
+  const extensions = extensionsOf(exchange);
+  const type = extensions
+    .map((each) => (types.has(each) ? types.get(each) : lookup(each) || undefined))
+    .findLast(Boolean);
+  const charset = extensions.map((each) => charsets.get(each)).findLast(Boolean);
+  return type && charset ? `${type.replace(/; *charset=[^;]*/, '')}; charset=${charset}` : type;
+}
+
 function withEncoding(exchange: Exchange, headers: HeaderList): HeaderList {
   const encodings = exchange.scope.get(ENCODINGS);
   if (encodings.size === 0 || exchange.cause.kind === 'include' || headers.has('content-encoding')) return headers;
@@ -72,11 +85,7 @@ export function withType(exchange: Exchange, headers: HeaderList): HeaderList {
   const given = headers.get('content-type');
   let type = given;
   if (given === undefined || given === 'application/octet-stream') {
-    const types = scope.get(TYPES);
-    const known = extensionsOf(exchange).map((extension) =>
-      types.has(extension) ? types.get(extension) : lookup(extension),
-    );
-    type = exchange.forcedType ?? (scope.get(FORCED_TYPE) || known.findLast(Boolean) || given);
+    type = exchange.forcedType ?? (scope.get(FORCED_TYPE) || typeByExtension(exchange) || given);
   }
   const typed = type === undefined || type === given ? headers : headers.set('Content-Type', type);
   return withCharset(exchange, withEncoding(exchange, typed));
