@@ -1,6 +1,15 @@
+import { parseEnv } from 'node:util';
 import type { Diagnostics, Place } from './diagnostics.ts';
 
 export type VariableValues = Readonly<Record<string, string | undefined>>;
+
+/** A line with `=`, and any further lines of its quoted value. */
+const ASSIGNMENT = /^(?![ \t]*#)[^=\n]*=[ \t]*(?:"[^"]*"|'[^']*'|`[^`]*`)?.*/gm;
+
+/** Reads `NAME=value` lines. Any other line is left out, since Node 20 would lose the variable after it. */
+export function parseEnvFile(text: string): VariableValues {
+  return parseEnv((text.match(ASSIGNMENT) ?? []).join('\n'));
+}
 
 function own(settings: VariableValues, name: string): string | undefined {
   return Object.hasOwn(settings, name) ? settings[name] : undefined;

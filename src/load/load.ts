@@ -1,5 +1,4 @@
 import { resolve } from 'node:path';
-import { parse as parseEnv } from 'dotenv';
 import type { DispatcherConfig, FarmConfig } from '../config/any/model.ts';
 import { type Diagnostic, Diagnostics } from '../config/diagnostics.ts';
 import { ConfigFiles, type Snapshot } from '../config/files.ts';
@@ -7,7 +6,7 @@ import type { HttpdConfig } from '../config/httpd/project.ts';
 import { type Acceptance, accepts } from '../config/overlay.ts';
 import { type ReadOptions, readConfiguration } from '../config/read.ts';
 import { Sources } from '../config/sources.ts';
-import { Variables, type VariableValues } from '../config/variables.ts';
+import { parseEnvFile, Variables, type VariableValues } from '../config/variables.ts';
 import { compileSite, type SiteConfig } from '../site/directives/compile.ts';
 import { managedMapSources } from './map-sources.ts';
 
@@ -56,9 +55,8 @@ export function load(entry: string, options: LoaderOptions = {}, snapshot?: Snap
   const files = new ConfigFiles(snapshot);
   const sources = new Sources(files, diagnostics);
   const { envFile, environment = process.env, cacheRoot } = options;
-  // Node's own parser loses the variable after a line without `=`.
   const fromFile =
-    envFile === undefined ? undefined : sources.enter(resolve(envFile), undefined, ({ text }) => parseEnv(text));
+    envFile === undefined ? undefined : sources.enter(resolve(envFile), undefined, ({ text }) => parseEnvFile(text));
   const variables = new Variables(options.defines ?? {}, fromFile ? { ...environment, ...fromFile } : environment);
   const { httpd, dispatchers, accepted } = readConfiguration(path, { diagnostics, variables, sources }, options);
   const site =

@@ -37,9 +37,21 @@ const TICKET_KEY_BYTES = 48;
 /** For an empty text Node would trust the system's authorities. This one holds no certificate, so nothing is trusted. */
 const NO_AUTHORITIES = 'none';
 
-/** Names a virtual host in a way that outlasts a reload. */
-export function certificateKeyOf({ scope, addresses, ordinal }: Host): string {
-  return JSON.stringify([scope.get(SERVER_NAME).name, addresses, ordinal]);
+const nameAndAddressesOf = ({ scope, addresses }: Host): string =>
+  JSON.stringify([scope.get(SERVER_NAME).name, addresses]);
+
+/** Names a virtual host in a way that outlasts a reload. Its aliases count, since AEM's hosts often share a `ServerName`. */
+export function certificateKeyOf(host: Host): string {
+  return nameAndAddressesOf(host) + host.aliases.map(({ source }) => source).join(' ');
+}
+
+/** If a host's aliases have changed, its name and addresses may still tell which pair it had. */
+function previousPairOf(host: Host, previous: Certificates | undefined): KeyPair | undefined {
+  const same = previous?.hosts.get(certificateKeyOf(host));
+  if (same) return same;
+  const start = nameAndAddressesOf(host);
+  const namesakes = [...(previous?.hosts ?? [])].filter(([key]) => key.startsWith(start));
+  return namesakes.length === 1 ? namesakes[0]?.[1] : undefined;
 }
 
 function readPemFile(flag: string, path: string): string {
@@ -145,8 +157,8 @@ export class CertificateLoader {
     const hosts = new Map<string, KeyPair>();
     for (const host of hostsOf(configuration)) {
       const key = certificateKeyOf(host);
-      const old = previous?.hosts.get(key);
-      const usable = this.readOrKeep(old, () => hostPair(host, old, renewal));
+      const old = previousPairOf(host, previous);
+      const usable = hosts.get(key) ?? this.readOrKeep(old, () => hostPair(host, old, renewal));
       if (usable) hosts.set(key, usable);
     }
     const { authorities, clientCertificate } = configuration.site?.options.renderTls ?? {};

@@ -5,7 +5,7 @@ import { isLoopback } from '../http/address.ts';
 import type { Peer } from '../http/message.ts';
 import type { Host, HostAddress, Hosts } from './hosts.ts';
 import { IS_SECURE } from './modules/access/ssl.ts';
-import { ADDRESS_NAMES, LISTENS } from './modules/core.ts';
+import { ADDRESS_NAME, LISTENS } from './modules/core.ts';
 import { SERVER_NAME } from './urls.ts';
 
 /** Where this server listens, which need not be where the configuration says. */
@@ -71,7 +71,7 @@ export class HostChooser {
       if (host.scope.get(SERVER_NAME).name === name) return host;
       for (const alias of host.aliases) if (alias.matches(name)) return host;
     }
-    for (const host of group) if (host.scope.get(ADDRESS_NAMES).includes(name)) return host;
+    for (const host of group) if (host.scope.get(ADDRESS_NAME) === name) return host;
     return group[0] ?? this.hosts.main;
   }
 

@@ -18,8 +18,6 @@ export interface Host {
   readonly scope: Scope;
   readonly aliases: readonly Pattern[];
   readonly addresses: readonly HostAddress[];
-  /** How many earlier hosts have the same name and addresses. AEM's projects often call them all `publish`. */
-  readonly ordinal: number;
   /** Undefined for the main server. */
   readonly place: Place | undefined;
 }

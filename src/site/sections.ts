@@ -176,7 +176,8 @@ const documentRootScopeOf = memoizePerObject((server: Scope): Scope | null => {
 
 /** The merged `<Directory>` sections for a folder, which ends in a slash. Those with a regex count only for the file. */
 export function folderScope(server: Scope, folder: string): Scope {
-  return mergeScopes(server, matchingScopes(plainDirectoriesOf(server), folder));
+  // With the slash, a final `*` would match the empty name behind it.
+  return mergeScopes(server, matchingScopes(plainDirectoriesOf(server), folder.slice(0, -1)));
 }
 
 function directoryScope({ server, filename, root }: Exchange): Scope {

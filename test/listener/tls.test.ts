@@ -10,7 +10,7 @@ import { writeFiles } from '../support/files.ts';
 import { before, failWith } from '../support/fs-faults.ts';
 import { CLOSE, connect, exchange, requestText, statusesIn, until } from '../support/http.ts';
 import { ADMIN, scene } from '../support/scene.ts';
-import { loadHttpd, site } from '../support/site.ts';
+import { httpdText, loadHttpd, site } from '../support/site.ts';
 
 const tlsListen = [{ host: '127.0.0.1', port: 0 }];
 const host = (name: string, more = '') =>
@@ -172,6 +172,20 @@ test('hosts that share a ServerName keep their own certificates and versions', a
   expect(await shown(it, 'a.test', 'b.test')).toEqual(['a', 'b']);
   const old = (servername) => handshake(it, { servername, maxVersion: 'TLSv1.2' });
   expect([(await old('a.test'))?.version, await old('b.test')]).toEqual(['TLSv1.2', undefined]);
+});
+
+test('after a reload, a host with a broken key keeps its own old certificate', async () => {
+  const hosts = (...names: string[]) =>
+    names.map((name) => host(name).replace('ServerName', 'ServerName publish\nServerAlias')).join('');
+  const files = { ...(await pairFiles('a')), ...(await pairFiles('b')), ...(await pairFiles('c')) };
+  const it = await site(hosts('a', 'b', 'c'), { settings: { tlsListen }, files });
+  writeFiles(it.folder, { 'httpd.conf': httpdText(hosts('b', 'c')), 'c.key': '' });
+  await it.server.reload();
+  expect(await shown(it, 'b.test', 'c.test')).toEqual(['b', 'c']);
+  writeFiles(it.folder, { 'httpd.conf': httpdText(hosts('c')) });
+  await it.server.reload();
+  writeFiles(it.folder, { 'httpd.conf': httpdText(hosts('c').replace('c.test', 'c.test d.test')) });
+  expect([await it.server.reload(), await shown(it, 'd.test')]).toEqual([true, ['c']]);
 });
 
 test("rules and logs can read mod_ssl's variables, and Require ssl", async () => {

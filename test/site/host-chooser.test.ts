@@ -81,9 +81,15 @@ test('a host answers to the name in its <VirtualHost>, unless that is the Server
   expect(names).toEqual(['second', 'localhost']);
 });
 
+test('but not to the name of an address that the connection did not come to', () => {
+  expect(chosen(host('*:80', 'public') + host('*:80 localhost:81', 'admin'), { name: 'localhost' })).toBe('public');
+});
+
 test.each([
   [host('localhost:80', 'status') + host('*:80', 'www'), ['www', 'status', 'status', 'www']],
   [host('localhost:80', 'status') + host('localhost:80', 'www'), ['www', 'status', 'status', 'status']],
+  [host('127.0.0.1:80 192.0.2.9:80', 'status') + host('*:80', 'www'), ['www', 'status', 'status', 'www']],
+  [host('localhost:80', 'status') + host('*:443', 'www'), ['status', 'status', 'status', 'status']],
 ])('offline, a host for loopback does not hide the public ones (%#)', async (text, expected) => {
   const { configuration } = loadHttpd(text);
   const names = ['www', 'status', 'localhost', 'other'].map(async (name) => {

@@ -2,7 +2,6 @@
 
 import { Cancellation } from '../../base/cancellation.ts';
 import type { DispatcherConfig } from '../../config/any/model.ts';
-import { isLoopback } from '../../http/address.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { HeaderList } from '../../http/headers.ts';
 import type { Request } from '../../http/message.ts';
@@ -13,7 +12,7 @@ import type { CompiledConfiguration } from '../../load/load.ts';
 import type { SiteConfig } from '../../site/directives/compile.ts';
 import { type Step, stop } from '../../site/exchange.ts';
 import { offlineChooser } from '../../site/host-chooser.ts';
-import type { Host } from '../../site/hosts.ts';
+import type { Host, Hosts } from '../../site/hosts.ts';
 import type { Destination } from '../../site/mapping.ts';
 import { isNameOf } from '../../site/modules/core.ts';
 import { route } from '../../site/route.ts';
@@ -51,18 +50,21 @@ export function tidyUrl(written: string): string {
     .replace(/^(?=[\w-]+(?:\.[\w-]+)+\/)/, 'https://');
 }
 
+const LOOPBACK = '127.0.0.1';
 /** From the range that is reserved for examples. */
 const PUBLIC_ADDRESS = '192.0.2.1';
 
 /** Where a request for that name would come in: on loopback, unless that would keep a visitor from the public hosts. */
-function localAddressFor(name: string, hosts: readonly Host[]): string {
-  const local = hosts.filter(({ addresses }) => addresses.every(({ address = '' }) => isLoopback(address)));
-  const isForLocal = name === 'localhost' || local.some(({ scope }) => isNameOf(scope, name));
-  return isForLocal || local.length === 0 || local.length === hosts.length ? '127.0.0.1' : PUBLIC_ADDRESS;
+function localAddressFor(name: string, secure: boolean, hosts: Hosts | undefined): string {
+  if (!hosts || name === 'localhost') return LOOPBACK;
+  const hostAt = (localAddress: string): Host =>
+    offlineChooser(hosts).choose(name, { localAddress, localPort: 0 }, secure);
+  const [local, outer] = [hostAt(LOOPBACK), hostAt(PUBLIC_ADDRESS)];
+  return outer === local || outer === hosts.main || isNameOf(local.scope, name) ? LOOPBACK : PUBLIC_ADDRESS;
 }
 
 export function simulateRequest(
-  { url, method = 'GET', headers = [], client = '127.0.0.1' }: SimulatedRequest,
+  { url, method = 'GET', headers = [], client = LOOPBACK }: SimulatedRequest,
   site: SiteConfig | undefined,
 ): Request | Refusal {
   const { scheme, authority = 'localhost', target: written } = splitUrl(url);
@@ -76,7 +78,7 @@ export function simulateRequest(
       : undefined;
   const peer = {
     address: client,
-    localAddress: localAddressFor(serverName, site?.hosts.virtual ?? []),
+    localAddress: localAddressFor(serverName, scheme === 'https', site?.hosts),
     localPort: 0,
     tls,
     proxyAddress: undefined,

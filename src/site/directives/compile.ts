@@ -16,7 +16,7 @@ import { remoteip } from '../modules/access/remoteip.ts';
 import { checkKeyPair, keyPairOf, pemFilesOf, ssl } from '../modules/access/ssl.ts';
 import { alias } from '../modules/alias.ts';
 import {
-  ADDRESS_NAMES,
+  ADDRESS_NAME,
   core,
   DISPATCHER_HANDLER,
   ENCODED_SLASHES,
@@ -45,7 +45,7 @@ import {
   ruleSetOf,
 } from '../rewrite/rewrite.ts';
 import { openSection } from '../sections.ts';
-import { DOCUMENT_ROOT, SERVER_NAME } from '../urls.ts';
+import { DOCUMENT_ROOT } from '../urls.ts';
 import { DirectiveError, type DirectiveUse, failClosed, type Inputs, type Module, someWords } from './module.ts';
 import { Scope } from './scope.ts';
 import { reportPartlyHonoured, reportUnknown, reportUnknownSection } from './unsupported.ts';
@@ -94,7 +94,7 @@ type Where = Pick<DirectiveUse, 'scope' | 'server' | 'section' | 'limit'>;
 
 class Compiler {
   readonly main = new Scope();
-  readonly virtual: (Omit<Host, 'aliases' | 'ordinal'> & { readonly place: Place })[] = [];
+  readonly virtual: (Omit<Host, 'aliases'> & { readonly place: Place })[] = [];
   readonly skipped: DirectiveUse[] = [];
   readonly rewriteUses: DirectiveUse[] = [];
   /** The servers and virtual hosts that have a directive of mod_rewrite, be it in a section. */
@@ -145,10 +145,7 @@ class Compiler {
       ruleSetOf(inner);
       // Nor does it get the server's `AllowEncodedSlashes`.
       own.set(ENCODED_SLASHES, ENCODED_SLASHES.initial);
-      own.set(
-        ADDRESS_NAMES,
-        use.words.map((word) => word.toLowerCase().replace(/:(?:\d+|\*)$/, '')),
-      );
+      if (use.words.length === 1) own.set(ADDRESS_NAME, use.words[0]?.toLowerCase().replace(/:(?:\d+|\*)$/, ''));
       this.virtual.push({ scope: inner.scope, addresses: someWords(use).flatMap(parseHostAddress), place: use.place });
       this.readAll(children, inner);
     } else if (key === 'limit' || key === 'limitexcept') {
@@ -175,17 +172,13 @@ export function compileSite(inputs: Omit<Inputs, 'isVariableRead'>): SiteConfig 
   main.set(DOCUMENT_ROOT, textToBytes(httpd.root.locate('htdocs')));
   compiler.readAll(httpd.directives, { scope: main, server: main, section: undefined, limit: undefined });
   const merged = new Map<Scope, Scope>();
-  const counts = new Map<string, number>();
   const virtual = compiler.virtual.map((host) => {
     const scope = main.with(host.scope);
     if (compiler.rewriting.has(host.scope)) dropUninheritedMaps(main, host.scope, scope);
     merged.set(host.scope, scope);
-    const identity = JSON.stringify([scope.get(SERVER_NAME).name, host.addresses]);
-    const ordinal = counts.get(identity) ?? 0;
-    counts.set(identity, ordinal + 1);
-    return { ...host, aliases: host.scope.get(SERVER_ALIASES), ordinal, scope };
+    return { ...host, aliases: host.scope.get(SERVER_ALIASES), scope };
   });
-  const hosts = { main: { scope: main, aliases: [], addresses: [], ordinal: 0, place: undefined }, virtual };
+  const hosts = { main: { scope: main, aliases: [], addresses: [], place: undefined }, virtual };
   reportNamedAddresses(hosts, diagnostics);
   for (const { scope, place } of [hosts.main, ...virtual]) {
     try {

@@ -58,7 +58,7 @@ export function reportUnknown(use: DirectiveUse, known: readonly string[]): bool
     use.inputs.accepted.some((entry) => accepts(entry, finding))
   ) {
     use.inputs.diagnostics.warning(finding.code, use.place, `${name} is not enforced, which the overlay accepts`);
-  } else if (RESTRICTS_ACCESS.test(`${name} ${text}`) || isMistypedRule)
+  } else if (RESTRICTS_ACCESS.test([name, ...use.words].join(' ')) || isMistypedRule)
     failClosed(use, isMistypedRule ? `${name} (did you mean ${similar}?)` : name);
   else warnUnsupported(use, name, similar && !isRealName(name, similar) ? `Did you mean ${similar}?` : undefined);
   return false;

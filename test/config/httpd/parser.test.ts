@@ -211,7 +211,10 @@ test('-D overrides a Define in whichever case it is read', () => {
 });
 
 test('a line of an --env-file that sets nothing does not hide the next', () => {
-  const folder = folderWith({ 'httpd.conf': 'SetEnv ${A} ${B}', envvars: 'A=1\nunset HOME\nexport B="2"' });
+  const folder = folderWith({
+    'httpd.conf': 'SetEnv ${A} ${B}',
+    envvars: '# C="\nA="1\nmore"\nunset HOME\nNote:\nexport B="2";',
+  });
   const { httpd } = load(join(folder, 'httpd.conf'), { environment: {}, envFile: join(folder, 'envvars') });
-  expect(httpd.directives).toMatchObject([{ text: '1 2' }]);
+  expect(httpd.directives).toMatchObject([{ text: '1\nmore 2' }]);
 });

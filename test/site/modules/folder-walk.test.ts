@@ -12,6 +12,9 @@ test.each([
   ['.htaccess', directory('', 'AllowOverride All') + directory('/a/b', 'AllowOverride None'), 403],
   ['.htaccess', directory('', 'AllowOverride All') + directory('/a', 'AllowOverride None'), 200],
   ['.htaccess', directory('/a/b', 'AllowOverride All'), 200],
+  ['.htaccess', directory('', 'AllowOverride All') + directory('/a/*', 'AllowOverride None'), 403],
+  ['.htaccess', directory('/*', 'AllowOverride All'), 403],
+  ['.htaccess', directory('', 'AllowOverride None AuthConfig'), 403],
 ])('a file below %s with %j gets %i', async (name, rules, status) => {
   const it = await site(STATIC + rules, { files: { [`www/a/${name}`]: '', 'www/a/b/c.txt': 'c' } });
   expect((await it.get('/a/b/c.txt')).status).toBe(status);
