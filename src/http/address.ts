@@ -21,7 +21,7 @@ function withoutZone(address: string): string {
   return address.replace(/^([^:%]*:[^%]*)%.*/, '$1');
 }
 
-/** The address in one entry of a forwarded-for list, spelt as a socket's peer is. Undefined if it is none. */
+/** The address in a text such as one entry of a forwarded-for list, spelt as a socket's peer is. Undefined if it is none. */
 export function addressOfHop(hop: string): string | undefined {
   const bare = withoutZone(hop);
   if (!isIP(bare)) return undefined;

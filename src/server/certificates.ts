@@ -5,6 +5,7 @@ import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { describeError, errorCode } from '../base/errors.ts';
+import { memoizePerObject } from '../base/memo.ts';
 import type { Notify } from '../base/notify.ts';
 import type { CompiledConfiguration } from '../load/load.ts';
 import type { RenderTls } from '../render/connector.ts';
@@ -40,10 +41,13 @@ const NO_AUTHORITIES = 'none';
 const nameAndAddressesOf = ({ scope, addresses }: Host): string =>
   JSON.stringify([scope.get(SERVER_NAME).name, addresses]);
 
-/** Names a virtual host in a way that outlasts a reload. Its aliases count, since AEM's hosts often share a `ServerName`. */
-export function certificateKeyOf(host: Host): string {
-  return nameAndAddressesOf(host) + host.aliases.map(({ source }) => source).join(' ');
-}
+/**
+ * Names a virtual host in a way that outlasts a reload. Its aliases count, since AEM's hosts often share a `ServerName`.
+ * Each handshake asks for it.
+ */
+export const certificateKeyOf = memoizePerObject(
+  (host: Host) => nameAndAddressesOf(host) + host.aliases.map(({ source }) => source).join(' '),
+);
 
 /** If a host's aliases have changed, its name and addresses may still tell which pair it had. */
 function previousPairOf(host: Host, previous: Certificates | undefined): KeyPair | undefined {

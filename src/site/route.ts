@@ -1,4 +1,4 @@
-// Runs a request through the phases, and again after each internal redirect.
+// Begins a request at its virtual host and runs it through the phases, and again after each internal redirect.
 
 import { CONDITIONS } from '../http/conditional.ts';
 import type { Request } from '../http/message.ts';
@@ -6,14 +6,19 @@ import { RequestNotes } from '../http/request-notes.ts';
 import { resolveSegments } from '../http/url.ts';
 import type { Scope } from './directives/scope.ts';
 import { type Cause, Exchange, type Stop, stop } from './exchange.ts';
+import type { HostChooser } from './host-chooser.ts';
+import type { Host } from './hosts.ts';
 import { chooseHandler, type Destination, type InternalRedirect } from './mapping.ts';
 import { ENCODED_SLASHES } from './modules/core.ts';
+import { withForwardedHost } from './modules/dispatcher.ts';
 import { canonicalUrlOf } from './modules/farm-request.ts';
 import { type PhaseResult, REQUEST_PHASES, STAGE_STARTS } from './phases.ts';
 import { decodeBytes } from './urls.ts';
 
 /** httpd's LimitInternalRecursion. */
 export const MAX_INTERNAL_RECURSION = 10;
+
+const FROM_VISITOR: Cause = { kind: 'visitor' };
 
 /** Where a request ends up, and its record then: an internal redirect starts a new one. */
 export interface Routed {
@@ -32,6 +37,29 @@ export function begin(request: Request, server: Scope, cause: Cause, now: number
     cause,
     now,
   );
+}
+
+/** The virtual host for a visitor's request, and its record there. */
+export function beginAtVirtualHost(
+  chooser: HostChooser,
+  asked: Request,
+  now: number,
+): { host: Host; exchange: Exchange } {
+  const { peer } = asked;
+  const request = withForwardedHost(chooser.hosts.main.scope, asked);
+  const { name } = request.host;
+  const host = chooser.choose(name, peer, peer.tls !== undefined);
+  const exchange = begin(
+    request === asked ? withForwardedHost(host.scope, asked) : request,
+    host.scope,
+    FROM_VISITOR,
+    now,
+  );
+  if (peer.tls && chooser.behind(peer, true).length > 1)
+    exchange.handshakeServer = (
+      peer.tls.serverName === name ? host : chooser.choose(peer.tls.serverName, peer, true)
+    ).scope;
+  return { host, exchange };
 }
 
 /** A GET of our own on behalf of a visitor, for the whole and unencoded body. It can never be a flush. */

@@ -23,10 +23,9 @@ import { canonicalize } from '../http/url.ts';
 import { LimitedBody } from './body-limit.ts';
 import { type Cause, type Exchange, type ProxyTarget, type Step, type Stop, stop } from './exchange.ts';
 import type { HostChooser } from './host-chooser.ts';
-import type { Host } from './hosts.ts';
 import type { Destination } from './mapping.ts';
 import { ALLOWS_INCLUDES, BODY_LIMIT, ERROR_DOCUMENTS, longestUrl, traceReply } from './modules/core.ts';
-import { PASSES_ERROR, withForwardedHost } from './modules/dispatcher.ts';
+import { PASSES_ERROR } from './modules/dispatcher.ts';
 import { type AccessLogSink, hasAccessLogs, writeAccessLogs } from './modules/log-config.ts';
 import { expandIncludes, isMarkedForIncludes } from './modules/output/include.ts';
 import { withCharset, withType } from './modules/output/mime.ts';
@@ -34,13 +33,19 @@ import { applySubstitutions, hasSubstitutions, isMarkedForSubstitution } from '.
 import { OVERRIDES_ERROR, proxiedHeaders, reversedHeaders } from './modules/proxy-headers.ts';
 import { serveFile } from './modules/static-files.ts';
 import { applyOutputFilters } from './phases.ts';
-import { begin, innerRequest, MAX_INTERNAL_RECURSION, type Routed, route, routeOneStage } from './route.ts';
+import {
+  begin,
+  beginAtVirtualHost,
+  innerRequest,
+  MAX_INTERNAL_RECURSION,
+  type Routed,
+  route,
+  routeOneStage,
+} from './route.ts';
 import type { Include } from './ssi/assemble.ts';
 
 /** Includes and error pages for one visitor's request, however they nest. */
 const MAX_INNER_REQUESTS = 1000;
-
-const FROM_VISITOR: Cause = { kind: 'visitor' };
 
 /** What the Apache layer calls to reach the farms, other servers and the logs, none of which it imports. */
 export interface Backends {
@@ -52,29 +57,6 @@ export interface Backends {
   readonly accessLogs: AccessLogSink;
   /** Present if somebody wants to know each step of the rules. */
   readonly onRouted?: ((steps: readonly Step[], destination: Destination) => void) | undefined;
-}
-
-/** The virtual host for a visitor's request, and its record there. */
-export function beginAtVirtualHost(
-  chooser: HostChooser,
-  asked: Request,
-  now: number,
-): { host: Host; exchange: Exchange } {
-  const { peer } = asked;
-  const request = withForwardedHost(chooser.hosts.main.scope, asked);
-  const { name } = request.host;
-  const host = chooser.choose(name, peer, peer.tls !== undefined);
-  const exchange = begin(
-    request === asked ? withForwardedHost(host.scope, asked) : request,
-    host.scope,
-    FROM_VISITOR,
-    now,
-  );
-  if (peer.tls && chooser.behind(peer, true).length > 1)
-    exchange.handshakeServer = (
-      peer.tls.serverName === name ? host : chooser.choose(peer.tls.serverName, peer, true)
-    ).scope;
-  return { host, exchange };
 }
 
 export function describeStep({ kind, text, place }: Step): string {

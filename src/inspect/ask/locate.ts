@@ -15,8 +15,7 @@ import { offlineChooser } from '../../site/host-chooser.ts';
 import type { Host, Hosts } from '../../site/hosts.ts';
 import type { Destination } from '../../site/mapping.ts';
 import { isNameOf } from '../../site/modules/core.ts';
-import { route } from '../../site/route.ts';
-import { beginAtVirtualHost } from '../../site/site.ts';
+import { beginAtVirtualHost, route } from '../../site/route.ts';
 
 /** A request for `explain`, `test` or `diff`, which comes from no connection. */
 export interface SimulatedRequest {

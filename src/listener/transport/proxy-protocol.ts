@@ -1,6 +1,6 @@
 // Reads the header with which a load balancer names the visitor: HAProxy's PROXY protocol, versions 1 and 2.
-import { isIP, SocketAddress } from 'node:net';
-import { plainAddress } from '../../http/address.ts';
+import { isIP } from 'node:net';
+import { addressOfHop } from '../../http/address.ts';
 
 const V1_START = 'PROXY ';
 const V1_MAX_BYTES = 107;
@@ -19,10 +19,6 @@ export interface ProxyHeader {
 
 type ProxyParseResult = ProxyHeader | 'incomplete' | 'invalid';
 
-function normalized(address: string): string {
-  return isIP(address) === 4 ? address : plainAddress(new SocketAddress({ address, family: 'ipv6' }).address);
-}
-
 function parseVersion1(text: string): ProxyParseResult {
   const size = text.slice(0, V1_MAX_BYTES).indexOf('\n') + 1;
   if (size === 0) return text.length < V1_MAX_BYTES ? 'incomplete' : 'invalid';
@@ -31,7 +27,7 @@ function parseVersion1(text: string): ProxyParseResult {
   const [, family, source = '', destination = '', ...ports] =
     /^PROXY TCP([46]) ([\da-fA-F:.]+) ([\da-fA-F:.]+) (\d{1,5}) (\d{1,5})\r\n$/.exec(line) ?? [];
   const fits = [source, destination].every((address) => isIP(address) === Number(family));
-  return fits && ports.every((port) => Number(port) <= 65535) ? { size, source: normalized(source) } : 'invalid';
+  return fits && ports.every((port) => Number(port) <= 65535) ? { size, source: addressOfHop(source) } : 'invalid';
 }
 
 function parseVersion2(text: string): ProxyParseResult {
@@ -48,7 +44,7 @@ function parseVersion2(text: string): ProxyParseResult {
   if (width === undefined || length < 2 * width + 4) return 'invalid';
   const bytes = Buffer.from(text.slice(V2_FIXED_BYTES, V2_FIXED_BYTES + width), 'latin1');
   const source = width === 4 ? bytes.join('.') : bytes.toString('hex').replace(/(.{4})(?!$)/g, '$1:');
-  return { size, source: normalized(source) };
+  return { size, source: addressOfHop(source) };
 }
 
 /** `text` is all that the connection has sent so far, one byte a character. */

@@ -67,7 +67,8 @@ export class ConnectionPolicy implements TransportPolicy {
   /** Whether a client that names no host can be shown a certificate on that port, at some address. */
   hasCertificateFor(localPort: number): boolean {
     const { chooser, certificates } = this;
-    if (certificates.flags !== undefined || !chooser) return certificates.flags !== undefined;
+    if (certificates.flags !== undefined) return true;
+    if (!chooser) return false;
     const named = chooser.hosts.virtual.flatMap(({ addresses }) => addresses.flatMap(({ address }) => address ?? []));
     return ['', ...named].some((localAddress) =>
       certificates.hosts.has(certificateKeyOf(chooser.choose('', { localAddress, localPort }, true))),
