@@ -25,7 +25,7 @@ export interface Peer {
   readonly localAddress: string;
   readonly localPort: number;
   readonly tls: Handshake | undefined;
-  /** The load balancer's address, if `RemoteIPProxyProtocol` has had it name the visitor in `address`. */
+  /** The socket's own peer, if `RemoteIPProxyProtocol` is on for its port. A PROXY header then replaces `address`. */
   readonly proxyAddress: string | undefined;
   /** Whether it is one of the operator's own proxies, whose `X-Forwarded-*` headers are believed. */
   readonly trusted: boolean;

@@ -76,7 +76,7 @@ async function startOurs(found: unknown[]) {
     finish() {},
   };
   const notify = (_, message) => found.push(message);
-  const policy = { isTrustedProxy: () => false, expectsProxyHeader: () => undefined };
+  const policy = { isTrustedProxy: () => false, usesProxyProtocol: () => false, expectsProxyHeader: () => false };
   const listener = new Listener({
     ...DEFAULT_SETTINGS,
     frontend,

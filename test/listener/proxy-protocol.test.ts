@@ -113,3 +113,11 @@ test.each([
   await exchange(it.port, header + requestText('/who', `${CLOSE}X-Forwarded-For: 198.51.100.1\r\n`));
   expect(it.render.seen[0].headers['x-seen']).toBe('127.0.0.1');
 });
+
+test('nor does one on another host of that port, for a peer that may send no PROXY header', async () => {
+  const it = await site(`RemoteIPHeader X-Forwarded-For\nRequestHeader set X-Seen expr=%{REMOTE_ADDR}
+    <VirtualHost *>\nServerName a.test\n</VirtualHost>
+    <VirtualHost *>\nServerName b.test\nRemoteIPProxyProtocol On\n</VirtualHost>`);
+  await it.get('/who', { Host: 'a.test', 'X-Forwarded-For': '198.51.100.1' });
+  expect(it.render.seen[0].headers['x-seen']).toBe('127.0.0.1');
+});

@@ -14,8 +14,10 @@ import { type Endpoints, socketOf, type TcpHandle } from './tcp.ts';
 /** What the configuration says about new connections. */
 export interface TransportPolicy {
   readonly isTrustedProxy: AddressTest;
-  /** What has this peer send a PROXY header: `RemoteIPProxyProtocol`, `--proxy-protocol`, or nothing. */
-  expectsProxyHeader(peer: Peer, isSecure: boolean): 'directive' | 'flag' | undefined;
+  /** Whether `RemoteIPProxyProtocol` is on for this connection, even if its peer is not listed as a proxy. */
+  usesProxyProtocol(peer: Peer, isSecure: boolean): boolean;
+  /** Whether this peer must send a PROXY header, by that directive or by `--proxy-protocol`. */
+  expectsProxyHeader(peer: Peer, isSecure: boolean): boolean;
   /** Undefined if no certificate or protocol version is allowed for that name. */
   secureContextFor(serverName: string, peer: Peer): SecureContext | undefined;
 }
@@ -65,9 +67,8 @@ export class Transport {
       disconnect: new Cancellation(),
     };
     const afterHeader = isSecure ? 'client-hello' : 'http';
-    const expected = policy.expectsProxyHeader(this.peer, isSecure);
-    if (expected === 'directive') this.peer = { ...this.peer, proxyAddress: address };
-    this.stage = expected ? 'proxy-header' : afterHeader;
+    if (policy.usesProxyProtocol(this.peer, isSecure)) this.peer = { ...this.peer, proxyAddress: address };
+    this.stage = policy.expectsProxyHeader(this.peer, isSecure) ? 'proxy-header' : afterHeader;
   }
 
   get isReadyForHttp(): boolean {

@@ -4,7 +4,7 @@ import { type AddressTest, addressRanges } from '../../http/address.ts';
 import type { Peer } from '../../http/message.ts';
 import type { TransportPolicy } from '../../listener/transport/transport.ts';
 import type { HostChooser } from '../../site/host-chooser.ts';
-import { expectsProxyHeader } from '../../site/modules/access/remoteip.ts';
+import { expectsProxyHeader, usesProxyProtocol } from '../../site/modules/access/remoteip.ts';
 import { type KeyPair, TLS_VERSIONS, type TlsPolicy, tlsPolicyOf } from '../../site/modules/access/ssl.ts';
 import { type Certificates, certificateKeyOf } from '../certificates.ts';
 import type { Settings } from '../settings.ts';
@@ -45,9 +45,13 @@ export class ConnectionPolicy implements TransportPolicy {
     this.isTrustedProxy = addressRanges(settings.trustedProxies);
   }
 
-  expectsProxyHeader(peer: Peer, isSecure: boolean): 'directive' | 'flag' | undefined {
-    if (this.chooser?.behind(peer, isSecure).some(({ scope }) => expectsProxyHeader(scope, peer))) return 'directive';
-    return this.settings.proxyProtocol && peer.trusted ? 'flag' : undefined;
+  usesProxyProtocol(peer: Peer, isSecure: boolean): boolean {
+    return this.chooser?.behind(peer, isSecure).some(({ scope }) => usesProxyProtocol(scope, peer.address)) ?? false;
+  }
+
+  expectsProxyHeader(peer: Peer, isSecure: boolean): boolean {
+    if (this.settings.proxyProtocol && peer.trusted) return true;
+    return this.chooser?.behind(peer, isSecure).some(({ scope }) => expectsProxyHeader(scope, peer)) ?? false;
   }
 
   secureContextFor(serverName: string, peer: Pick<Peer, 'localAddress' | 'localPort'>): SecureContext | undefined {

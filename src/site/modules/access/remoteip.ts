@@ -52,7 +52,7 @@ export function listsProxies(server: Scope): boolean {
   return server.get(PROXIES).length > 0;
 }
 
-function usesProxyProtocol(server: Scope, address: string): boolean {
+export function usesProxyProtocol(server: Scope, address: string): boolean {
   return (
     server.get(USES_PROXY_PROTOCOL) && !server.get(PROXY_PROTOCOL_EXCEPTIONS).some((contains) => contains(address))
   );
