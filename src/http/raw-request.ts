@@ -37,6 +37,7 @@ export function toRequest(
   if (url.authority !== undefined) headers = headers.set('Host', url.authority);
   const host = parseHost(headers.get('host') ?? '');
   if ('problem' in host) return host;
+  if (host.name === '' && protocol !== 'HTTP/1.0') return { status: 400, problem: 'the Host header is empty' };
 
   // RFC 9110, 7.6.2. At zero the request must not be forwarded, and we do not answer OPTIONS or TRACE ourselves.
   const hops =

@@ -17,7 +17,7 @@ export interface CanonicalUrl {
   /** As rules see it: decoded once, except for `%2F`. */
   readonly decodedPath: string;
   readonly hasEncodedSlash: boolean;
-  /** The host named by an absolute-form target. */
+  /** The host named by an absolute-form target, in lower case and without a final dot. */
   readonly authority: string | undefined;
 }
 
@@ -114,7 +114,7 @@ function normalize(rawTarget: string, maxBytes: number): CanonicalUrl | Refusal 
     target: query === undefined ? path : `${path}?${query}`,
     decodedPath: decodeEscapes(path, '/'),
     hasEncodedSlash,
-    authority: absolute?.[1],
+    authority: absolute?.[1]?.toLowerCase().replace(/(?<=[^.])\.(?=:|$)/, ''),
   };
 }
 
@@ -159,10 +159,12 @@ export interface RequestHost {
   readonly port: number | undefined;
 }
 
+/** The empty text gives the empty name, which stands for a request that names no host. */
 export function parseHost(authority: string): RequestHost | Refusal {
-  if (authority.length <= 255 && /^[a-z\d.-]*[a-z\d]$/.test(authority))
+  if (authority.length <= 255 && /^[a-z\d-]+(?:\.[a-z\d-]+)*$/.test(authority))
     return { authority, name: authority, port: undefined };
   const [, name, port] = /^([\w.~-]{0,255}|\[[\da-f:.]{2,45}\])(?::(\d{0,5}))?$/i.exec(authority) ?? [];
-  if (name === undefined || Number(port) > 65535) return malformed('the host is not a name or address');
+  if (name === undefined || /^(?:\.?:|\.$)|\.\./.test(authority) || Number(port) > 65535)
+    return malformed('the host is not a name or address');
   return { authority, name: name.toLowerCase().replace(/\.$/, ''), port: port ? Number(port) : undefined };
 }

@@ -223,7 +223,7 @@ export function isNameOf(server: Scope, name: string): boolean {
 
 export function checkHead({ server, request, cause }: Exchange): Stop | undefined {
   if (cause.kind !== 'visitor') return undefined;
-  if (server.get(REQUIRES_KNOWN_HOST) && request.headers.has('host') && !isNameOf(server, request.host.name))
+  if (server.get(REQUIRES_KNOWN_HOST) && request.host.name !== '' && !isNameOf(server, request.host.name))
     return stop(400);
   const { method, rawTarget, protocol, headers } = request;
   const line = server.get(LINE_LIMIT);

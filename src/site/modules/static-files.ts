@@ -66,6 +66,7 @@ function realPathOf(exchange: Exchange): string | Stop {
 
 export function serveFile(exchange: Exchange): Reply | Stop {
   const { method } = exchange.request;
+  if (isBelowAccessFile(exchange)) return stop(403);
   if (method !== 'GET' && method !== 'HEAD' && method !== 'POST') {
     const allow = new HeaderList([
       'Allow',
@@ -78,7 +79,7 @@ export function serveFile(exchange: Exchange): Reply | Stop {
   const supplied = exchange.scope.get(SUPPLIED_FILES).get(exchange.filename);
   if (supplied)
     return { status: 200, headers: withType(exchange, HeaderList.EMPTY), body: { kind: 'bytes', bytes: supplied } };
-  const path = needsHandler(exchange) ? stop(404) : isBelowAccessFile(exchange) ? stop(403) : realPathOf(exchange);
+  const path = needsHandler(exchange) ? stop(404) : realPathOf(exchange);
   if (typeof path !== 'string') return path;
   let fd: number | undefined;
   try {

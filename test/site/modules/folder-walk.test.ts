@@ -18,6 +18,7 @@ test.each([
 ])('a file below %s with %j gets %i', async (name, rules, status) => {
   const it = await site(STATIC + rules, { files: { [`www/a/${name}`]: '', 'www/a/b/c.txt': 'c' } });
   expect((await it.get('/a/b/c.txt')).status).toBe(status);
+  expect((await it.send('/a/b/c.txt', { method: 'OPTIONS' })).status).toBe(status);
 });
 
 test.each([
