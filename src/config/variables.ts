@@ -3,12 +3,19 @@ import type { Diagnostics, Place } from './diagnostics.ts';
 
 export type VariableValues = Readonly<Record<string, string | undefined>>;
 
-/** A line with `=`, and any further lines of its quoted value. */
-const ASSIGNMENT = /^(?![ \t]*#)[^=\n]*=[ \t]*(?:"[^"]*"|'[^']*'|`[^`]*`)?.*/gm;
+/** A name and its value, which may have further lines if it is quoted. */
+const ASSIGNMENT = /^[ \t]*(?:export[ \t]+)?([^\s=#]+)[ \t]*=[ \t]*((?:"[^"]*"|'[^']*'|`[^`]*`)?.*)/gm;
 
-/** Reads `NAME=value` lines. Any other line is left out, since Node 20 would lose the variable after it. */
+/**
+ * Reads `NAME=value` lines. Node's parser gets one at a time and without tabs around it, since in Node 20 it keeps
+ * those tabs, and loses the variables after a line that it does not understand.
+ */
 export function parseEnvFile(text: string): VariableValues {
-  return parseEnv((text.match(ASSIGNMENT) ?? []).join('\n'));
+  const entries = [...text.matchAll(ASSIGNMENT)].map(([, name = '', written = '']) => {
+    const value = /^["'`]/.test(written) ? written : written.replace(/#.*/, '');
+    return [name, parseEnv(`VALUE=${value.trim()}`).VALUE] as const;
+  });
+  return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
 }
 
 function own(settings: VariableValues, name: string): string | undefined {
