@@ -49,13 +49,24 @@ export const certificateKeyOf = memoizePerObject(
   (host: Host) => nameAndAddressesOf(host) + host.aliases.map(({ source }) => source).join(' '),
 );
 
-/** If a host's aliases have changed, its name and addresses may still tell which pair it had. */
-function previousPairOf(host: Host, previous: Certificates | undefined): KeyPair | undefined {
+/**
+ * If a host's aliases have changed, it is taken for an old one that has gone, and that had the same name and addresses.
+ * Where both have aliases, they must share one. `keys` are those of all present hosts.
+ */
+function previousPairOf(
+  host: Host,
+  keys: ReadonlySet<string>,
+  previous: Certificates | undefined,
+): KeyPair | undefined {
   const same = previous?.hosts.get(certificateKeyOf(host));
   if (same) return same;
   const start = nameAndAddressesOf(host);
-  const namesakes = [...(previous?.hosts ?? [])].filter(([key]) => key.startsWith(start));
-  return namesakes.length === 1 ? namesakes[0]?.[1] : undefined;
+  const aliasesFit = (old: string): boolean =>
+    old === '' || host.aliases.length === 0 || host.aliases.some(({ source }) => old.split(' ').includes(source));
+  const candidates = [...(previous?.hosts ?? [])].filter(
+    ([key]) => key.startsWith(start) && !keys.has(key) && aliasesFit(key.slice(start.length)),
+  );
+  return candidates.length === 1 ? candidates[0]?.[1] : undefined;
 }
 
 function readPemFile(flag: string, path: string): string {
@@ -159,9 +170,10 @@ export class CertificateLoader {
   ): Certificates {
     const { tlsCert, tlsKey, renderCert, renderKey } = this.files;
     const hosts = new Map<string, KeyPair>();
+    const keys = new Set(hostsOf(configuration).map(certificateKeyOf));
     for (const host of hostsOf(configuration)) {
       const key = certificateKeyOf(host);
-      const old = previousPairOf(host, previous);
+      const old = previousPairOf(host, keys, previous);
       const usable = hosts.get(key) ?? this.readOrKeep(old, () => hostPair(host, old, renewal));
       if (usable) hosts.set(key, usable);
     }

@@ -188,6 +188,24 @@ test('after a reload, a host with a broken key keeps its own old certificate', a
   expect([await it.server.reload(), await shown(it, 'd.test')]).toEqual([true, ['c']]);
 });
 
+test.each([
+  ['another host is added', { a: 'a.test' }, { a: 'a.test', b: 'b.test' }, 'c'],
+  ['it takes the place of another', { a: 'a.test' }, { b: 'b.test' }, 'c'],
+  ['it gains an alias', { a: 'a.test', b: 'b.test' }, { a: 'a.test', b: 'b2.test b.test' }, 'b'],
+  ['both gain an alias', { a: 'a.test', b: 'b.test' }, { a: 'a.test a2.test', b: 'b.test b2.test' }, 'b'],
+])("a host with a broken key gets no namesake's certificate when %s", async (_, before, after, expected) => {
+  const hosts = (aliases) =>
+    Object.keys(aliases)
+      .map((name) => host(name).replace(/ServerName .*/, `ServerName publish\nServerAlias ${aliases[name]}`))
+      .join('');
+  const files = { ...(await pairFiles('a')), ...(await pairFiles('b')) };
+  const { cert, key } = await certificateFor('c');
+  const settings = { tlsListen, certificateFiles: certificateFiles({ tlsCert: cert, tlsKey: key }) };
+  const it = await site(hosts(before), { settings, files });
+  writeFiles(it.folder, { 'httpd.conf': httpdText(hosts(after)), 'b.key': '' });
+  expect([await it.server.reload(), await shown(it, 'b.test')]).toEqual([true, [expected]]);
+});
+
 test("rules and logs can read mod_ssl's variables, and Require ssl", async () => {
   const rules = `RewriteEngine On\nRewriteRule ^ - [E=VERSION:%{SSL:SSL_PROTOCOL}]
     RequestHeader set X-Rewrite %{VERSION}e
