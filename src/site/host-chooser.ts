@@ -5,7 +5,7 @@ import { isLoopback } from '../http/address.ts';
 import type { Peer } from '../http/message.ts';
 import type { Host, HostAddress, Hosts } from './hosts.ts';
 import { IS_SECURE } from './modules/access/ssl.ts';
-import { ADDRESS_NAME, LISTENS } from './modules/core.ts';
+import { LISTENS } from './modules/core.ts';
 import { SERVER_NAME } from './urls.ts';
 
 /** Where this server listens, which need not be where the configuration says. */
@@ -19,6 +19,15 @@ export interface Listeners {
 
 type Local = Pick<Peer, 'localAddress' | 'localPort'>;
 
+type HostAddressTest = (address: HostAddress) => boolean;
+
+/** The hosts behind one local address and port. */
+interface Group {
+  readonly hosts: readonly Host[];
+  /** Whether it is by this one of a host's addresses that the connection has come. */
+  readonly isReachedBy: HostAddressTest;
+}
+
 const MAX_KEPT_ADDRESSES = 256;
 
 const portsOf = (hosts: readonly Host[]): number[] =>
@@ -31,7 +40,7 @@ export class HostChooser {
   /** The listeners that serve the configuration's port of the same number. */
   private readonly ownPorts: readonly number[];
   /** By local address, then port. */
-  private readonly groups = new Map<string, Map<number, readonly Host[]>>();
+  private readonly groups = new Map<string, Map<number, Group>>();
 
   constructor(
     readonly hosts: Hosts,
@@ -60,19 +69,20 @@ export class HostChooser {
 
   /** The hosts that a connection can reach. With no virtual host for it, that is the main server. */
   behind({ localAddress, localPort }: Local, secure: boolean): readonly Host[] {
-    return this.groupFor(localAddress, this.configuredPort(localPort, secure), secure);
+    return this.groupFor(localAddress, this.configuredPort(localPort, secure), secure).hosts;
   }
 
   /** `name` is empty if the client has given none. */
-  choose(name: string, local: Local, secure: boolean): Host {
-    const group = this.behind(local, secure);
-    if (name === '') return group[0] ?? this.hosts.main;
-    for (const host of group) {
+  choose(name: string, { localAddress, localPort }: Local, secure: boolean): Host {
+    const { hosts, isReachedBy } = this.groupFor(localAddress, this.configuredPort(localPort, secure), secure);
+    if (name === '') return hosts[0] ?? this.hosts.main;
+    for (const host of hosts) {
       if (host.scope.get(SERVER_NAME).name === name) return host;
       for (const alias of host.aliases) if (alias.matches(name)) return host;
     }
-    for (const host of group) if (host.scope.get(ADDRESS_NAME) === name) return host;
-    return group[0] ?? this.hosts.main;
+    for (const host of hosts)
+      for (const address of host.addresses) if (address.name === name && isReachedBy(address)) return host;
+    return hosts[0] ?? this.hosts.main;
   }
 
   private configuredPort(localPort: number, secure: boolean): number {
@@ -84,12 +94,14 @@ export class HostChooser {
     return address !== undefined && !this.listeners.acceptsOn(address) && (isLoopback(local) || !isLoopback(address));
   }
 
-  private groupFor(local: string, port: number, secure: boolean): readonly Host[] {
+  private groupFor(local: string, port: number, secure: boolean): Group {
     const known = this.groups.get(local)?.get(port);
     if (known) return known;
-    const where = (test: (each: HostAddress) => boolean): Host[] =>
-      this.hosts.virtual.filter(({ addresses }) => addresses.some(test));
-    const at = (address: string | undefined, exact: number | undefined): Host[] =>
+    const where = (isReachedBy: HostAddressTest): Group => ({
+      hosts: this.hosts.virtual.filter(({ addresses }) => addresses.some(isReachedBy)),
+      isReachedBy,
+    });
+    const at = (address: string | undefined, exact: number | undefined): Group =>
       where((each) => each.address === address && each.port === exact);
     const found = [
       at(local, port),
@@ -98,10 +110,14 @@ export class HostChooser {
       at(undefined, undefined),
       where((each) => each.port === port && this.isForeign(each, local)),
       where((each) => each.port === undefined && this.isForeign(each, local)),
-    ].find((hosts) => hosts.length > 0);
+    ].find(({ hosts }) => hosts.length > 0);
     // With no virtual host for TLS, --tls-listen serves the plain ones.
     const servesPlain = secure && !portsOf(this.hosts.virtual).includes(port);
-    const group = found ?? (servesPlain ? this.groupFor(local, this.plainPort, false) : [this.hosts.main]);
+    const group =
+      found ??
+      (servesPlain
+        ? this.groupFor(local, this.plainPort, false)
+        : { hosts: [this.hosts.main], isReachedBy: () => false });
     if (this.groups.size < MAX_KEPT_ADDRESSES) this.groups.set(local, new Map(this.groups.get(local)).set(port, group));
     return group;
   }

@@ -11,6 +11,8 @@ export interface HostAddress {
   /** Spelt as a socket spells it. A host name stays a name, since it is not looked up. */
   readonly address: string | undefined;
   readonly port: number | undefined;
+  /** As it was written, in lower case and without its port. The host answers to this too, if no other has that name. */
+  readonly name: string;
 }
 
 export interface Host {
@@ -36,6 +38,7 @@ export function parseHostAddress(word: string): HostAddress[] {
   return addresses.map((address) => ({
     address: ANY_ADDRESS.includes(address) ? undefined : address,
     port: port === '*' ? undefined : Number(port),
+    name: word.toLowerCase().replace(/:(?:\d+|\*)$/, ''),
   }));
 }
 

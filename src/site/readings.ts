@@ -2,17 +2,19 @@
 
 import { whenReady } from '../base/promises.ts';
 import { resolveSegments } from '../http/url.ts';
+import type { Scope } from './directives/scope.ts';
 import type { Exchange, Stop } from './exchange.ts';
 import { handlerOf, testFile } from './expression/variables.ts';
 import { checkAccess } from './modules/access/authz.ts';
-import { hasFilesSections, walkSections } from './sections.ts';
+import { directoriesInDoubt, hasFilesSections, walkSections } from './sections.ts';
 
 type AccessResult = Stop | undefined | Promise<Stop | undefined>;
 
-/** Another way to read a request: with another path, or with another segment as the file's name. */
+/** Another way to read a request: with another path, another segment as the file's name, or fewer sections. */
 interface Reading {
   readonly uri: string;
   readonly name?: string;
+  readonly leftOut?: readonly Scope[];
 }
 
 /** Whether the path of a static file has this name only as that of a folder on disk, such as `.well-known`. */
@@ -50,7 +52,10 @@ export function authorize(exchange: Exchange): AccessResult {
   const isPlain = !uri.includes(';') && !exchange.request.url.hasEncodedSlash;
   const dot = hasFilesSections(exchange) ? uri.indexOf('.') : -1;
   const hasSuffix = dot >= 0 && uri.includes('/', dot);
-  return isPlain && !hasSuffix ? checkAccess(exchange) : authorizeEach(exchange, otherReadings(exchange, isPlain));
+  const leftOut = directoriesInDoubt(exchange);
+  if (isPlain && !hasSuffix && leftOut.length === 0) return checkAccess(exchange);
+  const others = isPlain && !hasSuffix ? [] : otherReadings(exchange, isPlain);
+  return authorizeEach(exchange, leftOut.length === 0 ? others : [...others, { uri, leftOut }]);
 }
 
 function authorizeEach(exchange: Exchange, others: readonly Reading[]): AccessResult {
@@ -58,7 +63,7 @@ function authorizeEach(exchange: Exchange, others: readonly Reading[]): AccessRe
   const check = (reading: Reading): AccessResult => {
     exchange.uri = reading.uri;
     if (reading.uri !== uri) exchange.filename = root.replace(/\/$/, '') + reading.uri;
-    walkSections(exchange, reading.name);
+    walkSections(exchange, reading.name, reading.leftOut);
     return whenReady(checkAccess(exchange), (refusal) => {
       Object.assign(exchange, { uri, filename, scope });
       return refusal;

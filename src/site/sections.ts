@@ -1,5 +1,6 @@
 // `<Directory>`, `<Files>`, `<Location>`, `<Proxy>` and `<If>`: which apply to a request, and in what order.
 
+import { basename } from 'node:path';
 import { memoizePerObject } from '../base/memo.ts';
 import { textToBytes } from '../http/escape.ts';
 import { compileGlob, compileWildcard } from '../pattern/glob.ts';
@@ -17,6 +18,7 @@ import type { Exchange } from './exchange.ts';
 import { pathWildcard } from './expression/matchers.ts';
 import { type Condition, compileCondition } from './expression/parser.ts';
 import { testFile } from './expression/variables.ts';
+import { FOLLOWS_LINKS, FOLLOWS_OWN_LINKS } from './modules/core.ts';
 import { DOCUMENT_ROOT, prefixLength } from './urls.ts';
 
 interface Section {
@@ -41,6 +43,8 @@ const LISTS = {
   location: listSetting<Section>(),
   proxy: listSetting<Section>(),
 };
+/** The `<Directory>` sections whose last name has a wildcard, and so may match the name of a file. */
+const FINAL_WILDCARDS = listSetting<Section>();
 /** Each `<If>` with its `<ElseIf>`s and `<Else>`. */
 const CHAINS = listSetting<Branch[]>();
 
@@ -63,7 +67,11 @@ function plainMatcher(kind: Enclosure['kind'], path: string): (text: string) => 
   if (!isWild) return (filename) => prefixLength(folder, filename) >= 0;
   const depth = folder.split('/').length;
   const matches = pathWildcard(folder);
-  return (filename) => matches(filename.split('/', depth).join('/'));
+  return (filename) => {
+    const names = filename.split('/', depth);
+    // A final `*` must not match the empty name behind a folder's slash.
+    return names.at(-1) !== '' && matches(names.join('/'));
+  };
 }
 
 function openConditional(use: DirectiveUse, key: string): Scope {
@@ -105,13 +113,15 @@ export function openSection(use: DirectiveUse): { scope: Scope; section: Enclosu
     use.inputs.diagnostics.warning('directive-misplaced', use.place, message, `Put the <If> inside the <${use.name}>.`);
     return opened;
   }
-  use.scope.append(LISTS[kind], {
+  const section: Section = {
     scope: opened.scope,
     rank: rankOf(path, isRegex),
     literals: regex?.literals ?? (isWildcard(path) ? compileWildcard : compileGlob)(path.replace(/\/$/, '')).literals,
     plainPath: regex || isWildcard(path) ? undefined : path.replace(/\/$/, ''),
     matches: regex ? (text) => regex.test(text) : plainMatcher(kind, path),
-  });
+  };
+  use.scope.append(LISTS[kind], section);
+  if (kind === 'directory' && !regex && isWildcard(basename(path))) use.scope.append(FINAL_WILDCARDS, section);
   return opened;
 }
 
@@ -176,13 +186,31 @@ const documentRootScopeOf = memoizePerObject((server: Scope): Scope | null => {
 
 /** The merged `<Directory>` sections for a folder, which ends in a slash. Those with a regex count only for the file. */
 export function folderScope(server: Scope, folder: string): Scope {
-  // With the slash, a final `*` would match the empty name behind it.
-  return mergeScopes(server, matchingScopes(plainDirectoriesOf(server), folder.slice(0, -1)));
+  return mergeScopes(server, matchingScopes(plainDirectoriesOf(server), folder));
 }
 
-function directoryScope({ server, filename, root }: Exchange): Scope {
+/**
+ * The `<Directory>` sections whose final wildcard matches the file's own name, if httpd would leave them out. It applies
+ * them to a folder, and to a file that exists where links need no check.
+ */
+export function directoriesInDoubt({ server, filename, proxied }: Exchange): readonly Scope[] {
+  const sections = server.get(FINAL_WILDCARDS);
+  if (sections.length === 0 || proxied) return NO_SCOPES;
+  const folder = filename.slice(0, filename.lastIndexOf('/') + 1);
+  const found = sections.filter(({ matches }) => matches(filename) && !matches(folder));
+  if (found.length === 0 || testFile('-d', filename)) return NO_SCOPES;
+  const scope = folderScope(server, folder);
+  const apply = scope.get(FOLLOWS_LINKS) && !scope.get(FOLLOWS_OWN_LINKS) && testFile('-f', filename);
+  return apply ? NO_SCOPES : found.map((section) => section.scope);
+}
+
+function directoryScope({ server, filename, root }: Exchange, leftOut: readonly Scope[]): Scope {
   const fixed = root === server.get(DOCUMENT_ROOT) ? documentRootScopeOf(server) : null;
-  return fixed ?? mergeScopes(server, matchingScopes(directoriesOf(server), filename));
+  if (fixed) return fixed;
+  return mergeScopes(
+    server,
+    matchingScopes(directoriesOf(server), filename).filter((scope) => !leftOut.includes(scope)),
+  );
 }
 
 /** Folders that have a dot in their names: AEM's client libraries, `.well-known`, and sites that are named after a domain. */
@@ -211,13 +239,13 @@ export function walkLocations(exchange: Exchange): undefined {
 
 /**
  * In httpd's order: `<Directory>`, `<Files>`, `<Location>`, `<If>`. A proxied request has no file, and `<Proxy>` takes
- * the place of the first two. `name` stands in for the file's own.
+ * the place of the first two. `name` stands in for the file's own, and the `<Directory>` sections in `leftOut` do not apply.
  */
-export function walkSections(exchange: Exchange, name?: string): undefined {
+export function walkSections(exchange: Exchange, name?: string, leftOut = NO_SCOPES): undefined {
   const { server, proxied } = exchange;
   let scope = proxied
     ? mergeScopes(server, matchingScopes(server.get(LISTS.proxy), proxied.decodedUrl))
-    : directoryScope(exchange);
+    : directoryScope(exchange, leftOut);
   const files = scope.get(LISTS.files);
   if (files.length > 0 && !proxied) {
     scope = mergeScopes(scope, matchingScopes(files, name ?? fileNameOf(exchange)));

@@ -81,6 +81,10 @@ test('a host answers to the name in its <VirtualHost>, unless that is the Server
   expect(names).toEqual(['second', 'localhost']);
 });
 
+test.each(['localhost:80 [::1]:80', 'localhost:81 localhost:80'])('and to one of several, as in %s', (addresses) => {
+  expect(chosen(host('127.0.0.1:80', 'first') + host(addresses, 'second'), { name: 'localhost' })).toBe('second');
+});
+
 test('but not to the name of an address that the connection did not come to', () => {
   expect(chosen(host('*:80', 'public') + host('*:80 localhost:81', 'admin'), { name: 'localhost' })).toBe('public');
 });

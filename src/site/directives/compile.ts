@@ -16,7 +16,7 @@ import { remoteip } from '../modules/access/remoteip.ts';
 import { checkKeyPair, keyPairOf, pemFilesOf, ssl } from '../modules/access/ssl.ts';
 import { alias } from '../modules/alias.ts';
 import {
-  ADDRESS_NAME,
+  ADDRESS_NAMES,
   core,
   DISPATCHER_HANDLER,
   ENCODED_SLASHES,
@@ -145,8 +145,12 @@ class Compiler {
       ruleSetOf(inner);
       // Nor does it get the server's `AllowEncodedSlashes`.
       own.set(ENCODED_SLASHES, ENCODED_SLASHES.initial);
-      if (use.words.length === 1) own.set(ADDRESS_NAME, use.words[0]?.toLowerCase().replace(/:(?:\d+|\*)$/, ''));
-      this.virtual.push({ scope: inner.scope, addresses: someWords(use).flatMap(parseHostAddress), place: use.place });
+      const addresses = someWords(use).flatMap(parseHostAddress);
+      own.set(
+        ADDRESS_NAMES,
+        addresses.map(({ name }) => name),
+      );
+      this.virtual.push({ scope: own, addresses, place: use.place });
       this.readAll(children, inner);
     } else if (key === 'limit' || key === 'limitexcept') {
       const isListed = methodTest(someWords(use));

@@ -32,8 +32,8 @@ import { CANONICAL_NAME, DOCUMENT_ROOT, SERVER_NAME, type ServerName } from '../
 
 export const DISPATCHER_HANDLER = 'dispatcher-handler';
 export const SERVER_ALIASES = listSetting<Pattern>();
-/** The only argument of `<VirtualHost>`, without its port. A host also answers to this, if no other has that name. */
-export const ADDRESS_NAME = setting<string | undefined>(undefined);
+/** The arguments of `<VirtualHost>`, without their ports. */
+export const ADDRESS_NAMES = setting<readonly string[]>([]);
 export const LISTENS = listSetting<{ readonly port: number; readonly secure: boolean }>();
 export const ENCODED_SLASHES = setting<'refused' | 'decoded' | 'kept'>('refused');
 export const ALLOWS_INCLUDES = setting(false);
@@ -216,7 +216,7 @@ export function checkDeclaredLength({ scope, headers }: Exchange): Stop | undefi
 export function isNameOf(server: Scope, name: string): boolean {
   return (
     server.get(SERVER_NAME).name === name ||
-    server.get(ADDRESS_NAME) === name ||
+    server.get(ADDRESS_NAMES).includes(name) ||
     server.get(SERVER_ALIASES).some((alias) => alias.matches(name))
   );
 }

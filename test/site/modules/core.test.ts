@@ -42,7 +42,7 @@ test('LimitRequestLine raises the limit for its own host only', async () => {
 
 test('StrictHostCheck refuses a name that no host has', async () => {
   const it = await site(
-    'StrictHostCheck On\n<VirtualHost 127.0.0.1>\nServerName a.test\nServerAlias *.a.test\n</VirtualHost>',
+    'StrictHostCheck On\n<VirtualHost 127.0.0.1 [::1]>\nServerName a.test\nServerAlias *.a.test\n</VirtualHost>',
   );
   const statuses = ['a.test', 'WWW.a.test:81', '127.0.0.1', 'b.test'].map(
     async (Host) => (await it.get('/a', { Host })).status,
