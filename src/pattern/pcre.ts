@@ -1,14 +1,12 @@
 // Runs Apache's regexes: on V8 where that is known to be quick, and otherwise on RE2, which takes linear time.
 
 import { RE2JS } from 're2js';
-import { withinCpuLimit } from './cpu-limit.ts';
+import { CpuLimitError, withinCpuLimit } from './cpu-limit.ts';
 import { PatternError } from './pattern.ts';
 import { type Translation, translatePcre } from './pcre-syntax.ts';
+import { type Captures, NOT_BEGUN, type Progress, type Replacement, replaceSome, type Search } from './replace.ts';
 import type { Shortcuts } from './shortcuts.ts';
 import { ANY_LENGTH, shortcutsOf } from './shortcuts.ts';
-
-/** The whole match, then each group. */
-export type Captures = readonly (string | undefined)[];
 
 /** A regex of the Apache configuration. It searches; it need not match the whole text. */
 export interface Regex {
@@ -21,14 +19,21 @@ export interface Regex {
   exec(text: string): Captures | undefined;
   /** Replaces the first match, or all. `$0` to `$9` in the template stand for the groups. */
   replace(text: string, template: string, all: boolean): string;
+  /** Replaces all matches in a text that may be megabytes long. It yields wherever the caller may let others run. */
+  replaceAllInSteps(text: string, template: string): Generator<undefined, string>;
 }
 
-type Engine = Pick<Regex, 'test' | 'exec' | 'replace'>;
+interface Engine extends Pick<Regex, 'test' | 'exec'> {
+  replaceSome(replacement: Replacement, progress: Progress): Progress;
+}
 
 /** V8 backtracks. It is given a text only if even the worst case takes no more than this many steps. */
 const MAX_UNGUARDED_STEPS = 200_000;
 const MAX_STEPS_WITH_LOOK_AROUND = 1_000_000;
 const LONGEST_TEXT = 2 ** 16;
+/** From this length on, a text's matches are replaced in steps of about `STEP_MS`. */
+const LONG_TEXT = 4096;
+const STEP_MS = 2;
 
 function longestForV8({ isSimple, needsBacktracking, worstSteps }: Translation): number {
   if (isSimple) return ANY_LENGTH;
@@ -38,28 +43,37 @@ function longestForV8({ isSimple, needsBacktracking, worstSteps }: Translation):
   return length;
 }
 
-function replaceOnV8(regex: RegExp, text: string, template: string, all: boolean): string {
-  let [done, from] = ['', 0];
-  for (const match of regex.test(text) ? text.matchAll(new RegExp(regex, 'gs')) : []) {
-    done += text.slice(from, match.index) + expandCaptures(template, match);
-    from = match.index + match[0].length;
-    if (!all || from === text.length) break;
-  }
-  return done + text.slice(from);
+function onV8(source: string): Engine {
+  const [regex, global] = [new RegExp(source, 's'), new RegExp(source, 'gs')];
+  return {
+    test: (text) => regex.test(text),
+    exec: (text) => regex.exec(text) ?? undefined,
+    replaceSome(replacement, progress) {
+      const search: Search = (from) => {
+        global.lastIndex = from;
+        const captures = global.exec(replacement.text);
+        return captures ? { start: captures.index, captures } : undefined;
+      };
+      return replaceSome(search, replacement, progress);
+    },
+  };
 }
 
-/** For what only V8 can run. Matching is cut off, and throws, when it takes too long. */
-function onV8WithLimit(regex: RegExp, literals: readonly string[]): Engine {
+/** Matching is cut off, and throws, when it takes too long. */
+function onV8WithLimit({ source, literals }: Translation): Engine {
+  const engine = onV8(source);
   // Backtracking is slowest on a text that does not match, and most such texts lack one of the literals.
   const mayMatch = (text: string): boolean => {
     const lower = text.toLowerCase();
     return literals.every((literal) => lower.includes(literal));
   };
   return {
-    test: (text) => mayMatch(text) && withinCpuLimit(() => regex.test(text)),
-    exec: (text) => (mayMatch(text) ? withinCpuLimit(() => regex.exec(text) ?? undefined) : undefined),
-    replace: (text, template, all) =>
-      mayMatch(text) ? withinCpuLimit(() => replaceOnV8(regex, text, template, all)) : text,
+    test: (text) => mayMatch(text) && withinCpuLimit(() => engine.test(text)),
+    exec: (text) => (mayMatch(text) ? withinCpuLimit(() => engine.exec(text)) : undefined),
+    replaceSome: (replacement, progress) =>
+      progress !== NOT_BEGUN || mayMatch(replacement.text)
+        ? withinCpuLimit(() => engine.replaceSome(replacement, progress))
+        : { ...progress, next: undefined },
   };
 }
 
@@ -74,16 +88,23 @@ function onRe2(source: string): Engine {
       const matcher = regex.test(text) ? regex.matcher(text) : undefined;
       return matcher?.find() ? capturesOf(matcher) : undefined;
     },
-    replace(text, template, all) {
-      let [done, from] = ['', 0];
-      for (const matcher = regex.matcher(text); matcher.find(); ) {
-        done += text.slice(from, matcher.start()) + expandCaptures(template, capturesOf(matcher));
-        from = matcher.end();
-        if (!all || from === text.length) break;
-      }
-      return done + text.slice(from);
+    replaceSome(replacement, progress) {
+      const matcher = regex.matcher(replacement.text);
+      const search: Search = (from) =>
+        matcher.find(from) ? { start: matcher.start(), captures: capturesOf(matcher) } : undefined;
+      return replaceSome(search, replacement, progress);
     },
   };
+}
+
+/** Undefined if it has backtracked too much, for V8's stack or for the time limit. */
+function tryToReplace(engine: Engine, replacement: Replacement, progress: Progress): Progress | undefined {
+  try {
+    return engine.replaceSome(replacement, progress);
+  } catch (error) {
+    if (error instanceof CpuLimitError || error instanceof RangeError) return undefined;
+    throw error;
+  }
 }
 
 class Pcre implements Regex {
@@ -95,6 +116,8 @@ class Pcre implements Regex {
   private madeForSearch: RegExp | undefined;
   private madeForShort: RegExp | undefined;
   private madeForLong: Engine | undefined;
+  private madeForReplacing: Engine | undefined;
+  private madeWithLimit: Engine | undefined;
   private madeForAllMatches: Pcre | undefined;
 
   constructor(
@@ -114,7 +137,7 @@ class Pcre implements Regex {
 
   get forLong(): Engine {
     const { source, needsBacktracking } = this.translation;
-    this.madeForLong ??= needsBacktracking ? onV8WithLimit(this.forShort, this.literals) : onRe2(source);
+    this.madeForLong ??= needsBacktracking ? onV8WithLimit(this.translation) : onRe2(source);
     return this.madeForLong;
   }
 
@@ -143,14 +166,50 @@ class Pcre implements Regex {
   }
 
   replace(text: string, template: string, all: boolean): string {
-    const { forAllMatches } = this.translation;
-    if (all && forAllMatches) {
-      this.madeForAllMatches ??= new Pcre(this.source, forAllMatches);
-      return this.madeForAllMatches.replace(text, template, all);
+    const engine = (all ? this.forAllMatches : this).replacerFor(text);
+    const { output, consumed } = engine.replaceSome({ text, template, mayGoOn: () => all }, NOT_BEGUN);
+    return output + text.slice(consumed);
+  }
+
+  *replaceAllInSteps(text: string, template: string): Generator<undefined, string> {
+    if (text.length < LONG_TEXT) return this.replace(text, template, true);
+    const regex = this.forAllMatches;
+    let quick = regex.quickReplacerFor(text);
+    let progress = NOT_BEGUN;
+    while (progress.next !== undefined) {
+      const endsAt = performance.now() + STEP_MS;
+      const replacement = { text, template, mayGoOn: () => performance.now() < endsAt };
+      const tried: Progress | undefined = quick && tryToReplace(quick, replacement, progress);
+      if (!tried) quick = undefined;
+      progress = tried ?? regex.replacerFor(text).replaceSome(replacement, progress);
+      yield;
     }
-    return text.length <= this.longestForV8
-      ? replaceOnV8(this.forShort, text, template, all)
-      : this.forLong.replace(text, template, all);
+    return progress.output + text.slice(progress.consumed);
+  }
+
+  private get forAllMatches(): Pcre {
+    const { forAllMatches } = this.translation;
+    this.madeForAllMatches ??= forAllMatches ? new Pcre(this.source, forAllMatches) : this;
+    return this.madeForAllMatches;
+  }
+
+  private replacerFor(text: string): Engine {
+    if (text.length > this.longestForV8) return this.forLong;
+    this.madeForReplacing ??= onV8(this.translation.source);
+    return this.madeForReplacing;
+  }
+
+  /**
+   * What a long text is tried on first: V8 under its time limit, which is many times quicker than RE2 unless it
+   * backtracks badly. A pattern that only V8 can run thus gets a second try, in case a garbage collection took its time.
+   */
+  private quickReplacerFor(text: string): Engine | undefined {
+    const { translation, longestForV8 } = this;
+    // Such a pattern may have a repeated group, whose captures V8 treats otherwise than PCRE and RE2.
+    const isAlwaysForRe2 = longestForV8 < 0 && !translation.needsBacktracking;
+    if (text.length <= longestForV8 || isAlwaysForRe2) return undefined;
+    this.madeWithLimit ??= onV8WithLimit(translation);
+    return this.madeWithLimit;
   }
 }
 
@@ -168,14 +227,4 @@ export function compilePcre(source: string, caseless = false, dotAll = true): Re
     throw new PatternError(error instanceof Error ? error.message : 'it is not valid');
   }
   return regex;
-}
-
-/** Puts captures in the place of `$0` to `$9`. A backslash makes the next character literal. */
-export function expandCaptures(template: string, captures: Captures): string {
-  if (template === '$1') return captures[1] ?? '';
-  if (!template.includes('$') && !template.includes('\\')) return template;
-  return template.replace(
-    /\\(.)|\$(\d)/gs,
-    (_, plain?: string, group?: string) => plain ?? captures[Number(group)] ?? '',
-  );
 }

@@ -4,7 +4,7 @@ import type { Place } from '../config/diagnostics.ts';
 import { type Field, fieldValue } from '../http/field.ts';
 import type { HeaderList } from '../http/headers.ts';
 import type { Body, Request } from '../http/message.ts';
-import type { Captures } from '../pattern/pcre.ts';
+import type { Captures } from '../pattern/replace.ts';
 import type { Scope } from './directives/scope.ts';
 import { Environment } from './expression/environment.ts';
 

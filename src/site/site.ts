@@ -1,6 +1,7 @@
 // The entry point to the Apache layer. It routes a request, fetches its answer, and applies error pages and filters.
 
 import type { Clock } from '../base/clock.ts';
+import type { Notify } from '../base/notify.ts';
 import { whenReady } from '../base/promises.ts';
 import type { DispatcherConfig } from '../config/any/model.ts';
 import { chooseCoding, withPlainEtags } from '../http/compression/compress.ts';
@@ -50,6 +51,7 @@ const MAX_INNER_REQUESTS = 1000;
 /** What the Apache layer calls to reach the farms, other servers and the logs, none of which it imports. */
 export interface Backends {
   readonly clock: Clock;
+  readonly notify: Notify;
   /** `--compress`. */
   readonly compressesAll: boolean;
   farm(config: DispatcherConfig, request: Request): Staged;
@@ -203,7 +205,8 @@ export class Site {
     };
     return whenReady(
       isMarkedForIncludes(exchange, reply) ? expandIncludes(exchange, reply, fetchPart) : reply,
-      (page) => (isMarkedForSubstitution(exchange, page) ? applySubstitutions(exchange, page) : page),
+      (page) =>
+        isMarkedForSubstitution(exchange, page) ? applySubstitutions(exchange, page, this.backends.notify) : page,
     );
   }
 

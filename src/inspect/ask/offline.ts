@@ -84,6 +84,7 @@ export class OfflineResponder implements Responder {
       configuration.site &&
       new Site(offlineChooser(configuration.site.hosts), {
         clock,
+        notify: () => {},
         compressesAll: false,
         accessLogs: NO_ACCESS_LOGS,
         farm: (config, request) => this.answerAsFarm(config, request),

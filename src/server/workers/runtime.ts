@@ -81,6 +81,7 @@ export class Runtime {
     if (chooser) {
       const site = new Site(chooser, {
         clock: services.clock,
+        notify: services.notify,
         compressesAll: settings.compress,
         farm: (config, request) => dispatchers.get(config)?.handle(request) ?? errorReply(500),
         proxy: (destination, request) => this.proxies.send(destination, request),

@@ -2,7 +2,8 @@ import { memoizePerObject } from '../../base/memo.ts';
 import type { Place } from '../../config/diagnostics.ts';
 import { textToBytes } from '../../http/escape.ts';
 import { LiteralIndex } from '../../pattern/literal-index.ts';
-import { expandCaptures, type Regex } from '../../pattern/pcre.ts';
+import type { Regex } from '../../pattern/pcre.ts';
+import { expandCaptures } from '../../pattern/replace.ts';
 import {
   compileRegex,
   DirectiveError,

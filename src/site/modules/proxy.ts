@@ -1,7 +1,8 @@
 import type { Place } from '../../config/diagnostics.ts';
 import { escapePath } from '../../http/escape.ts';
 import { resolveSegments } from '../../http/url.ts';
-import { expandCaptures, type Regex } from '../../pattern/pcre.ts';
+import type { Regex } from '../../pattern/pcre.ts';
+import { expandCaptures } from '../../pattern/replace.ts';
 import {
   compileRegex,
   DirectiveError,

@@ -1,5 +1,6 @@
 import { intern } from '../../base/strings.ts';
-import { type Captures, expandCaptures, type Regex } from '../../pattern/pcre.ts';
+import type { Regex } from '../../pattern/pcre.ts';
+import { type Captures, expandCaptures } from '../../pattern/replace.ts';
 import { compileRegex, type DirectiveUse, type Module, type Reader, someWords } from '../directives/module.ts';
 import { listSetting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';

@@ -1,7 +1,8 @@
 // Compiles the substitution of a rewrite rule, and the test string of a condition.
 
 import type { VariableValues } from '../../config/variables.ts';
-import type { Captures, Regex } from '../../pattern/pcre.ts';
+import type { Regex } from '../../pattern/pcre.ts';
+import type { Captures } from '../../pattern/replace.ts';
 import { DirectiveError } from '../directives/module.ts';
 import { type Exchange, NO_CAPTURES } from '../exchange.ts';
 import { keyOf } from '../expression/environment.ts';

@@ -22,3 +22,22 @@ test('a substitution applies to hits too, across the chunks of a large page', as
     expect((await it.get('/page.html', headers)).text).toBe(page.replaceAll('old', 'new'));
   expect(it.render.urls()).toHaveLength(1);
 });
+
+test.each([
+  ['a lazy group', '/content/site/(.*?)\\.html'],
+  ['look-around', '/content/(?!dam/)site/([^,]*)\\.html'],
+])('a substitution with %s changes all of a line of megabytes', async (_, pattern) => {
+  const page = '{"a":"/content/site/en/a.html"},'.repeat(100_000);
+  const rules = `SetOutputFilter SUBSTITUTE\nSubstituteMaxLineLength 10m\nSubstitute s#${pattern}#/$1#`;
+  const it = await site(rules, pages(page));
+  expect((await it.get('/page.html')).text === '{"a":"/en/a"},'.repeat(100_000)).toBe(true);
+});
+
+test('a line that is too long breaks the answer off, and the log says why', async () => {
+  const it = await site(
+    'SetOutputFilter SUBSTITUTE\nSubstituteMaxLineLength 9\nSubstitute s/a/b/',
+    pages('a'.repeat(10)),
+  );
+  await expect(it.get('/page.html')).rejects.toThrow();
+  expect(it.log.join()).toContain('/page.html: a line is over SubstituteMaxLineLength');
+});

@@ -1,7 +1,10 @@
 // mod_substitute: search and replace in a response, line by line.
 
+import type { Notify } from '../../../base/notify.ts';
 import { TimeSlice } from '../../../base/time-slice.ts';
 import { bodyStream, type Reply, streamFrom } from '../../../http/message.ts';
+import { CpuLimitError } from '../../../pattern/cpu-limit.ts';
+import type { Regex } from '../../../pattern/pcre.ts';
 import {
   compileRegex,
   DirectiveError,
@@ -17,7 +20,12 @@ import { listSetting, setting } from '../../directives/scope.ts';
 import type { Exchange } from '../../exchange.ts';
 import { filterChoice } from './filter.ts';
 
-type Substitution = (line: string) => string;
+interface Substitution {
+  readonly regex: Regex;
+  readonly template: string;
+}
+
+const LINES_BETWEEN_PAUSES = 64;
 
 /** Those of a section come before those that it inherits, unless `SubstituteInheritBefore` is on. */
 const OWN_FIRST = listSetting<Substitution>('inner');
@@ -41,8 +49,7 @@ function readSubstitution(use: DirectiveUse): void {
   const regex = compileRegex(isFixed ? pattern.replace(/\W/g, '\\$&') : pattern, /i/i.test(flags), use, false);
   if (/q/i.test(flags)) noteNoEffect(use, 'The flag q', 'each substitution always sees the result of the one before');
   const template = isFixed ? replacement.replace(/[\\$]/g, '\\$&') : replacement;
-  for (const list of [OWN_FIRST, INHERITED_FIRST])
-    use.scope.append(list, (line) => regex.replace(line, template, true));
+  for (const list of [OWN_FIRST, INHERITED_FIRST]) use.scope.append(list, { regex, template });
 }
 
 export const substitute: Module = {
@@ -65,32 +72,62 @@ export function isMarkedForSubstitution(exchange: Exchange, reply: Reply): boole
   return isPlain && hasSubstitutions(exchange) && filterChoice(exchange, 'substitute', reply) !== undefined;
 }
 
-async function* substituteLines({ scope }: Exchange, source: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
-  const substitutions = scope.get(scope.get(INHERITS_BEFORE) ? INHERITED_FIRST : OWN_FIRST);
-  const slice = new TimeSlice();
-  const change = (line: string): string => substitutions.reduce((text, each) => each(text), line);
+class LineTooLong extends Error {}
+
+const NO_BYTES = Buffer.alloc(0);
+
+/** Yields wherever other requests may run. */
+function* changeLines(substitutions: readonly Substitution[], lines: readonly string[]): Generator<undefined, string> {
+  let changed = '';
+  for (const [index, line] of lines.entries()) {
+    let text = line;
+    for (const { regex, template } of substitutions) text = yield* regex.replaceAllInSteps(text, template);
+    changed += text;
+    if (index % LINES_BETWEEN_PAUSES === 0) yield;
+  }
+  return changed;
+}
+
+/** The lines that each chunk completes, with their ends. */
+async function* linesOf(source: AsyncIterable<Buffer>, longest: number): AsyncGenerator<string[]> {
   let unfinished = '';
   for await (const chunk of source) {
     const lines = chunk.toString('latin1').split('\n');
-    let changed = '';
-    for (const [index, text] of lines.entries()) {
-      unfinished += text;
-      if (unfinished.length > scope.get(LONGEST_LINE)) throw new Error('a line is over SubstituteMaxLineLength');
-      if (index === lines.length - 1) break;
-      changed += change(`${unfinished}\n`);
-      unfinished = '';
-      if (index % 64 === 0) await slice.pause();
-    }
-    yield Buffer.from(changed, 'latin1');
+    lines[0] = unfinished + lines[0];
+    if (lines.some(({ length }) => length > longest)) throw new LineTooLong('a line is over SubstituteMaxLineLength');
+    unfinished = lines.pop() ?? '';
+    yield lines.map((line) => `${line}\n`);
   }
-  if (unfinished !== '') yield Buffer.from(change(unfinished), 'latin1');
+  if (unfinished !== '') yield [unfinished];
+}
+
+async function* substituteLines({ scope }: Exchange, source: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  const substitutions = scope.get(scope.get(INHERITS_BEFORE) ? INHERITED_FIRST : OWN_FIRST);
+  const slice = new TimeSlice();
+  for await (const lines of linesOf(source, scope.get(LONGEST_LINE))) {
+    const steps = changeLines(substitutions, lines);
+    let step = steps.next();
+    for (; !step.done; step = steps.next()) {
+      await slice.pause();
+      // The work can be stopped only at a yield, and should be if the visitor has left.
+      yield NO_BYTES;
+    }
+    yield Buffer.from(step.value, 'latin1');
+  }
 }
 
 /** The result has no validators, since it depends on the configuration too. */
-export function applySubstitutions(exchange: Exchange, { status, headers: given, body }: Reply): Reply {
+export function applySubstitutions(exchange: Exchange, { status, headers: given, body }: Reply, notify: Notify): Reply {
   const headers = given.without('etag', 'last-modified', 'accept-ranges');
   if (body.kind === 'omitted') return { status, headers, body: { kind: 'omitted', length: undefined } };
   const source = bodyStream(body);
-  const stream = streamFrom(substituteLines(exchange, source), () => source.destroy());
+  const stream = streamFrom(substituteLines(exchange, source), () => source.destroy()).on('error', (error) => {
+    if (error instanceof LineTooLong || error instanceof CpuLimitError)
+      notify(
+        'warn',
+        `Substitute broke off the answer for ${exchange.request.url.path}: ${error.message}`,
+        'substitute',
+      );
+  });
   return { status, headers, body: { kind: 'stream', stream, length: undefined } };
 }
