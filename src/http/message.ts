@@ -22,6 +22,8 @@ export interface Handshake {
 /** The connection that a request came on. */
 export interface Peer {
   readonly address: string;
+  /** Undefined if the visitor is not the socket's own peer. */
+  readonly port: number | undefined;
   readonly localAddress: string;
   readonly localPort: number;
   readonly tls: Handshake | undefined;

@@ -5,7 +5,9 @@ import { indexOfField } from './field.ts';
 import { type HeaderList, listMembers } from './headers.ts';
 import type { Peer, Request, RequestContent } from './message.ts';
 import type { RequestNotes } from './request-notes.ts';
-import { canonicalize, MAX_URL_BYTES, parseHost, type Refusal } from './url.ts';
+import { type CanonicalUrl, canonicalize, MAX_URL_BYTES, parseHost, type Refusal, type RequestHost } from './url.ts';
+
+const NO_HOST: RequestHost = { authority: '', name: '', port: undefined };
 
 /** A request as a parser hands it over, before anything has been made of it. */
 export interface RawRequest {
@@ -25,7 +27,7 @@ export function toRequest(
   notes: RequestNotes,
   maxUrlBytes = MAX_URL_BYTES,
 ): Request | Refusal {
-  const { peer, protocol } = rawRequest;
+  const { protocol } = rawRequest;
   let { headers } = rawRequest;
   const url = canonicalize(rawRequest.target, maxUrlBytes);
   if ('problem' in url) return url;
@@ -47,6 +49,27 @@ export function toRequest(
   if (hops === 0) return { status: 501, problem: 'Max-Forwards is 0' };
   if (hops > 0) headers = headers.set('Max-Forwards', `${Math.min(hops, 1000) - 1}`);
 
+  return assemble(rawRequest, url, host, headers, trusted, notes);
+}
+
+/** Stands for a refused request in the access logs. Its URL is as it came, so it must never reach a rule or a farm. */
+export function toRefusedRequest(rawRequest: RawRequest, trusted: AddressTest, notes: RequestNotes): Request {
+  const { target, headers } = rawRequest;
+  const [, path = '', query] = /^([^?]*)(?:\?(.*))?$/s.exec(target) ?? [];
+  const url = { path, query, target, decodedPath: path, hasEncodedSlash: false, authority: undefined };
+  const host = parseHost(headers.get('host') ?? '');
+  return assemble(rawRequest, url, 'problem' in host ? NO_HOST : host, headers, trusted, notes);
+}
+
+function assemble(
+  rawRequest: RawRequest,
+  url: CanonicalUrl,
+  host: RequestHost,
+  headers: HeaderList,
+  trusted: AddressTest,
+  notes: RequestNotes,
+): Request {
+  const { peer, protocol } = rawRequest;
   let scheme: Request['scheme'] = peer.tls ? 'https' : 'http';
   let client = peer.address;
   if (peer.trusted) {

@@ -15,6 +15,10 @@ export interface RuleName {
 export interface Finished {
   readonly status: number;
   readonly headers: HeaderList;
+  /** The body's length as the head declared it. */
+  readonly contentLength: number | undefined;
+  readonly headBytes: number;
+  /** Of the body, as far as it was sent. */
   readonly bytes: number;
   readonly elapsedMs: number;
 }

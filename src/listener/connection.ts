@@ -268,6 +268,7 @@ export class Connection implements Batched, TransportEvents {
         this.repeat(transaction);
         return;
       }
+      transaction.headBytes = output.head.length;
       this.context.frontend.finish(transaction, output.reply, output.bodyBytes);
       if (this.transport.socket.writable) this.endResponse();
     } catch (error) {
@@ -450,7 +451,9 @@ export class Connection implements Batched, TransportEvents {
     this.closes ||= !hasLength && !isChunked;
     this.isSendingEvents = isEventStream(reply.headers);
     const framingLine = isChunked ? 'Transfer-Encoding: chunked\r\n' : '';
-    socket.write(formatHead(reply, now, framingLine + this.connectionLine(protocol)), 'latin1');
+    const head = formatHead(reply, now, framingLine + this.connectionLine(protocol));
+    transaction.headBytes = head.length;
+    socket.write(head, 'latin1');
     streamBody(reply.body, socket, isChunked, (bytes, isComplete) => {
       this.isSendingEvents = false;
       this.context.frontend.finish(transaction, reply, bytes);

@@ -7,15 +7,17 @@ import type { AddressTest } from '../http/address.ts';
 import { HeaderList } from '../http/headers.ts';
 import {
   type Answer,
+  bodyLength,
   errorReply,
   failureReply,
   NO_BODY,
   type Reply,
   type Request,
+  statusHasBody,
   VISITOR_LEFT,
 } from '../http/message.ts';
 import { FileChanged } from '../http/open-file.ts';
-import { type RawRequest, toRequest } from '../http/raw-request.ts';
+import { type RawRequest, toRefusedRequest, toRequest } from '../http/raw-request.ts';
 import { RequestNotes } from '../http/request-notes.ts';
 import { isNextStage, type NextStage, type Staged, type StagedHandler } from '../http/stages.ts';
 import type { Refusal } from '../http/url.ts';
@@ -33,6 +35,7 @@ const SERVER_OPTIONS: Reply = {
 export class Transaction {
   readonly notes = new RequestNotes();
   request: Request | undefined = undefined;
+  headBytes = 0;
 
   constructor(
     readonly rawRequest: RawRequest,
@@ -44,6 +47,8 @@ export class Transaction {
 export class Frontend {
   /** A configuration may raise it. */
   maxUrlBytes = MAX_URL_BYTES;
+  /** Told of each request that is answered without the handler, for the configuration's own logs. */
+  onRefused: ((request: Request) => void) | undefined = undefined;
 
   constructor(
     /** Replaced by a reload. */
@@ -82,14 +87,22 @@ export class Frontend {
     return failureReply(status, problem);
   }
 
-  finish(transaction: Transaction, { status, headers }: Reply, bytes: number): void {
-    const { rawRequest, notes, request, startedAt } = transaction;
+  finish(transaction: Transaction, { status, headers, body }: Reply, bytes: number): void {
+    const { rawRequest, notes, request, startedAt, headBytes } = transaction;
     const elapsedMs = Math.max(0, Math.round(this.clock.now() - startedAt));
     const client = request?.client ?? rawRequest.peer.address;
     try {
       this.onRequest({ rawRequest, notes, client, status, bytes, elapsedMs });
       notes.cdn?.finish(notes);
-      notes.onFinish?.({ status, headers, bytes, elapsedMs });
+      if (!request) this.onRefused?.(toRefusedRequest(rawRequest, this.trusted, notes));
+      notes.onFinish?.({
+        status,
+        headers,
+        contentLength: statusHasBody(status) ? bodyLength(body) : undefined,
+        headBytes,
+        bytes,
+        elapsedMs,
+      });
     } catch (error) {
       this.notify('error', `while logging ${rawRequest.method} ${rawRequest.target}: ${describeError(error)}`, 'log');
     }

@@ -12,7 +12,8 @@ export class WholeResponse {
   /** Set if its file was replaced or removed before it could be read. Nothing has been sent then. */
   hasFileChanged = false;
   readonly bodyBytes: number;
-  private head = '';
+  /** Set by `prepare`. */
+  head = '';
   private buffer: Buffer | undefined = undefined;
 
   constructor(

@@ -64,13 +64,16 @@ export class Exchange {
   /** Set once a rule has sent it to another server. */
   proxied: ProxyTarget | undefined;
   user: string | undefined;
+  /** The name in the request's credentials, even if they were wrong. It is for the log alone. */
+  claimedUser: string | undefined;
   /** The scope of the virtual host whose TLS settings the connection has, if there were several to choose from. */
   handshakeServer: Scope | undefined;
   /** The sections that apply, merged. */
   scope: Scope;
   /** The `<Location>` sections that were last found to apply, and for which path. */
   locations: { readonly uri: string; readonly scopes: readonly Scope[] } | undefined;
-  readonly env = new Environment();
+  /** A part that has includes of its own shares its page's. */
+  env = new Environment();
   /** The groups of the last regex in an expression. */
   captures = NO_CAPTURES;
   /** Request headers that a decision depended on. */

@@ -5,7 +5,6 @@ import type { Notify } from '../base/notify.ts';
 import { whenReady } from '../base/promises.ts';
 import type { DispatcherConfig } from '../config/any/model.ts';
 import { chooseCoding, withPlainEtags } from '../http/compression/compress.ts';
-import { applyConditions, CONDITIONS, isConditional } from '../http/conditional.ts';
 import { bytesToText } from '../http/escape.ts';
 import { HeaderList } from '../http/headers.ts';
 import {
@@ -22,15 +21,15 @@ import { isServedStale } from '../http/request-notes.ts';
 import { finishStages, isNextStage, mapReply, type NextStage, type Staged } from '../http/stages.ts';
 import { canonicalize } from '../http/url.ts';
 import { LimitedBody } from './body-limit.ts';
+import { fetchAndChange, type HeaderFilter, mayChangeContent } from './content-filters.ts';
 import { type Cause, type Exchange, type ProxyTarget, type Step, type Stop, stop } from './exchange.ts';
 import type { HostChooser } from './host-chooser.ts';
 import type { Destination } from './mapping.ts';
-import { ALLOWS_INCLUDES, BODY_LIMIT, ERROR_DOCUMENTS, longestUrl, traceReply } from './modules/core.ts';
+import { findClient } from './modules/access/remoteip.ts';
+import { BODY_LIMIT, ERROR_DOCUMENTS, longestUrl, traceReply } from './modules/core.ts';
 import { PASSES_ERROR } from './modules/dispatcher.ts';
 import { type AccessLogSink, hasAccessLogs, writeAccessLogs } from './modules/log-config.ts';
-import { expandIncludes, isMarkedForIncludes } from './modules/output/include.ts';
 import { withCharset, withType } from './modules/output/mime.ts';
-import { applySubstitutions, hasSubstitutions, isMarkedForSubstitution } from './modules/output/substitute.ts';
 import { OVERRIDES_ERROR, proxiedHeaders, reversedHeaders } from './modules/proxy-headers.ts';
 import { serveFile } from './modules/static-files.ts';
 import { applyOutputFilters } from './phases.ts';
@@ -43,7 +42,6 @@ import {
   route,
   routeOneStage,
 } from './route.ts';
-import type { Include } from './ssi/assemble.ts';
 
 /** Includes and error pages for one visitor's request, however they nest. */
 const MAX_INNER_REQUESTS = 1000;
@@ -117,12 +115,22 @@ export class Site {
 
   /** Chooses the virtual host. The later stages route the request, fetch its answer and apply the output filters. */
   handle(request: Request): Staged {
-    const { clock, accessLogs, onRouted } = this.backends;
+    const exchange = this.begin(request);
+    if (this.backends.onRouted) exchange.steps = [];
+    return () => this.routeStage(exchange, 0);
+  }
+
+  /** Has a request that the listener refuses written to its virtual host's `CustomLog`s. No rule sees it. */
+  noteRefused(request: Request): void {
+    findClient(this.begin(request));
+  }
+
+  private begin(request: Request): Exchange {
+    const { clock, accessLogs } = this.backends;
     const { exchange } = beginAtVirtualHost(this.chooser, request, clock.now());
     if (hasAccessLogs(exchange.server, accessLogs))
       request.notes.onFinish = (finished) => writeAccessLogs(exchange.routed ?? exchange, finished, accessLogs);
-    if (onRouted) exchange.steps = [];
-    return () => this.routeStage(exchange, 0);
+    return exchange;
   }
 
   private routeStage(first: Exchange, stageIndex: number): Staged {
@@ -170,63 +178,33 @@ export class Site {
     return applyOutputFilters(exchange, reply, this.backends);
   }
 
-  /** The handler's answer, after the filters that change its content: includes, then substitutions. */
+  /** The handler's answer, after the filters that change its content: includes and substitutions. */
   private produce({ exchange, destination }: Routed): Staged<Reply | Stop> {
-    if (!exchange.scope.get(ALLOWS_INCLUDES) && !hasSubstitutions(exchange))
-      return this.fetch(exchange, destination, undefined);
-    const asked = { method: exchange.request.method, headers: exchange.headers };
-    const isChanged = (reply: Reply): boolean =>
-      isMarkedForIncludes(exchange, reply) || isMarkedForSubstitution(exchange, reply);
-    return whenReady(finishStages(this.fetch(exchange, destination, (key) => key === 'accept-encoding')), (first) => {
-      const mayRepeat = isConditional(asked.headers) && !exchange.request.body && /^(?:GET|HEAD)$/.test(asked.method);
-      // A 412 or 416 has no `Content-Type`, so the page may be one that the filters change.
-      const isPartial =
-        first.status === 412 ||
-        first.status === 416 ||
-        (!('kind' in first) && (first.status === 206 || first.status === 304) && isChanged(first));
-      if (!mayRepeat || !isPartial) return 'kind' in first ? first : this.changeContent(exchange, first);
-      // The visitor's conditions are about the finished page, which the file's length and validators say nothing about.
-      if (!('kind' in first)) discard(first.body);
-      return whenReady(
-        finishStages(this.fetch(exchange, destination, (key) => key === 'accept-encoding' || CONDITIONS.has(key))),
-        (whole) =>
-          'kind' in whole
-            ? whole
-            : whenReady(this.changeContent(exchange, whole), (page) => applyConditions(asked, page)),
-      );
+    if (!mayChangeContent(exchange)) return this.fetch(exchange, destination, undefined);
+    return fetchAndChange(exchange, {
+      fetch: (filter) => finishStages(this.fetch(exchange, destination, filter)),
+      fetchPart: (target) => {
+        const inner = this.inner(exchange, target, { kind: 'include', outer: exchange });
+        return inner && whenReady(inner, ({ result }) => ('kind' in result || result.generated ? undefined : result));
+      },
+      notify: this.backends.notify,
     });
   }
 
-  private changeContent(exchange: Exchange, reply: Reply): Answer {
-    if (!statusHasBody(reply.status) || reply.generated) return reply;
-    const fetchPart: Include = (target) => {
-      const inner = this.inner(exchange, target, { kind: 'include', outer: exchange });
-      return inner && whenReady(inner, ({ result }) => ('kind' in result || result.generated ? undefined : result));
-    };
-    return whenReady(
-      isMarkedForIncludes(exchange, reply) ? expandIncludes(exchange, reply, fetchPart) : reply,
-      (page) =>
-        isMarkedForSubstitution(exchange, page) ? applySubstitutions(exchange, page, this.backends.notify) : page,
-    );
-  }
-
-  private fetch(
-    exchange: Exchange,
-    destination: Destination,
-    drops: ((key: string) => boolean) | undefined,
-  ): Staged<Reply | Stop> {
-    const { scope } = exchange;
-    if (drops) exchange.headers = exchange.headers.filter((key) => !drops(key));
+  private fetch(exchange: Exchange, destination: Destination, filter: HeaderFilter | undefined): Staged<Reply | Stop> {
+    const { scope, headers } = exchange;
     if (destination.kind === 'stop') return destination;
     if (destination.kind !== 'farm' && destination.kind !== 'proxy')
-      return destination.kind === 'trace' ? traceReply(exchange) : trackBody(exchange, serveFile(exchange));
+      return destination.kind === 'trace'
+        ? traceReply(exchange)
+        : trackBody(exchange, serveFile(exchange, filter?.(headers) ?? headers));
 
     let request =
       destination.kind === 'farm' ? destination.request : { ...exchange.request, headers: proxiedHeaders(exchange) };
     const limit = scope.get(BODY_LIMIT);
     const body = limit > 0 && request.body ? new LimitedBody(request.body, limit) : undefined;
     if (body) request = { ...request, body };
-    if (drops) request = { ...request, headers: request.headers.filter((key) => !drops(key)) };
+    if (filter) request = { ...request, headers: filter(request.headers) };
     if (request.headers.has('if-none-match'))
       request = withPlainEtags(
         request,

@@ -77,6 +77,7 @@ export function simulateRequest(
       : undefined;
   const peer = {
     address: client,
+    port: undefined,
     localAddress: localAddressFor(serverName, scheme === 'https', site?.hosts),
     localPort: 0,
     tls,

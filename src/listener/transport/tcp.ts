@@ -19,7 +19,7 @@ export interface TcpHandle {
   close(): void;
 }
 
-export type Endpoints = Pick<Peer, 'address' | 'localAddress' | 'localPort'>;
+export type Endpoints = Pick<Peer, 'address' | 'port' | 'localAddress' | 'localPort'>;
 
 interface NetInternals {
   _createServerHandle(address: string, port: number, family: number): TcpHandle | number;
@@ -57,7 +57,12 @@ export function endpointsOf(handle: TcpHandle): Endpoints | undefined {
   const remote = { address: '', port: 0 };
   const local = { address: '', port: 0 };
   if (handle.getpeername(remote) !== 0 || handle.getsockname(local) !== 0) return undefined;
-  return { address: plainAddress(remote.address), localAddress: plainAddress(local.address), localPort: local.port };
+  return {
+    address: plainAddress(remote.address),
+    port: remote.port,
+    localAddress: plainAddress(local.address),
+    localPort: local.port,
+  };
 }
 
 export function socketOf(handle: TcpHandle, onread: OnReadOpts): Socket {

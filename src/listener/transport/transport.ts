@@ -47,7 +47,7 @@ export class Transport {
 
   constructor(
     private readonly handle: TcpHandle,
-    { address, localAddress, localPort }: Endpoints,
+    { address, port, localAddress, localPort }: Endpoints,
     private readonly isSecure: boolean,
     private readonly policy: TransportPolicy,
     /** Shared by all connections: what is read into it is copied out at once. */
@@ -59,6 +59,7 @@ export class Transport {
     this.descriptor = handle.fd;
     this.peer = {
       address,
+      port,
       localAddress,
       localPort,
       tls: undefined,
@@ -185,7 +186,7 @@ export class Transport {
     if (typeof header === 'string') return;
     const { source } = header;
     if (source !== undefined)
-      this.peer = { ...this.peer, address: source, trusted: this.policy.isTrustedProxy(source) };
+      this.peer = { ...this.peer, address: source, port: undefined, trusted: this.policy.isTrustedProxy(source) };
     this.preamble = this.preamble.slice(header.size);
     this.stage = this.isSecure ? 'client-hello' : 'http';
   }

@@ -3,7 +3,7 @@ import { Dispatcher } from '../../farm/dispatcher.ts';
 import type { Farm, Services } from '../../farm/farm.ts';
 import { addingCacheStatus } from '../../http/cache-status.ts';
 import { compressing } from '../../http/compression/compress.ts';
-import { errorReply } from '../../http/message.ts';
+import { errorReply, type Request } from '../../http/message.ts';
 import type { StagedHandler } from '../../http/stages.ts';
 import { MAX_URL_BYTES } from '../../http/url.ts';
 import type { CompiledConfiguration } from '../../load/load.ts';
@@ -51,6 +51,7 @@ export function networkOf(
 /** One configuration at work in one worker. A reload builds another, and swaps it in. */
 export class Runtime {
   readonly handler: StagedHandler;
+  readonly onRefused: ((request: Request) => void) | undefined;
   readonly maxUrlBytes: number;
   readonly farms: readonly Farm[];
   private readonly proxies: Proxies;
@@ -89,6 +90,7 @@ export class Runtime {
         onRouted: parts.logger.logsTrace || configuration.site?.options.tracesRewrites ? traceSteps : undefined,
       });
       this.handler = (request) => site.handle(request);
+      this.onRefused = (request) => site.noteRefused(request);
     } else {
       const [only] = dispatchers.values();
       const handler: StagedHandler = (request) =>

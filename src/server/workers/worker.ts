@@ -107,6 +107,7 @@ export class Worker {
       this.tail?.add(event, clock.now());
     });
     this.frontend.maxUrlBytes = this.runtime.maxUrlBytes;
+    this.frontend.onRefused = this.runtime.onRefused;
     const share = Math.max(1, Math.floor((settings.maxConnections ?? Number.POSITIVE_INFINITY) / workers));
     this.listener = new Listener({
       frontend: this.frontend,
@@ -133,6 +134,7 @@ export class Worker {
     this.runtime = next;
     this.frontend.handler = next.handler;
     this.frontend.maxUrlBytes = next.maxUrlBytes;
+    this.frontend.onRefused = next.onRefused;
     this.listener.policy = next.policy;
     this.cache.forgetUncacheable();
   }

@@ -15,7 +15,7 @@ const MEANINGLESS = new RegExp(
     KeepAlive KeepAliveTimeout MaxKeepAliveRequests GracefulShutdownTimeout RequestReadTimeout Enable(?:Sendfile|MMAP)
     HostnameLookups ExtendedStatus ErrorLog ErrorLogFormat BufferedLogs RewriteLog RewriteLogLevel NameVirtualHost
     TypesConfig MIMEMagicFile DefaultType AddIcon\\w* AddAlt\\w* AddDescription DefaultIcon Index\\w+ ReadmeName HeaderName AddLanguage
-    LanguagePriority ForceLanguagePriority DAVLockDB ScriptSock ModMimeUsePathInfo DispatcherNoServerHeader Deflate(?!AlterETag)\\w+ Brotli\\w+
+    LanguagePriority ForceLanguagePriority DAVLockDB ScriptSock DispatcherNoServerHeader Deflate(?!AlterETag)\\w+ Brotli\\w+
     SSLSessionCache\\w* SSLRandomSeed SSLPassPhraseDialog SSLCryptoDevice SSLProxyEngine SSLVerifyDepth ProxyIOBufferSize
     ProxyReceiveBufferSize Proxy100Continue FilterTrace MacroIgnore\\w+`
     .split(/\s+/)

@@ -64,7 +64,8 @@ function realPathOf(exchange: Exchange): string | Stop {
   }
 }
 
-export function serveFile(exchange: Exchange): Reply | Stop {
+/** `asked` are the request's headers, whose conditions apply. */
+export function serveFile(exchange: Exchange, asked: HeaderList): Reply | Stop {
   const { method } = exchange.request;
   if (isBelowAccessFile(exchange)) return stop(403);
   if (method !== 'GET' && method !== 'HEAD' && method !== 'POST') {
@@ -89,7 +90,7 @@ export function serveFile(exchange: Exchange): Reply | Stop {
     if (exchange.scope.get(SENDS_ETAG))
       headers = headers.add('ETag', `"${size.toString(16)}-${Math.round(mtimeMs * 1000).toString(16)}"`);
     return applyConditions(
-      { method, headers: exchange.headers },
+      { method, headers: asked },
       {
         status: 200,
         headers: withType(exchange, headers),

@@ -7,7 +7,7 @@ import type { Exchange } from '../exchange.ts';
 import { compilePageCondition } from '../expression/parser.ts';
 import { escapeUri } from '../urls.ts';
 import type { Element, Piece } from './scan.ts';
-import { decodeEntities, interpolate, recode, setDateVariables, setPageVariables } from './text.ts';
+import { decodeEntities, interpolate, recode, setDateVariables, setPageVariables, shareVariables } from './text.ts';
 
 /** Fetches an included URL as an inner request. Undefined if the server refuses it or fails. */
 export type Include = (target: string) => Reply | undefined | Promise<Reply | undefined>;
@@ -43,6 +43,7 @@ export class Assembly {
   async *run(pieces: readonly Piece[]): AsyncGenerator<Buffer> {
     const slice = new TimeSlice();
     if (this.exchange === this.page) setPageVariables(this.page);
+    else shareVariables(this.page, this.exchange);
     for (const piece of pieces) {
       const isShown = this.branchings.at(-1)?.isShown ?? true;
       if (Buffer.isBuffer(piece)) {
@@ -81,8 +82,12 @@ export class Assembly {
 
   private judge(attributes: Element['attributes']): boolean | undefined {
     const [[name, text] = []] = attributes?.length === 1 ? attributes : [[]];
+    if (name !== 'expr' || text === undefined) return undefined;
     try {
-      return name === 'expr' && text !== undefined ? compilePageCondition(text)(this.page) : undefined;
+      const holds = compilePageCondition(text)(this.exchange);
+      // As in httpd, the page can read what a regex has matched as `$0`, but none of its groups.
+      this.page.env.set('0', this.exchange.captures[0]);
+      return holds;
     } catch {
       return undefined;
     }

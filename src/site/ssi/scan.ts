@@ -16,7 +16,9 @@ export interface Delimiters {
 }
 
 const LONGEST_ELEMENT_BYTES = 16 * 1024;
-const ATTRIBUTE = /\s*([^\s=]+)\s*=\s*(?:"((?:\\.|[^"\\])*)"|'((?:\\.|[^'\\])*)'|`((?:\\.|[^`\\])*)`|([^\s"'`]\S*))/sy;
+/** A value without quotes ends at a blank of ASCII. `\s` would also match a byte of `à`. */
+const ATTRIBUTE =
+  /\s*([^\s=]+)\s*=\s*(?:"((?:\\.|[^"\\])*)"|'((?:\\.|[^'\\])*)'|`((?:\\.|[^`\\])*)`|([^\s"'`][^ \t-\r]*))/sy;
 
 /** `text` starts after the start tag. Returns how much of it the element takes, or undefined if it has no end. */
 function readElement(text: string, endTag: string): { element: Element; length: number } | undefined {

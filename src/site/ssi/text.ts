@@ -1,10 +1,10 @@
 // The variables of server-side includes, and the encodings of their values.
 
-import strftime from 'strftime';
 import { percent } from '../../http/escape.ts';
 import { listMembers } from '../../http/headers.ts';
 import type { Exchange } from '../exchange.ts';
 import { VARIABLES } from '../expression/variables.ts';
+import { formatTime } from '../time-format.ts';
 import { decodeBytes, escapeUri } from '../urls.ts';
 
 const CGI_VARIABLES =
@@ -27,18 +27,30 @@ export function setPageVariables(page: Exchange): void {
   env.set('document_name', uri.slice(uri.lastIndexOf('/') + 1));
   env.set('document_args', query ?? '');
   env.set('remote_user', user);
+  env.set('auth_type', user === undefined ? undefined : 'Basic');
   if (cause.kind === 'redirect' || cause.kind === 'error-page') {
     env.set('redirect_url', cause.outer.uri);
     env.set('redirect_query_string', cause.outer.query);
   }
-  if (query !== undefined)
-    env.set('query_string_unescaped', decodeBytes(query).replace(/["$&'()*;<>?[\\\]^`{|}~\n]/g, '\\$&'));
+  setQueryVariables(page);
+}
+
+function setQueryVariables({ env, query }: Exchange): void {
+  if (query === undefined) return;
+  env.set('query_string', query);
+  env.set('query_string_unescaped', decodeBytes(query).replace(/["$&'()*;<>?[\\\]^`{|}~\n]/g, '\\$&'));
+}
+
+/** As in httpd, a part uses its page's variables, and a query of its own replaces the page's from then on. */
+export function shareVariables(page: Exchange, part: Exchange): void {
+  part.env = page.env;
+  setQueryVariables(part);
 }
 
 export function setDateVariables({ env, now }: Exchange, format: string, lastModified: number): void {
-  env.set('date_local', strftime(format, new Date(now)));
-  env.set('date_gmt', strftime.utc()(format.replaceAll('%Z', 'GMT'), new Date(now)));
-  env.set('last_modified', strftime(format, new Date(Number.isNaN(lastModified) ? 0 : lastModified)));
+  env.set('date_local', formatTime(format, now));
+  env.set('date_gmt', formatTime(format, now, 'GMT'));
+  env.set('last_modified', formatTime(format, Number.isNaN(lastModified) ? 0 : lastModified));
 }
 
 /** Fills in `$NAME` and `${NAME}`. `\$` is a plain `$`. */

@@ -43,6 +43,7 @@ export const SSI_PAGES = {
     part('/denied/a.html', 'onerror="/denied/b.html"'),
   ].join('|'),
   'ssi-statuses': [204, 302, 404, 500].map((status) => part(`/status${status}.html`)).join('|') + part('/redirected'),
+  'ssi-match': `<!--#if expr="%{QUERY_STRING} =~ /a=(.)/" -->${echo('0')}<!--#endif -->`,
   'ssi-name': echo('DOCUMENT_NAME'),
   lines: 'One one\ntwo <b>ONE</b> 1.5\n\nlast one',
 };
@@ -80,6 +81,13 @@ export const CONTENT_CASES: [string, string, string[]][] = [
     <Location /a/before>\nSubstituteInheritBefore On\nSubstitute s/3/inner/\n</Location>
     <Location /b>\nSubstitute s#<b>(.*)</b>#[$1]#\nSubstitute s/1.5/$1/ni\nSubstitute s/^l/L/q\n</Location>`,
     ['/a/lines.html', '/a/lines.css', '/a/inner/lines.html', '/a/before/lines.html', '/b/lines.html', '/c/lines.html'],
+  ],
+  [
+    'Substitute runs before includes if it is named first',
+    `<Location />\nOptions +Includes\nSubstitute "s|last|<!--#echo var='DOCUMENT_URI' -->|"\n</Location>
+    <Location /first>\nSetOutputFilter SUBSTITUTE;INCLUDES\n</Location>
+    <Location /second>\nSetOutputFilter INCLUDES;SUBSTITUTE\n</Location>`,
+    ['/first/lines.html', '/second/lines.html'],
   ],
   [
     'filter chains',

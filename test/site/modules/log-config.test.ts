@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { CLOSE, exchange } from '../../support/http.ts';
 import { site } from '../../support/site.ts';
 
 test("CustomLog writes Dispatcher's variables, and escapes a visitor's text", async () => {
@@ -22,4 +23,26 @@ test('every hit is logged under a condition on the response, and a field only fo
   for (let sent = 0; sent < 20; sent++) await it.infos('/a.html', '/a.css');
   await it.server.stop();
   expect(readFileSync(`${it.folder}/a.log`, 'utf8')).toBe('- GET\n'.repeat(20));
+});
+
+test('a request that is refused before any rule is logged too, by its own host and with its client', async () => {
+  const host = (name: string) =>
+    `<VirtualHost *>\nServerName ${name}\nCustomLog \${FOLDER}/all.log "%v %a %r %>s"\n</VirtualHost>\n`;
+  const it = await site(`RemoteIPHeader X-In\n${host('a')}${host('b')}`);
+  for (const head of [
+    'GET /../"etc HTTP/1.1\r\nHost: b\r\nX-In: 8.8.8.8',
+    'OPTIONS * HTTP/1.1\r\nHost: b',
+    'GET /no-host HTTP/1.1',
+    'GET /bad HTTP/1.1\r\nA B: c',
+  ])
+    await exchange(it.port, `${head}\r\n${CLOSE}\r\n`);
+  await it.server.stop();
+  expect(readFileSync(`${it.folder}/all.log`, 'utf8').split('\n')).toEqual([
+    String.raw`b 8.8.8.8 GET /../\"etc HTTP/1.1 400`,
+    'b 127.0.0.1 OPTIONS * HTTP/1.1 200',
+    'a 127.0.0.1 GET /no-host HTTP/1.1 400',
+    'a 127.0.0.1 GET /bad HTTP/1.1 400',
+    '',
+  ]);
+  expect(it.render.urls()).toEqual([]);
 });

@@ -26,3 +26,30 @@ test('includes that multiply are bounded', async () => {
   const it = await site(INCLUDES, { script: html({ '/a.html': `x${'<!--#include virtual="a.html" -->'.repeat(5)}` }) });
   expect((await it.get('/a.html')).text.match(/x(?!\w{2} )/g)).toHaveLength(1001);
 });
+
+test.each([
+  ['', '(/part.txt)'],
+  ['ModMimeUsePathInfo On', '<!--#include virtual="/part.txt" -->'],
+])('with %j, a page with a suffix gives %s', async (rule, expected) => {
+  const script = html({ '/a.html/suffix': '<!--#include virtual="/part.txt" -->' });
+  expect((await (await site(`${INCLUDES}\n${rule}`, { script })).get('/a.html/suffix')).text).toBe(expected);
+});
+
+test.each([
+  ['SetOutputFilter SUBSTITUTE;INCLUDES', '(/part.txt)'],
+  ['SetOutputFilter INCLUDES;SUBSTITUTE', "<!--#include virtual='/part.txt' -->"],
+  ['AddOutputFilterByType INCLUDES text/html\nSetOutputFilter SUBSTITUTE', '(/part.txt)'],
+  ['SetOutputFilter SUBSTITUTE\nAddOutputFilter INCLUDES .html', "<!--#include virtual='/part.txt' -->"],
+])('filters run in the order of httpd: %j', async (filters, expected) => {
+  const rules = `Options +Includes\n${filters}\nSubstitute "s|BANNER|<!--#include virtual='/part.txt' -->|"`;
+  expect((await (await site(rules, { script: html({ '/a.html': 'BANNER' }) })).get('/a.html')).text).toBe(expected);
+});
+
+test("a part sees its own query and path, and its page's variables", async () => {
+  const script = html({
+    '/a.html?outer': '<!--#set var="v" value="page" --><!--#include virtual=/à.html?inner -->',
+    '/%C3%A0.html?inner': `<!--#if expr="%{QUERY_STRING} =~ /(in+)/ && v('v') == 'page' && %{REQUEST_URI} != '/a.html'" -->
+      <!--#echo var="0" --> <!--#echo var="QUERY_STRING" --><!--#endif -->`,
+  });
+  expect((await (await site(INCLUDES, { script })).get('/a.html?outer')).text.trim()).toBe('inn inner');
+});

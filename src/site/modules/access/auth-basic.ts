@@ -88,6 +88,7 @@ export async function authenticate(exchange: Exchange): Promise<Stop | undefined
   if (!scope.get(IS_BASIC) || !file) return stop(500);
   const encoded = /^basic +(\S+)/i.exec(headers.get('authorization') ?? '')?.[1] ?? '';
   const [, user = '', password = ''] = /^([^:]*):(.*)$/s.exec(Buffer.from(encoded, 'base64').toString('latin1')) ?? [];
+  exchange.claimedUser = user || undefined;
   const hash = file.hashes(now).get(user);
   if (hash === undefined || encoded.length > LONGEST_CREDENTIALS) return challenge(exchange);
   const proof = sha256(`${hash}\n${password}`).toString('latin1');

@@ -15,7 +15,7 @@ import {
 import { listSetting, setting, tableSetting } from '../../directives/scope.ts';
 import type { Exchange } from '../../exchange.ts';
 import { type Condition, compileCondition } from '../../expression/parser.ts';
-import { extensionKey, extensionsOf, remover } from './mime.ts';
+import { extensionKey, filterExtensionsOf, remover } from './mime.ts';
 
 const KNOWN = ['includes', 'substitute', 'deflate'] as const;
 export type Filter = (typeof KNOWN)[number];
@@ -90,11 +90,11 @@ const chainOf = memoizePerObject((words: readonly string[]) =>
   }, []),
 );
 
-function isInChain(exchange: Exchange, wanted: Filter, { headers }: Reply): boolean {
+function filtersInChain(exchange: Exchange, { headers }: Reply): string[] {
   const { scope } = exchange;
   exchange.responseFields = headers.fields;
   const providers = chainOf(scope.get(FILTER_CHAIN)).map((name) => scope.get(PROVIDERS).get(name) ?? []);
-  return providers.some((listed) => listed.findLast(({ condition }) => condition(exchange))?.name === wanted);
+  return providers.flatMap((listed) => listed.findLast(({ condition }) => condition(exchange))?.name ?? []);
 }
 
 /** `named` if the configuration chose it for this type or extension, and `all` if it did so for a whole section. */
@@ -106,8 +106,24 @@ export function filterChoice(exchange: Exchange, wanted: Filter, reply: Reply): 
   const isSuccess = reply.status === 200 || reply.status === 206 || reply.status === 304;
   if (isSuccess && byType.size > 0 && byType.get(mediaType(reply.headers.get('content-type')))?.includes(wanted))
     return 'named';
-  if (byExtension.size > 0 && extensionsOf(exchange).some((extension) => byExtension.get(extension)?.includes(wanted)))
+  if (
+    byExtension.size > 0 &&
+    filterExtensionsOf(exchange).some((extension) => byExtension.get(extension)?.includes(wanted))
+  )
     return 'named';
-  if (isSuccess && scope.get(FILTER_CHAIN).length > 0 && isInChain(exchange, wanted, reply)) return 'named';
+  if (isSuccess && scope.get(FILTER_CHAIN).length > 0 && filtersInChain(exchange, reply).includes(wanted))
+    return 'named';
   return scope.get(FILTERS).includes(wanted) ? 'all' : undefined;
+}
+
+/** Of two filters that both apply, whether `one` runs first. httpd adds those of an extension, a section, then a type. */
+export function runsBefore(exchange: Exchange, one: Filter, other: Filter, reply: Reply): boolean {
+  const { scope } = exchange;
+  const order = [
+    ...filterExtensionsOf(exchange).flatMap((extension) => scope.get(FILTERS_BY_EXTENSION).get(extension) ?? []),
+    ...scope.get(FILTERS),
+    ...(scope.get(FILTERS_BY_TYPE).get(mediaType(reply.headers.get('content-type'))) ?? []),
+    ...filtersInChain(exchange, reply),
+  ];
+  return order.indexOf(one) < order.indexOf(other);
 }

@@ -1,6 +1,7 @@
 import { lookup } from 'mime-types';
 import type { HeaderList } from '../../../http/headers.ts';
-import { type Module, type Reader, single, someWords } from '../../directives/module.ts';
+import { decompose } from '../../../http/url.ts';
+import { type Module, onOff, type Reader, single, someWords } from '../../directives/module.ts';
 import { type Setting, setting, tableSetting } from '../../directives/scope.ts';
 import type { Exchange } from '../../exchange.ts';
 
@@ -9,6 +10,7 @@ const ENCODINGS = tableSetting<string, string | undefined>();
 const CHARSETS = tableSetting<string, string | undefined>();
 const FORCED_TYPE = setting('');
 const DEFAULT_CHARSET = setting('');
+const USES_PATH_INFO = setting(false);
 /** Extensions that some other handler would run, whose source must not be served in its place. */
 const HANDLED = tableSetting<string, true>();
 
@@ -37,6 +39,7 @@ export const mime: Module = {
     RemoveEncoding: remover(ENCODINGS),
     ForceType: single(FORCED_TYPE, (word) => word.toLowerCase().replace(/^none$/, '')),
     AddDefaultCharset: single(DEFAULT_CHARSET, (word) => word.replace(/^off$/i, '').replace(/^on$/i, 'iso-8859-1')),
+    ModMimeUsePathInfo: onOff(USES_PATH_INFO),
     AddHandler(use) {
       const [handler, ...extensions] = someWords(use, 2);
       use.inputs.diagnostics.warning(
@@ -56,6 +59,18 @@ export function extensionsOf({ filename }: Exchange): string[] {
     .toLowerCase()
     .split('.')
     .slice(1);
+}
+
+/**
+ * For a page with a suffix, such as `/a.html/b`, the page's own extension counts too. httpd takes the page for the file,
+ * unless `ModMimeUsePathInfo` is on.
+ */
+export function filterExtensionsOf(exchange: Exchange): string[] {
+  const { scope, uri, request } = exchange;
+  const extensions = extensionsOf(exchange);
+  if (request.notes.farm === undefined || scope.get(USES_PATH_INFO)) return extensions;
+  const { extension, suffix } = decompose(uri);
+  return suffix === '' ? extensions : [extension.toLowerCase(), ...extensions];
 }
 
 export function needsHandler(exchange: Exchange): boolean {

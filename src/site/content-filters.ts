@@ -1,0 +1,68 @@
+// Fetches an answer and runs the filters that change its content: server-side includes and substitutions.
+
+import type { Notify } from '../base/notify.ts';
+import { whenReady } from '../base/promises.ts';
+import { applyConditions, CONDITIONS, isConditional } from '../http/conditional.ts';
+import type { HeaderList } from '../http/headers.ts';
+import { type Answer, discard, type Reply, statusHasBody } from '../http/message.ts';
+import type { Exchange, Stop } from './exchange.ts';
+import { ALLOWS_INCLUDES } from './modules/core.ts';
+import { runsBefore } from './modules/output/filter.ts';
+import { expandIncludes, isMarkedForIncludes } from './modules/output/include.ts';
+import { applySubstitutions, hasSubstitutions, isMarkedForSubstitution } from './modules/output/substitute.ts';
+import type { Include } from './ssi/assemble.ts';
+
+/** Takes from a request's headers those that the handler must not see. */
+export type HeaderFilter = (headers: HeaderList) => HeaderList;
+
+type Fetched = Reply | Stop | Promise<Reply | Stop>;
+
+export interface ContentSource {
+  /** The handler's answer. It may be asked for a second time. */
+  fetch(filter: HeaderFilter): Fetched;
+  readonly fetchPart: Include;
+  readonly notify: Notify;
+}
+
+const askingUnencoded: HeaderFilter = (headers) => headers.filter((key) => key !== 'accept-encoding');
+const askingWhole: HeaderFilter = (headers) => askingUnencoded(headers).filter((key) => !CONDITIONS.has(key));
+
+export function mayChangeContent(exchange: Exchange): boolean {
+  return exchange.scope.get(ALLOWS_INCLUDES) || hasSubstitutions(exchange);
+}
+
+function changeContent(exchange: Exchange, reply: Reply, { fetchPart, notify }: ContentSource): Answer {
+  if (!statusHasBody(reply.status) || reply.generated) return reply;
+  const substitute = (page: Reply): Reply => applySubstitutions(exchange, page, notify);
+  const substitutes = isMarkedForSubstitution(exchange, reply);
+  if (!isMarkedForIncludes(exchange, reply)) return substitutes ? substitute(reply) : reply;
+  if (!substitutes) return expandIncludes(exchange, reply, fetchPart);
+  return runsBefore(exchange, 'substitute', 'includes', reply)
+    ? expandIncludes(exchange, substitute(reply), fetchPart)
+    : whenReady(expandIncludes(exchange, reply, fetchPart), substitute);
+}
+
+/** Whether the visitor's conditions have kept back some of a page that the filters may change. */
+function isPartial(exchange: Exchange, result: Reply | Stop): boolean {
+  // These have no `Content-Type` to tell by.
+  if (result.status === 412 || result.status === 416) return true;
+  if ('kind' in result || (result.status !== 206 && result.status !== 304)) return false;
+  return isMarkedForIncludes(exchange, result) || isMarkedForSubstitution(exchange, result);
+}
+
+export function fetchAndChange(exchange: Exchange, source: ContentSource): Fetched {
+  const { method, body } = exchange.request;
+  const { headers } = exchange;
+  return whenReady(source.fetch(askingUnencoded), (first) => {
+    const mayRepeat = isConditional(headers) && !body && /^(?:GET|HEAD)$/.test(method);
+    if (!mayRepeat || !isPartial(exchange, first))
+      return 'kind' in first ? first : changeContent(exchange, first, source);
+    // The visitor's conditions are about the finished page, which the file's length and validators say nothing about.
+    if (!('kind' in first)) discard(first.body);
+    return whenReady(source.fetch(askingWhole), (whole) =>
+      'kind' in whole
+        ? whole
+        : whenReady(changeContent(exchange, whole, source), (page) => applyConditions({ method, headers }, page)),
+    );
+  });
+}
