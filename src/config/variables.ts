@@ -12,10 +12,10 @@ const ASSIGNMENT = /^[ \t]*(?:export[ \t]+)?([^\s=#]+)[ \t]*=[ \t]*((?:"[^"]*"|'
  */
 export function parseEnvFile(text: string): VariableValues {
   const entries = [...text.matchAll(ASSIGNMENT)].map(([, name = '', written = '']) => {
-    const value = /^["'`]/.test(written) ? written : written.replace(/#.*/, '');
-    return [name, parseEnv(`VALUE=${value.trim()}`).VALUE] as const;
+    const value = (/^["'`]/.test(written) ? written : written.replace(/#.*/, '')).trim();
+    return [name, parseEnv(`VALUE=${value}`).VALUE ?? value] as const;
   });
-  return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
+  return Object.fromEntries(entries);
 }
 
 function own(settings: VariableValues, name: string): string | undefined {

@@ -505,5 +505,5 @@ function timedOut(what: string, limitMs: number): Refusal {
 
 function unparsedRequest(text: string, peer: Peer): RawRequest {
   const headers = HeaderList.EMPTY;
-  return { ...guessRequestLine(text), protocol: 'HTTP/1.1', headers, body: undefined, peer, purpose: 'visit' };
+  return { ...guessRequestLine(text), headers, body: undefined, peer, purpose: 'visit' };
 }

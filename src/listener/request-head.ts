@@ -107,8 +107,9 @@ export function emptyLinesAtStart(text: string): number {
   return at;
 }
 
-/** The method and target of a head that was refused, as far as they can be told, for its log line. */
-export function guessRequestLine(text: string): { method: string; target: string } {
-  const [, method = '-', target = '-'] = /^([\w-]{1,32}) ([^ \r\n]{1,1024})/.exec(text) ?? [];
-  return { method, target };
+/** The first line of a head that was refused, as far as it can be told, for the log. */
+export function guessRequestLine(text: string): { method: string; target: string; protocol: string } {
+  const [, method = '-', target = '-', protocol = '-'] =
+    /^([\w-]{1,32}) ([^ \r\n]{1,1024})(?: (HTTP\/\d\.\d))?/.exec(text) ?? [];
+  return { method, target, protocol };
 }

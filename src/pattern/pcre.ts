@@ -97,12 +97,14 @@ function onRe2(source: string): Engine {
   };
 }
 
-/** Undefined if it has backtracked too much, for V8's stack or for the time limit. */
-function tryToReplace(engine: Engine, replacement: Replacement, progress: Progress): Progress | undefined {
+/** A step that has used up the time limit gets a second try, since a garbage collection may have taken its time. */
+function replaceOneStep(engine: Engine, text: string, template: string, progress: Progress): Progress {
+  const endsAt = performance.now() + STEP_MS;
+  const replacement = { text, template, mayGoOn: () => performance.now() < endsAt };
   try {
     return engine.replaceSome(replacement, progress);
   } catch (error) {
-    if (error instanceof CpuLimitError || error instanceof RangeError) return undefined;
+    if (error instanceof CpuLimitError) return engine.replaceSome(replacement, progress);
     throw error;
   }
 }
@@ -117,7 +119,6 @@ class Pcre implements Regex {
   private madeForShort: RegExp | undefined;
   private madeForLong: Engine | undefined;
   private madeForReplacing: Engine | undefined;
-  private madeWithLimit: Engine | undefined;
   private madeForAllMatches: Pcre | undefined;
 
   constructor(
@@ -173,15 +174,10 @@ class Pcre implements Regex {
 
   *replaceAllInSteps(text: string, template: string): Generator<undefined, string> {
     if (text.length < LONG_TEXT) return this.replace(text, template, true);
-    const regex = this.forAllMatches;
-    let quick = regex.quickReplacerFor(text);
+    const engine = this.forAllMatches.replacerFor(text);
     let progress = NOT_BEGUN;
     while (progress.next !== undefined) {
-      const endsAt = performance.now() + STEP_MS;
-      const replacement = { text, template, mayGoOn: () => performance.now() < endsAt };
-      const tried: Progress | undefined = quick && tryToReplace(quick, replacement, progress);
-      if (!tried) quick = undefined;
-      progress = tried ?? regex.replacerFor(text).replaceSome(replacement, progress);
+      progress = replaceOneStep(engine, text, template, progress);
       yield;
     }
     return progress.output + text.slice(progress.consumed);
@@ -197,19 +193,6 @@ class Pcre implements Regex {
     if (text.length > this.longestForV8) return this.forLong;
     this.madeForReplacing ??= onV8(this.translation.source);
     return this.madeForReplacing;
-  }
-
-  /**
-   * What a long text is tried on first: V8 under its time limit, which is many times quicker than RE2 unless it
-   * backtracks badly. A pattern that only V8 can run thus gets a second try, in case a garbage collection took its time.
-   */
-  private quickReplacerFor(text: string): Engine | undefined {
-    const { translation, longestForV8 } = this;
-    // Such a pattern may have a repeated group, whose captures V8 treats otherwise than PCRE and RE2.
-    const isAlwaysForRe2 = longestForV8 < 0 && !translation.needsBacktracking;
-    if (text.length <= longestForV8 || isAlwaysForRe2) return undefined;
-    this.madeWithLimit ??= onV8WithLimit(translation);
-    return this.madeWithLimit;
   }
 }
 

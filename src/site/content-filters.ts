@@ -34,12 +34,13 @@ export function mayChangeContent(exchange: Exchange): boolean {
 function changeContent(exchange: Exchange, reply: Reply, { fetchPart, notify }: ContentSource): Answer {
   if (!statusHasBody(reply.status) || reply.generated) return reply;
   const substitute = (page: Reply): Reply => applySubstitutions(exchange, page, notify);
+  const expand = (page: Reply): Answer => expandIncludes(exchange, page, reply.headers, fetchPart);
   const substitutes = isMarkedForSubstitution(exchange, reply);
   if (!isMarkedForIncludes(exchange, reply)) return substitutes ? substitute(reply) : reply;
-  if (!substitutes) return expandIncludes(exchange, reply, fetchPart);
+  if (!substitutes) return expand(reply);
   return runsBefore(exchange, 'substitute', 'includes', reply)
-    ? expandIncludes(exchange, substitute(reply), fetchPart)
-    : whenReady(expandIncludes(exchange, reply, fetchPart), substitute);
+    ? expand(substitute(reply))
+    : whenReady(expand(reply), substitute);
 }
 
 /** Whether the visitor's conditions have kept back some of a page that the filters may change. */

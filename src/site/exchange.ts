@@ -74,6 +74,8 @@ export class Exchange {
   locations: { readonly uri: string; readonly scopes: readonly Scope[] } | undefined;
   /** A part that has includes of its own shares its page's. */
   env = new Environment();
+  /** For such a part, its page's path. */
+  pageUri: string | undefined;
   /** The groups of the last regex in an expression. */
   captures = NO_CAPTURES;
   /** Request headers that a decision depended on. */

@@ -15,3 +15,7 @@ test.each([
 test('a value may be empty, and in quotes it keeps its blanks and its #', () => {
   expect(parseEnvFile('A=\nB=" a # b\t"\nC= # none')).toEqual({ A: '', B: ' a # b\t', C: '' });
 });
+
+test('a quote that is never closed is part of the value', () => {
+  expect(parseEnvFile('A="a\nB=2')).toEqual({ A: '"a', B: '2' });
+});

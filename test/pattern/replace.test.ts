@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { compilePcre } from '../../src/pattern/pcre.ts';
 import { NOT_BEGUN, replaceSome } from '../../src/pattern/replace.ts';
 
@@ -22,7 +22,19 @@ test('a long text is replaced as V8 would do it in one go', () => {
   );
 });
 
-test('a pattern on which V8 would backtrack for minutes is finished by RE2', () => {
+test.each(['a', '(a.*?)b', 'a(?=b)'])('other work may run between the matches of %s in a long text', (pattern) => {
+  let now = 0;
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => (now += 10));
+  onTestFinished(() => clock.mockRestore());
+  const steps = compilePcre(pattern).replaceAllInSteps(`ab${' '.repeat(1000)}`.repeat(5), 'X');
+  expect([...steps].length).toBeGreaterThanOrEqual(5);
+});
+
+test('in a long text, an optional group may match the empty text', () => {
+  expect(inSteps('a(.*?)?b', `ab ab${' '.repeat(5000)}`, 'X').trim()).toBe('X X');
+});
+
+test('a pattern on which V8 would backtrack for minutes is run by RE2', () => {
   expect(inSteps('a.*a.*a.*b', `aaab${'a'.repeat(5000)}`, 'X')).toBe(`X${'a'.repeat(5000)}`);
 });
 

@@ -33,7 +33,7 @@ const time =
 export const VARIABLES: ReadonlyMap<string, Text> = new Map(
   Object.entries<Text>({
     REQUEST_URI: ({ uri }) => uri,
-    DOCUMENT_URI: ({ uri }) => uri,
+    DOCUMENT_URI: ({ uri, pageUri }) => pageUri ?? uri,
     REQUEST_METHOD: ({ request }) => request.method,
     REQUEST_SCHEME: schemeOf,
     REQUEST_FILENAME: ({ filename }) => filename,

@@ -3,7 +3,7 @@
 import { posix } from 'node:path';
 import { TimeSlice } from '../../base/time-slice.ts';
 import { bodyStream, discard, type Reply } from '../../http/message.ts';
-import type { Exchange } from '../exchange.ts';
+import { type Exchange, NO_CAPTURES } from '../exchange.ts';
 import { compilePageCondition } from '../expression/parser.ts';
 import { escapeUri } from '../urls.ts';
 import type { Element, Piece } from './scan.ts';
@@ -42,6 +42,8 @@ export class Assembly {
 
   async *run(pieces: readonly Piece[]): AsyncGenerator<Buffer> {
     const slice = new TimeSlice();
+    // What the configuration's own regexes have matched may be a secret.
+    this.exchange.captures = NO_CAPTURES;
     if (this.exchange === this.page) setPageVariables(this.page);
     else shareVariables(this.page, this.exchange);
     for (const piece of pieces) {

@@ -44,6 +44,7 @@ function setQueryVariables({ env, query }: Exchange): void {
 /** As in httpd, a part uses its page's variables, and a query of its own replaces the page's from then on. */
 export function shareVariables(page: Exchange, part: Exchange): void {
   part.env = page.env;
+  part.pageUri = page.uri;
   setQueryVariables(part);
 }
 

@@ -34,6 +34,7 @@ test('a request that is refused before any rule is logged too, by its own host a
     'OPTIONS * HTTP/1.1\r\nHost: b',
     'GET /no-host HTTP/1.1',
     'GET /bad HTTP/1.1\r\nA B: c',
+    'GET /new HTTP/3.0',
   ])
     await exchange(it.port, `${head}\r\n${CLOSE}\r\n`);
   await it.server.stop();
@@ -42,6 +43,7 @@ test('a request that is refused before any rule is logged too, by its own host a
     'b 127.0.0.1 OPTIONS * HTTP/1.1 200',
     'a 127.0.0.1 GET /no-host HTTP/1.1 400',
     'a 127.0.0.1 GET /bad HTTP/1.1 400',
+    'a 127.0.0.1 GET /new HTTP/3.0 505',
     '',
   ]);
   expect(it.render.urls()).toEqual([]);

@@ -1,3 +1,4 @@
+import { utimesSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { site } from '../../support/site.ts';
 
@@ -40,6 +41,11 @@ test.each([
   ['SetOutputFilter INCLUDES;SUBSTITUTE', "<!--#include virtual='/part.txt' -->"],
   ['AddOutputFilterByType INCLUDES text/html\nSetOutputFilter SUBSTITUTE', '(/part.txt)'],
   ['SetOutputFilter SUBSTITUTE\nAddOutputFilter INCLUDES .html', "<!--#include virtual='/part.txt' -->"],
+  [
+    'FilterProvider f INCLUDES true\nFilterChain f\nAddOutputFilterByType SUBSTITUTE text/html',
+    "<!--#include virtual='/part.txt' -->",
+  ],
+  ['AddOutputFilterByType SUBSTITUTE text/html\nFilterProvider f INCLUDES true\nFilterChain f', '(/part.txt)'],
 ])('filters run in the order of httpd: %j', async (filters, expected) => {
   const rules = `Options +Includes\n${filters}\nSubstitute "s|BANNER|<!--#include virtual='/part.txt' -->|"`;
   expect((await (await site(rules, { script: html({ '/a.html': 'BANNER' }) })).get('/a.html')).text).toBe(expected);
@@ -52,4 +58,28 @@ test("a part sees its own query and path, and its page's variables", async () =>
       <!--#echo var="0" --> <!--#echo var="QUERY_STRING" --><!--#endif -->`,
   });
   expect((await (await site(INCLUDES, { script })).get('/a.html?outer')).text.trim()).toBe('inn inner');
+});
+
+test("a part's condition sees the page's DOCUMENT_URI, and a CONTENT_TYPE", async () => {
+  const script = html({
+    '/a.html': '<!--#include virtual="/nav.html" -->',
+    '/nav.html': `<!--#if expr="%{DOCUMENT_URI} == '/a.html' && %{CONTENT_TYPE} =~ /html/" -->current<!--#endif -->`,
+  });
+  expect((await (await site(INCLUDES, { script })).get('/a.html')).text).toBe('current');
+});
+
+test("a page cannot read what the configuration's regexes have matched", async () => {
+  const script = html({ '/a.html': `<!--#if expr="$1 != ''" -->seen<!--#endif --><!--#echo var="0" -->` });
+  const rules = `<If "%{HTTP:X-Key} =~ /(secret)/">\nSetEnv A b\n</If>\nHeader set X-A b "expr=%{HTTP:X-Key} =~ /(sec)/"`;
+  const it = await site(`${INCLUDES}\n${rules}`, { script });
+  expect((await it.get('/a.html', { 'X-Key': 'secret' })).text).toBe('(none)');
+});
+
+test('a page knows its LAST_MODIFIED even after Substitute', async () => {
+  const rules = 'Options +Includes\nSetOutputFilter SUBSTITUTE;INCLUDES\nSubstitute s/x/y/\nSSITimeFormat %Y';
+  const it = await site(`DocumentRoot \${FOLDER}\n<Location />\nSetHandler none\n</Location>\n${rules}`, {
+    files: { 'a.html': '<!--#echo var="LAST_MODIFIED" -->' },
+  });
+  utimesSync(`${it.folder}/a.html`, 0, new Date('2020-06-01'));
+  expect((await it.get('/a.html')).text).toBe('2020');
 });

@@ -31,6 +31,8 @@ const FILTERS_BY_TYPE = setting<ReadonlyMap<string, readonly string[]>>(
 const PROVIDERS = tableSetting<string, readonly { readonly name: string; readonly condition: Condition }[]>();
 /** The words of `FilterChain`, from the outermost section inwards. */
 const FILTER_CHAIN = listSetting<string>();
+/** Whether the first `FilterChain` comes before the first `AddOutputFilterByType`. */
+const HAS_CHAIN_FIRST = setting(false, (outer) => outer);
 
 function readFilters(word: string, use: DirectiveUse): string[] {
   const names = word.toLowerCase().replace('brotli_compress', 'deflate').split(';').map(intern);
@@ -51,6 +53,7 @@ export const filter: Module = {
     AddOutputFilterByType(use) {
       const [filters = '', ...types] = someWords(use, 2);
       const names = readFilters(filters, use);
+      use.scope.own(HAS_CHAIN_FIRST, () => false);
       for (const type of types.map((each) => each.toLowerCase()))
         use.scope.put(FILTERS_BY_TYPE, type, [...(use.scope.get(FILTERS_BY_TYPE).get(type) ?? []), ...names]);
     },
@@ -68,6 +71,7 @@ export const filter: Module = {
       use.scope.put(PROVIDERS, key, [...(use.scope.get(PROVIDERS).get(key) ?? []), added]);
     },
     FilterChain(use) {
+      use.scope.own(HAS_CHAIN_FIRST, () => true);
       for (const word of someWords(use).map((each) => each.toLowerCase())) {
         // As in httpd, `-name` takes out only what its own section has added.
         if (word.startsWith('-'))
@@ -116,14 +120,15 @@ export function filterChoice(exchange: Exchange, wanted: Filter, reply: Reply): 
   return scope.get(FILTERS).includes(wanted) ? 'all' : undefined;
 }
 
-/** Of two filters that both apply, whether `one` runs first. httpd adds those of an extension, a section, then a type. */
+/** Of two filters that both apply, whether `one` runs first. httpd adds those of an extension, a section, then mod_filter. */
 export function runsBefore(exchange: Exchange, one: Filter, other: Filter, reply: Reply): boolean {
   const { scope } = exchange;
+  const byType = scope.get(FILTERS_BY_TYPE).get(mediaType(reply.headers.get('content-type'))) ?? [];
+  const chained = filtersInChain(exchange, reply);
   const order = [
     ...filterExtensionsOf(exchange).flatMap((extension) => scope.get(FILTERS_BY_EXTENSION).get(extension) ?? []),
     ...scope.get(FILTERS),
-    ...(scope.get(FILTERS_BY_TYPE).get(mediaType(reply.headers.get('content-type'))) ?? []),
-    ...filtersInChain(exchange, reply),
+    ...(scope.get(HAS_CHAIN_FIRST) ? [...chained, ...byType] : [...byType, ...chained]),
   ];
   return order.indexOf(one) < order.indexOf(other);
 }

@@ -2,6 +2,7 @@
 
 import { whenReady } from '../../../base/promises.ts';
 import { parseHttpDate } from '../../../http/date.ts';
+import type { HeaderList } from '../../../http/headers.ts';
 import {
   type Answer,
   type Body,
@@ -97,8 +98,11 @@ function outermostPage(exchange: Exchange): Exchange {
   return cause.kind === 'include' ? outermostPage(cause.outer) : exchange;
 }
 
-/** Carries out a page's includes. Such a page has no validators: its parts change on their own. */
-export function expandIncludes(exchange: Exchange, reply: Reply, fetchPart: Include): Answer {
+/**
+ * Carries out a page's includes. Such a page has no validators: its parts change on their own. `original` are
+ * its headers before any other filter.
+ */
+export function expandIncludes(exchange: Exchange, reply: Reply, original: HeaderList, fetchPart: Include): Answer {
   const { scope } = exchange;
   const { status } = reply;
   const headers = reply.headers.without('etag', 'last-modified', 'accept-ranges');
@@ -117,7 +121,9 @@ export function expandIncludes(exchange: Exchange, reply: Reply, fetchPart: Incl
       undefinedEcho: scope.get(UNDEFINED_ECHO),
       timeFormat: scope.get(TIME_FORMAT),
     };
-    const lastModified = parseHttpDate(reply.headers.get('last-modified'));
+    // No header rules run for a part, so this is where its `#if` gets a `CONTENT_TYPE` from.
+    exchange.responseFields = headers.fields;
+    const lastModified = parseHttpDate(original.get('last-modified'));
     const assembly = new Assembly(exchange, outermostPage(exchange), messages, lastModified, fetchPart);
     return {
       status,
