@@ -145,7 +145,7 @@ export class CacheRequest {
     return applyConditions(request, whole, entry.hasAmbiguousDate(wallTime));
   }
 
-  /** `/staleWhileRevalidate`: one fill that nobody waits for. */
+  /** One fill that nobody waits for, under `/staleWhileRevalidate` or for a re-fetch that is overdue. */
   private revalidate(): void {
     const { farm, slot } = this;
     const { cache } = farm.services;

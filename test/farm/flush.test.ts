@@ -206,6 +206,20 @@ test('a re-fetch list is fetched one at a time, while the old copies stand in', 
   );
 });
 
+test('a page whose re-fetch is queued behind one that hangs is renewed by its next visitor', async () => {
+  const it = await scene();
+  await it.get('/b.css');
+  it.render.version = 2;
+  it.render.script = ({ url }) => url === '/a.css' && new Promise(() => {});
+  await it.flush('/a', 'Activate', LIST, '/a.css');
+  await until(() => it.render.urls().includes('/a.css'));
+  await it.flush('/b', 'Activate', LIST, '/b.css');
+  it.clock.run(10_001);
+  expect((await it.get('/b.css')).text).toBe('/b.css v1');
+  await until(async () => (await it.get('/b.css')).text === '/b.css v2');
+  expect(it.render.urls().filter((url) => url === '/b.css')).toHaveLength(2);
+});
+
 test('the old copy goes when its re-fetch fails, or when we die first', async () => {
   const it = await scene({ cache: '/serveStaleOnError "1"' });
   await it.infos('/a.css', '/b.css');

@@ -28,6 +28,8 @@ import { Variants, variantFor } from './variants.ts';
 
 /** An old copy is served for at most this long while it is fetched again, in case the re-fetch never ends. */
 const LONGEST_REFETCH_MS = 10 * 60 * 1000;
+/** A re-fetch may be queued behind one that hangs. After this long, a visitor's request starts the file's fill. */
+const REFETCH_OVERDUE_MS = 10_000;
 /** How often a file's use is recorded on disk, where eviction looks for it. */
 const MARK_USED_EVERY_MS = 10_000;
 /** After a longer fill, the file's name is looked at again, in case someone has put a file there by hand. */
@@ -315,7 +317,8 @@ export class Store {
       entry.fetchedAt <= refetchingSince + TICK_MS / 2 &&
       now - refetchingSince < LONGEST_REFETCH_MS
     ) {
-      return { state: 'usable', reason: 'revalidating', entry };
+      const state = now - refetchingSince < REFETCH_OVERDUE_MS ? 'usable' : 'revalidate';
+      return { state, reason: 'revalidating', entry };
     }
     return this.freshness.mayRevalidate(slot, entry, now)
       ? { state: 'revalidate', reason: 'revalidating', entry }
