@@ -60,6 +60,9 @@ function matchesAll(rule: FilterRule): boolean {
   return FILTER_FIELDS.every((field) => coversField(field, rule[field], undefined));
 }
 
+const usesVariable = ({ places }: Block): boolean =>
+  Object.values(places).some((place) => /\$[{<]/.test(place?.text ?? ''));
+
 function findOverruled<Rule extends Block & { allow: boolean }>(
   rules: readonly Rule[],
   overrules: (later: Rule, earlier: Rule) => boolean,
@@ -68,6 +71,8 @@ function findOverruled<Rule extends Block & { allow: boolean }>(
   for (const [index, rule] of rules.entries()) {
     const winner = rules.slice(index + 1, index + 1 + MAX_LATER_RULES).findLast((later) => overrules(later, rule));
     if (!winner) continue;
+    // Two variables may be equal only on this machine, and a rule that looks redundant here is needed on another.
+    if (winner.allow === rule.allow && (usesVariable(rule) || usesVariable(winner))) continue;
     const message = `${named(rule)} can never win: ${named(winner)} comes later and matches all that it does`;
     if (winner.allow === rule.allow) diagnostics.note('rule-never-wins', rule.place, message, 'Remove it.');
     else diagnostics.warning('rule-never-wins', rule.place, message, `Move it below ${named(winner)}, or remove it.`);

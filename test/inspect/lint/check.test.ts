@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { check } from '../../../src/inspect/lint/check.ts';
 import { run } from '../../support/cli.ts';
+import { folderWith } from '../../support/files.ts';
 import { ALL, loadText } from '../../support/scene.ts';
 
 const DENY = '{ /type "deny" /url "*" }';
@@ -22,6 +23,21 @@ function farm({ name = 'f', hosts = '"*"', filter = DENY, more = '', ...changes 
 
 const allow = (fields: string) => `{ /type "allow" ${fields} }`;
 const NO_DUMPS = `{ /type "deny" /selectors '(infinity|tidy)' /extension "json" }`;
+
+test('a rule is not called redundant for what a variable holds on this machine', async () => {
+  const text = farm({ allowedClients: `{ ${allow('/glob "${AUTHOR}"')} ${allow('/glob "${PUBLISH}"')} }` });
+  const folder = folderWith({ 'dispatcher.any': `/farms { ${text} }` });
+  const { status, stdout } = await run([
+    'check',
+    `${folder}/dispatcher.any`,
+    '--json',
+    '-D',
+    'AUTHOR=::1',
+    '-D',
+    'PUBLISH=::1',
+  ]);
+  expect([status, stdout.includes('rule-never-wins')]).toEqual([0, false]);
+});
 
 test.each([
   ['nothing', farm(), []],
