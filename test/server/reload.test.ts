@@ -47,6 +47,13 @@ test('a broken configuration is reported, and the old one goes on, also in a new
     expect([(await it.get('/a')).status, (await it.get('/denied')).status]).toEqual([200, 404]);
 });
 
+test("httpd's signal for a graceful restart reloads too, and opens no debugger", async () => {
+  const it = await twoWorkers();
+  for (const pid of [...(await it.pids()), it.child.pid]) process.kill(pid, 'SIGUSR1');
+  await it.said(/has been reloaded/);
+  expect(it.output()).not.toMatch(/debugger|inspector/i);
+});
+
 test('a request under way finishes across a reload', async () => {
   const it = await scene();
   const held = it.render.hold('/a.html');

@@ -168,11 +168,16 @@ async function serve(flags: ServeFlags & { config: string }): Promise<void> {
   // The primary holds the ports and serves no visitor, so it logs an uncaught error and keeps running.
   onUncaughtError((error) => server.logger.notify('error', `an error was not caught: ${stackOf(error)}`, 'uncaught'));
   stopOnSignals(() => server.stop());
-  process.on('SIGHUP', () => {
-    server.reopenLogs();
-    void server.reload();
-  });
+  // SIGUSR1 is httpd's graceful restart. Without a listener it would open Node's debugger.
+  for (const signal of ['SIGHUP', 'SIGUSR1'])
+    process.on(signal, () => {
+      server.reopenLogs();
+      void server.reload();
+    });
   await server.open();
+  // `--cache-root` may have moved the file, and nothing else is printed.
+  const configuredLog = flags.log === undefined ? configuration.site?.options.logFile : undefined;
+  if (configuredLog !== undefined) process.stderr.write(`dispatchd: the log is in ${configuredLog}\n`);
   adviseAfterStart(server).catch((error) => server.logger.notify('warn', describeError(error)));
   const pidFile = flags['pid-file'];
   if (pidFile === undefined) return;

@@ -82,7 +82,7 @@ export function runWorkerProcess(): void {
     sendToPrimary({ kind: 'replace-me', cause: 'an uncaught error' });
   });
   // A terminal or a service manager may signal every process. The primary acts on that for all, with its drain.
-  for (const signal of ['SIGINT', 'SIGHUP']) process.on(signal, () => {});
+  for (const signal of ['SIGINT', 'SIGHUP', 'SIGUSR1']) process.on(signal, () => {});
   process.on('SIGTERM', () => sendToPrimary({ kind: 'replace-me', cause: 'SIGTERM' }));
   process.on('disconnect', () => process.exit(1));
   sendToPrimary({ kind: 'hello' });

@@ -1,7 +1,9 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
-import { launch, run } from '../../support/cli.ts';
+import { expect, onTestFinished, test } from 'vitest';
+import { launch, MAIN, run } from '../../support/cli.ts';
 import { folderWith } from '../../support/files.ts';
 import { freePort, startRender } from '../../support/http.ts';
 import { anyText } from '../../support/scene.ts';
@@ -33,4 +35,18 @@ test('the start names a host that is served, and a render that cannot be reached
   const server = await launch(['serve', join(folder, 'httpd.conf'), '--workers', '1']);
   expect(await server.said(/curl -i -H 'Host: site.test' http/)).toBeTruthy();
   expect(await server.said(/the render 127.0.0.1:\d+ cannot be reached/)).toBeTruthy();
+});
+
+test('serve says where --cache-root has moved the DispatcherLog to', async () => {
+  const folder = folderWith({ 'httpd.conf': 'DispatcherLog /var/log/dispatcher.log' });
+  const flags = ['--cache-root', folder, '--workers', '1', '--listen', '127.0.0.1:0'];
+  const child = spawn(process.execPath, [MAIN, 'serve', `${folder}/httpd.conf`, ...flags]);
+  const exited = once(child, 'exit');
+  onTestFinished(async () => {
+    child.kill();
+    await exited;
+  });
+  const log = `${folder}/var/log/dispatcher.log`;
+  expect(`${await once(child.stderr, 'data')}`).toBe(`dispatchd: the log is in ${log}\n`);
+  expect(existsSync(log)).toBe(true);
 });
