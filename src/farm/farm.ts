@@ -104,7 +104,12 @@ export class Farm {
     const sticky = namedRender(request);
     notes.forwarded = headers;
     const ticket = this.sessions?.begin(request);
-    const sent = await sendToFarm(this.balancer, { outgoing, path: url.decodedPath, sticky, triesOnce });
+    const sent = await sendToFarm(this.balancer, {
+      outgoing,
+      path: url.decodedPath,
+      sticky,
+      triesOnce: triesOnce || notes.isForErrorPage,
+    });
     notes.render = sent.render?.name;
     if (this.cdn) noteRenderSources(this, request, sent.reply);
     if (sent.failure || !sent.render) return sent;

@@ -59,6 +59,8 @@ export class RequestNotes {
   tags = '';
   /** The cached file of a hit, if the farm has a CDN and the memory tier holds the file. */
   residentVersion: Version | undefined = undefined;
+  /** Set on the request for an `ErrorDocument`, which waits for no retries: the visitor's own may just have done so. */
+  isForErrorPage = false;
   /** Set if other pages go into the answer: included parts, or an error page. */
   isComposed = false;
   /** Set if one of those other pages was a stale copy. */

@@ -230,6 +230,7 @@ export class Site {
     if ('problem' in url || outer.depth >= MAX_INTERNAL_RECURSION || ++outer.first.innerRequests > MAX_INNER_REQUESTS)
       return undefined;
     const request = innerRequest(outer, url);
+    request.notes.isForErrorPage = cause.kind === 'error-page' || outer.request.notes.isForErrorPage;
     return whenReady(route(begin(request, outer.server, cause, outer.now)), (routed) =>
       whenReady(finishStages(this.produce(routed)), (result) => {
         // The visitor's own request may have reached no farm, and its answer still needs a CDN's keys.

@@ -49,3 +49,11 @@ test('StrictHostCheck refuses a name that no host has', async () => {
   );
   expect(await Promise.all(statuses)).toEqual([200, 200, 200, 400]);
 });
+
+test('an error page does not wait for the retries of a render that is down', async () => {
+  const it = await site('ErrorDocument 404 /errors/404.html', {
+    farm: '/retryDelay "3" /filter { { /type "allow" /url "/errors/*" } }',
+  });
+  await it.render.stop();
+  expect((await it.get('/denied')).status).toBe(404);
+});
