@@ -45,7 +45,11 @@ export async function answerFlush(farm: Farm, flush: Request, serve: Handler): P
     return errorReply(403, `/allowedClients does not allow ${client} to flush`);
   }
   const order = orderOf(headers);
-  if ('problem' in order) return errorReply(order.status, order.problem);
+  if ('problem' in order) {
+    const asked = `${headers.get('cq-action')} of ${headers.get('cq-handle')}`;
+    services.notify('warn', `Flushing rejected from ${client}: ${order.problem} (${asked})`, 'flush-malformed');
+    return errorReply(order.status, order.problem);
+  }
 
   let request = flush;
   let list: Buffer | undefined = Buffer.alloc(0);

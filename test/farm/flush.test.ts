@@ -183,6 +183,12 @@ test('a flush farm with no renders acts on the docroots nested in its own', asyn
   expect((await it.get('/x.html', { Host: 'flush' })).status).toBe(502);
 });
 
+test('the log says why a malformed flush was refused', async () => {
+  const it = await scene();
+  expect((await it.flush('content/a')).status).toBe(400);
+  expect(it.log.join()).toMatch(/Flushing rejected from 127.0.0.1: .+ \(Activate of content\/a\)/);
+});
+
 test('a re-fetch list is fetched one at a time, while the old copies stand in', async () => {
   const it = await scene({ cache: '/ignoreUrlParams { { /glob "q" /type "allow" } }' });
   await it.infos('/a.html', '/a.json', '/a.css');
@@ -213,8 +219,10 @@ test('a page whose re-fetch is queued behind one that hangs is renewed by its ne
   it.render.script = ({ url }) => url === '/a.css' && new Promise(() => {});
   await it.flush('/a', 'Activate', LIST, '/a.css');
   await until(() => it.render.urls().includes('/a.css'));
-  await it.flush('/b', 'Activate', LIST, '/b.css');
-  it.clock.run(10_001);
+  for (let flushes = 0; flushes < 2; flushes++) {
+    await it.flush('/b', 'Activate', LIST, '/b.css');
+    it.clock.run(5001);
+  }
   expect((await it.get('/b.css')).text).toBe('/b.css v1');
   await until(async () => (await it.get('/b.css')).text === '/b.css v2');
   expect(it.render.urls().filter((url) => url === '/b.css')).toHaveLength(2);

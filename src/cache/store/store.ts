@@ -74,8 +74,10 @@ export class Store {
   private readonly index: EntryIndex;
   private readonly clockMarks: ClockMarks;
   private readonly scratch = Buffer.allocUnsafeSlow(128 * 1024);
-  /** Files whose old copy is served while they are fetched again, and since when. */
-  private readonly refetching = new LRUCache<string, number>({ max: 20_000 });
+  /** Files whose old copy is served while they are fetched again, with the times of the first and last flush to list them. */
+  private readonly refetching = new LRUCache<string, { readonly first: number; readonly last: number }>({
+    max: 20_000,
+  });
   private readonly flushes = new RecentFlushes();
   private readonly sharedHeaders = new SharedHeaders();
   private readonly ttlListings = new TtlListings();
@@ -205,11 +207,12 @@ export class Store {
 
   /** The old copies of these files are served until `endRefetch`. */
   beginRefetch(files: readonly string[]): void {
-    for (const file of files) this.refetching.set(file, this.cacheClock.stamp());
+    const last = this.cacheClock.stamp();
+    for (const file of files) this.refetching.set(file, { first: this.refetching.get(file)?.first ?? last, last });
   }
 
   refetchingSince(file: string): number | undefined {
-    return this.refetching.get(file);
+    return this.refetching.get(file)?.last;
   }
 
   endRefetch(files: readonly string[]): void {
@@ -311,13 +314,9 @@ export class Store {
       return this.freshness.isBanned(slot, entry, now)
         ? { state: 'absent', reason: 'banned', banned: entry }
         : { state: 'stale', reason, entry };
-    const refetchingSince = this.refetching.get(slot.file);
-    if (
-      refetchingSince !== undefined &&
-      entry.fetchedAt <= refetchingSince + TICK_MS / 2 &&
-      now - refetchingSince < LONGEST_REFETCH_MS
-    ) {
-      const state = now - refetchingSince < REFETCH_OVERDUE_MS ? 'usable' : 'revalidate';
+    const listed = this.refetching.get(slot.file);
+    if (listed && entry.fetchedAt <= listed.last + TICK_MS / 2 && now - listed.last < LONGEST_REFETCH_MS) {
+      const state = now - listed.first < REFETCH_OVERDUE_MS ? 'usable' : 'revalidate';
       return { state, reason: 'revalidating', entry };
     }
     return this.freshness.mayRevalidate(slot, entry, now)
