@@ -45,7 +45,10 @@ test.each([
     'FilterProvider f INCLUDES true\nFilterChain f\nAddOutputFilterByType SUBSTITUTE text/html',
     "<!--#include virtual='/part.txt' -->",
   ],
-  ['AddOutputFilterByType SUBSTITUTE text/html\nFilterProvider f INCLUDES true\nFilterChain f', '(/part.txt)'],
+  [
+    'FilterProvider g DEFLATE false\nFilterChain g\nAddOutputFilterByType SUBSTITUTE text/html\nFilterProvider f INCLUDES true\nFilterChain f',
+    '(/part.txt)',
+  ],
 ])('filters run in the order of httpd: %j', async (filters, expected) => {
   const rules = `Options +Includes\n${filters}\nSubstitute "s|BANNER|<!--#include virtual='/part.txt' -->|"`;
   expect((await (await site(rules, { script: html({ '/a.html': 'BANNER' }) })).get('/a.html')).text).toBe(expected);

@@ -31,8 +31,10 @@ const FILTERS_BY_TYPE = setting<ReadonlyMap<string, readonly string[]>>(
 const PROVIDERS = tableSetting<string, readonly { readonly name: string; readonly condition: Condition }[]>();
 /** The words of `FilterChain`, from the outermost section inwards. */
 const FILTER_CHAIN = listSetting<string>();
-/** Whether the first `FilterChain` comes before the first `AddOutputFilterByType`. */
-const HAS_CHAIN_FIRST = setting(false, (outer) => outer);
+/** mod_filter's entries in the order of their lines: the filters that are chosen by type, and the names in chains. */
+const WRITTEN_ORDER = listSetting<string>();
+
+const byTypeEntry = (name: string): string => `by type ${name}`;
 
 function readFilters(word: string, use: DirectiveUse): string[] {
   const names = word.toLowerCase().replace('brotli_compress', 'deflate').split(';').map(intern);
@@ -53,7 +55,7 @@ export const filter: Module = {
     AddOutputFilterByType(use) {
       const [filters = '', ...types] = someWords(use, 2);
       const names = readFilters(filters, use);
-      use.scope.own(HAS_CHAIN_FIRST, () => false);
+      for (const name of names) use.scope.append(WRITTEN_ORDER, byTypeEntry(name));
       for (const type of types.map((each) => each.toLowerCase()))
         use.scope.put(FILTERS_BY_TYPE, type, [...(use.scope.get(FILTERS_BY_TYPE).get(type) ?? []), ...names]);
     },
@@ -71,7 +73,6 @@ export const filter: Module = {
       use.scope.put(PROVIDERS, key, [...(use.scope.get(PROVIDERS).get(key) ?? []), added]);
     },
     FilterChain(use) {
-      use.scope.own(HAS_CHAIN_FIRST, () => true);
       for (const word of someWords(use).map((each) => each.toLowerCase())) {
         // As in httpd, `-name` takes out only what its own section has added.
         if (word.startsWith('-'))
@@ -80,6 +81,7 @@ export const filter: Module = {
             use.scope.get(FILTER_CHAIN).filter((each) => each.replace(/^[=+@]/, '') !== word.slice(1)),
           );
         else use.scope.append(FILTER_CHAIN, word);
+        use.scope.append(WRITTEN_ORDER, word.replace(/^[=+@]/, ''));
       }
     },
     FilterProtocol: (use) => noteNoEffect(use, 'FilterProtocol', 'each filter adjusts the headers by itself'),
@@ -94,11 +96,17 @@ const chainOf = memoizePerObject((words: readonly string[]) =>
   }, []),
 );
 
-function filtersInChain(exchange: Exchange, { headers }: Reply): string[] {
+/** Each entry of the chain, with the filter that it stands for in this answer. */
+function filtersInChain(exchange: Exchange, { headers }: Reply): { entry: string; name: string | undefined }[] {
   const { scope } = exchange;
   exchange.responseFields = headers.fields;
-  const providers = chainOf(scope.get(FILTER_CHAIN)).map((name) => scope.get(PROVIDERS).get(name) ?? []);
-  return providers.flatMap((listed) => listed.findLast(({ condition }) => condition(exchange))?.name ?? []);
+  return chainOf(scope.get(FILTER_CHAIN)).map((entry) => ({
+    entry,
+    name: scope
+      .get(PROVIDERS)
+      .get(entry)
+      ?.findLast(({ condition }) => condition(exchange))?.name,
+  }));
 }
 
 /** `named` if the configuration chose it for this type or extension, and `all` if it did so for a whole section. */
@@ -115,7 +123,11 @@ export function filterChoice(exchange: Exchange, wanted: Filter, reply: Reply): 
     filterExtensionsOf(exchange).some((extension) => byExtension.get(extension)?.includes(wanted))
   )
     return 'named';
-  if (isSuccess && scope.get(FILTER_CHAIN).length > 0 && filtersInChain(exchange, reply).includes(wanted))
+  if (
+    isSuccess &&
+    scope.get(FILTER_CHAIN).length > 0 &&
+    filtersInChain(exchange, reply).some(({ name }) => name === wanted)
+  )
     return 'named';
   return scope.get(FILTERS).includes(wanted) ? 'all' : undefined;
 }
@@ -124,11 +136,15 @@ export function filterChoice(exchange: Exchange, wanted: Filter, reply: Reply): 
 export function runsBefore(exchange: Exchange, one: Filter, other: Filter, reply: Reply): boolean {
   const { scope } = exchange;
   const byType = scope.get(FILTERS_BY_TYPE).get(mediaType(reply.headers.get('content-type'))) ?? [];
-  const chained = filtersInChain(exchange, reply);
+  const written = scope.get(WRITTEN_ORDER);
+  const ofModFilter = [
+    ...byType.map((name) => ({ entry: byTypeEntry(name), name })),
+    ...filtersInChain(exchange, reply),
+  ].sort((a, b) => written.indexOf(a.entry) - written.indexOf(b.entry));
   const order = [
     ...filterExtensionsOf(exchange).flatMap((extension) => scope.get(FILTERS_BY_EXTENSION).get(extension) ?? []),
     ...scope.get(FILTERS),
-    ...(scope.get(HAS_CHAIN_FIRST) ? [...chained, ...byType] : [...byType, ...chained]),
+    ...ofModFilter.map(({ name }) => name),
   ];
   return order.indexOf(one) < order.indexOf(other);
 }

@@ -121,7 +121,7 @@ export function expandIncludes(exchange: Exchange, reply: Reply, original: Heade
       undefinedEcho: scope.get(UNDEFINED_ECHO),
       timeFormat: scope.get(TIME_FORMAT),
     };
-    // No header rules run for a part, so this is where its `#if` gets a `CONTENT_TYPE` from.
+    // A part skips our response header rules, which would otherwise give its `#if` a `CONTENT_TYPE`.
     exchange.responseFields = headers.fields;
     const lastModified = parseHttpDate(original.get('last-modified'));
     const assembly = new Assembly(exchange, outermostPage(exchange), messages, lastModified, fetchPart);
