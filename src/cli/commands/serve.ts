@@ -1,8 +1,7 @@
-import { rmSync, writeFileSync } from 'node:fs';
 import type { SecureVersion } from 'node:tls';
 import type { Argv } from 'yargs';
 import { systemClock } from '../../base/clock.ts';
-import { describeError, errorCode, onUncaughtError, stackOf } from '../../base/errors.ts';
+import { describeError, onUncaughtError, stackOf } from '../../base/errors.ts';
 import type { Level } from '../../base/notify.ts';
 import { parseSize } from '../../config/size.ts';
 import { addressRanges } from '../../http/address.ts';
@@ -15,6 +14,7 @@ import { DEFAULT_SETTINGS, type Settings } from '../../server/settings.ts';
 import { TLS_VERSIONS } from '../../site/modules/access/ssl.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, configurationOrErrors, loadOptionsOf } from '../config-flags.ts';
 import { repeatable, toggle, type Values, valueFlag, withFlags } from '../flags.ts';
+import { writePidFile } from '../pid-file.ts';
 import { stopOnSignals } from '../signals.ts';
 import { parseAddress, parseCount, parseSeconds, splitList, UsageError } from '../values.ts';
 
@@ -179,14 +179,7 @@ async function serve(flags: ServeFlags & { config: string }): Promise<void> {
   const configuredLog = flags.log === undefined ? configuration.site?.options.logFile : undefined;
   if (configuredLog !== undefined) process.stderr.write(`dispatchd: the log is in ${configuredLog}\n`);
   adviseAfterStart(server).catch((error) => server.logger.notify('warn', describeError(error)));
-  const pidFile = flags['pid-file'];
-  if (pidFile === undefined) return;
-  try {
-    writeFileSync(pidFile, `${process.pid}\n`);
-  } catch (error) {
-    throw new Error(`--pid-file: cannot write ${pidFile} (${errorCode(error) ?? describeError(error)})`);
-  }
-  process.once('exit', () => rmSync(pidFile, { force: true }));
+  if (flags['pid-file'] !== undefined) writePidFile(flags['pid-file']);
 }
 
 export function addServe(cli: Argv): void {

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { launch, MAIN, run } from '../../support/cli.ts';
 import { folderWith } from '../../support/files.ts';
-import { freePort, startRender } from '../../support/http.ts';
+import { freePort, startRender, until } from '../../support/http.ts';
 import { anyText } from '../../support/scene.ts';
 
 test('serve runs until SIGTERM, with a pid file', async () => {
@@ -49,4 +49,17 @@ test('serve says where --cache-root has moved the DispatcherLog to', async () =>
   const log = `${folder}/var/log/dispatcher.log`;
   expect(`${await once(child.stderr, 'data')}`).toBe(`dispatchd: the log is in ${log}\n`);
   expect(existsSync(log)).toBe(true);
+});
+
+test("a server that stops leaves its successor's pid file alone", async () => {
+  const folder = folderWith({ 'dispatcher.any': anyText() });
+  const start = async () => {
+    const it = await launch(['serve', `${folder}/dispatcher.any`, '--workers', '1', '--pid-file', `${folder}/pid`]);
+    await until(() => existsSync(`${folder}/pid`) && Number(readFileSync(`${folder}/pid`, 'utf8')) === it.child.pid);
+    return it;
+  };
+  const [old, successor] = [await start(), await start()];
+  old.child.kill();
+  await old.exited;
+  expect(Number(readFileSync(`${folder}/pid`, 'utf8'))).toBe(successor.child.pid);
 });
