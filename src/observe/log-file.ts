@@ -1,6 +1,7 @@
-import { fstatSync, mkdirSync, openSync } from 'node:fs';
+import { constants, fstatSync, mkdirSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import sonicBoom from 'sonic-boom';
+import { errorCode } from '../base/errors.ts';
 
 /** A pipe takes this much in one piece, so that the lines of several workers never mix. */
 const ATOMIC_WRITE_BYTES = 4096;
@@ -13,7 +14,22 @@ export interface LineSink {
   write(line: string): void;
   /** Lets go of a file that has been rotated. */
   reopen(): void;
+  /** Goes on in another file, or on standard output. Throws, and changes nothing, if that cannot be opened. */
+  moveTo?(path: string | undefined): void;
   close(): Promise<void>;
+}
+
+/** Never waits: opening a named pipe in the usual way would block the process until the pipe had a reader. */
+export function openForAppending(path: string): number {
+  const { O_APPEND, O_CREAT, O_NONBLOCK, O_RDWR, O_WRONLY } = constants;
+  mkdirSync(dirname(path), { recursive: true });
+  try {
+    return openSync(path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK);
+  } catch (error) {
+    if (errorCode(error) !== 'ENXIO') throw error;
+    // A pipe with no reader can be opened only for reading too.
+    return openSync(path, O_RDWR | O_NONBLOCK);
+  }
 }
 
 /** A log file, or standard output. Lines are gathered, and written once a turn of the event loop. */
@@ -23,8 +39,8 @@ export class LogFile implements LineSink {
   private scheduled = false;
 
   /** Throws if the file cannot be opened. */
-  constructor(private readonly path: string | undefined) {
-    this.stream = this.open();
+  constructor(private path: string | undefined) {
+    this.stream = streamTo(path);
   }
 
   write(line: string): void {
@@ -39,11 +55,11 @@ export class LogFile implements LineSink {
   }
 
   reopen(): void {
-    if (this.path === undefined) return;
-    const next = this.open();
-    this.flush();
-    this.stream.end();
-    this.stream = next;
+    if (this.path !== undefined) this.switchTo(this.path);
+  }
+
+  moveTo(path: string | undefined): void {
+    if (path !== this.path) this.switchTo(path);
   }
 
   async close(): Promise<void> {
@@ -61,13 +77,20 @@ export class LogFile implements LineSink {
     this.batch = '';
   }
 
-  private open(): sonicBoom.SonicBoom {
-    if (this.path !== undefined) mkdirSync(dirname(this.path), { recursive: true });
-    const fd = this.path === undefined ? 1 : openSync(this.path, 'a');
-    // A file takes a write at once; anything else may block, and is written off the event loop.
-    const sync = fstatSync(fd).isFile();
-    const stream = new sonicBoom.SonicBoom({ fd, sync, maxWrite: ATOMIC_WRITE_BYTES, maxLength: BACKLOG_BYTES });
-    // There is nowhere to report that the log itself cannot be written.
-    return stream.on('error', () => {});
+  private switchTo(path: string | undefined): void {
+    const next = streamTo(path);
+    this.flush();
+    this.stream.end();
+    this.stream = next;
+    this.path = path;
   }
+}
+
+function streamTo(path: string | undefined): sonicBoom.SonicBoom {
+  const fd = path === undefined ? 1 : openForAppending(path);
+  // A file takes a write at once; anything else may block, and is written off the event loop.
+  const sync = fstatSync(fd).isFile();
+  const stream = new sonicBoom.SonicBoom({ fd, sync, maxWrite: ATOMIC_WRITE_BYTES, maxLength: BACKLOG_BYTES });
+  // There is nowhere to report that the log itself cannot be written.
+  return stream.on('error', () => {});
 }

@@ -73,7 +73,7 @@ export function requestFields({
 }
 
 export class Logger {
-  private readonly rank: number;
+  private rank: number;
   private readonly topics = new Memo<{ at: number; skipped: number }>(256);
   private second = 0;
   private date = '';
@@ -89,10 +89,6 @@ export class Logger {
 
   get logsDebug(): boolean {
     return this.rank >= 3;
-  }
-
-  get logsTrace(): boolean {
-    return this.rank >= 4;
   }
 
   /** Written at any level, for a module whose own level is `trace`. */
@@ -115,6 +111,16 @@ export class Logger {
   /** Starts and reloads are told at every level but `error`. */
   announce(message: string): void {
     if (this.rank > 0) this.writeMessage('info', message);
+  }
+
+  /** For a reload. Undefined stands for standard output. */
+  reconfigure(level: Level, file: string | undefined): void {
+    this.rank = LEVELS.indexOf(level);
+    try {
+      this.sink.moveTo?.(file);
+    } catch (error) {
+      this.notify('error', `cannot open the new log, so the old one stays in use: ${describeError(error)}`);
+    }
   }
 
   reopen(): void {

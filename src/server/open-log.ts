@@ -1,16 +1,47 @@
+import { closeSync } from 'node:fs';
 import { describeError } from '../base/errors.ts';
+import type { Level } from '../base/notify.ts';
 import type { CompiledConfiguration } from '../load/load.ts';
 import { Logger } from '../observe/log.ts';
-import { LogFile } from '../observe/log-file.ts';
+import { LogFile, openForAppending } from '../observe/log-file.ts';
 import type { Settings, SystemHooks } from './settings.ts';
 
-/** Throws one clear line if the log cannot be opened. */
-export function openLog({ site }: CompiledConfiguration, settings: Settings, { clock, sink }: SystemHooks): Logger {
+/** Flags win over directives. */
+export function logLevelOf({ site }: CompiledConfiguration, settings: Settings): Level {
+  return settings.logLevel ?? site?.options.logLevel ?? 'info';
+}
+
+/** Undefined for standard output. */
+export function logFileOf({ site }: CompiledConfiguration, settings: Settings): string | undefined {
+  const file = settings.logFile ?? site?.options.logFile;
+  return file === '-' ? undefined : file;
+}
+
+function orClearError<Result>(open: () => Result): Result {
   try {
-    const file = settings.logFile ?? site?.options.logFile;
-    const level = settings.logLevel ?? site?.options.logLevel ?? 'info';
-    return new Logger(sink ?? new LogFile(file === '-' ? undefined : file), level, settings.logFormat, clock);
+    return open();
   } catch (error) {
     throw new Error(`cannot open the log: ${describeError(error)}`);
   }
+}
+
+/** Throws one clear line if the log cannot be opened. */
+export function openLog(
+  configuration: CompiledConfiguration,
+  settings: Settings,
+  { clock, sink }: SystemHooks,
+): Logger {
+  const lines = sink ?? orClearError(() => new LogFile(logFileOf(configuration, settings)));
+  return new Logger(lines, logLevelOf(configuration, settings), settings.logFormat, clock);
+}
+
+/** Throws if `next` moves the log to a file that cannot be opened, since no worker could start with it. */
+export function checkLogFile(current: CompiledConfiguration, next: CompiledConfiguration, settings: Settings): void {
+  const file = logFileOf(next, settings);
+  if (file !== undefined && file !== logFileOf(current, settings))
+    closeSync(orClearError(() => openForAppending(file)));
+}
+
+export function reconfigureLog(logger: Logger, configuration: CompiledConfiguration, settings: Settings): void {
+  logger.reconfigure(logLevelOf(configuration, settings), logFileOf(configuration, settings));
 }

@@ -28,6 +28,8 @@ export interface ReloadContext {
   readonly certificateLoader: CertificateLoader;
   readonly watcher: Watcher | undefined;
   readonly fleet: Fleet | undefined;
+  /** Throws if that configuration's log cannot be opened. */
+  checkLogFile(configuration: CompiledConfiguration): void;
   /** Called once all workers run a new configuration, or the old one with renewed certificates. */
   onDeployed(deployment: Deployment): void;
 }
@@ -96,6 +98,7 @@ export class Reloader {
   ): Promise<{ readonly changes: InvalidationChanges; readonly certificates: Certificates }> {
     const { docroots, coordinator, invalidation, fleet, certificateLoader, cdns } = this.context;
     const farms = farmsOf(configuration);
+    this.context.checkLogFile(configuration);
     docroots.prepare(farms);
     coordinator.shareCacheClock();
     const changes = invalidation.changesAtReload(farms);

@@ -18,7 +18,7 @@ import { descriptorBudget, descriptorLimit } from './descriptors.ts';
 import { Docroots } from './docroots.ts';
 import { InvalidationTracker } from './invalidation/tracker.ts';
 import { ManagedMaps } from './map-fetcher.ts';
-import { openLog } from './open-log.ts';
+import { checkLogFile, openLog, reconfigureLog } from './open-log.ts';
 import { bindPorts } from './ports.ts';
 import { Reloader } from './reload.ts';
 import { DEFAULT_SETTINGS, type Listening, type Settings, type SystemHooks } from './settings.ts';
@@ -196,7 +196,9 @@ export class Server implements AdminContext {
       certificateLoader: this.certificateLoader,
       watcher: this.watcher,
       fleet: this.fleet,
+      checkLogFile: (next) => checkLogFile(this.configuration, next, this.settings),
       onDeployed: (deployed) => {
+        reconfigureLog(this.logger, deployed.configuration, this.settings);
         this.configuration = deployed.configuration;
         this.followMaps(deployed);
       },

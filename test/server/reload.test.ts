@@ -1,7 +1,8 @@
-import { mkdirSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import http from 'node:http';
 import { expect, test } from 'vitest';
 import { systemClock } from '../../src/base/clock.ts';
+import { launch } from '../support/cli.ts';
 import { folderWith, writeFiles } from '../support/files.ts';
 import { before, failWith } from '../support/fs-faults.ts';
 import { ask, startRender, until } from '../support/http.ts';
@@ -52,6 +53,23 @@ test("httpd's signal for a graceful restart reloads too, and opens no debugger",
   for (const pid of [...(await it.pids()), it.child.pid]) process.kill(pid, 'SIGUSR1');
   await it.said(/has been reloaded/);
   expect(it.output()).not.toMatch(/debugger|inspector/i);
+});
+
+test('a reload takes a new DispatcherLog and its level, unless the file cannot be opened', async () => {
+  const folder = folderWith({ 'httpd.conf': 'DispatcherLogLevel warn' });
+  const it = await launch(['serve', `${folder}/httpd.conf`, '--workers', '2']);
+  const reloadWith = (file: string) => {
+    writeFileSync(`${folder}/httpd.conf`, `DispatcherLogLevel info\nDispatcherLog ${folder}/${file}`);
+    it.child.kill('SIGHUP');
+  };
+  const logged = () => (existsSync(`${folder}/new.log`) ? readFileSync(`${folder}/new.log`, 'utf8') : '');
+  reloadWith('httpd.conf/a.log');
+  await it.said(/the old one goes on: cannot open the log/);
+  reloadWith('new.log');
+  await until(() => logged().includes('has been reloaded'));
+  await Promise.all([it.get('/one'), it.get('/two')]);
+  await until(() => logged().includes('"GET /one"') && logged().includes('"GET /two"'));
+  expect(it.output()).not.toContain('GET /');
 });
 
 test('a request under way finishes across a reload', async () => {

@@ -16,8 +16,8 @@ const MAX_PLANS_PER_ROUND = 128;
 
 export interface CacheWorker {
   send(message: FromCoordinator): void;
-  /** Kills the worker's process. */
-  kill(): void;
+  /** Kills the worker's process. `reason` is for the log. */
+  kill(reason: string): void;
 }
 
 export interface RoundContext {
@@ -99,7 +99,7 @@ export class FlushRounds {
 
   private killSilent(): void {
     for (const worker of [...this.awaited]) {
-      worker.kill();
+      worker.kill(`it did not acknowledge a flush or a reload within ${ACKNOWLEDGE_WITHIN_MS / 1000} s`);
       this.context.leave(worker);
     }
   }

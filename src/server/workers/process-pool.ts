@@ -139,7 +139,7 @@ export class ProcessPool implements WorkerPool {
     for (const { handle, listening } of this.settings.workers === 1 ? this.ports : []) {
       if (state.phase === 'starting') problem ??= (await worker.call({ name: 'listen', listening }, handle)).problem;
     }
-    if (problem !== undefined) worker.kill();
+    if (problem !== undefined) worker.kill(problem);
     else if (state.phase === 'starting') {
       state.phase = 'serving';
       this.roundRobin.add(worker);
@@ -180,14 +180,18 @@ export class ProcessPool implements WorkerPool {
     if (state.phase !== 'retiring') void worker.ready.then(() => worker.call({ name: 'stop' }));
     state.phase = 'retiring';
     this.roundRobin.remove(worker);
-    const deadline = setTimeout(() => worker.kill(), this.settings.timeouts.stopMs + EXIT_MARGIN_MS);
+    const deadline = setTimeout(
+      () => worker.kill('it did not stop in time'),
+      this.settings.timeouts.stopMs + EXIT_MARGIN_MS,
+    );
     await worker.exited;
     clearTimeout(deadline);
   }
 
   private ping(): void {
     for (const [worker, state] of this.workers) {
-      if (state.missedPings++ >= MAX_MISSED_PINGS) worker.kill();
+      if (state.missedPings++ >= MAX_MISSED_PINGS)
+        worker.kill(`it did not answer for ${(MAX_MISSED_PINGS * PING_EVERY_MS) / 1000} s`);
       else {
         void worker.ready
           .then(() => worker.call({ name: 'ping' }))

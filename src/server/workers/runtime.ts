@@ -16,6 +16,7 @@ import type { Step } from '../../site/exchange.ts';
 import { HostChooser } from '../../site/host-chooser.ts';
 import { describeStep, Site } from '../../site/site.ts';
 import type { Certificates } from '../certificates.ts';
+import { logLevelOf } from '../open-log.ts';
 import type { Settings, SystemHooks } from '../settings.ts';
 import { ConnectionPolicy } from './connection-policy.ts';
 import { listenersOf } from './listeners.ts';
@@ -87,7 +88,10 @@ export class Runtime {
         farm: (config, request) => dispatchers.get(config)?.handle(request) ?? errorReply(500),
         proxy: (destination, request) => this.proxies.send(destination, request),
         accessLogs,
-        onRouted: parts.logger.logsTrace || configuration.site?.options.tracesRewrites ? traceSteps : undefined,
+        onRouted:
+          logLevelOf(configuration, settings) === 'trace' || configuration.site?.options.tracesRewrites
+            ? traceSteps
+            : undefined,
       });
       this.handler = (request) => site.handle(request);
       this.onRefused = (request) => site.noteRefused(request);

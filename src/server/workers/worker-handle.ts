@@ -26,6 +26,7 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
   private delivering: number | undefined;
   private serial = 0;
   private isGone = false;
+  private killReason: string | undefined;
 
   constructor({ coordinator, permits }: SharedState, onReplaceMe: (cause: string) => void) {
     // `WORKER_MARK` in the environment makes the standalone binary run as a worker.
@@ -55,7 +56,9 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
     });
     // If the process did start, an error means that its channel has closed, and its `exit` event follows.
     this.child.on('error', (error) => this.pid === undefined && end(error.message));
-    this.child.once('exit', (code, signal) => end(signal ?? `status ${code}`));
+    this.child.once('exit', (code, signal) =>
+      end(this.killReason === undefined ? (signal ?? `status ${code}`) : `killed, because ${this.killReason}`),
+    );
   }
 
   get pid(): number | undefined {
@@ -81,7 +84,8 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
     this.post({ kind: 'permits', message });
   }
 
-  kill(): void {
+  kill(reason: string): void {
+    this.killReason ??= reason;
     this.child.kill('SIGKILL');
   }
 

@@ -18,6 +18,7 @@ import type { ToPermitPool } from '../../render/admission/permit-messages.ts';
 import type { QueueRefusal } from '../../render/admission/render-queue.ts';
 import { descriptorBudget, descriptorLimit } from '../descriptors.ts';
 import { areInterchangeable } from '../invalidation/settings.ts';
+import { reconfigureLog } from '../open-log.ts';
 import { acceptOnPort, type Port } from '../ports.ts';
 import type { Settings, SystemHooks } from '../settings.ts';
 import { type Deployment, Runtime, type WorkerParts } from './runtime.ts';
@@ -130,6 +131,7 @@ export class Worker {
   /** Builds, then swaps. Requests under way finish with the configuration that they started with. */
   reload(deployment: Deployment): void {
     const next = new Runtime(deployment, this.parts);
+    reconfigureLog(this.logger, deployment.configuration, this.parts.settings);
     this.runtime.retire();
     this.runtime = next;
     this.frontend.handler = next.handler;

@@ -114,6 +114,7 @@ test('a stuck worker cannot hold a flush up: it is ended', async () => {
     ),
   );
   expect(flushes.sort()).toEqual([200, 200]);
+  await it.said(new RegExp(`worker ${stuck} ended \\(killed, because it did not acknowledge a flush`));
   await it.said(new RegExp(`worker ${stuck} has been replaced`));
 });
 
