@@ -1,4 +1,4 @@
-import { constants, fstatSync, mkdirSync, openSync } from 'node:fs';
+import { accessSync, closeSync, constants, fstatSync, mkdirSync, openSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import sonicBoom from 'sonic-boom';
 import { errorCode } from '../base/errors.ts';
@@ -19,17 +19,38 @@ export interface LineSink {
   close(): Promise<void>;
 }
 
-/** Never waits: opening a named pipe in the usual way would block the process until the pipe had a reader. */
-export function openForAppending(path: string): number {
-  const { O_APPEND, O_CREAT, O_NONBLOCK, O_RDWR, O_WRONLY } = constants;
-  mkdirSync(dirname(path), { recursive: true });
+const isPipe = (path: string): boolean => statSync(path, { throwIfNoEntry: false })?.isFIFO() ?? false;
+
+/** Opens a pipe without waiting. If it has no reader, the descriptor is one. */
+function holdPipe(path: string): number {
   try {
-    return openSync(path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK);
+    return openSync(path, constants.O_WRONLY | constants.O_NONBLOCK);
   } catch (error) {
     if (errorCode(error) !== 'ENXIO') throw error;
-    // A pipe with no reader can be opened only for reading too.
-    return openSync(path, O_RDWR | O_NONBLOCK);
+    return openSync(path, constants.O_RDWR | constants.O_NONBLOCK);
   }
+}
+
+function openForAppending(path: string): number {
+  mkdirSync(dirname(path), { recursive: true });
+  // Opening a named pipe blocks the process until the pipe has a reader.
+  const held = isPipe(path) ? holdPipe(path) : undefined;
+  try {
+    return openSync(path, 'a');
+  } finally {
+    if (held !== undefined) closeSync(held);
+  }
+}
+
+/** Throws if a log cannot be written there. A pipe is not opened, since closing it again would end its reader. */
+export function checkLogPath(path: string): void {
+  if (isPipe(path)) accessSync(path, constants.W_OK);
+  else closeSync(openForAppending(path));
+}
+
+/** Lines that cannot be written are given up, or the descriptor would stay open for them. */
+function endStream(stream: sonicBoom.SonicBoom): void {
+  stream.once('error', () => stream.destroy()).end();
 }
 
 /** A log file, or standard output. Lines are gathered, and written once a turn of the event loop. */
@@ -68,7 +89,7 @@ export class LogFile implements LineSink {
     this.write = () => {};
     await new Promise((done) => {
       setTimeout(done, DRAIN_MS).unref();
-      stream.once('close', done).once('error', done).end();
+      endStream(stream.once('close', done).once('error', done));
     });
   }
 
@@ -80,7 +101,7 @@ export class LogFile implements LineSink {
   private switchTo(path: string | undefined): void {
     const next = streamTo(path);
     this.flush();
-    this.stream.end();
+    endStream(this.stream);
     this.stream = next;
     this.path = path;
   }
@@ -91,6 +112,8 @@ function streamTo(path: string | undefined): sonicBoom.SonicBoom {
   // A file takes a write at once; anything else may block, and is written off the event loop.
   const sync = fstatSync(fd).isFile();
   const stream = new sonicBoom.SonicBoom({ fd, sync, maxWrite: ATOMIC_WRITE_BYTES, maxLength: BACKLOG_BYTES });
+  // After an error it tries again only at a write that it accepts, and with a full backlog it would accept none.
+  stream.on('drop', () => stream.write(''));
   // There is nowhere to report that the log itself cannot be written.
   return stream.on('error', () => {});
 }

@@ -1,9 +1,8 @@
-import { closeSync } from 'node:fs';
 import { describeError } from '../base/errors.ts';
 import type { Level } from '../base/notify.ts';
 import type { CompiledConfiguration } from '../load/load.ts';
 import { Logger } from '../observe/log.ts';
-import { LogFile, openForAppending } from '../observe/log-file.ts';
+import { checkLogPath, LogFile } from '../observe/log-file.ts';
 import type { Settings, SystemHooks } from './settings.ts';
 
 /** Flags win over directives. */
@@ -38,8 +37,7 @@ export function openLog(
 /** Throws if `next` moves the log to a file that cannot be opened, since no worker could start with it. */
 export function checkLogFile(current: CompiledConfiguration, next: CompiledConfiguration, settings: Settings): void {
   const file = logFileOf(next, settings);
-  if (file !== undefined && file !== logFileOf(current, settings))
-    closeSync(orClearError(() => openForAppending(file)));
+  if (file !== undefined && file !== logFileOf(current, settings)) orClearError(() => checkLogPath(file));
 }
 
 export function reconfigureLog(logger: Logger, configuration: CompiledConfiguration, settings: Settings): void {
