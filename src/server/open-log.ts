@@ -11,7 +11,7 @@ export function logLevelOf({ site }: CompiledConfiguration, settings: Settings):
 }
 
 /** Undefined for standard output. */
-export function logFileOf({ site }: CompiledConfiguration, settings: Settings): string | undefined {
+function logFileOf({ site }: CompiledConfiguration, settings: Settings): string | undefined {
   const file = settings.logFile ?? site?.options.logFile;
   return file === '-' ? undefined : file;
 }

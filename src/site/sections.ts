@@ -18,7 +18,7 @@ import type { Exchange } from './exchange.ts';
 import { pathWildcard } from './expression/matchers.ts';
 import { type Condition, compileCondition } from './expression/parser.ts';
 import { testFile } from './expression/variables.ts';
-import { FOLLOWS_LINKS, FOLLOWS_OWN_LINKS } from './modules/core.ts';
+import { followsAllLinks } from './modules/core.ts';
 import { DOCUMENT_ROOT, prefixLength } from './urls.ts';
 
 interface Section {
@@ -199,8 +199,7 @@ export function directoriesInDoubt({ server, filename, proxied }: Exchange): rea
   const folder = filename.slice(0, filename.lastIndexOf('/') + 1);
   const found = sections.filter(({ matches }) => matches(filename) && !matches(folder));
   if (found.length === 0 || testFile('-d', filename)) return NO_SCOPES;
-  const scope = folderScope(server, folder);
-  const apply = scope.get(FOLLOWS_LINKS) && !scope.get(FOLLOWS_OWN_LINKS) && testFile('-f', filename);
+  const apply = followsAllLinks(folderScope(server, folder)) && testFile('-f', filename);
   return apply ? NO_SCOPES : found.map((section) => section.scope);
 }
 

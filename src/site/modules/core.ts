@@ -37,7 +37,7 @@ export const ADDRESS_NAMES = setting<readonly string[]>([]);
 export const LISTENS = listSetting<{ readonly port: number; readonly secure: boolean }>();
 export const ENCODED_SLASHES = setting<'refused' | 'decoded' | 'kept'>('refused');
 export const ALLOWS_INCLUDES = setting(false);
-export const FOLLOWS_LINKS = setting(true);
+const FOLLOWS_LINKS = setting(true);
 /** `SymLinksIfOwnerMatch`, which holds even beside `FollowSymLinks`. */
 export const FOLLOWS_OWN_LINKS = setting(false);
 export const ERROR_DOCUMENTS = tableSetting<
@@ -211,6 +211,11 @@ export function checkEncodedSlash({ server, request }: Exchange): Stop | undefin
 export function checkDeclaredLength({ scope, headers }: Exchange): Stop | undefined {
   const limit = scope.get(BODY_LIMIT);
   return limit > 0 && Number(headers.get('content-length')) > limit ? stop(413) : undefined;
+}
+
+/** Whether `Options` let any link in a folder be followed, whoever owns it. */
+export function followsAllLinks(scope: Scope): boolean {
+  return scope.get(FOLLOWS_LINKS) && !scope.get(FOLLOWS_OWN_LINKS);
 }
 
 export function isNameOf(server: Scope, name: string): boolean {

@@ -6,7 +6,7 @@ import type { Scope } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
 import { testFile } from '../expression/variables.ts';
 import { folderScope } from '../sections.ts';
-import { ACCESS_FILE_NAMES, ALLOWS_OVERRIDES, FOLLOWS_LINKS, FOLLOWS_OWN_LINKS, LISTS_OVERRIDES } from './core.ts';
+import { ACCESS_FILE_NAMES, ALLOWS_OVERRIDES, FOLLOWS_OWN_LINKS, followsAllLinks, LISTS_OVERRIDES } from './core.ts';
 
 /** From the top, each with its final slash. */
 function foldersAbove(filename: string): string[] {
@@ -23,7 +23,7 @@ export function isBelowAccessFile({ filename, server }: Exchange): boolean {
 }
 
 function mayEnter(path: string, scope: Scope): boolean {
-  if (scope.get(FOLLOWS_LINKS) && !scope.get(FOLLOWS_OWN_LINKS)) return true;
+  if (followsAllLinks(scope)) return true;
   const link = lstatSync(path);
   return !link.isSymbolicLink() || (scope.get(FOLLOWS_OWN_LINKS) && link.uid === statSync(path).uid);
 }
