@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describeError } from '../base/errors.ts';
 import { planFlush } from '../cache/flush/plan.ts';
 import type { FleetFlush, FlushResult } from '../cache/messages.ts';
 import { type FarmConfig, nameOf } from '../config/any/model.ts';
 import { RedisConnection } from './connection.ts';
 import { FleetDocroots, type FlushContext } from './docroots.ts';
 import { entryFields, parseEntries, resetFields, type StreamEntry } from './entry.ts';
+import { FleetLog } from './fleet-log.ts';
 import { compareIds, hasBeenInFleet, readPosition } from './position.ts';
 
 const STREAM_LENGTH = '100000';
@@ -29,7 +29,7 @@ export class Fleet {
   isConnected = false;
   private readonly node = randomUUID();
   private readonly stream: string;
-  private readonly secrets: readonly string[];
+  private readonly log: FleetLog;
   private readonly reader: RedisConnection;
   private readonly writer: RedisConnection;
   private readonly docroots: FleetDocroots;
@@ -45,10 +45,6 @@ export class Fleet {
   /** The cache has been made stale, but no place can be taken until Redis accepts a write. */
   private isWaitingForFirstEntry = false;
   private isOnReplica = false;
-  /** Whether the log's last word on the stream is that it cannot be followed. */
-  private hasReportedFailure = false;
-  /** Part of a failure's topic, so that the first failure after each recovery is logged. */
-  private recoveries = 0;
   private mayHaveServed = false;
   private isStopped = false;
   private following: Promise<void> | undefined;
@@ -59,7 +55,7 @@ export class Fleet {
   ) {
     const url = new URL(address);
     this.stream = url.searchParams.get('stream') ?? 'dispatchd:flushes';
-    this.secrets = [address, url.password, decodeURIComponent(url.password)].filter(Boolean);
+    this.log = new FleetLog(address, this.stream, context.notify);
     url.search = '';
     this.reader = new RedisConnection(url.href);
     this.writer = new RedisConnection(url.href);
@@ -81,7 +77,7 @@ export class Fleet {
     try {
       await this.catchUp();
     } catch (error) {
-      this.reportDisconnected(error);
+      this.onDisconnected(error);
       // What it has missed is purged once Redis is back.
       await this.docroots.outdate(this.docroots.all, { purgesCdns: false });
     }
@@ -114,7 +110,7 @@ export class Fleet {
         this.unconfirmed.add(id);
       return true;
     } catch (error) {
-      const message = `a flush could not be shared with the fleet: ${this.redact(error)}`;
+      const message = `a flush could not be shared with the fleet: ${this.log.redact(error)}`;
       this.context.notify('error', message, message);
       return false;
     }
@@ -164,10 +160,10 @@ export class Fleet {
           BLOCK_MS + COMMAND_MS,
         );
         // Only now, since a user who may read but not wait would otherwise recover several times a second.
-        if (this.hasReportedFailure) this.reportFollowing();
+        if (this.log.hasReportedFailure) this.log.following();
       } catch (error) {
         if (this.isStopped) return;
-        this.reportDisconnected(error);
+        this.onDisconnected(error);
         await sleep(RECONNECT_MS);
       }
     }
@@ -202,7 +198,7 @@ export class Fleet {
     }
     this.isWaitingForFirstEntry = false;
     if (this.unannouncedLoss !== undefined) await this.announceLoss();
-    if (!this.isConnected && !this.isStopped) await this.reportConnected();
+    if (!this.isConnected && !this.isStopped) await this.onConnected();
   }
 
   /** The place in the stream is taken first, so that whatever comes after the cache was outdated is applied. */
@@ -259,7 +255,11 @@ export class Fleet {
     try {
       await this.append(resetFields(this.node));
     } catch (error) {
-      return notify('error', `${loss}, and the other nodes cannot be told yet: ${this.redact(error)}`, 'fleet-loss');
+      return notify(
+        'error',
+        `${loss}, and the other nodes cannot be told yet: ${this.log.redact(error)}`,
+        'fleet-loss',
+      );
     }
     this.unannouncedLoss = undefined;
     this.savePosition();
@@ -313,30 +313,18 @@ export class Fleet {
   }
 
   /** Redis ends a waiting `XREAD` with an error when it becomes a replica, so its role need be asked for only here. */
-  private async reportConnected(): Promise<void> {
+  private async onConnected(): Promise<void> {
     const { notify } = this.context;
     this.isOnReplica = await this.reader.isReplica(COMMAND_MS);
     this.isConnected = true;
-    if (!this.hasReportedFailure) this.reportFollowing();
+    if (!this.log.hasReportedFailure) this.log.following();
     if (this.isOnReplica)
       notify('warn', "the fleet's Redis is a replica, which takes no flushes and may lag unnoticed", 'fleet-replica');
   }
 
-  private reportFollowing(): void {
-    this.hasReportedFailure = false;
-    this.recoveries++;
-    this.context.notify('info', `following the fleet's stream ${this.stream}`);
-  }
-
-  private reportDisconnected(error: unknown): void {
+  private onDisconnected(error: unknown): void {
     if (this.isConnected || !this.docroots.all.every(hasBeenInFleet)) this.savePosition();
     this.isConnected = false;
-    this.hasReportedFailure = true;
-    const message = `cannot follow the fleet's stream: ${this.redact(error)}`;
-    this.context.notify('error', message, `${this.recoveries} ${message}`);
-  }
-
-  private redact(error: unknown): string {
-    return this.secrets.reduce((text, secret) => text.replaceAll(secret, '(hidden)'), describeError(error));
+    this.log.cannotFollow(error);
   }
 }
