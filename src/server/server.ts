@@ -239,11 +239,13 @@ export class Server implements AdminContext {
   }
 
   private warnOfSettings({ site }: CompiledConfiguration): void {
-    const { maxConnections = 0, workers, trustedProxies } = this.settings;
+    const { maxConnections = 0, workers, trustedProxies, certificateFiles } = this.settings;
     const { notify } = this.logger;
     const most = descriptorBudget(descriptorLimit()).connections * workers;
     if (maxConnections > most)
       notify('warn', `--max-connections is lowered to ${most}; raise the limit on open files to allow more`);
+    if (certificateFiles.renderKey !== undefined && certificateFiles.renderCert === undefined)
+      notify('warn', '--render-key has no effect without --render-cert');
     const scopes = site ? [site.hosts.main, ...site.hosts.virtual].map(({ scope }) => scope) : [];
     if (trustedProxies.length === 0 && scopes.some((scope) => scope.get(USES_PROXY_PROTOCOL) && !listsProxies(scope))) {
       notify(

@@ -3,7 +3,7 @@ import { rmSync } from 'node:fs';
 import tls from 'node:tls';
 import { expect, test } from 'vitest';
 import { CertificateLoader } from '../../src/server/certificates.ts';
-import { certificateFor } from '../support/certificates.ts';
+import { certificateFiles, certificateFor } from '../support/certificates.ts';
 import { folderWith, writeFiles } from '../support/files.ts';
 import { startRender, until } from '../support/http.ts';
 import { loadHttpd, site } from '../support/site.ts';
@@ -148,12 +148,24 @@ test('no render is trusted if DispatcherCACertificateFile cannot be read', () =>
   expect(new CertificateLoader({}, () => {}).load(configuration).render.ca).toBe('none');
 });
 
-test('a certificate that is out of date is used, with a warning', async () => {
+test.each([
+  ['works', {}],
+  ['fails', BROKEN],
+])('a certificate that is out of date is used, with a warning at a reload that %s', async (_, files) => {
   const pair = await certificateFor('a.test', { notAfterDate: new Date(Date.now() + 3_600_000) });
   const it = await secureSite(pair);
   const warnings = () => it.log.filter((line) => /\[W\].*the certificate for "DNS:a\.test" is valid only/.test(line));
   expect(warnings()).toEqual([]);
   it.clock.advance(7_200_000);
-  expect(await it.server.reload()).toBe(true);
+  writeFiles(it.folder, files);
+  expect(await it.server.reload()).toBe(files !== BROKEN);
   expect([warnings().length, await shown(it)]).toEqual([1, base64Of(pair)]);
+});
+
+test('a key for renders that has no certificate gets a warning', async () => {
+  const { cert, key } = await certificateFor('ours');
+  for (const renderCert of [undefined, cert]) {
+    const it = await site('', { settings: { certificateFiles: certificateFiles({ renderCert, renderKey: key }) } });
+    expect(it.log.join().includes('--render-key has no effect')).toBe(renderCert === undefined);
+  }
 });
