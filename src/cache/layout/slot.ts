@@ -2,7 +2,7 @@
 
 import { join, sep } from 'node:path';
 import type { CacheConfig } from '../../config/any/model.ts';
-import { RESERVED_NAME } from '../../config/reserved-name.ts';
+import { RESERVED_ENDING, RESERVED_NAME } from '../../config/reserved-name.ts';
 import { decodeEscapes } from '../../http/escape.ts';
 import type { Coding } from '../../http/message.ts';
 import type { Reason } from '../../http/reasons.ts';
@@ -17,7 +17,7 @@ const MAX_PATH_BYTES = 4015;
 /** Making thousands of nested folders for one request would hold every other up. */
 const MAX_FOLDER_DEPTH = 100;
 /** No folder may have such a name either: `/a.html.h/b.png` would take the place of the sidecar of `/a.html`. */
-const RESERVED_SEGMENT = /(?:\.h|\.ttl|\/\.stat|\.dispatchd(?:-gzip|-br)?)(?:\/|$)/i;
+const RESERVED_SEGMENT = new RegExp(String.raw`(?:\.h|\.ttl|/\.stat)(?:/|$)|${RESERVED_ENDING.source}`, 'i');
 
 export const compressedPath = (body: string, coding: Coding): string => `${body}${RESERVED_NAME}-${coding}`;
 export const COMPRESSED_ENDINGS = [compressedPath('', 'gzip'), compressedPath('', 'br')];

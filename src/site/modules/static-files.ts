@@ -1,7 +1,7 @@
 import { closeSync, constants, fstatSync, openSync, realpathSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { errorCode } from '../../base/errors.ts';
-import { RESERVED_NAME } from '../../config/reserved-name.ts';
+import { RESERVED_ENDING } from '../../config/reserved-name.ts';
 import { applyConditions } from '../../http/conditional.ts';
 import { httpDate } from '../../http/date.ts';
 import { bytesToText } from '../../http/escape.ts';
@@ -17,8 +17,6 @@ import { ALLOWS_TRACE_METHOD } from './core.ts';
 import { allowsLinks, isBelowAccessFile } from './folder-walk.ts';
 import { needsHandler, withType } from './output/mime.ts';
 
-/** The end of a reserved name, or of a compressed copy's. */
-const RESERVED_ENDING = new RegExp(`\\${RESERVED_NAME}(?:-gzip|-br)?(?:/|$)`);
 const INDEXES = setting<readonly string[]>(['index.html']);
 const FALLBACK = setting('');
 const ADDS_SLASH = setting(true);
