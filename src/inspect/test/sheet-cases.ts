@@ -15,23 +15,27 @@ const COLUMNS = {
 
 const REDIRECT_TYPE = /^(?:(?:redirect(?:ion)?|response) (?:type|code|status)|type)$/;
 const URL_START = /^(?:\/|https?:|www\.[^/\s]+\/)/;
-/** Such as `301`, `301 Moved`, `Permanent (301)` or `R=301`. */
-const REDIRECT_STATUS = /^(?:(?:permanent|temporary|http|r)\W+)?(30[1-8]\b|410(?: gone)?$)/i;
+/** Such as `301`, `301 Moved`, `Moved Permanently (301)` or `R=301`, but not a ticket's number or a note. */
+const REDIRECT_STATUS =
+  /^(?:(?:permanent|temporary|moved|redirect|found|see|other|gone|http|r)(?:ly|ion)?\W+|[a-z ]+\()*(30[1-8]\b|410(?=\W*(?:gone\W*)?$))/i;
 const STATUS = /^[1-5]\d\d(?!\d)/;
 
 interface Row {
   readonly cells: readonly string[];
   readonly line: number;
+  /** As they are written. `line` is the number of the last. */
+  readonly lines: readonly string[];
 }
 
-function rowsOf(text: string, delimiter: string): Row[] {
+function rowsOf(lines: readonly string[], delimiter: string): Row[] {
   const rows: Row[] = [];
-  parse(text, {
+  parse(lines.join('\n'), {
     delimiter,
     relax_column_count: true,
     relax_quotes: true,
-    on_record(cells: string[], { lines }) {
-      rows.push({ cells: cells.map((cell) => cell.replace(/^[\s\u200b]+|[\s\u200b]+$/g, '')), line: lines });
+    on_record(written: string[], { lines: line }) {
+      const cells = written.map((cell) => cell.replace(/^[\s\u200b]+|[\s\u200b]+$/g, ''));
+      rows.push({ cells, line, lines: lines.slice(rows.at(-1)?.line ?? 0, line) });
       return null;
     },
   });
@@ -63,11 +67,14 @@ function statusIn(header: readonly string[], cells: readonly string[]): string |
   );
 }
 
-/** A quote that is left open makes one cell of all the rows up to the next quote. The parser leaves it in that cell. */
-function refuseSwallowedRows(file: string, { cells, line }: Row): void {
-  if (!cells.some((cell) => /^"[^"\n]*\n[^/]*\//.test(cell))) return;
-  const firstLine = line - (cells.join().split('\n').length - 1);
-  throw new TestFileError({ file, line: firstLine }, 'a double quote in this row is not closed');
+/** A quote that is left open makes one cell of all the rows up to the next quote, so a row of several lines must be strict CSV. */
+function refuseSwallowedRows(file: string, { line, lines }: Row, delimiter: string): void {
+  if (lines.length < 2) return;
+  try {
+    parse(lines.join('\n'), { delimiter, trim: true });
+  } catch {
+    throw new TestFileError({ file, line: line - lines.length + 1 }, 'a double quote in this row is not closed');
+  }
 }
 
 function caseOf(file: string, header: readonly string[], { cells, line }: Row): TestCase[] {
@@ -117,11 +124,11 @@ export function parseSheetCases(file: string, text: string): TestCase[] {
     );
     if (delimiter === undefined) continue;
     try {
-      const [header, ...rows] = rowsOf(lines.slice(index).join('\n'), delimiter);
+      const [header, ...rows] = rowsOf(lines.slice(index), delimiter);
       const titles = header?.cells ?? [];
-      return rows.flatMap(({ cells, line }) => {
-        const row = { cells, line: line + index };
-        refuseSwallowedRows(file, row);
+      return rows.flatMap((each) => {
+        const row = { ...each, line: each.line + index };
+        refuseSwallowedRows(file, row, delimiter);
         return caseOf(file, titles, row);
       });
     } catch (error) {

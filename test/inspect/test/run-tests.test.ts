@@ -119,6 +119,11 @@ test.each([
     'url,status,note\n/a,200,"open\n/b,200,x\n/c,200,"ok"',
     'a.csv:2: a double quote in this row is not closed',
   ],
+  [
+    'a.csv',
+    'title\nurl,status,note\n/a,200,"a ""b"" c\n/b,200,"ok"',
+    'a.csv:3: a double quote in this row is not closed',
+  ],
   ['a.csv', 'url,status,page\n/a,301,www.a.test/b', 'a.csv:2: the column "page" holds a URL'],
   ['a.csv', 'url,status', 'holds no test case'],
   ['a.xlsx', Buffer.from('504b03040000', 'hex'), 'save the sheet as CSV'],
@@ -247,6 +252,8 @@ test.each([
   'URL,Status Code,Status,Redirect URL\n/old,301,Moved Permanently,/new',
   'url,status,location,note\n/old,301,/new,"also:\n/w, /x, /y, /z"',
   'From,To,Redirect Type\n/old,/new,Permanent (301)',
+  'From,To,Redirect Type\n/old,/new,Moved Permanently (301)',
+  'From,To,Redirect Type\n/old,/new,Permanent Redirect - 301',
 ])('the status is read from the column that has it: %j', async (sheet) => {
   expect(await casesIn('a.csv', sheet)).toMatchObject([{ expect: { status: 301, location: '/new' } }]);
 });
@@ -257,6 +264,8 @@ test.each([
   ['From,To,Type\n/old,/new,410 replaced', { status: undefined, location: '/new' }],
   ['From,To,Type\n/old,/new,Permanent - 301', { status: 301, location: '/new' }],
   ['url,status,note\n/old,200,"""Old"" page\nmoved 12/03"', { status: 200, location: undefined }],
+  ['From,To,Type\n/old,,410 - Gone', { status: 410, location: undefined }],
+  ['From,To,Type\n/old,,Gone (410)', { status: 410, location: undefined }],
   ['From,To,Type\n/old,/new,404 fix', { status: undefined, location: '/new' }],
 ])("of the other columns, only a redirect's type is read: %j", async (sheet, expected) => {
   expect((await casesIn('a.csv', sheet))[0].expect).toEqual(expected);
