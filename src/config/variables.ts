@@ -28,13 +28,15 @@ function own(settings: VariableValues, name: string): string | undefined {
   return Object.hasOwn(settings, name) ? settings[name] : undefined;
 }
 
-/** The values of `${NAME}`: from `-D`, then Apache's `Define`s, then the environment, then the host's defaults. */
+/** The values of `${NAME}`: from `-D` and `--render`, then Apache's `Define`s, then the environment, then the host's defaults. */
 export class Variables {
   readonly defaults = new Map<string, string>();
   /** The names of the `Define`s, as they were written. */
   readonly definedNames = new Set<string>();
   /** By name in lower case, since httpd ignores the case of these. */
   private readonly defined = new Map<string, string>();
+  /** The names, in lower case, whose values no `Define` or `UnDefine` changes. */
+  private readonly constants = new Set<string>();
 
   constructor(
     readonly flags: VariableValues,
@@ -52,12 +54,17 @@ export class Variables {
 
   define(name: string, value: string): void {
     this.definedNames.add(name);
-    this.defined.set(name.toLowerCase(), own(this.flags, name) ?? value);
+    if (!this.constants.has(name.toLowerCase())) this.defined.set(name.toLowerCase(), own(this.flags, name) ?? value);
+  }
+
+  defineConstant(name: string, value: string): void {
+    this.define(name, value);
+    this.constants.add(name.toLowerCase());
   }
 
   undefine(name: string): void {
     this.definedNames.delete(name);
-    this.defined.delete(name.toLowerCase());
+    if (!this.constants.has(name.toLowerCase())) this.defined.delete(name.toLowerCase());
   }
 
   /** A copy whose `Define`s do not change this one. */
@@ -66,6 +73,7 @@ export class Variables {
     for (const [name, value] of this.defaults) copy.defaults.set(name, value);
     for (const [name, value] of this.defined) copy.defined.set(name, value);
     for (const name of this.definedNames) copy.definedNames.add(name);
+    for (const name of this.constants) copy.constants.add(name);
     return copy;
   }
 

@@ -58,9 +58,9 @@ function standInForCloud(variables: Variables, render: ResolvedRender | undefine
     AEM_IP: render?.address ?? render?.hostname,
   });
   if (render) {
-    // Defined, not defaults: --render must win over the environment, or a proxy rule would reach the real host.
-    variables.define('AEM_HOST', render.hostname.includes(':') ? `[${render.hostname}]` : render.hostname);
-    variables.define('AEM_PORT', `${render.port}`);
+    // --render must win over the environment and the project's own values, or a proxy rule would reach the real host.
+    variables.defineConstant('AEM_HOST', render.hostname.includes(':') ? `[${render.hostname}]` : render.hostname);
+    variables.defineConstant('AEM_PORT', `${render.port}`);
   }
   // The default is prod, because on dev and stage Adobe's configuration proxies some paths past the filter.
   const type = (variables.get('ENVIRONMENT_TYPE') ?? variables.get('DISP_RUN_MODE'))?.toUpperCase() ?? '';

@@ -173,6 +173,7 @@ test('a stray byte leaves the UTF-8 around it as it is', () => {
 
 const CLOUD = {
   'conf.d/site.conf': `Include conf.d/variables/default.vars
+    Define AEM_PORT 2
     DispatcherConfig conf.dispatcher.d/dispatcher.any
     DispatcherLog /etc/httpd/logs/dispatcher.log
     Include /etc/httpd/conf.d/enabled_vhosts/*.vhost
