@@ -1,7 +1,8 @@
-// What a newcomer needs to hear once the server is up: where to look, and whether AEM is there.
+// What a newcomer needs to hear once the server is up: where to look, and whether AEM and the flush handler are there.
 
+import { accessSync, constants } from 'node:fs';
 import { connect } from 'node:net';
-import { describeError } from '../base/errors.ts';
+import { describeError, errorCode } from '../base/errors.ts';
 import { hostAndPort } from '../http/address.ts';
 import { servedHost } from '../inspect/served-hosts.ts';
 import { farmsOf } from '../load/load.ts';
@@ -30,6 +31,14 @@ function checkRender(server: Server, host: string, port: number): void {
   });
 }
 
+function checkHandler(server: Server, program: string): void {
+  try {
+    accessSync(program, constants.X_OK);
+  } catch (error) {
+    server.logger.notify('warn', `the /invalidateHandler ${program} cannot be run (${errorCode(error)})`);
+  }
+}
+
 export async function adviseAfterStart(server: Server): Promise<void> {
   const { configuration, listening } = server;
   if (!listening[0]) return;
@@ -38,7 +47,10 @@ export async function adviseAfterStart(server: Server): Promise<void> {
     host: /^(?:0\.0\.0\.0|::)$/.test(listening[0].host) ? 'localhost' : listening[0].host,
   });
   tellAddress(server, await servedHost(configuration, [new URL(own).host]), own);
-  const renders = farmsOf(configuration).flatMap((farm) => farm.renders);
+  const farms = farmsOf(configuration);
+  for (const program of new Set(farms.flatMap(({ cache }) => cache.invalidateHandler ?? [])))
+    checkHandler(server, program);
+  const renders = farms.flatMap((farm) => farm.renders);
   for (const { hostname, port } of new Map(
     renders.map((render) => [`${render.hostname} ${render.port}`, render]),
   ).values())

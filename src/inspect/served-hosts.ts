@@ -8,6 +8,9 @@ import { SERVER_NAME } from '../site/urls.ts';
 import { locate } from './ask/locate.ts';
 import { withForwardedProto } from './ask/offline.ts';
 
+/** A site with short URLs may refuse the long ones. */
+const PAGES = ['/content/page.html', '/page.html'];
+
 const isHostName = (text: string): boolean => /^[\w.-]+$/.test(text);
 
 /** A name that the pattern matches, such as `www.example.com` for `*.example.com`. */
@@ -35,12 +38,8 @@ export async function servedHost(
 ): Promise<string | undefined> {
   const served: string[] = [];
   for (const host of [...preferred, ...listedHosts(configuration).slice(0, 200)]) {
-    for (const scheme of ['http', 'https']) {
-      const located = await locate(
-        configuration,
-        withForwardedProto({ url: `${scheme}://${host}/content/page.html` }),
-        Date.now(),
-      );
+    for (const url of PAGES.flatMap((page) => [`http://${host}${page}`, `https://${host}${page}`])) {
+      const located = await locate(configuration, withForwardedProto({ url }), Date.now());
       const destination = 'problem' in located ? undefined : located.destination;
       const farm = destination?.kind === 'farm' ? chooseFarm(destination.config, destination.request).farm : undefined;
       if (!farm?.renders.length) continue;

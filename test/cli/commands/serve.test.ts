@@ -28,13 +28,15 @@ test('a pid file that cannot be written ends the server, and is named', async ()
   expect(status).toBe(1);
 });
 
-test('the start names a host that is served, and a render that cannot be reached', async () => {
+test('the start names a host that is served, a render that cannot be reached, and a handler that cannot be run', async () => {
   const hosts =
-    'DispatcherConfig dispatcher.any\n<VirtualHost *>\nServerName other\n</VirtualHost>\n<VirtualHost *>\nServerName site.test\nSetHandler dispatcher-handler\n</VirtualHost>';
-  const folder = folderWith({ 'httpd.conf': hosts, 'dispatcher.any': anyText({ ports: [await freePort()] }) });
+    'DispatcherConfig dispatcher.any\n<VirtualHost *>\nServerName other\n</VirtualHost>\n<VirtualHost *>\nServerName site.test\nSetHandler dispatcher-handler\nRedirect 404 /content\n</VirtualHost>';
+  const farms = anyText({ ports: [await freePort()], cache: '/invalidateHandler "missing.sh"' });
+  const folder = folderWith({ 'httpd.conf': hosts, 'dispatcher.any': farms });
   const server = await launch(['serve', join(folder, 'httpd.conf'), '--workers', '1']);
   expect(await server.said(/curl -i -H 'Host: site.test' http/)).toBeTruthy();
   expect(await server.said(/the render 127.0.0.1:\d+ cannot be reached/)).toBeTruthy();
+  expect(await server.said(/invalidateHandler \S+missing.sh cannot be run \(ENOENT\)/)).toBeTruthy();
 });
 
 test('serve says where --cache-root has moved the DispatcherLog to', async () => {
