@@ -18,7 +18,8 @@ function lintFlushing({ cache }: FarmConfig, diagnostics: Diagnostics): void {
   const stranger = OUTSIDE_ADDRESSES.find((address) => mayFlush(cache, address));
   const allowed = cache.allowedClients.filter(({ allow }) => allow);
   if (stranger) {
-    const fix = 'In /allowedClients, deny "*" and then allow the addresses of the AEM instances.';
+    const fix =
+      'In /allowedClients, deny "*" and then allow the addresses of the AEM instances. An Apache rule for /dispatcher is not enough, since a flush is taken on any path.';
     diagnostics.warning(
       'flush-open',
       place,
