@@ -78,3 +78,19 @@ test('`rm -rf` and `touch .stat` by hand are noticed within a second', async () 
   it.clock.advance(999);
   expect(await it.infos('/a.html', '/b/c.css')).toEqual(['caching: stat file is more recent', 'caching']);
 });
+
+test.each([1, 2])(
+  'a page that is stored %i times in the middle of rm -rf is not served without its sidecar',
+  async (fills) => {
+    const it = await scene({ cache: '/invalidate { /all { /glob "*" /type "allow" } }' });
+    await it.get('/a.html');
+    rmSync(`${it.docroot}/a.html`);
+    it.clock.advance(1000);
+    for (let fill = 0; fill < fills; fill++) {
+      await it.flush('/other');
+      expect(await it.infos('/a.html', '/a.html')).toEqual([expect.stringMatching(/^caching/), 'cached']);
+    }
+    await it.restart(() => rmSync(`${it.docroot}/a.html.h`));
+    expect(await it.infos('/a.html', '/a.html')).toEqual(['caching', 'cached']);
+  },
+);

@@ -5,6 +5,8 @@ import { HeaderList } from '../../http/headers.ts';
 
 const FORMAT = 'dispatchd-headers';
 const SIDECAR_VERSION = 1;
+/** The sticky bit, which means nothing to the system on a file. A body that has it is never served without a sidecar. */
+export const NEEDS_SIDECAR = 0o1000;
 
 /** What a sidecar says about its body. */
 export interface SidecarContent {

@@ -4,6 +4,7 @@ import {
   closeSync,
   constants,
   existsSync,
+  fchmodSync,
   fstatSync,
   futimesSync,
   lutimesSync,
@@ -28,7 +29,7 @@ import {
 } from '../layout/disk.ts';
 import type { DiskLocation, Placement } from '../layout/placement.ts';
 import type { SidecarContent } from '../layout/sidecar.ts';
-import { formatSidecar } from '../layout/sidecar.ts';
+import { formatSidecar, NEEDS_SIDECAR } from '../layout/sidecar.ts';
 import { SIDECAR_ENDINGS, type Slot, STATFILE } from '../layout/slot.ts';
 
 /** What another worker, a flush or the evictor may cause by changing the folders under a commit. */
@@ -109,12 +110,27 @@ function stageBody({ config, docroot }: Slot, { content, startedAt }: Fetched): 
   }
 }
 
+/**
+ * For a body whose predecessor has gone and left its sidecar. An `rm -rf` may be between the two, and then removes the
+ * new sidecar. The body would pass for the operator's own file, which has no headers and never expires.
+ */
+function requireSidecar({ fd, stats }: StagedBody): void {
+  try {
+    fchmodSync(fd, stats.mode | NEEDS_SIDECAR);
+  } catch {
+    // Not every file system has that bit.
+  }
+}
+
 /** Returns false, and writes nothing, if the location was assumed to be free and has a sidecar. */
-function writeSidecar({ config, docroot }: Slot, { path, stats, isAssumed }: DiskLocation, text: string): boolean {
+function writeSidecar({ config, docroot }: Slot, location: DiskLocation, body: StagedBody, text: string): boolean {
+  const { path, stats, isAssumed } = location;
   // Nobody reads the sidecar of a body that is not there, so a first one needs no temporary file.
   if (!stats && unlessDone(() => writeFileSync(`${path}.h`, text, { flag: 'wx', mode: config.mode }))) return true;
-  if (!isAssumed) replaceFile(docroot, `${path}.h`, text, config.mode);
-  return !isAssumed;
+  if (isAssumed) return false;
+  if (!stats || stats.mode & NEEDS_SIDECAR) requireSidecar(body);
+  replaceFile(docroot, `${path}.h`, text, config.mode);
+  return true;
 }
 
 /**
@@ -130,7 +146,8 @@ function place(
 ): 'placed' | 'occupied' | 'removed' {
   const { path } = location;
   const content = path === slot.file ? fetched : { ...fetched, plainKey: slot.plainKey };
-  if (!writeSidecar(slot, location, formatSidecar(body.stats.size, body.stats.mtimeMs, content))) return 'occupied';
+  if (!writeSidecar(slot, location, body, formatSidecar(body.stats.size, body.stats.mtimeMs, content)))
+    return 'occupied';
   if (mayBeEvicted(slot)) markUsed(path, fetched.startedAt);
   if (fetched.expiresAt !== undefined) touch(`${path}.ttl`, fetched.expiresAt, slot.config.mode);
   else if (!location.isAssumed) unlinkIfPresent(`${path}.ttl`);

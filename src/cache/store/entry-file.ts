@@ -4,7 +4,7 @@ import { closeSync, constants, fstatSync, openSync, readSync, type Stats } from 
 import { errorCode } from '../../base/errors.ts';
 import { HeaderList } from '../../http/headers.ts';
 import { finishDigest, newDigest } from '../layout/digest.ts';
-import { isSameTime, parseSidecar, type Sidecar } from '../layout/sidecar.ts';
+import { isSameTime, NEEDS_SIDECAR, parseSidecar, type Sidecar } from '../layout/sidecar.ts';
 
 export const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 const MAX_SIDECAR_BYTES = 1024 * 1024;
@@ -49,7 +49,7 @@ function hashFile(path: string, size: number, scratch: Buffer): string {
 export function describeBody(path: string, stats: Stats, scratch: Buffer): Sidecar | undefined {
   const { size, mtimeMs } = stats;
   const sidecar = readSidecar(path);
-  if (sidecar === 'foreign' || size === 0) return undefined;
+  if (sidecar === 'foreign' || size === 0 || (!sidecar && stats.mode & NEEDS_SIDECAR)) return undefined;
   if (sidecar && (sidecar.size !== size || !isSameTime(sidecar.modifiedAt, stats))) return undefined;
   const digest = size <= LARGEST_HASHED_BODY ? hashFile(path, size, scratch) : undefined;
   if (sidecar) return (digest ?? sidecar.digest) === sidecar.digest ? sidecar : undefined;
