@@ -1,10 +1,12 @@
 // What an operator does to the docroot while an answer is on its way, or is held only in memory.
 
 import { once } from 'node:events';
-import { openSync, rmSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import { constants, openSync, readdirSync, rmSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { expect, test } from 'vitest';
 import { OpenFile } from '../../src/http/open-file.ts';
 import { folderWith, writeFiles } from '../support/files.ts';
+import { before, failWith } from '../support/fs-faults.ts';
 import { scene } from '../support/scene.ts';
 
 async function flushedOnce(options = {}) {
@@ -94,3 +96,17 @@ test.each([1, 2])(
     expect(await it.infos('/a.html', '/a.html')).toEqual(['caching', 'cached']);
   },
 );
+
+test.each([
+  ['is replaced', '/.stat', 200, 'caching: stat file is more recent'],
+  ['fails the flush if its folder is closed too', '', 500, 'cached'],
+])("another user's statfile %s", async (_, ending, status, info) => {
+  const it = await flushedOnce();
+  await it.get('/a.html');
+  const names = readdirSync(it.docroot);
+  before('openSync', (path, flags) => {
+    if (dirname(path) === it.docroot && path.endsWith(ending) && flags & constants.O_CREAT) failWith('EACCES');
+  });
+  expect((await it.flush('/other')).status).toBe(status);
+  expect([await it.infos('/a.html'), readdirSync(it.docroot)]).toEqual([[info], names]);
+});

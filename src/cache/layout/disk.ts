@@ -2,6 +2,7 @@ import {
   accessSync,
   closeSync,
   constants,
+  existsSync,
   futimesSync,
   lstatSync,
   mkdirSync,
@@ -76,21 +77,32 @@ export function isPlainFolder(docroot: string, folder: string): boolean {
   return isPlainFolder(docroot, dirname(folder)) && (examine(folder)?.isDirectory() ?? false);
 }
 
-/** Creates the file if need be, and dates it. A link in its place is replaced, not followed. */
-export function touch(path: string, timeMs: number, mode: number, extraFlags = 0): void {
-  const flags = constants.O_WRONLY | constants.O_CREAT | constants.O_NOFOLLOW | extraFlags;
-  let fd: number;
-  try {
-    fd = openSync(path, flags, mode);
-  } catch (error) {
-    if (errorCode(error) !== 'ELOOP') throw error;
-    unlinkSync(path);
-    fd = openSync(path, flags, mode);
-  }
+const temporaryName = (): string => `${process.pid}-${Math.floor(Math.random() * Number.MAX_SAFE_INTEGER)}`;
+
+function touchInPlace(path: string, timeMs: number, mode: number, extraFlags: number): void {
+  const fd = openSync(path, constants.O_WRONLY | constants.O_CREAT | constants.O_NOFOLLOW | extraFlags, mode);
   try {
     futimesSync(fd, timeMs / 1000, timeMs / 1000);
   } finally {
     closeSync(fd);
+  }
+}
+
+/** Creates the file if need be, and dates it. A link is replaced, and so is another user's file, such as `sudo touch` makes. */
+export function touch(path: string, timeMs: number, mode: number, extraFlags = 0): void {
+  try {
+    touchInPlace(path, timeMs, mode, extraFlags);
+  } catch (error) {
+    if (!['ELOOP', 'EACCES', 'EPERM'].includes(errorCode(error) ?? '') || extraFlags & constants.O_EXCL) throw error;
+    // By a rename, since a statfile that is missing for a moment would undo its flushes.
+    const replacement = `${dirname(path)}/${temporaryName()}${RESERVED_NAME}`;
+    try {
+      touchInPlace(replacement, timeMs, mode, constants.O_EXCL);
+      renameSync(replacement, path);
+    } catch {
+      if (existsSync(replacement)) unlinkIfPresent(replacement);
+      throw error;
+    }
   }
 }
 
@@ -115,7 +127,7 @@ export function temporaryFolder(docroot: string): string {
  * their process, so that those of a dead one can be swept without a search.
  */
 export function openTemporary(docroot: string, mode: number): { readonly path: string; readonly fd: number } {
-  const path = `${temporaryFolder(docroot)}/${process.pid}-${Math.floor(Math.random() * Number.MAX_SAFE_INTEGER)}`;
+  const path = `${temporaryFolder(docroot)}/${temporaryName()}`;
   try {
     return { path, fd: openSync(path, 'wx+', mode) };
   } catch (error) {
