@@ -27,11 +27,10 @@ export class Trash {
   async take(docroot: string, folder: string): Promise<void> {
     try {
       mkdirSync(trashOf(docroot), { recursive: true });
-      renameSync(folder, `${trashOf(docroot)}/${randomUUID()}`);
-      this.empty(docroot);
+      this.moveIn(docroot, folder);
     } catch {
       // A full disk or a mount point: it is deleted where it is, before the flush is answered.
-      await removeTree(folder, undefined, () => false);
+      await removeInPlace(folder);
     }
   }
 
@@ -56,39 +55,58 @@ export class Trash {
   /** Never rejects, so that a folder which came during a failed pass still gets the next one. */
   private async goThrough(docroot: string): Promise<void> {
     const trash = trashOf(docroot);
+    const warn = (error: unknown): void => {
+      if (!isAbsence(error)) this.notify('warn', `cannot empty ${trash}: ${describeError(error)}`, 'trash');
+    };
     try {
       for await (const { name } of await opendir(trash)) {
         if (this.isStopped) return;
-        if (await removeTree(`${trash}/${name}`, trash, () => this.isStopped)) this.emptying.set(docroot, true);
+        await this.removeOneLevel(docroot, `${trash}/${name}`, warn).catch(warn);
       }
     } catch (error) {
-      if (!isAbsence(error)) this.notify('warn', `cannot empty ${trash}: ${describeError(error)}`, 'trash');
+      warn(error);
     }
+  }
+
+  /**
+   * Subfolders are moved to the trash rather than entered, so that a deep tree needs neither many descriptors nor long
+   * paths. What cannot be removed is passed over.
+   */
+  private async removeOneLevel(docroot: string, folder: string, warn: (error: unknown) => void): Promise<void> {
+    if (!examine(folder)?.isDirectory()) return rm(folder, { force: true });
+    for await (const { path, isFolder } of childrenOf(folder)) {
+      if (this.isStopped) return;
+      try {
+        if (isFolder) this.moveIn(docroot, path);
+        else unlinkIfPresent(path);
+      } catch (error) {
+        warn(error);
+      }
+    }
+    rmdirSync(folder);
+  }
+
+  private moveIn(docroot: string, folder: string): void {
+    renameSync(folder, `${trashOf(docroot)}/${randomUUID()}`);
+    this.empty(docroot);
   }
 }
 
-/**
- * Removes a folder while holding only a few of its names in memory. With a `trash`, its subfolders are moved there
- * rather than entered, so that a deep tree needs neither many descriptors nor long paths; true is then returned.
- */
-async function removeTree(folder: string, trash: string | undefined, isStopped: () => boolean): Promise<boolean> {
-  if (!examine(folder)?.isDirectory()) return rm(folder, { force: true }).then(() => false);
+/** Holds only a few names in memory, and lets other work run in between. */
+async function* childrenOf(folder: string): AsyncGenerator<{ path: string; isFolder: boolean }> {
   const slice = new TimeSlice();
-  let hasMoved = false;
   for await (const entry of await opendir(folder, { bufferSize: 256 })) {
-    const path = `${folder}/${entry.name}`;
     await slice.pause();
-    if (isStopped()) return false;
-    if (!entry.isDirectory()) {
-      // In place, the folder can still be reached, and a sidecar must not go before its body.
-      if (trash === undefined) removeCached(bodyOf(path));
-      else unlinkIfPresent(path);
-    } else if (trash === undefined) await removeTree(path, undefined, isStopped);
-    else {
-      renameSync(path, `${trash}/${randomUUID()}`);
-      hasMoved = true;
-    }
+    yield { path: `${folder}/${entry.name}`, isFolder: entry.isDirectory() };
+  }
+}
+
+async function removeInPlace(folder: string): Promise<void> {
+  if (!examine(folder)?.isDirectory()) return rm(folder, { force: true });
+  for await (const { path, isFolder } of childrenOf(folder)) {
+    if (isFolder) await removeInPlace(path);
+    // The folder can still be reached, so a sidecar must not go before its body.
+    else removeCached(bodyOf(path));
   }
   rmdirSync(folder);
-  return hasMoved;
 }

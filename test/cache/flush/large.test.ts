@@ -7,6 +7,7 @@ import { FlushRounds } from '../../../src/cache/flush/rounds.ts';
 import { Trash } from '../../../src/cache/flush/trash.ts';
 import { FakeClock } from '../../support/clock.ts';
 import { folderWith, writeFiles } from '../../support/files.ts';
+import { before, failWith } from '../../support/fs-faults.ts';
 import { until } from '../../support/http.ts';
 import { scene } from '../../support/scene.ts';
 
@@ -27,6 +28,19 @@ test('a start empties the trash that an earlier run left', async () => {
   const it = await scene({ files: many(50, (index) => `docroot/.dispatchd/trash/old/${index % 5}/${index}.css`) });
   await until(() => readdirSync(`${it.docroot}/.dispatchd/trash`).length === 0);
   expect(readdirSync(`${it.docroot}/.dispatchd/trash`)).toEqual([]);
+});
+
+test('what cannot be removed does not keep the rest in the trash', async () => {
+  const docroot = folderWith({
+    ...many(20, (index) => `.dispatchd/trash/${index % 4}/${index % 3}/${index}.css`),
+    ...many(4, (index) => `.dispatchd/trash/${index}/locked.css`),
+  });
+  before('unlinkSync', (path) => path.endsWith('locked.css') && failWith('EACCES'));
+  const warnings = [];
+  new Trash((_, message) => warnings.push(message)).empty(docroot);
+  await until(() => readdirSync(`${docroot}/.dispatchd/trash`).length === 4 && warnings.length >= 16);
+  expect(readdirSync(`${docroot}/.dispatchd/trash/0`)).toEqual(['locked.css']);
+  expect(warnings[0]).toContain('EACCES');
 });
 
 test('a folder is emptied though it came while a start was finding no trash', async () => {
