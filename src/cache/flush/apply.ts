@@ -1,10 +1,11 @@
 // Carries out flush plans on disk: it touches statfiles and deletes files.
 
-import { mkdirSync } from 'node:fs';
+import { mkdirSync, truncateSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
 import { describeError } from '../../base/errors.ts';
 import { TimeSlice } from '../../base/time-slice.ts';
+import { RESERVED_NAME } from '../../config/reserved-name.ts';
 import type { CacheClock } from '../cache-clock.ts';
 import { ClockMarks } from '../clock-mark.ts';
 import { examine, folderMode, LONG_AGO_MS, touch } from '../layout/disk.ts';
@@ -29,6 +30,16 @@ function markExpired({ docroot, mode }: FlushPlan, file: string, marked?: Set<st
     touch(`${path}.ttl`, LONG_AGO_MS, mode);
     marked?.add(path);
   }
+}
+
+/**
+ * A cron job that removes empty files spares `.stat`, but knows nothing of our own statfiles, and would lift a ban.
+ * One byte that is never written takes no room on the disk.
+ */
+function padIfEmpty(statfile: string, time: number, mode: number): void {
+  if (examine(statfile)?.size !== 0) return;
+  truncateSync(statfile, 1);
+  touch(statfile, time, mode);
 }
 
 /** In the primary: carries flushes out on disk. */
@@ -82,6 +93,7 @@ export class FlushApplier {
           mkdirSync(dirname(path), { recursive: true, mode: folderMode(mode) });
           touchStatfile(path, time, mode, keepsHistory);
           touched.add(path);
+          if (path.includes(`/${RESERVED_NAME}/`)) padIfEmpty(path, time, mode);
         });
       }
     });

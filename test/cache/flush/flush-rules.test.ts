@@ -1,3 +1,4 @@
+import { readdirSync, rmSync, statSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { anyText, loadText, scene } from '../../support/scene.ts';
 
@@ -28,6 +29,19 @@ test('/outdate reaches tagged pages and deeper statfiles, spares the rest, and o
   await it.flush('/xf/ab/header');
   await it.restart();
   expect(await it.infos(...paths)).toEqual(['cached', 'cached', 'cached', 'cached', BY_RULE]);
+});
+
+test('/outdate outlasts a cleanup of the empty files other than .stat', async () => {
+  const it = await scene({ cache: RULES });
+  await it.get('/content/a/x.html');
+  await it.flush('/xf/a/header');
+  await it.restart(() => {
+    for (const name of readdirSync(it.docroot, { recursive: true })) {
+      const stats = statSync(`${it.docroot}/${name}`);
+      if (stats.isFile() && stats.size === 0 && !name.endsWith('.stat')) rmSync(`${it.docroot}/${name}`);
+    }
+  });
+  expect(await it.infos('/content/a/x.html', '/content/a/x.html')).toEqual([BY_RULE, 'cached']);
 });
 
 test('/delete removes a file, and rules do not chain', async () => {
