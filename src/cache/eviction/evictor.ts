@@ -1,4 +1,4 @@
-import { accessSync, constants, rmdirSync } from 'node:fs';
+import { rmdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
 import { describeError, errorCode } from '../../base/errors.ts';
@@ -7,44 +7,23 @@ import { RESERVED_NAME } from '../../config/reserved-name.ts';
 import { examine, isAbsence, isPlainFolder, unlinkIfPresent } from '../layout/disk.ts';
 import { bodyOf, COMPRESSED_ENDINGS, isStatfileName } from '../layout/slot.ts';
 import { type Committed, removeCached } from '../store/commit.ts';
-import { readSidecar } from '../store/entry-file.ts';
 import { VARY_FILE } from '../store/variants.ts';
-import { diskBytes, entriesOf, walkCache } from './walk.ts';
+import { hasOwnSidecar, Measurement, type Usage } from './measurement.ts';
+import { diskBytes, entriesOf, type WalkedItem, walkCache } from './walk.ts';
 
 /** Evicting down to this share of the limit keeps a full cache from being searched after every fill. */
 const LOW_WATER = 0.9;
-/** So many files are sampled to find the age from which files must go. A smaller cache is evicted in exact order. */
-const SAMPLE_SIZE = 4096;
 const SHORTEST_PAUSE_MS = 5000;
-
-export interface Usage {
-  readonly files: number;
-  readonly bytes: number;
-}
-
-interface Measurement extends Usage {
-  readonly sample: { readonly usedAt: number; readonly bytes: number }[];
-  /** Set if folders were missed for want of file descriptors, so that another try may find more. */
-  readonly isPartial: boolean;
-}
 
 /** A small docroot is cheap to count, and is counted often. */
 const pauseMs = ({ files }: Usage): number => Math.min(SHORTEST_PAUSE_MS + 20 * files, 5 * 60 * 1000);
 
-/** Estimates a time such that evicting all files last used before it frees this share of the bytes. */
-function cutOff({ sample }: Measurement, share: number): number {
-  let left = share * sample.reduce((sum, { bytes }) => sum + bytes, 0);
-  for (const { usedAt, bytes } of sample.sort((a, b) => a.usedAt - b.usedAt)) {
-    left -= bytes;
-    if (left <= 0) return usedAt;
-  }
-  return Number.POSITIVE_INFINITY;
-}
-
 /** Removes a folder that holds nothing but what we keep beside cached files. False if it holds more. */
 function pruneFolder(folder: string): boolean {
   const isOurs = (name: string): boolean =>
-    isStatfileName(name) || (name === VARY_FILE && folder.endsWith(RESERVED_NAME));
+    isStatfileName(name) ||
+    (name === VARY_FILE && folder.endsWith(RESERVED_NAME)) ||
+    (name.endsWith('.ttl') && examine(`${folder}/${name}`)?.size === 0);
   const names: string[] = [];
   for (const { name } of entriesOf(folder, 4)) {
     if (!isOurs(name)) return false;
@@ -64,6 +43,8 @@ export class Evictor {
   private addedMeanwhile: Usage = { files: 0, bytes: 0 };
   private state: 'idle' | 'working' | 'awaits-retry' | 'stopped' = 'idle';
   private cancelTimer: (() => void) | undefined;
+  /** How many rounds in a row have freed much less than they had to. */
+  private futileRounds = 0;
 
   constructor(
     readonly docroot: string,
@@ -93,6 +74,10 @@ export class Evictor {
     this.cancelTimer?.();
   }
 
+  private get lowWaterBytes(): number {
+    return LOW_WATER * (this.maxBytes ?? Number.POSITIVE_INFINITY);
+  }
+
   private isOver({ bytes }: Usage): boolean {
     return this.maxBytes !== undefined && bytes > this.maxBytes;
   }
@@ -115,8 +100,8 @@ export class Evictor {
     const { isPartial } = measurement;
     const before = isPartial && this.usage.bytes > counted.bytes ? this.usage : counted;
     this.usage = { files: before.files - freed.files, bytes: before.bytes - freed.bytes };
-    // Until the retry, fills start no count: it would only compete with them for descriptors.
-    this.state = isPartial ? 'awaits-retry' : 'idle';
+    // Until the retry, fills start no count: it would only compete with them for descriptors, or be in vain again.
+    this.state = this.isStuck(measurement, freed) || isPartial ? 'awaits-retry' : 'idle';
     this.cancelTimer = this.clock.after(isPartial ? SHORTEST_PAUSE_MS : pauseMs(this.usage), () => {
       this.state = 'idle';
       void this.work();
@@ -124,61 +109,66 @@ export class Evictor {
     if (this.isOver(this.usage) && (freed.bytes > 0 || added.bytes > 0)) void this.work();
   }
 
+  /** Warns if the limit cannot be kept. One futile round proves nothing, since a flush may have removed what was counted. */
+  private isStuck({ bytes }: Usage, freed: Usage): boolean {
+    const isFutile = freed.bytes < (bytes - (this.maxBytes ?? bytes)) / 2;
+    this.futileRounds = isFutile ? this.futileRounds + 1 : 0;
+    if (this.futileRounds < 2) return false;
+    const message = `${this.docroot} stays over /maxSize: the rest is protected from us, or is folders that hold other files`;
+    this.notify('warn', message, message);
+    return true;
+  }
+
   private async count(): Promise<Measurement> {
-    const sample: Measurement['sample'] = [];
-    let [files, bytes, isPartial] = [0, 0, false];
+    const measurement = new Measurement();
     const onUnreadable = (folder: string, error: unknown): void => {
-      isPartial ||= errorCode(error) === 'EMFILE' || errorCode(error) === 'ENFILE';
+      measurement.isPartial ||= errorCode(error) === 'EMFILE' || errorCode(error) === 'ENFILE';
       this.warn('cannot count the files in', folder, error);
     };
     for await (const found of walkCache(this.docroot, this.nested, onUnreadable)) {
       if (this.isStopped()) break;
-      bytes += found.bytes;
-      if (found.kind !== 'file') continue;
-      // Reservoir sampling: each file is as likely to be in it as any other.
-      const place = files < SAMPLE_SIZE ? files : Math.floor(Math.random() * (files + 1));
-      if (place < SAMPLE_SIZE) sample[place] = { usedAt: found.usedAt, bytes: found.bytes };
-      files++;
+      // Making room for such a file would empty the cache, and it would then go too.
+      const isTooLarge = found.kind === 'file' && found.bytes > this.lowWaterBytes;
+      if (!isTooLarge || this.tryToRemove(found) === 0) measurement.add(found);
     }
-    return { files, bytes, sample, isPartial };
+    if (this.isOver(measurement)) await measurement.leaveOutForeignFiles();
+    return measurement;
   }
 
   private async evict(measurement: Measurement): Promise<Usage> {
-    const excess = measurement.bytes - LOW_WATER * (this.maxBytes ?? 0);
-    const newestToGo = cutOff(measurement, excess / measurement.bytes);
-    let [files, bytes] = [0, 0];
+    const excess = measurement.bytes - this.lowWaterBytes;
+    const newestToGo = measurement.cutOffFor(excess);
+    const evictedBefore = this.evicted;
+    let bytes = 0;
     for await (const found of walkCache(this.docroot, this.nested)) {
       if (this.isStopped()) break;
-      try {
-        if (found.kind === 'folder') {
-          if (!this.keptFolders.includes(found.path) && pruneFolder(found.path)) bytes += found.bytes;
-        } else if (found.kind === 'compressed') {
-          if (!examine(bodyOf(found.path)) && unlinkIfPresent(found.path)) bytes += found.bytes;
-        } else if (bytes < excess && found.usedAt <= newestToGo) {
-          const forms = COMPRESSED_ENDINGS.flatMap((ending) => examine(found.path + ending) ?? []);
-          if (!this.remove(found.path)) continue;
-          files++;
-          bytes += forms.reduce((sum, stats) => sum + diskBytes(stats), found.bytes);
-        }
-      } catch (error) {
-        // It is no fault if a flush has removed this one, or a fill has used its folder.
-        if (!isAbsence(error) && errorCode(error) !== 'ENOTEMPTY') this.warn('cannot evict', found.path, error);
-      }
+      if (found.kind !== 'file' || (bytes < excess && found.usedAt <= newestToGo)) bytes += this.tryToRemove(found);
     }
-    return { files, bytes };
+    return { files: this.evicted - evictedBefore, bytes };
+  }
+
+  private tryToRemove(found: WalkedItem): number {
+    try {
+      return this.remove(found);
+    } catch (error) {
+      // It is no fault if a flush has removed this one, or a fill has used its folder.
+      if (!isAbsence(error) && errorCode(error) !== 'ENOTEMPTY') this.warn('cannot evict', found.path, error);
+      return 0;
+    }
+  }
+
+  /** Returns the bytes that were freed. Anything but a file is removed only if nothing needs it. */
+  private remove({ kind, path, bytes }: WalkedItem): number {
+    if (kind === 'folder') return !this.keptFolders.includes(path) && pruneFolder(path) ? bytes : 0;
+    if (kind === 'compressed') return !examine(bodyOf(path)) && unlinkIfPresent(path) ? bytes : 0;
+    const forms = COMPRESSED_ENDINGS.flatMap((ending) => examine(path + ending) ?? []);
+    if (!hasOwnSidecar(path) || !isPlainFolder(this.docroot, dirname(path))) return 0;
+    removeCached(path);
+    if (kind === 'file') this.evicted++;
+    return forms.reduce((sum, stats) => sum + diskBytes(stats), bytes);
   }
 
   private warn(problem: string, path: string, error: unknown): void {
     this.notify('warn', `${problem} ${path}: ${describeError(error)}`, `${problem} ${this.docroot}`);
-  }
-
-  /** Only our own sidecar proves that a file is ours: an operator's `x.h` beside an `x` does not. */
-  private remove(path: string): boolean {
-    // `readSidecar` takes one that it may not read for someone else's, and the operator would never hear of it.
-    accessSync(`${path}.h`, constants.R_OK);
-    if (typeof readSidecar(path) !== 'object' || !isPlainFolder(this.docroot, dirname(path))) return false;
-    removeCached(path);
-    this.evicted++;
-    return true;
   }
 }

@@ -5,6 +5,7 @@ import { TimeSlice } from '../../base/time-slice.ts';
 import { RESERVED_NAME } from '../../config/reserved-name.ts';
 import { examine, isAbsence, isClosedLostAndFound } from '../layout/disk.ts';
 import { bodyOf, COMPRESSED_ENDINGS } from '../layout/slot.ts';
+import { readSidecar } from '../store/entry-file.ts';
 
 const STAT_BLOCK_BYTES = 512;
 
@@ -13,6 +14,8 @@ export type WalkedItem =
   | { readonly kind: 'file'; readonly path: string; readonly bytes: number; readonly usedAt: number }
   /** A compressed form, which is deleted with its file. */
   | { readonly kind: 'compressed'; readonly path: string; readonly bytes: number }
+  /** A sidecar of ours whose body has been removed by hand. `path` is the body's. */
+  | { readonly kind: 'orphan'; readonly path: string; readonly bytes: number }
   /** Comes after all that is in it. */
   | { readonly kind: 'folder'; readonly path: string; readonly bytes: number };
 
@@ -42,9 +45,14 @@ function describeFile(path: string): WalkedItem | undefined {
     return stats && { kind: 'compressed', path, bytes: diskBytes(stats) };
   }
   if (!path.endsWith('.h')) return undefined;
-  const [body, sidecar] = [examine(bodyOf(path)), examine(path)];
-  if (!body?.isFile() || !sidecar) return undefined;
-  return { kind: 'file', path: bodyOf(path), bytes: diskBytes(body) + diskBytes(sidecar), usedAt: sidecar.mtimeMs };
+  const file = bodyOf(path);
+  const [body, sidecar] = [examine(file), examine(path)];
+  if (!sidecar) return undefined;
+  if (body?.isFile())
+    return { kind: 'file', path: file, bytes: diskBytes(body) + diskBytes(sidecar), usedAt: sidecar.mtimeMs };
+  return !body && typeof readSidecar(file) === 'object'
+    ? { kind: 'orphan', path: file, bytes: diskBytes(sidecar) }
+    : undefined;
 }
 
 /**

@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { removeCached } from '../../../src/cache/store/commit.ts';
 import { filesIn } from '../../support/files.ts';
@@ -98,4 +98,48 @@ test('the count of evictions outlasts a change of the limit', async () => {
   writeFileSync(file, readFileSync(file, 'utf8').replace('100K', '10M'));
   expect(await it.server.reload()).toBe(true);
   expect(await it.metric('cache_evictions_total')).toBeGreaterThan(0);
+});
+
+const pagesOf = (bytes: number) => (_, response) => response.end('x'.repeat(bytes));
+
+test('sidecars whose bodies were removed by hand are evicted, with their folders', async () => {
+  const script = (_, response) => response.setHeader('Cache-Control', 'max-age=60').end('x'.repeat(20_000));
+  const it = await scene({ cache: '/maxSize "100K" /enableTTL "1"', script });
+  await it.infos('/a/x.css', '/b/x.css');
+  for (const name of ['a/x.css', 'b/x.css', 'b/x.css.h']) rmSync(`${it.docroot}/${name}`);
+  await it.infos('/1.css', '/2.css', '/3.css', '/4.css', '/5.css');
+  await until(() => !existsSync(`${it.docroot}/a`) && !existsSync(`${it.docroot}/b`));
+  expect(warnings(it)).toEqual([]);
+});
+
+test("Dispatcher's files neither count nor push ours out", async () => {
+  const files = { 'docroot/old.css': 'x'.repeat(80_000), 'docroot/old.css.h': 'HTTP', 'docroot/lone.h': 'int x;' };
+  const it = await scene({ cache: '/maxSize "60K"', script: pagesOf(20_000), files });
+  await it.infos('/a.css');
+  await it.restart();
+  await until(() => it.server.state().docroots[0].files > 0);
+  expect(it.server.state().docroots[0]).toMatchObject({ files: 1, evicted: 0 });
+  expect(filesIn(it.docroot)).toEqual(expect.arrayContaining(['/a.css', '/old.css', '/lone.h']));
+});
+
+test('a file that is larger than the limit is evicted alone', async () => {
+  const it = await scene({ cache: '/maxSize "200K"' });
+  await it.infos('/a.css', '/b.css');
+  it.clock.advance(1000);
+  it.render.script = pagesOf(300_000);
+  await it.get('/large.zip');
+  await until(() => it.server.state().docroots[0].evicted > 0 && it.server.state().docroots[0].bytes < 200_000);
+  expect(it.cached()).toEqual(['/a.css', '/b.css']);
+});
+
+test('a limit that cannot be kept is logged, and fills then start no search', async () => {
+  const it = await scene({ cache: '/maxSize "40K"', script: pagesOf(20_000) });
+  before('unlinkSync', (path) => path.endsWith('.css') && failWith('EACCES'));
+  for (let count = 0; !it.log.join().includes('stays over /maxSize'); count++) await it.get(`/${count}.css`);
+  let searches = 0;
+  before('opendirSync', (folder) => folder === it.docroot && searches++);
+  await it.infos('/a.css', '/b.css');
+  expect(searches).toBe(0);
+  it.clock.advance(60_000);
+  await until(() => searches > 0);
 });
