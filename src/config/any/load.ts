@@ -70,6 +70,12 @@ function pickFallback(farms: readonly FarmConfig[], choice: string): FarmConfig 
   return choice === 'last' ? farms.at(-1) : farms.findLast((farm) => nameOf(farm) === choice.replace(/^\//, ''));
 }
 
+/** The limit is the docroot's, so a farm that states none must still record which of its files are in use. */
+function withSharedLimit(farm: FarmConfig, farms: readonly FarmConfig[]): FarmConfig {
+  const limits = farms.flatMap(({ cache }) => (cache.docroot === farm.cache.docroot ? (cache.maxSizeBytes ?? []) : []));
+  return limits.length === 0 ? farm : { ...farm, cache: { ...farm.cache, maxSizeBytes: Math.min(...limits) } };
+}
+
 /** Undefined after an error. */
 export function loadAny(
   path: string,
@@ -102,8 +108,9 @@ export function loadAny(
   );
   if (!file || diagnostics.errorCount > errorsBefore) return undefined;
   noteUnused(file, context);
-  const fallback = pickFallback(file.farms, fallbackFarm);
-  if (fallback) return { ...file, fallback };
+  const farms = file.farms.map((farm) => withSharedLimit(farm, file.farms));
+  const fallback = pickFallback(farms, fallbackFarm);
+  if (fallback) return { ...file, farms, fallback };
   const place = file.places.farms ?? file.place;
   if (file.farms.length === 0) diagnostics.error('no-farms', place, '/farms holds no farm');
   else {

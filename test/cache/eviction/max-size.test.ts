@@ -2,7 +2,7 @@ import { utimesSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { filesIn, writeFiles } from '../../support/files.ts';
 import { ask, until } from '../../support/http.ts';
-import { scene } from '../../support/scene.ts';
+import { anyText, scene } from '../../support/scene.ts';
 
 test("/maxSize evicts the least recently used, and never a statfile or an operator's file", async () => {
   const script = (_, response) => response.end('x'.repeat(100_000));
@@ -27,4 +27,18 @@ test("/maxSize evicts the least recently used, and never a statfile or an operat
   expect((await ask(it.server.adminListening.port, '/metrics')).text).toMatch(
     /^dispatchd_cache_evictions_total\S* 2\d$/m,
   );
+});
+
+test("a page in use is kept though the docroot's limit is another farm's", async () => {
+  const other = '/other { /virtualhosts { "other" } /cache { /docroot "docroot" /maxSize "350K" } }';
+  const it = await scene({
+    any: (ports) => anyText({ ports }).replace(/}$/, `${other} }`),
+    script: (_, response) => response.end('x'.repeat(100_000)),
+  });
+  for (let count = 0; count < 8; count++) {
+    it.clock.advance(11_000);
+    await it.infos('/hot.css', `/${count}.css`);
+    await until(() => it.cached().length <= 3);
+  }
+  expect(it.render.seen.filter(({ url }) => url === '/hot.css')).toHaveLength(1);
 });
