@@ -43,7 +43,10 @@ export interface Assignment {
 }
 
 export interface FlushResult {
+  /** Files and folders. A folder counts once, since it is emptied only afterwards. */
   readonly deleted: number;
+  /** How many of those are folders, if any is. */
+  readonly deletedFolders?: number;
   readonly problem?: string;
   /** Whether tags were outdated too. */
   readonly tagged?: boolean;

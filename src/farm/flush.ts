@@ -25,6 +25,8 @@ const UNTYPED_LIST_WAIT_MS = 1000;
 const NO_LIST = Buffer.alloc(0);
 /** In the answer to a flush: how many files and folders it deleted. */
 export const DELETED_HEADER = 'Dispatchd-Deleted';
+/** How many of those are folders, if any is. */
+export const DELETED_FOLDERS_HEADER = 'Dispatchd-Deleted-Folders';
 
 export function isFlush({ method, headers }: Pick<Request, 'method' | 'headers'>): boolean {
   return headers.has('cq-action') && headers.has('cq-handle') && (method === 'GET' || method === 'POST');
@@ -107,5 +109,7 @@ export async function answerFlush(farm: Farm, flush: Request, serve: Handler): P
   if (result.unshared) return errorReply(503, 'the flush was done here, and the rest of the fleet could not be told');
   if (config.cache.invalidateHandler) runInvalidateHandler(config.cache.invalidateHandler, order, services);
   const reply = config.propagateSyndPost ? await serve(request) : textReply(200, 'text/html', '<H1>OK</H1>\r\n');
-  return withHeaders(reply, reply.headers.set(DELETED_HEADER, `${result.deleted}`));
+  const answered = reply.headers.set(DELETED_HEADER, `${result.deleted}`);
+  const { deletedFolders } = result;
+  return withHeaders(reply, deletedFolders ? answered.set(DELETED_FOLDERS_HEADER, `${deletedFolders}`) : answered);
 }

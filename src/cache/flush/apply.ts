@@ -71,6 +71,7 @@ export class FlushApplier {
     const { docroot, mode, keepsHistory } = plan;
     let problem: string | undefined;
     let deleted = 0;
+    let deletedFolders: number | undefined;
     const note = (error: unknown): void => {
       problem ??= describeError(error);
     };
@@ -106,13 +107,14 @@ export class FlushApplier {
         await attempt(async () => {
           await this.remove(docrootOf(plan, deletion.path), deletion);
           if (deletion.kind !== 'sidecars') deleted++;
+          if (deletion.kind === 'folder') deletedFolders = (deletedFolders ?? 0) + 1;
         });
       }
     });
     if (problem !== undefined) return { deleted, problem };
     const outdatedTrees =
       plan.outdatedTrees.length > 0 ? namedTrees(plan.outdatedTrees).map(({ path }) => path || '/') : undefined;
-    return { deleted, tagged: plan.tags.some(({ inUse }) => inUse), outdatedTrees };
+    return { deleted, deletedFolders, tagged: plan.tags.some(({ inUse }) => inUse), outdatedTrees };
   }
 
   private async remove(docroot: string, { path, kind }: Deletion): Promise<void> {

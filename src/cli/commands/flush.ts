@@ -1,7 +1,7 @@
 import type { Argv } from 'yargs';
 import { describeError } from '../../base/errors.ts';
 import { parseOrder } from '../../cache/flush/plan.ts';
-import { DELETED_HEADER } from '../../farm/flush.ts';
+import { DELETED_FOLDERS_HEADER, DELETED_HEADER } from '../../farm/flush.ts';
 import { printable, textToBytes } from '../../http/escape.ts';
 import { readUpTo } from '../../http/message.ts';
 import { splitUrl } from '../../inspect/ask/locate.ts';
@@ -96,7 +96,9 @@ async function sendFlush(
   const page = (await readUpTo(body, 64 * 1024))?.toString() ?? '';
   const deleted = answered[DELETED_HEADER.toLowerCase()];
   const isDone = statusCode === 200 && (deleted !== undefined || /^\s*<h1>ok<\/h1>/i.test(page));
-  const went = deleted === undefined ? '' : `, ${count(Number(deleted), 'file')} deleted`;
+  const folders = Number(answered[DELETED_FOLDERS_HEADER.toLowerCase()] ?? 0);
+  const andFolders = folders > 0 ? ` and ${count(folders, 'whole folder')}` : '';
+  const went = deleted === undefined ? '' : `, ${count(Number(deleted) - folders, 'file')}${andFolders} deleted`;
   const isTest = headers.some(([name, value]) => name === 'CQ-Action' && value === 'Test');
   const success = isTest ? 'the test was accepted, and nothing was flushed' : `flushed${went}`;
   process.stdout.write(

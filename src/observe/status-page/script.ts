@@ -107,8 +107,8 @@ function show(status) {
     [farm + '/' + name + ' ' + address, 'code'], up ? ['up', 'good'] : ['down', 'bad'], [inFlight, 'number'], [queued, 'number'],
     [whole(Math.max(...scoresMs.map(([, ms]) => ms))) + ' ms', 'number'],
   ]), 'No farm has a render.');
-  fill('flushes', status.flushes.map(({ at, action, handle, deleted, problem, tagged, outdatedTrees }) => [
-    new Date(at).toTimeString().slice(0, 8), action + (tagged ? ', including tagged pages' : '') + (outdatedTrees ? '; /flushRules outdated ' + outdatedTrees.join(', ') : ''), [handle, 'code'], problem ? ['failed', 'number bad'] : [deleted, 'number'],
+  fill('flushes', status.flushes.map(({ at, action, handle, deleted, deletedFolders, problem, tagged, outdatedTrees }) => [
+    new Date(at).toTimeString().slice(0, 8), action + (tagged ? ', including tagged pages' : '') + (outdatedTrees ? '; /flushRules outdated ' + outdatedTrees.join(', ') : ''), [handle, 'code'], problem ? ['failed', 'number bad'] : [deletedFolders ? (deleted - deletedFolders) + ' and ' + deletedFolders + (deletedFolders === 1 ? ' folder' : ' folders') : deleted, 'number'],
   ]), 'None yet.');
   byId('cdn-section').hidden = status.cdns.length === 0;
   fill('cdns', status.cdns.map(({ farm, name, problem, queued, purgedKeys }) => [

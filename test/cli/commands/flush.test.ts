@@ -74,7 +74,10 @@ test('flush sends; with --dry-run it lists, and sends nothing', async () => {
     'A flush of /café/a in farm site would:\n  delete /café/a.html\n  delete /café/a/\n  touch /.stat\n  touch /café/.stat\n',
   );
   expect([(await run([...command, '--dry-run'])).status, it.log.length, it.cached().length]).toEqual([2, logged, 3]);
-  expect(await run(command)).toMatchObject({ status: 0, stdout: '/café/a: flushed, 2 files deleted\n' });
+  expect(await run(command)).toMatchObject({
+    status: 0,
+    stdout: '/café/a: flushed, 1 file and 1 whole folder deleted\n',
+  });
   expect(it.cached()).toEqual(['/café/c.html']);
 });
 
