@@ -77,6 +77,11 @@ export class Admin {
     increment(this.seen.dropped, 'limit');
   }
 
+  takeLastReport(report: Report): void {
+    this.tails.deliver(report);
+    this.seen.count(report);
+  }
+
   close(): void {
     this.cancelTimer?.();
     this.server.close().closeAllConnections();

@@ -83,7 +83,11 @@ export class Server implements AdminContext {
       flush: (plan) => this.coordinator.flush(plan),
       purgeCdns: (farm) => this.cdns.purgeAll(farm),
     });
-    const shared = { coordinator: this.coordinator, permits: new PermitPool(settings.renderLimit, settings.workers) };
+    const shared = {
+      coordinator: this.coordinator,
+      permits: new PermitPool(settings.renderLimit, settings.workers),
+      onLastReport: (report: Report) => this.admin?.takeLastReport(report),
+    };
     this.workers =
       settings.workers > 1 || settings.alwaysForks
         ? new ProcessPool(settings, this.logger.notify, shared, () => this.admin?.countRefusedConnection())

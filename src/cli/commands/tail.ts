@@ -1,8 +1,9 @@
+import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import type { Argv } from 'yargs';
 import { describeError } from '../../base/errors.ts';
 import { isRecord, parseJson } from '../../base/json.ts';
-import { printable } from '../../http/escape.ts';
+import { bytesToText, printable } from '../../http/escape.ts';
 import { parseTailFilter } from '../../observe/tail.ts';
 import { repeatable, toggle, type Values, valueFlag, withFlags } from '../flags.ts';
 import { parseServerUrl, UsageError } from '../values.ts';
@@ -21,8 +22,9 @@ function formatLine(line: string): string {
   const { time, status, outcome, ms, method, host = '', url, target, reason, rule, problem } = entry;
   const why = problem ?? (outcome === 'blocked' ? rule : outcome === 'hit' ? undefined : reason);
   const start = `${new Date(`${time}`).toTimeString().slice(0, 8)} ${status} ${`${outcome}`.padEnd(7)} ${`${ms}ms`.padStart(7)}`;
+  const asked = bytesToText(`${url}`.startsWith('/') ? `${host}${url}` : `${url}`);
   return printable(
-    `${start}  ${method} ${host}${url}${target === undefined ? '' : ` → ${target}`}${why ? `  (${why})` : ''}`,
+    `${start}  ${method} ${asked}${target === undefined ? '' : ` → ${target}`}${why ? `  (${why})` : ''}`,
   );
 }
 
@@ -36,6 +38,8 @@ async function tail(flags: Values<typeof TAIL_FLAGS> & { 'admin-url': string }):
   } catch (error) {
     throw new UsageError(describeError(error));
   }
+  if (/^https?:/i.test(flags.url ?? ''))
+    process.stderr.write('dispatchd: --url is matched against the path, so leave the host out\n');
   const { request } = await import('undici');
   const { statusCode, headers, body } = await request(`${origin}/requests?${query}`, { bodyTimeout: 0 }).catch(
     (error) => {
@@ -49,8 +53,10 @@ async function tail(flags: Values<typeof TAIL_FLAGS> & { 'admin-url': string }):
   // A reader such as `head` has left.
   process.stdout.on('error', () => process.exit());
   try {
-    for await (const line of createInterface({ input: body }))
-      process.stdout.write(`${flags.json ? line : formatLine(line)}\n`);
+    for await (const line of createInterface({ input: body })) {
+      // While a pager waits, the server drops requests and counts them, so that they do not pile up here.
+      if (!process.stdout.write(`${flags.json ? line : formatLine(line)}\n`)) await once(process.stdout, 'drain');
+    }
   } catch {
     // A server that stops closes the connection in mid-answer.
   }

@@ -45,6 +45,7 @@ export class ProcessPool implements WorkerPool {
   private isDraining = false;
   private deployment: DeploymentData | undefined;
   private ports: readonly Port[] = [];
+  private tailFilters: readonly TailFilter[] = [];
   private pinger: NodeJS.Timeout | undefined;
 
   constructor(
@@ -84,6 +85,7 @@ export class ProcessPool implements WorkerPool {
   }
 
   reports(filters: readonly TailFilter[]): Promise<Report | undefined>[] {
+    this.tailFilters = filters;
     return this.callAll({ name: 'report', filters }).map((coming) => coming.then(({ report }) => report));
   }
 
@@ -135,6 +137,8 @@ export class ProcessPool implements WorkerPool {
     // Messages keep their order, so it hears of any flush under way before it can accept a connection.
     this.shared.coordinator.join(worker);
     if (this.isDraining) void worker.call({ name: 'drain' });
+    // It has served nothing yet, so this report is empty. It is asked for to pass the filters on.
+    if (this.tailFilters.length > 0) void worker.call({ name: 'report', filters: this.tailFilters });
     let { problem } = await starting;
     for (const { handle, listening } of this.settings.workers === 1 ? this.ports : []) {
       if (state.phase === 'starting') problem ??= (await worker.call({ name: 'listen', listening }, handle)).problem;
@@ -177,7 +181,7 @@ export class ProcessPool implements WorkerPool {
   private async retire(worker: WorkerHandle): Promise<void> {
     const state = this.workers.get(worker);
     if (!state) return;
-    if (state.phase !== 'retiring') void worker.ready.then(() => worker.call({ name: 'stop' }));
+    if (state.phase !== 'retiring') void this.stopWorker(worker);
     state.phase = 'retiring';
     this.roundRobin.remove(worker);
     const deadline = setTimeout(
@@ -186,6 +190,13 @@ export class ProcessPool implements WorkerPool {
     );
     await worker.exited;
     clearTimeout(deadline);
+  }
+
+  private async stopWorker(worker: WorkerHandle): Promise<void> {
+    await worker.ready;
+    const { report } = await worker.call({ name: 'stop' });
+    if (report) this.shared.onLastReport(report);
+    await worker.call({ name: 'exit' });
   }
 
   private ping(): void {

@@ -25,7 +25,8 @@ export type Call =
   /** Comes with the handle of one connection. `hasMore` says that others are waiting. */
   | { readonly name: 'accept'; readonly isSecure: boolean; readonly hasMore?: boolean }
   | { readonly name: 'report'; readonly filters: readonly TailFilter[] }
-  | { readonly name: 'ping' | 'reopen-logs' | 'drain' | 'stop' };
+  /** `stop` is answered with a last report, and `exit` follows once that has arrived. */
+  | { readonly name: 'ping' | 'reopen-logs' | 'drain' | 'stop' | 'exit' };
 
 export interface CallResult {
   readonly problem?: string;

@@ -13,6 +13,8 @@ import { Worker } from './worker.ts';
 export interface SharedState {
   readonly coordinator: CacheCoordinator;
   readonly permits: PermitPool;
+  /** Takes what a worker has counted between its last regular report and its stop. */
+  onLastReport(report: Report): void;
 }
 
 /** A server's workers, however many and wherever they run. */
@@ -35,7 +37,7 @@ export function inProcessPool(
   settings: Settings,
   hooks: SystemHooks,
   logger: Logger,
-  { coordinator, permits }: SharedState,
+  { coordinator, permits, onLastReport }: SharedState,
 ): WorkerPool {
   let worker: Worker | undefined;
   let held: readonly Port[] = [];
@@ -64,6 +66,7 @@ export function inProcessPool(
     drain: () => worker?.drain(),
     async stop() {
       await worker?.stop();
+      if (worker) onLastReport(worker.report([]));
       // Any that the worker did not get as far as accepting on. Closing a handle twice does no harm.
       for (const { handle } of held) handle.close();
     },

@@ -43,12 +43,13 @@ export function runWorkerProcess(): void {
   async function stop(): Promise<CallResult> {
     await worker?.stop();
     await logger?.sink.close();
-    process.exit(0);
+    return { report: worker?.report([]) };
   }
 
   function answer(call: Call, handle: TcpHandle | undefined): CallResult | Promise<CallResult> {
     if (call.name === 'report') return { report: worker?.report(call.filters) };
     if (call.name === 'stop') return stop();
+    if (call.name === 'exit') process.exit(0);
     if (call.name === 'listen' && worker && handle)
       return worker.acceptOn({ handle, listening: call.listening }).then(() => ({}));
     if (call.name === 'accept' && handle) worker?.listener.accept(handle, call.isSecure, call.hasMore);

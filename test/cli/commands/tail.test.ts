@@ -1,4 +1,5 @@
 import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { launch, MAIN } from '../../support/cli.ts';
@@ -8,6 +9,18 @@ import { anyText } from '../../support/scene.ts';
 import { httpdText } from '../../support/site.ts';
 
 const SHORT_URLS = 'RewriteEngine On\nRewriteRule ^/(\\w+\\.html)$ /content/$1 [PT]';
+
+async function follow(...args: string[]) {
+  const tail = spawn(process.execPath, [MAIN, 'tail', ...args]);
+  onTestFinished(() => void tail.kill());
+  const heard = { stdout: '', stderr: '', closed: once(tail, 'close') };
+  for (const name of ['stdout', 'stderr'])
+    tail[name].on('data', (chunk) => {
+      heard[name] += chunk;
+    });
+  await until(() => heard.stderr.includes('Following'));
+  return heard;
+}
 
 test('tail shows the requests of all workers that pass its filter, and the log has one line for each', async () => {
   const render = await startRender();
@@ -25,14 +38,7 @@ test('tail shows the requests of all workers that pass its filter, and the log h
     admin,
     '--cache-status',
   ]);
-  const tail = spawn(process.execPath, [MAIN, 'tail', admin, '--url', '/content/*', '--outcome', 'miss', '--json']);
-  onTestFinished(() => void tail.kill());
-  const heard = { stdout: '', stderr: '' };
-  for (const name of ['stdout', 'stderr'])
-    tail[name].on('data', (chunk) => {
-      heard[name] += chunk;
-    });
-  await until(() => heard.stderr.includes('Following'));
+  const heard = await follow(admin, '--url', '/content/*', '--outcome', 'miss', '--json');
   const statuses = [];
   for (const path of ['/a.html', '/a.html', '/x/y.css?q', '/b.html'])
     statuses.push((await server.get(path)).headers['cache-status']);
@@ -52,4 +58,23 @@ test('tail shows the requests of all workers that pass its filter, and the log h
   ]);
   await server.said(/"GET \/b.html" - miss/);
   expect(server.output().match(/b\.html/g)).toHaveLength(1);
+});
+
+test("tail shows a new worker's first request, and the last one before a stop", async () => {
+  const folder = folderWith({ 'dispatcher.any': anyText({ ports: [(await startRender()).port] }) });
+  const admin = `127.0.0.1:${await freePort()}`;
+  const server = await launch(['serve', join(folder, 'dispatcher.any'), '--workers', '1', '--admin', admin]);
+  const heard = await follow(admin);
+  await server.get('/old.html');
+  process.kill(Number((await server.said(/\[pid (\d+)\] "GET \/old.html"/))[1]), 'SIGTERM');
+  await server.said(/has been replaced/);
+  for (const path of ['/new.html', 'http://a.test/last.html']) await server.get(path, { Connection: 'close' });
+  server.child.kill('SIGTERM');
+  await heard.closed;
+  expect(
+    heard.stdout
+      .match(/GET \S+/g)
+      .map((each) => each.replace(/ [\w.]+(?::\d+)?\//, ' /'))
+      .sort(),
+  ).toEqual(['GET /new.html', 'GET /old.html', 'GET http://a.test/last.html']);
 });
