@@ -69,8 +69,10 @@ export class Slot {
 }
 
 /** These stay escaped, since decoding them would give two different URLs one file. */
+export const KEPT_ESCAPED = '%/;?\\\t\n\r';
+
 export function cacheName(escapedPath: string): string {
-  return decodeEscapes(escapedPath, '%/;?\\\t\n\r');
+  return decodeEscapes(escapedPath, KEPT_ESCAPED);
 }
 
 /** A fleet touches this file to say that everything is stale: whatever in the docroot is no newer, tagged or not. */

@@ -17,6 +17,11 @@ function whyNotFresh({ state, reason }: CachedFile): string {
     : `  (${causeOf(reason) ?? REASONS[reason]})`;
 }
 
+function disagreement({ farm, disagreeing }: CachedFile): string {
+  const others = disagreeing?.map((other) => `${other.state} for ${other.farm}`).join(', ');
+  return others ? printable(`  (for the farm ${farm}; ${others})`) : '';
+}
+
 function describeNoFiles(configuration: CompiledConfiguration, glob: string | undefined): string {
   const docroots = new Set(farmsOf(configuration).flatMap(({ cache }) => cache.docroot ?? []));
   return `No file${glob === undefined ? '' : ' that matches'} is in ${printable([...docroots].join(', ') || 'any docroot')}. ${hintForNoFiles(configuration, glob)}\n`;
@@ -41,7 +46,7 @@ async function list(flags: Values<typeof CACHE_FLAGS> & { config: string; glob: 
     totals.bytes += file.size;
     const variant = file.variant === null ? '' : `  (variant ${printable(file.variant.slice(0, 8))})`;
     process.stdout.write(
-      `  ${paint(STATE_STYLES[file.state], file.state.padEnd(8))}${`${file.size}`.padStart(11)}  ${printable(file.path)}${paint('dim', variant + whyNotFresh(file))}\n`,
+      `  ${paint(STATE_STYLES[file.state], file.state.padEnd(8))}${`${file.size}`.padStart(11)}  ${printable(file.path)}${paint('dim', variant + whyNotFresh(file) + disagreement(file))}\n`,
     );
   }
   const { fresh, stale, unusable, bytes } = totals;

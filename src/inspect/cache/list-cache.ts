@@ -6,7 +6,7 @@ import { CacheClock } from '../../cache/cache-clock.ts';
 import { resumeCacheClock } from '../../cache/clock-mark.ts';
 import { holdsNothingCached } from '../../cache/eviction/walk.ts';
 import { examine } from '../../cache/layout/disk.ts';
-import { isSidecar, isStatfileName, Slot } from '../../cache/layout/slot.ts';
+import { isSidecar, isStatfileName, KEPT_ESCAPED, Slot } from '../../cache/layout/slot.ts';
 import { readSidecar } from '../../cache/store/entry-file.ts';
 import { entryOnDisk, Store } from '../../cache/store/store.ts';
 import { VARY_FILE } from '../../cache/store/variants.ts';
@@ -21,19 +21,25 @@ import { allows } from '../../pattern/rules.ts';
 
 const INDEX_MEMORY_BYTES = 1024 * 1024;
 
-export interface CachedFile {
-  /** Below the docroot, which is the URL's path. All variants of a file have the same. */
-  readonly path: string;
-  /** The digest that tells a variant from the others of its path. Null if it is no variant. */
-  readonly variant: string | null;
-  readonly size: number;
+/** How one farm judges a file. */
+interface FileVerdict {
   /** `unusable` if it does not fit its sidecar, which makes a miss, or if `/rules` no longer allow it. */
   readonly state: 'fresh' | 'stale' | 'unusable';
   readonly reason: Reason;
   readonly fetchedAt: string | null;
   readonly farm: string;
+}
+
+export interface CachedFile extends FileVerdict {
+  /** Below the docroot, which is the URL's path. All variants of a file have the same. */
+  readonly path: string;
+  /** The digest that tells a variant from the others of its path. Null if it is no variant. */
+  readonly variant: string | null;
+  readonly size: number;
   readonly docroot: string;
   readonly file: string;
+  /** The other farms of the docroot for which it has another state, if there are any. */
+  readonly disagreeing?: readonly FileVerdict[];
 }
 
 /** The paths below the docroot of all bodies, in order. */
@@ -73,13 +79,24 @@ function plainKeyOf(docroot: string, key: string): string {
 const variantDigestOf = (key: string): string | null =>
   VARIANT_ENDING.exec(key.replace(RESERVED_ENDINGS, ''))?.[1] ?? null;
 
-/** `glob` is in Dispatcher's syntax, where `*` also matches slashes. */
+function judge(store: Store, slot: Slot, farm: string, isAllowed: boolean): FileVerdict {
+  const found = store.lookUp(slot, HeaderList.EMPTY);
+  const entry = entryOnDisk(found);
+  return {
+    state: !entry || !isAllowed ? 'unusable' : found.reason === 'cached' ? 'fresh' : 'stale',
+    reason: isAllowed ? found.reason : 'cache-rules',
+    fetchedAt: entry ? new Date(entry.fetchedAt).toISOString() : null,
+    farm,
+  };
+}
+
+/** `glob` is in Dispatcher's syntax, where `*` also matches slashes. It may have a URL's escapes, but none becomes a wildcard. */
 export function* listCache(
   configuration: CompiledConfiguration,
   glob: string,
   clock: Clock = systemClock,
 ): Generator<CachedFile> {
-  const pattern = compileGlob(glob);
+  const patterns = [glob, decodeEscapes(glob, `${KEPT_ESCAPED}*[]`)].map((each) => compileGlob(each));
   // Each variant is looked up by its own name, and not by a request's headers.
   const farms = farmsOf(configuration).map((farm) => ({ name: nameOf(farm), config: { ...farm.cache, vary: [] } }));
   const docroots = new Set(farms.flatMap(({ config }) => config.docroot ?? []));
@@ -91,22 +108,22 @@ export function* listCache(
     for (const key of bodiesIn(docroot, '', docroots)) {
       const [path, file] = [plainKeyOf(docroot, key), docroot + key];
       const urlPath = decodeEscapes(path);
-      const allowing = sharing.find(({ config }) => allows(config.rules, urlPath));
-      const farm = allowing ?? sharing[0];
-      const size = farm && pattern.matches(path) ? examine(file)?.size : undefined;
-      if (!farm || size === undefined || sharing.some(({ config }) => config.statfile === file)) continue;
-      const found = store.lookUp(new Slot(farm.config, docroot, urlPath, path, key), HeaderList.EMPTY);
-      const entry = entryOnDisk(found);
+      const size = patterns.some(({ matches }) => matches(path)) ? examine(file)?.size : undefined;
+      if (size === undefined || sharing.some(({ config }) => config.statfile === file)) continue;
+      const allowing = sharing.filter(({ config }) => allows(config.rules, urlPath));
+      const [own, ...others] = (allowing.length > 0 ? allowing : sharing.slice(0, 1)).map(({ name, config }) =>
+        judge(store, new Slot(config, docroot, urlPath, path, key), name, allowing.length > 0),
+      );
+      if (!own) continue;
+      const disagreeing = others.filter(({ state }) => state !== own.state);
       yield {
         path,
         variant: variantDigestOf(key),
         size,
-        state: !entry || !allowing ? 'unusable' : found.reason === 'cached' ? 'fresh' : 'stale',
-        reason: allowing ? found.reason : 'cache-rules',
-        fetchedAt: entry ? new Date(entry.fetchedAt).toISOString() : null,
-        farm: farm.name,
+        ...own,
         docroot,
         file,
+        ...(disagreeing.length > 0 && { disagreeing }),
       };
     }
   }

@@ -3,7 +3,7 @@ import { listCache } from '../../../src/inspect/cache/list-cache.ts';
 import { load } from '../../../src/load/load.ts';
 import { writeFiles } from '../../support/files.ts';
 import { makeClosedFolder } from '../../support/fs-faults.ts';
-import { anyText, scene } from '../../support/scene.ts';
+import { ALL, anyText, scene } from '../../support/scene.ts';
 
 async function pathsBeside(closed: string) {
   const it = await scene();
@@ -45,4 +45,24 @@ test('variants are told apart, and a file below a reserved name is none', async 
     ['/q;a+b+.json', expect.stringMatching(/^[\w-]+$/)],
     ['/q;a+b.json', expect.stringMatching(/^[\w-]+$/)],
   ]);
+});
+
+test('a farm of the same docroot that judges a file differently is named', async () => {
+  const other = `/other { /virtualhosts { "other" } /cache { /docroot "docroot" /rules ${ALL} } }`;
+  const it = await scene({ any: (ports) => anyText({ ports }).replace(/}$/, `${other} }`) });
+  await it.infos('/a.css', '/a.html');
+  await it.flush('/b');
+  const [style, page] = listCache(it.server.configuration, '*', it.clock);
+  expect(style).not.toHaveProperty('disagreeing');
+  expect(page).toMatchObject({ state: 'stale', farm: 'site', disagreeing: [{ state: 'fresh', farm: 'other' }] });
+});
+
+test.each([
+  ['/%C3%BC%20*', ['/ü a.css']],
+  ['/ü *', ['/ü a.css']],
+  ['/%2A', []],
+])('the glob %s finds %j', async (glob, paths) => {
+  const it = await scene();
+  await it.infos('/%C3%BC%20a.css', '/b.css');
+  expect([...listCache(it.server.configuration, glob)].map(({ path }) => path)).toEqual(paths);
 });
