@@ -6,6 +6,7 @@ import { decodeEscapes } from '../http/escape.ts';
 import type { CompiledConfiguration } from '../load/load.ts';
 import { decompose } from '../pattern/path-parts.ts';
 import type { SimulatedRequest } from './ask/locate.ts';
+import { probesOf } from './audit-probes.ts';
 import { explainRequest } from './explain/explain.ts';
 import type { ExplainedRule, Explanation, SourceLine } from './explain/explanation.ts';
 import { isAdobeFile } from './lint/adobe-files.ts';
@@ -41,66 +42,6 @@ export interface Audit {
   readonly unusedEntries: readonly SourceLine[];
 }
 
-const under = (start: string, ends: string): string[] => ends.split(' ').map((end) => start + end);
-
-/**
- * The URLs that Adobe's documentation says a publish site must refuse. Its list has only the top folders of the consoles
- * and dumps only of `/content`, which a narrower allow rule would not match, so their real URLs are added.
- */
-function probesFor(page: string): string[] {
-  return [
-    // Consoles and authoring.
-    ...under('/', 'admin crx projects tagging welcome system/console dav/crx.default bin/crxde/logs'),
-    ...under(
-      '/libs/',
-      'wcm/core/content/siteadmin.html collab/core/content/admin.html cq/ui/content/dumplibs.html cq/core/content/login.json',
-    ),
-    ...under('/etc/', 'cloudservices.html linkchecker.html replication.html'),
-    '/var/linkchecker.html',
-    ...under('/crx/', 'de/index.jsp explorer/index.jsp packmgr/index.jsp packmgr/service.jsp'),
-    '/system/console/bundles',
-    // Users, versions, settings and scripts.
-    ...under('/home/users/a/admin/profile.', 'json xml'),
-    ...under('/', 'jcr:system/jcr:versionStorage.json _jcr_system/_jcr_versionStorage.json'),
-    '/apps/sling/config/org.apache.felix.webconsole.internal.servlet.OsgiManager.config/jcr%3acontent/jcr%3adata',
-    '/libs/foundation/components/primary/cq/workflow/components/participants/json.GET.servlet',
-    ...['..', '.{.}'].map((step) => `/content/${step}/libs/foundation/components/text/text.jsp`),
-    // Dumps of the content tree.
-    ...under('/content.', 'pages languages blueprint -1 10 infinity tidy tidy.-1.blubber').map(
-      (start) => `${start}.json`,
-    ),
-    ...under(page, '.infinity.json .-1.json .10.json .tidy.json'),
-    ...under('/bin/querybuilder.', 'json?path=/home feed?path=/home'),
-    ...under('/content.', 'feed.xml rss.xml feed.html'),
-    ...under('/', 'etc.xml content/dam.tidy.-100.json content/content/geometrixx.sitemap.txt'),
-    ...under(
-      page,
-      '/_jcr_content.json /jcr:content.json /_jcr_content.feed /jcr:content.feed ._jcr_content.feed .jcr:content.feed .docview.xml .docview.json .sysview.xml',
-    ),
-    ...under(
-      page,
-      '.query.json?statement=//* .qu%65ry.js%6Fn?statement=//* .query.json?statement=//*[@transportPassword]/(@transportPassword%20|%20@transportUri) .html?debug=layout',
-    ),
-  ];
-}
-
-/** Ways to write a URL that a rule may overlook, and that a server reads much as it reads the plain one. */
-function urlSpellingsOf(url: string): string[] {
-  const [path = '', query] = url.split('?');
-  const withQuery = (each: string): string => (query === undefined ? each : `${each}?${query}`);
-  const escaped = path.replace(/(?<!%.?)[a-z](?=[^/]*$)/, (letter) => `%${letter.charCodeAt(0).toString(16)}`);
-  const paths = [
-    path,
-    escaped,
-    path.replaceAll('/', '//'),
-    `/content/..${path}`,
-    `/content/..;${path}`,
-    ...under(path, '/a.css /a.ico ;a.css %3Ba.png'),
-  ];
-  const queries = query === undefined ? [`${path}?a.css`] : [`${url}&a.css`, `${path}?a=b&${query}`];
-  return [...new Set([...paths.map(withQuery), ...queries])];
-}
-
 const REACHES: Partial<Record<Explanation['destination'], AuditFinding['via']>> = {
   render: 'filter',
   cache: 'filter',
@@ -115,22 +56,26 @@ function severityOf({ url, probe, via, rule }: Omit<AuditFinding, 'severity' | '
   return rule && isAdobeFile(rule.file) ? 'note' : 'warning';
 }
 
+const denying = (test: string): string => `Narrow the rule, or end the filter with { /type "deny" ${test} }.`;
+
 function fixFor({ via, probe, target, rule }: Omit<AuditFinding, 'severity' | 'fix'>): string {
   if (via === 'flush') return 'In /allowedClients, deny "*" and then allow the addresses of the AEM instances.';
   if (via === 'proxy') return 'Narrow the proxy rule, or put Require on its <Location>.';
   if (!rule) return 'Add a /filter that starts with { /type "deny" /url "*" }.';
-  const [path = '', query] = probe.split('?');
+  // The filter sees a path without its dot segments.
+  const [path = '', query] = probe.replace('/content/../', '/').split('?');
+  if (path.includes('{')) return denying('/url "*{*"');
   const { path: resource, selectors, extension } = decompose(decodeEscapes(path));
   // The filter sees the URL after any rewrite, which often puts the site's folder in front.
   const seen = decodeEscapes(target ?? '');
   const prefix = seen.slice(0, Math.max(0, seen.lastIndexOf(resource)));
-  const isDump = resource.startsWith('/content') && extension !== '' && !resource.includes('{');
+  const isDump = resource.startsWith('/content') && extension !== '';
   const test = query?.startsWith('debug')
     ? '/query "*debug=*"'
     : isDump
       ? `/path "/content*"${selectors[0] ? ` /selectors "${selectors[0]}"` : ''} /extension "${extension}"`
       : `/url "${seen.startsWith(resource) ? '' : prefix}${resource}*"`;
-  return `Narrow the rule, or end the filter with { /type "deny" ${test} }.`;
+  return denying(test);
 }
 
 /** Runs known attacks through the configuration, offline, as a stranger's requests. */
@@ -160,24 +105,7 @@ export async function audit(
     }
     return undefined;
   };
-  const flush = '/dispatcher/invalidate.cache';
-  const questions: (SimulatedRequest & { probe: string })[] = [
-    ...probesFor(page).flatMap((probe) => urlSpellingsOf(probe).map((url) => ({ probe, url }))),
-    ...urlSpellingsOf('/content/usergenerated/mytestnode').map((url) => ({
-      probe: '/content/usergenerated/mytestnode',
-      url,
-      method: 'POST',
-    })),
-    { probe: flush, url: flush, headers: [['CQ-Handle', '/content']] },
-    {
-      probe: flush,
-      url: flush,
-      headers: [
-        ['CQ-Handle', '/content'],
-        ['CQ-Action', 'Activate'],
-      ],
-    },
-  ];
+  const questions = probesOf(page);
   const reached: Omit<AuditFinding, 'severity' | 'fix'>[] = [];
   for (const question of questions) {
     const found = await ask(question);

@@ -55,3 +55,18 @@ test('the fix for a rewritten URL has the path that the filter sees', async () =
   const { findings } = await audit(configuration, {});
   expect(findings.find(({ url }) => url === '/system/console').fix).toContain('/url "/content/shop/system/console*"');
 });
+
+test.each(['/url "*"', '/url "/content/*"', '/url "/libs/*"', '/extension "json"'])(
+  'the fixes for an allow of %s close every error, and leave the page open',
+  async (loose) => {
+    const auditWith = (rules) => {
+      const farm = `/filter { { /type "allow" /url "/content/site/*.html" } { /type "allow" ${loose} } ${rules} }`;
+      return audit(loadText(anyText({ farm })).configuration, {});
+    };
+    const errorsOf = ({ findings }) => findings.filter(({ via, severity }) => via === 'filter' && severity === 'error');
+    const fixes = new Set(errorsOf(await auditWith('')).map(({ fix }) => /\{ .* \}/.exec(fix)[0]));
+    expect(fixes.size).toBeGreaterThan(0);
+    const after = await auditWith([...fixes].join('\n'));
+    expect([errorsOf(after).map(({ url, fix }) => `${url} ${fix}`), after.pageIsServed]).toEqual([[], true]);
+  },
+);
