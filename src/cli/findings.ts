@@ -42,6 +42,11 @@ export function annotation(
   return `::${severity === 'note' ? 'notice' : severity} ${properties.join(',')}::${escapeData(message)}\n`;
 }
 
+export function annotationOf(diagnostic: Diagnostic): string {
+  const { severity, code, message, fix } = diagnostic;
+  return annotation(severity, code, `${message}${fix ? `. ${fix}` : ''}`, diagnostic);
+}
+
 export const FORMAT_FLAG = {
   format: valueFlag('text (default), json, or github for annotations in GitHub Actions'),
 } as const;

@@ -90,7 +90,7 @@ export async function audit(
       configuration.dispatchers.flatMap(({ fallback }) => namesOfFarm(fallback)),
     )) ??
     'localhost';
-  const page = (options.page ?? '/content/site/en').replace(/\.html$/, '');
+  const page = (options.page ?? '/content/site/en').replace(/[?#].*/s, '').replace(/\.html$/, '');
   // With both schemes, so that a redirect to https does not pass for a refusal.
   const ask = async ({ url, method, headers = [] }: SimulatedRequest): Promise<Explanation | undefined> => {
     for (const scheme of ['http', 'https']) {

@@ -70,3 +70,14 @@ test.each(['/url "*"', '/url "/content/*"', '/url "/libs/*"', '/extension "json"
     expect([errorsOf(after).map(({ url, fix }) => `${url} ${fix}`), after.pageIsServed]).toEqual([[], true]);
   },
 );
+
+test("a configuration's errors come in the format that was asked for", async () => {
+  const entry = `${loadText('/farms {').folder}/dispatcher.any`;
+  const [json, github] = [await run(['audit', entry, '--json']), await run(['audit', entry, '--format', 'github'])];
+  expect([json.status, JSON.parse(json.stdout).diagnostics[0].severity]).toEqual([1, 'error']);
+  expect([github.status, github.stdout]).toEqual([1, expect.stringMatching(/^::error file=/)]);
+});
+
+test('the page may be pasted with its query', async () => {
+  expect((await audit(loadText(anyText()).configuration, { page: '/content/a.html?x=1' })).page).toBe('/content/a');
+});

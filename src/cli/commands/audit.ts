@@ -1,8 +1,9 @@
 import type { Argv } from 'yargs';
 import { printable } from '../../http/escape.ts';
 import type { Audit, AuditFinding } from '../../inspect/audit.ts';
-import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOffline } from '../config-flags.ts';
-import { annotation, FORMAT_FLAG, parseFormat, SEVERITIES } from '../findings.ts';
+import { loadAssumingRender } from '../../load/load.ts';
+import { CONFIG_ARGUMENT, CONFIG_FLAGS, configurationOrErrors, loadOptionsOf } from '../config-flags.ts';
+import { annotation, annotationOf, FORMAT_FLAG, parseFormat, SEVERITIES } from '../findings.ts';
 import { toggle, valueFlag, withFlags } from '../flags.ts';
 import { COLOURS, count, type Paint, painterFor, printJson, shortPath } from '../terminal.ts';
 import { parseSite, UsageError } from '../values.ts';
@@ -91,8 +92,14 @@ export function addAudit(cli: Argv): void {
         throw new UsageError(`--page must start with a slash, not "${flags.page}"`);
       const host = parseSite(flags.host).authority;
       const format = parseFormat(flags);
-      const configuration = await loadOffline(flags.config, flags);
-      if (!configuration) return;
+      const loaded = loadAssumingRender(flags.config, await loadOptionsOf(flags.config, flags));
+      const configuration = configurationOrErrors(loaded, 'errors');
+      if (!configuration) {
+        const diagnostics = loaded.diagnostics.filter(({ severity }) => severity === 'error');
+        if (format === 'json') printJson({ diagnostics });
+        if (format === 'github') process.stdout.write(diagnostics.map(annotationOf).join(''));
+        return;
+      }
       const { audit } = await import('../../inspect/audit.ts');
       const result = await audit(configuration, { page: flags.page, host });
       if (format === 'json') printJson(result);

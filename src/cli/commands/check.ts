@@ -1,9 +1,9 @@
 import type { Argv } from 'yargs';
-import type { Diagnostic, Severity } from '../../config/diagnostics.ts';
+import type { Severity } from '../../config/diagnostics.ts';
 import { check } from '../../inspect/lint/check.ts';
 import { loadAssumingRender } from '../../load/load.ts';
 import { CONFIG_ARGUMENT, CONFIG_FLAGS, loadOptionsOf } from '../config-flags.ts';
-import { annotation, FORMAT_FLAG, formatFindings, parseFormat } from '../findings.ts';
+import { annotationOf, FORMAT_FLAG, formatFindings, parseFormat } from '../findings.ts';
 import { toggle, withFlags } from '../flags.ts';
 import { count, painterFor, printJson } from '../terminal.ts';
 
@@ -30,11 +30,9 @@ export function addCheck(cli: Argv): void {
       const total = (severity: Severity): number => diagnostics.filter((each) => each.severity === severity).length;
       if (format === 'json') printJson({ diagnostics });
       else {
-        const annotate = (each: Diagnostic): string =>
-          annotation(each.severity, each.code, `${each.message}${each.fix ? `. ${each.fix}` : ''}`, each);
         process.stdout.write(
           format === 'github'
-            ? diagnostics.map(annotate).join('')
+            ? diagnostics.map(annotationOf).join('')
             : formatFindings(diagnostics, flags.all ?? false, painterFor(process.stdout)),
         );
         process.stdout.write(
