@@ -14,6 +14,8 @@ import { diskBytes, entriesOf, type WalkedItem, walkCache } from './walk.ts';
 /** Evicting down to this share of the limit keeps a full cache from being searched after every fill. */
 const LOW_WATER = 0.9;
 const SHORTEST_PAUSE_MS = 5000;
+/** One futile round proves nothing, since a flush may have removed what was counted. */
+const FUTILE_ROUNDS = 2;
 
 /** A small docroot is cheap to count, and is counted often. */
 const pauseMs = ({ files }: Usage): number => Math.min(SHORTEST_PAUSE_MS + 20 * files, 5 * 60 * 1000);
@@ -21,9 +23,7 @@ const pauseMs = ({ files }: Usage): number => Math.min(SHORTEST_PAUSE_MS + 20 * 
 /** Removes a folder that holds nothing but what we keep beside cached files. False if it holds more. */
 function pruneFolder(folder: string): boolean {
   const isOurs = (name: string): boolean =>
-    isStatfileName(name) ||
-    (name === VARY_FILE && folder.endsWith(RESERVED_NAME)) ||
-    (name.endsWith('.ttl') && examine(`${folder}/${name}`)?.size === 0);
+    isStatfileName(name) || (name === VARY_FILE && folder.endsWith(RESERVED_NAME));
   const names: string[] = [];
   for (const { name } of entriesOf(folder, 4)) {
     if (!isOurs(name)) return false;
@@ -43,7 +43,7 @@ export class Evictor {
   private addedMeanwhile: Usage = { files: 0, bytes: 0 };
   private state: 'idle' | 'working' | 'awaits-retry' | 'stopped' = 'idle';
   private cancelTimer: (() => void) | undefined;
-  /** How many rounds in a row have freed much less than they had to. */
+  /** How many rounds in a row have tried every file and ended over the limit. */
   private futileRounds = 0;
 
   constructor(
@@ -66,7 +66,7 @@ export class Evictor {
     const add = ({ files, bytes }: Usage): Usage => ({ files: files + Number(isNew), bytes: bytes + addedBytes });
     this.usage = add(this.usage);
     this.addedMeanwhile = add(this.addedMeanwhile);
-    if (this.isOver(this.usage)) void this.work();
+    if (this.needsEviction()) void this.work();
   }
 
   stop(): void {
@@ -78,7 +78,7 @@ export class Evictor {
     return LOW_WATER * (this.maxBytes ?? Number.POSITIVE_INFINITY);
   }
 
-  private isOver({ bytes }: Usage): boolean {
+  private isOver({ bytes }: Pick<Usage, 'bytes'>): boolean {
     return this.maxBytes !== undefined && bytes > this.maxBytes;
   }
 
@@ -95,28 +95,33 @@ export class Evictor {
     // Only what was counted decides: the estimate may hold a file twice.
     const freed = this.isOver(measurement) ? await this.evict(measurement) : { files: 0, bytes: 0 };
     if (this.isStopped()) return;
+    if (!this.isOver({ bytes: measurement.bytes - freed.bytes })) this.futileRounds = 0;
     const added = this.addedMeanwhile;
     const counted = { files: measurement.files + added.files, bytes: measurement.bytes + added.bytes };
     const { isPartial } = measurement;
     const before = isPartial && this.usage.bytes > counted.bytes ? this.usage : counted;
     this.usage = { files: before.files - freed.files, bytes: before.bytes - freed.bytes };
-    // Until the retry, fills start no count: it would only compete with them for descriptors, or be in vain again.
-    this.state = this.isStuck(measurement, freed) || isPartial ? 'awaits-retry' : 'idle';
+    // Until the retry, fills start no count: it would only compete with them for descriptors.
+    this.state = isPartial ? 'awaits-retry' : 'idle';
     this.cancelTimer = this.clock.after(isPartial ? SHORTEST_PAUSE_MS : pauseMs(this.usage), () => {
       this.state = 'idle';
       void this.work();
     });
-    if (this.isOver(this.usage) && (freed.bytes > 0 || added.bytes > 0)) void this.work();
+    if (this.needsEviction() && (freed.bytes > 0 || added.bytes > 0)) void this.work();
   }
 
-  /** Warns if the limit cannot be kept. One futile round proves nothing, since a flush may have removed what was counted. */
-  private isStuck({ bytes }: Usage, freed: Usage): boolean {
-    const isFutile = freed.bytes < (bytes - (this.maxBytes ?? bytes)) / 2;
-    this.futileRounds = isFutile ? this.futileRounds + 1 : 0;
-    if (this.futileRounds < 2) return false;
-    const message = `${this.docroot} stays over /maxSize: the rest is protected from us, or is folders that hold other files`;
-    this.notify('warn', message, message);
-    return true;
+  /** While the limit cannot be kept, a search after each fill would keep the process busy for nothing. */
+  private needsEviction(): boolean {
+    const hasGrown = this.addedMeanwhile.bytes >= (this.maxBytes ?? 0) - this.lowWaterBytes;
+    return this.isOver(this.usage) && (this.futileRounds < FUTILE_ROUNDS || hasGrown);
+  }
+
+  /** Making room for a file that could never stay would empty the cache, so it counts as the least recently used. */
+  private async *walk(onUnreadable?: (folder: string, error: unknown) => void): AsyncGenerator<WalkedItem> {
+    for await (const found of walkCache(this.docroot, this.nested, onUnreadable)) {
+      if (this.isStopped()) return;
+      yield found.kind === 'file' && found.bytes > this.lowWaterBytes ? { ...found, usedAt: 0 } : found;
+    }
   }
 
   private async count(): Promise<Measurement> {
@@ -125,24 +130,26 @@ export class Evictor {
       measurement.isPartial ||= errorCode(error) === 'EMFILE' || errorCode(error) === 'ENFILE';
       this.warn('cannot count the files in', folder, error);
     };
-    for await (const found of walkCache(this.docroot, this.nested, onUnreadable)) {
-      if (this.isStopped()) break;
-      // Making room for such a file would empty the cache, and it would then go too.
-      const isTooLarge = found.kind === 'file' && found.bytes > this.lowWaterBytes;
-      if (!isTooLarge || this.tryToRemove(found) === 0) measurement.add(found);
-    }
+    for await (const found of this.walk(onUnreadable)) measurement.add(found);
     if (this.isOver(measurement)) await measurement.leaveOutForeignFiles();
     return measurement;
   }
 
+  /** If the oldest files cannot be removed, or free too little, it goes on to newer ones until it has tried them all. */
   private async evict(measurement: Measurement): Promise<Usage> {
     const excess = measurement.bytes - this.lowWaterBytes;
-    const newestToGo = measurement.cutOffFor(excess);
     const evictedBefore = this.evicted;
-    let bytes = 0;
-    for await (const found of walkCache(this.docroot, this.nested)) {
-      if (this.isStopped()) break;
-      if (found.kind !== 'file' || (bytes < excess && found.usedAt <= newestToGo)) bytes += this.tryToRemove(found);
+    let [bytes, newestToGo] = [0, 0];
+    const isStillOver = (): boolean => !this.isStopped() && this.isOver({ bytes: measurement.bytes - bytes });
+    for (let aim = excess; isStillOver() && Number.isFinite(newestToGo); aim *= 2) {
+      newestToGo = measurement.cutOffFor(aim);
+      for await (const found of this.walk()) {
+        if (found.kind !== 'file' || (bytes < excess && found.usedAt <= newestToGo)) bytes += this.tryToRemove(found);
+      }
+    }
+    if (isStillOver() && ++this.futileRounds >= FUTILE_ROUNDS) {
+      const message = `${this.docroot} stays over /maxSize with every page evicted; remove other users' files, and folders that hold no pages of ours`;
+      this.notify('warn', message, message);
     }
     return { files: this.evicted - evictedBefore, bytes };
   }
@@ -157,7 +164,7 @@ export class Evictor {
     }
   }
 
-  /** Returns the bytes that were freed. Anything but a file is removed only if nothing needs it. */
+  /** Returns the bytes that were freed. A folder stays unless it is empty, and a compressed form unless its body is gone. */
   private remove({ kind, path, bytes }: WalkedItem): number {
     if (kind === 'folder') return !this.keptFolders.includes(path) && pruneFolder(path) ? bytes : 0;
     if (kind === 'compressed') return !examine(bodyOf(path)) && unlinkIfPresent(path) ? bytes : 0;

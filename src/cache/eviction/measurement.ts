@@ -8,14 +8,19 @@ import type { WalkedItem } from './walk.ts';
 /** A smaller cache is known exactly, and is evicted in exact order. */
 const SAMPLE_SIZE = 4096;
 
-type WalkedFile = Extract<WalkedItem, { kind: 'file' }>;
-
 export interface Usage {
   readonly files: number;
   readonly bytes: number;
 }
 
-const bytesOf = (files: readonly WalkedFile[]): number => files.reduce((sum, { bytes }) => sum + bytes, 0);
+/** A file in the sample. Its `files` and `bytes` include those of the files that it stands for. */
+interface SampledFile extends Usage {
+  readonly path: string;
+  readonly usedAt: number;
+}
+
+const sumOf = (sample: readonly SampledFile[], field: keyof Usage): number =>
+  sample.reduce((sum, file) => sum + file[field], 0);
 
 /** Only our own sidecar proves that a file is ours: an operator's `x.h` beside an `x` does not. Throws if it cannot be read. */
 export function hasOwnSidecar(path: string): boolean {
@@ -24,7 +29,7 @@ export function hasOwnSidecar(path: string): boolean {
   return typeof readSidecar(path) === 'object';
 }
 
-function mayBeOurs({ path }: WalkedFile): boolean {
+function mayBeOurs({ path }: SampledFile): boolean {
   try {
     return hasOwnSidecar(path);
   } catch {
@@ -39,39 +44,50 @@ export class Measurement implements Usage {
   isPartial = false;
   /** The part of `bytes` that the sample stands for. */
   private fileBytes = 0;
-  private sample: WalkedFile[] = [];
+  private sample: SampledFile[] = [];
+  /** Every file of at least this size is in the sample. */
+  private threshold = 0;
 
   add(found: WalkedItem): void {
     this.bytes += found.bytes;
     if (found.kind !== 'file') return;
-    // Reservoir sampling: each file is as likely to be in it as any other.
-    const place = this.files < SAMPLE_SIZE ? this.files : Math.floor(Math.random() * (this.files + 1));
-    if (place < SAMPLE_SIZE) this.sample[place] = found;
     this.files++;
     this.fileBytes += found.bytes;
+    this.draw({ path: found.path, usedAt: found.usedAt, files: 1, bytes: found.bytes });
+    if (this.sample.length < 2 * SAMPLE_SIZE) return;
+    this.threshold = Math.max(1, this.fileBytes / SAMPLE_SIZE);
+    for (const file of this.sample.splice(0)) this.draw(file);
   }
 
-  /** Takes off the share of files that are never evicted, such as Dispatcher's. Reading every sidecar would cost too much. */
+  /** Takes off the files that are never evicted, such as Dispatcher's. Reading every sidecar would cost too much. */
   async leaveOutForeignFiles(): Promise<void> {
     const slice = new TimeSlice();
-    const ours: WalkedFile[] = [];
+    const ours: SampledFile[] = [];
     for (const file of this.sample) {
       await slice.pause();
       if (mayBeOurs(file)) ours.push(file);
     }
     if (ours.length === this.sample.length) return;
-    this.bytes -= Math.round(this.fileBytes * (1 - bytesOf(ours) / (bytesOf(this.sample) || 1)));
-    this.files = Math.round((this.files * ours.length) / this.sample.length);
+    this.bytes += Math.round(sumOf(ours, 'bytes')) - this.fileBytes;
+    this.files = Math.round(sumOf(ours, 'files'));
     this.sample = ours;
   }
 
-  /** Estimates a time such that evicting all files last used before it frees so many bytes. */
-  cutOffFor(excess: number): number {
-    let left = (excess / this.bytes) * bytesOf(this.sample);
+  /** Estimates a time such that evicting all files last used before it frees so many bytes. Infinite if all are too few. */
+  cutOffFor(bytesToFree: number): number {
+    let left = (bytesToFree / this.bytes) * sumOf(this.sample, 'bytes');
     for (const { usedAt, bytes } of this.sample.sort((a, b) => a.usedAt - b.usedAt)) {
       left -= bytes;
       if (left <= 0) return usedAt;
     }
     return Number.POSITIVE_INFINITY;
+  }
+
+  /** Threshold sampling: a file's chance goes with its size, so that a few videos among many pages are not missed. */
+  private draw(file: SampledFile): void {
+    const { threshold } = this;
+    if (file.bytes >= threshold) this.sample.push(file);
+    else if (Math.random() * threshold < file.bytes)
+      this.sample.push({ ...file, files: (file.files * threshold) / file.bytes, bytes: threshold });
   }
 }

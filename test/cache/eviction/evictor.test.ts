@@ -106,7 +106,7 @@ test('sidecars whose bodies were removed by hand are evicted, with their folders
   const script = (_, response) => response.setHeader('Cache-Control', 'max-age=60').end('x'.repeat(20_000));
   const it = await scene({ cache: '/maxSize "100K" /enableTTL "1"', script });
   await it.infos('/a/x.css', '/b/x.css');
-  for (const name of ['a/x.css', 'b/x.css', 'b/x.css.h']) rmSync(`${it.docroot}/${name}`);
+  for (const name of ['a/x.css', 'b/x.css']) rmSync(`${it.docroot}/${name}`);
   await it.infos('/1.css', '/2.css', '/3.css', '/4.css', '/5.css');
   await until(() => !existsSync(`${it.docroot}/a`) && !existsSync(`${it.docroot}/b`));
   expect(warnings(it)).toEqual([]);
@@ -132,14 +132,34 @@ test('a file that is larger than the limit is evicted alone', async () => {
   expect(it.cached()).toEqual(['/a.css', '/b.css']);
 });
 
-test('a limit that cannot be kept is logged, and fills then start no search', async () => {
-  const it = await scene({ cache: '/maxSize "40K"', script: pagesOf(20_000) });
-  before('unlinkSync', (path) => path.endsWith('.css') && failWith('EACCES'));
-  for (let count = 0; !it.log.join().includes('stays over /maxSize'); count++) await it.get(`/${count}.css`);
+test('newer files are evicted if the oldest cannot be', async () => {
+  const it = await scene({ cache: '/maxSize "200K"', script: pagesOf(20_000) });
+  await it.infos('/old1.css', '/old2.css', '/old3.css', '/old4.css');
+  before('unlinkSync', (path) => /old\d.css$/.test(path) && failWith('EACCES'));
+  for (let count = 0; count < 12; count++) {
+    it.clock.advance(1);
+    await it.get(`/${count}.css`);
+    await until(() => it.server.state().docroots[0].bytes <= 200 * 1024);
+  }
+  expect([it.cached().length <= 8, it.log.join().includes('stays over')]).toEqual([true, false]);
+});
+
+test('a limit that cannot be kept is logged, and the next search waits until fills have added a tenth of it', async () => {
+  const it = await scene({ cache: '/maxSize "400K"', script: pagesOf(150_000) });
+  before('unlinkSync', (path) => /\d.css$/.test(path) && failWith('EACCES'));
+  await it.infos('/1.css', '/2.css', '/3.css');
+  await until(() => warnings(it).length > 0);
+  await it.restart();
+  await it.clock.waiting(5060);
+  it.clock.advance(5060);
+  await until(() => it.log.join().includes('stays over /maxSize'));
+  await it.clock.waiting(5060);
   let searches = 0;
   before('opendirSync', (folder) => folder === it.docroot && searches++);
+  it.render.script = pagesOf(1000);
   await it.infos('/a.css', '/b.css');
   expect(searches).toBe(0);
-  it.clock.advance(60_000);
-  await until(() => searches > 0);
+  it.render.script = pagesOf(50_000);
+  await it.get('/c.css');
+  await until(() => it.cached().length === 3);
 });

@@ -1,0 +1,16 @@
+import { expect, test } from 'vitest';
+import { Measurement } from '../../../src/cache/eviction/measurement.ts';
+
+test('a few large files among many small ones decide the cut-off', () => {
+  const measurement = new Measurement();
+  for (let usedAt = 0; usedAt < 100_000; usedAt++) {
+    const bytes = usedAt % 25_000 === 20_000 ? 1e9 : 1000;
+    measurement.add({ kind: 'file', path: `/${usedAt}`, usedAt, bytes });
+  }
+  expect([0.5e9, 1.5e9, 3.5e9, 5e9].map((bytes) => measurement.cutOffFor(bytes))).toEqual([
+    20_000,
+    45_000,
+    95_000,
+    Infinity,
+  ]);
+});
