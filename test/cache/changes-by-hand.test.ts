@@ -110,3 +110,8 @@ test.each([
   expect((await it.flush('/other')).status).toBe(status);
   expect([await it.infos('/a.html'), readdirSync(it.docroot)]).toEqual([[info], names]);
 });
+
+test('a temporary file that Dispatcher left behind is not served', async () => {
+  const it = await scene({ files: { 'docroot/a.html_1234aB3xYz': 'half', 'docroot/a_1234aB3xYz.html': 'whole' } });
+  expect(await it.infos('/a.html_1234aB3xYz', '/a_1234aB3xYz.html')).toEqual(['caching', 'cached']);
+});

@@ -33,8 +33,8 @@ function markExpired({ docroot, mode }: FlushPlan, file: string, marked?: Set<st
 }
 
 /**
- * A cron job that removes empty files spares `.stat`, but knows nothing of our own statfiles, and would lift a ban.
- * One byte that is never written takes no room on the disk.
+ * A cron job that removes all empty files but `.stat` would remove our own statfiles, and so lift a ban. The padded
+ * file is sparse, so this works on a full disk.
  */
 function padIfEmpty(statfile: string, time: number, mode: number): void {
   if (examine(statfile)?.size !== 0) return;

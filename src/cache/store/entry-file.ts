@@ -10,6 +10,8 @@ export const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.
 const MAX_SIDECAR_BYTES = 1024 * 1024;
 /** A larger body is checked against its sidecar by size and time only: hashing it would hold other visitors up. */
 export const LARGEST_HASHED_BODY = 2 * 1024 * 1024;
+/** Dispatcher appends `_YYYYXXXXXX` while it writes. Such a leftover may be cut short, and no rule for its page matches it. */
+const DISPATCHER_TEMPORARY = /\.[^./]+_[A-Za-z\d]{10}$/;
 
 function withFile<Result>(path: string, use: (fd: number) => Result): Result {
   const fd = openSync(path, READ_FLAGS);
@@ -49,7 +51,8 @@ function hashFile(path: string, size: number, scratch: Buffer): string {
 export function describeBody(path: string, stats: Stats, scratch: Buffer): Sidecar | undefined {
   const { size, mtimeMs } = stats;
   const sidecar = readSidecar(path);
-  if (sidecar === 'foreign' || size === 0 || (!sidecar && stats.mode & NEEDS_SIDECAR)) return undefined;
+  if (sidecar === 'foreign' || size === 0) return undefined;
+  if (!sidecar && (stats.mode & NEEDS_SIDECAR || DISPATCHER_TEMPORARY.test(path))) return undefined;
   if (sidecar && (sidecar.size !== size || !isSameTime(sidecar.modifiedAt, stats))) return undefined;
   const digest = size <= LARGEST_HASHED_BODY ? hashFile(path, size, scratch) : undefined;
   if (sidecar) return (digest ?? sidecar.digest) === sidecar.digest ? sidecar : undefined;
