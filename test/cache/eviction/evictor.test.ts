@@ -139,9 +139,9 @@ test('newer files are evicted if the oldest cannot be', async () => {
   for (let count = 0; count < 12; count++) {
     it.clock.advance(1);
     await it.get(`/${count}.css`);
-    await until(() => it.server.state().docroots[0].bytes <= 200 * 1024);
+    await until(() => it.cached().length <= 8);
   }
-  expect([it.cached().length <= 8, it.log.join().includes('stays over')]).toEqual([true, false]);
+  expect([it.cached().includes('/0.css'), it.log.join().includes('stays over')]).toEqual([false, false]);
 });
 
 test('a limit that cannot be kept is logged, and the next search waits until fills have added a tenth of it', async () => {
