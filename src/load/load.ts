@@ -77,7 +77,7 @@ export function load(entry: string, options: LoaderOptions = {}, snapshot?: Snap
   return { configuration, diagnostics: diagnostics.list, source, accepted, httpd };
 }
 
-const ASSUMED_RENDER = { hostname: 'localhost', address: '127.0.0.1', port: 4503 };
+const ASSUMED_RENDER = { hostname: 'localhost', address: '127.0.0.1', port: 4503, isAssumed: true };
 
 /** For commands that ask no render, and so need not be told where it is. Renders that are spelled out are kept. */
 export function loadAssumingRender(entry: string, options: LoaderOptions): Loaded {

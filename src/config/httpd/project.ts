@@ -31,6 +31,8 @@ export interface HttpdConfig {
 /** A render with its resolved IPv4 address, for rules that compare addresses. */
 export interface ResolvedRender extends RenderAddress {
   readonly address?: string;
+  /** Set if nobody named it, so that the project's own values win. */
+  readonly isAssumed?: boolean;
 }
 
 function setDefaults({ defaults }: Variables, values: Record<string, string | undefined>): void {
@@ -59,8 +61,9 @@ function standInForCloud(variables: Variables, render: ResolvedRender | undefine
   });
   if (render) {
     // --render must win over the environment and the project's own values, or a proxy rule would reach the real host.
-    variables.defineConstant('AEM_HOST', render.hostname.includes(':') ? `[${render.hostname}]` : render.hostname);
-    variables.defineConstant('AEM_PORT', `${render.port}`);
+    const define = render.isAssumed ? 'define' : 'defineConstant';
+    variables[define]('AEM_HOST', render.hostname.includes(':') ? `[${render.hostname}]` : render.hostname);
+    variables[define]('AEM_PORT', `${render.port}`);
   }
   // The default is prod, because on dev and stage Adobe's configuration proxies some paths past the filter.
   const type = (variables.get('ENVIRONMENT_TYPE') ?? variables.get('DISP_RUN_MODE'))?.toUpperCase() ?? '';

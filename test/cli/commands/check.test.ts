@@ -33,6 +33,15 @@ test('the starter configuration is clean, with its render set by flag or environ
   expect((await run(check, { env: { DISPATCHD_RENDER: 'aem:4503', DISPATCHD_LISTEN: '80' } })).status).toBe(0);
 });
 
+test("a project's own Define of the render wins over the assumed one", () => {
+  const folder = folderWith({
+    'conf.d/dispatcher_vhost.conf':
+      'Define AEM_PORT 4599\nDispatcherConfig conf.dispatcher.d/dispatcher.any\nServerName port-${AEM_PORT}',
+    'conf.dispatcher.d/dispatcher.any': '/farms { /f { /renders { /r { /hostname "${AEM_HOST}" /port "1" } } } }',
+  });
+  expect(loadAssumingRender(folder, { environment: {} }).httpd.directives.at(-1).text).toBe('port-4599');
+});
+
 test('a port that a Define takes from the assumed render is no error', () => {
   const folder = folderWith({
     'conf.d/dispatcher_vhost.conf': 'Define SITE_PORT ${AEM_PORT}\nDispatcherConfig conf.dispatcher.d/dispatcher.any',
