@@ -15,17 +15,21 @@ const COLUMNS = {
 
 const REDIRECT_TYPE = /^(?:(?:redirect(?:ion)?|response) (?:type|code|status)|type)$/;
 const URL_START = /^(?:\/|https?:|www\.[^/\s]+\/)/;
-/** Such as `301`, `301 Moved`, `Moved Permanently (301)` or `R=301`, but not a ticket's number or a note. */
-const REDIRECT_STATUS =
-  /^(?:(?:permanent|temporary|moved|redirect|found|see|other|gone|http|r)(?:ly|ion)?\W+|[a-z ]+\()*(30[1-8]\b|410(?=\W*(?:gone\W*)?$))/i;
+/** What stands around the status in cells such as `Moved Permanently (301)` or `[R=301,L]`. Any other word makes the cell a note. */
+const REDIRECT_WORDS =
+  /\b(?:(?:permanent|temporar[yi]|redirect)(?:ly|ion|ed)?|moved|found|see other|gone|removed|server.side|http(?:\/[\d.]+)?|r|l|nc|ne|qsa)\b/gi;
+const REDIRECT_STATUS = /^(?:(30[1-8])\b|\W*(30[1-8]|410)\W*$)/;
 const STATUS = /^[1-5]\d\d(?!\d)/;
 
 interface Row {
   readonly cells: readonly string[];
   readonly line: number;
-  /** As they are written. `line` is the number of the last. */
-  readonly lines: readonly string[];
+  readonly hasOpenQuote: boolean;
 }
+
+/** A quote that is left open makes one cell of all the rows up to the next quote. Its row then lacks the cell's proper CSV form. */
+const swallowsRows = (cell: string, row: string): boolean =>
+  /\n.*\//.test(cell) && !row.includes(`"${cell.replaceAll('"', '""')}"`);
 
 function rowsOf(lines: readonly string[], delimiter: string): Row[] {
   const rows: Row[] = [];
@@ -35,7 +39,8 @@ function rowsOf(lines: readonly string[], delimiter: string): Row[] {
     relax_quotes: true,
     on_record(written: string[], { lines: line }) {
       const cells = written.map((cell) => cell.replace(/^[\s\u200b]+|[\s\u200b]+$/g, ''));
-      rows.push({ cells, line, lines: lines.slice(rows.at(-1)?.line ?? 0, line) });
+      const text = lines.slice(rows.at(-1)?.line ?? 0, line).join('\n');
+      rows.push({ cells, line, hasOpenQuote: written.some((cell) => swallowsRows(cell, text)) });
       return null;
     },
   });
@@ -61,20 +66,16 @@ function statusIn(header: readonly string[], cells: readonly string[]): string |
   return (
     number ??
     under(REDIRECT_TYPE)
-      .map((cell) => REDIRECT_STATUS.exec(cell)?.[1])
+      .map((cell) => REDIRECT_STATUS.exec(cell.replace(REDIRECT_WORDS, ' '))?.slice(1).join(''))
       .find(Boolean) ??
     own
   );
 }
 
-/** A quote that is left open makes one cell of all the rows up to the next quote, so a row of several lines must be strict CSV. */
-function refuseSwallowedRows(file: string, { line, lines }: Row, delimiter: string): void {
-  if (lines.length < 2) return;
-  try {
-    parse(lines.join('\n'), { delimiter, trim: true });
-  } catch {
-    throw new TestFileError({ file, line: line - lines.length + 1 }, 'a double quote in this row is not closed');
-  }
+function refuseSwallowedRows(file: string, { cells, line, hasOpenQuote }: Row): void {
+  if (!hasOpenQuote) return;
+  const firstLine = line - (cells.join().split('\n').length - 1);
+  throw new TestFileError({ file, line: firstLine }, 'a double quote in this row is not closed');
 }
 
 function caseOf(file: string, header: readonly string[], { cells, line }: Row): TestCase[] {
@@ -128,7 +129,7 @@ export function parseSheetCases(file: string, text: string): TestCase[] {
       const titles = header?.cells ?? [];
       return rows.flatMap((each) => {
         const row = { ...each, line: each.line + index };
-        refuseSwallowedRows(file, row, delimiter);
+        refuseSwallowedRows(file, row);
         return caseOf(file, titles, row);
       });
     } catch (error) {

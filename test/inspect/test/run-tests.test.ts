@@ -124,6 +124,7 @@ test.each([
     'title\nurl,status,note\n/a,200,"a ""b"" c\n/b,200,"ok"',
     'a.csv:3: a double quote in this row is not closed',
   ],
+  ['a.csv', 'url,status,note\n/a,200,"open\n/b,200,27" \n', 'a.csv:2: a double quote in this row is not closed'],
   ['a.csv', 'url,status,page\n/a,301,www.a.test/b', 'a.csv:2: the column "page" holds a URL'],
   ['a.csv', 'url,status', 'holds no test case'],
   ['a.xlsx', Buffer.from('504b03040000', 'hex'), 'save the sheet as CSV'],
@@ -266,6 +267,11 @@ test.each([
   ['url,status,note\n/old,200,"""Old"" page\nmoved 12/03"', { status: 200, location: undefined }],
   ['From,To,Type\n/old,,410 - Gone', { status: 410, location: undefined }],
   ['From,To,Type\n/old,,Gone (410)', { status: 410, location: undefined }],
+  ['From,To,Type\n/old,/new,ticket (302)', { status: undefined, location: '/new' }],
+  ['From,To,Type\n/old,/new,"was temporary (302), now 301"', { status: undefined, location: '/new' }],
+  ['From,To,Type\n/old,/new,"[R=301,L]"', { status: 301, location: '/new' }],
+  ['From,To,Type\n/old,/new,HTTP/1.1 301 Moved', { status: 301, location: '/new' }],
+  ['url,status,size,note\n/old,200,27" wide,"one\nand/or two"', { status: 200, location: undefined }],
   ['From,To,Type\n/old,/new,404 fix', { status: undefined, location: '/new' }],
 ])("of the other columns, only a redirect's type is read: %j", async (sheet, expected) => {
   expect((await casesIn('a.csv', sheet))[0].expect).toEqual(expected);
