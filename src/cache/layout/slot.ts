@@ -69,10 +69,8 @@ export class Slot {
 }
 
 /** These stay escaped, since decoding them would give two different URLs one file. */
-export const KEPT_ESCAPED = '%/;?\\\t\n\r';
-
 export function cacheName(escapedPath: string): string {
-  return decodeEscapes(escapedPath, KEPT_ESCAPED);
+  return decodeEscapes(escapedPath, '%/;?\\\t\n\r');
 }
 
 /** A fleet touches this file to say that everything is stale: whatever in the docroot is no newer, tagged or not. */

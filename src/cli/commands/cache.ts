@@ -17,9 +17,9 @@ function whyNotFresh({ state, reason }: CachedFile): string {
     : `  (${causeOf(reason) ?? REASONS[reason]})`;
 }
 
-function disagreement({ farm, disagreeing }: CachedFile): string {
-  const others = disagreeing?.map((other) => `${other.state} for ${other.farm}`).join(', ');
-  return others ? printable(`  (for the farm ${farm}; ${others})`) : '';
+function disagreement({ farm, state, disagreeing }: CachedFile): string {
+  const others = disagreeing?.map((other) => `${other.state} for farm ${other.farm}`).join(', ');
+  return others ? printable(`  (${state} for farm ${farm}, ${others})`) : '';
 }
 
 function describeNoFiles(configuration: CompiledConfiguration, glob: string | undefined): string {

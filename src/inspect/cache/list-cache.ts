@@ -6,7 +6,7 @@ import { CacheClock } from '../../cache/cache-clock.ts';
 import { resumeCacheClock } from '../../cache/clock-mark.ts';
 import { holdsNothingCached } from '../../cache/eviction/walk.ts';
 import { examine } from '../../cache/layout/disk.ts';
-import { isSidecar, isStatfileName, KEPT_ESCAPED, Slot } from '../../cache/layout/slot.ts';
+import { cacheName, isSidecar, isStatfileName, Slot } from '../../cache/layout/slot.ts';
 import { readSidecar } from '../../cache/store/entry-file.ts';
 import { entryOnDisk, Store } from '../../cache/store/store.ts';
 import { VARY_FILE } from '../../cache/store/variants.ts';
@@ -79,6 +79,11 @@ function plainKeyOf(docroot: string, key: string): string {
 const variantDigestOf = (key: string): string | null =>
   VARIANT_ENDING.exec(key.replace(RESERVED_ENDINGS, ''))?.[1] ?? null;
 
+/** For a glob that was pasted from a URL. An escape stands for its own character, so a glob with brackets is left alone. */
+function withoutEscapes(glob: string): string {
+  return glob.includes('[') ? glob : cacheName(glob.replace(/%2A|%5B/gi, '[$&]'));
+}
+
 function judge(store: Store, slot: Slot, farm: string, isAllowed: boolean): FileVerdict {
   const found = store.lookUp(slot, HeaderList.EMPTY);
   const entry = entryOnDisk(found);
@@ -90,13 +95,13 @@ function judge(store: Store, slot: Slot, farm: string, isAllowed: boolean): File
   };
 }
 
-/** `glob` is in Dispatcher's syntax, where `*` also matches slashes. It may have a URL's escapes, but none becomes a wildcard. */
+/** `glob` is in Dispatcher's syntax, where `*` also matches slashes. */
 export function* listCache(
   configuration: CompiledConfiguration,
   glob: string,
   clock: Clock = systemClock,
 ): Generator<CachedFile> {
-  const patterns = [glob, decodeEscapes(glob, `${KEPT_ESCAPED}*[]`)].map((each) => compileGlob(each));
+  const patterns = [glob, withoutEscapes(glob)].map((each) => compileGlob(each));
   // Each variant is looked up by its own name, and not by a request's headers.
   const farms = farmsOf(configuration).map((farm) => ({ name: nameOf(farm), config: { ...farm.cache, vary: [] } }));
   const docroots = new Set(farms.flatMap(({ config }) => config.docroot ?? []));

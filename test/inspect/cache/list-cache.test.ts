@@ -61,8 +61,10 @@ test.each([
   ['/%C3%BC%20*', ['/ü a.css']],
   ['/ü *', ['/ü a.css']],
   ['/%2A', []],
+  ['/[%21x]*', []],
+  ['/c%5B%2A%5D.css', ['/c[*].css']],
 ])('the glob %s finds %j', async (glob, paths) => {
   const it = await scene();
-  await it.infos('/%C3%BC%20a.css', '/b.css');
+  await it.infos('/%C3%BC%20a.css', '/b.css', '/c%5B%2A%5D.css');
   expect([...listCache(it.server.configuration, glob)].map(({ path }) => path)).toEqual(paths);
 });
