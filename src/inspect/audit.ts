@@ -58,7 +58,7 @@ function severityOf({ url, probe, via, rule }: Omit<AuditFinding, 'severity' | '
 
 const denying = (test: string): string => `Narrow the rule, or end the filter with { /type "deny" ${test} }.`;
 
-function fixFor({ via, probe, target, rule }: Omit<AuditFinding, 'severity' | 'fix'>): string {
+function fixFor({ via, probe, target, rule }: Omit<AuditFinding, 'severity' | 'fix'>, page: string): string {
   if (via === 'flush') return 'In /allowedClients, deny "*" and then allow the addresses of the AEM instances.';
   if (via === 'proxy') return 'Narrow the proxy rule, or put Require on its <Location>.';
   if (!rule) return 'Add a /filter that starts with { /type "deny" /url "*" }.';
@@ -69,12 +69,15 @@ function fixFor({ via, probe, target, rule }: Omit<AuditFinding, 'severity' | 'f
   // The filter sees the URL after any rewrite, which often puts the site's folder in front.
   const seen = decodeEscapes(target ?? '');
   const prefix = seen.slice(0, Math.max(0, seen.lastIndexOf(resource)));
-  const isDump = resource.startsWith('/content') && extension !== '';
+  const asSeen = `${seen.startsWith(resource) ? '' : prefix}${resource}`;
+  const isContent = resource.startsWith('/content');
+  // Denying all that starts as a dump does would deny the page, or /etc.clientlibs.
+  const isDump = extension !== '' && (isContent || path.startsWith(page) || resource === '/etc');
   const test = query?.startsWith('debug')
     ? '/query "*debug=*"'
     : isDump
-      ? `/path "/content*"${selectors[0] ? ` /selectors "${selectors[0]}"` : ''} /extension "${extension}"`
-      : `/url "${seen.startsWith(resource) ? '' : prefix}${resource}*"`;
+      ? `/path "${isContent ? '/content*' : asSeen}"${selectors[0] ? ` /selectors "${selectors[0]}"` : ''} /extension "${extension}"`
+      : `/url "${asSeen}*"`;
   return denying(test);
 }
 
@@ -128,7 +131,7 @@ export async function audit(
   ): boolean => [url, probe].some((each) => entry.url?.matches(each)) && coversFile(entry, rule?.file);
   const findings = reached
     .filter((finding) => !entries.some((entry) => isAcceptedBy(entry, finding)))
-    .map((finding) => ({ ...finding, severity: severityOf(finding), fix: fixFor(finding) }));
+    .map((finding) => ({ ...finding, severity: severityOf(finding), fix: fixFor(finding, page) }));
   return {
     host,
     page,

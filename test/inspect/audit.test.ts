@@ -81,3 +81,11 @@ test("a configuration's errors come in the format that was asked for", async () 
 test('the page may be pasted with its query', async () => {
   expect((await audit(loadText(anyText()).configuration, { page: '/content/a.html?x=1' })).page).toBe('/content/a');
 });
+
+test('the fixes spare a page with a short URL, and the client libraries', async () => {
+  const { configuration } = loadText(anyText({ farm: '/filter { { /type "allow" /url "*" } }' }));
+  const { findings } = await audit(configuration, { page: '/en.html' });
+  const fixOf = (url) => findings.find((each) => each.url === url).fix;
+  expect(fixOf('/en.infinity.json')).toContain('/path "/en" /selectors "infinity" /extension "json"');
+  expect(fixOf('/etc.xml')).toContain('/path "/etc" /extension "xml"');
+});
