@@ -1,6 +1,6 @@
 // What a newcomer needs to hear once the server is up: where to look, and whether AEM and the flush handler are there.
 
-import { accessSync, constants } from 'node:fs';
+import { accessSync, constants, statSync } from 'node:fs';
 import { connect } from 'node:net';
 import { describeError, errorCode } from '../base/errors.ts';
 import { hostAndPort } from '../http/address.ts';
@@ -34,8 +34,12 @@ function checkRender(server: Server, host: string, port: number): void {
 function checkHandler(server: Server, program: string): void {
   try {
     accessSync(program, constants.X_OK);
+    if (statSync(program).isDirectory()) throw new Error('it is a folder');
   } catch (error) {
-    server.logger.notify('warn', `the /invalidateHandler ${program} cannot be run (${errorCode(error)})`);
+    server.logger.notify(
+      'warn',
+      `the /invalidateHandler ${program} cannot be run (${errorCode(error) ?? describeError(error)})`,
+    );
   }
 }
 

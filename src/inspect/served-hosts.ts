@@ -37,8 +37,9 @@ export async function servedHost(
   preferred: readonly string[],
 ): Promise<string | undefined> {
   const served: string[] = [];
-  for (const host of [...preferred, ...listedHosts(configuration).slice(0, 200)]) {
-    for (const url of PAGES.flatMap((page) => [`http://${host}${page}`, `https://${host}${page}`])) {
+  const hosts = [...preferred, ...listedHosts(configuration).slice(0, 200)];
+  for (const { host, page } of PAGES.flatMap((each) => hosts.map((name) => ({ host: name, page: each })))) {
+    for (const url of [`http://${host}${page}`, `https://${host}${page}`]) {
       const located = await locate(configuration, withForwardedProto({ url }), Date.now());
       const destination = 'problem' in located ? undefined : located.destination;
       const farm = destination?.kind === 'farm' ? chooseFarm(destination.config, destination.request).farm : undefined;
