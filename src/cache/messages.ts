@@ -45,7 +45,7 @@ export interface Assignment {
 export interface FlushResult {
   /** Files and folders. A folder counts once, since it is emptied only afterwards. */
   readonly deleted: number;
-  /** How many of those are folders, if any is. */
+  /** How many of those are folders. Absent if none is. */
   readonly deletedFolders?: number;
   readonly problem?: string;
   /** Whether tags were outdated too. */

@@ -25,7 +25,7 @@ const UNTYPED_LIST_WAIT_MS = 1000;
 const NO_LIST = Buffer.alloc(0);
 /** In the answer to a flush: how many files and folders it deleted. */
 export const DELETED_HEADER = 'Dispatchd-Deleted';
-/** How many of those are folders, if any is. */
+/** How many of those are folders. Absent if none is. */
 export const DELETED_FOLDERS_HEADER = 'Dispatchd-Deleted-Folders';
 
 export function isFlush({ method, headers }: Pick<Request, 'method' | 'headers'>): boolean {

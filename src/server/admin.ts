@@ -84,6 +84,7 @@ export class Admin {
 
   close(): void {
     this.cancelTimer?.();
+    this.tails.end();
     this.server.close().closeAllConnections();
   }
 

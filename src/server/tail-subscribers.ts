@@ -31,6 +31,13 @@ export class TailSubscribers {
     response.req.once('close', () => this.subscribers.delete(filter.id));
   }
 
+  /** A subscriber that is behind never gets this end, which is how it knows that it has missed requests. */
+  end(): void {
+    for (const { response, dropped } of this.subscribers.values())
+      response.end(dropped > 0 ? `${JSON.stringify({ dropped })}\n` : undefined);
+    this.subscribers.clear();
+  }
+
   deliver({ tails }: Report): void {
     for (const { id, lines, dropped } of tails) {
       const subscriber = this.subscribers.get(id);

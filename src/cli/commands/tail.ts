@@ -57,10 +57,10 @@ async function tail(flags: Values<typeof TAIL_FLAGS> & { 'admin-url': string }):
       // While a pager waits, the server drops requests and counts them, so that they do not pile up here.
       if (!process.stdout.write(`${flags.json ? line : formatLine(line)}\n`)) await once(process.stdout, 'drain');
     }
+    process.stderr.write('The server has stopped.\n');
   } catch {
-    // A server that stops closes the connection in mid-answer.
+    process.stderr.write('The server has stopped or cannot be reached, and its last requests may be missing.\n');
   }
-  process.stderr.write('The server has stopped.\n');
 }
 
 export function addTail(cli: Argv): void {

@@ -21,7 +21,7 @@ export const MARKUP = `<!doctype html>
 
   <section class="whole"><h2><label for="url">Explain a URL</label></h2>
     <form id="ask"><input id="url" placeholder="/content/site/en.html, or a whole URL" required spellcheck="false"><button>Explain</button></form>
-    <p class="soft">It is tried as a GET without cookies. A URL from a table has no parameter values and at most 200 characters, so complete it if they matter.</p>
+    <p class="soft">The URL is tried as a GET without cookies. The lists on this page leave out parameter values and cut URLs at 200 characters, so add what is missing.</p>
     <table aria-live="polite"><tbody id="story"></tbody></table>
   </section>
 

@@ -71,10 +71,21 @@ test("tail shows a new worker's first request, and the last one before a stop", 
   for (const path of ['/new.html', 'http://a.test/last.html']) await server.get(path, { Connection: 'close' });
   server.child.kill('SIGTERM');
   await heard.closed;
+  expect(heard.stderr).toContain('The server has stopped.');
   expect(
     heard.stdout
       .match(/GET \S+/g)
       .map((each) => each.replace(/ [\w.]+(?::\d+)?\//, ' /'))
       .sort(),
   ).toEqual(['GET /new.html', 'GET /old.html', 'GET http://a.test/last.html']);
+});
+
+test('tail says when its stream was cut off', async () => {
+  const folder = folderWith({ 'dispatcher.any': anyText({ ports: [(await startRender()).port] }) });
+  const admin = `127.0.0.1:${await freePort()}`;
+  const server = await launch(['serve', join(folder, 'dispatcher.any'), '--workers', '1', '--admin', admin]);
+  const heard = await follow(admin);
+  server.child.kill('SIGKILL');
+  await heard.closed;
+  expect(heard.stderr).toContain('its last requests may be missing');
 });
