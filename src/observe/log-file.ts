@@ -69,9 +69,12 @@ export class LogFile implements LineSink {
   private batch = '';
   private scheduled = false;
 
-  /** Throws if the file cannot be opened. */
-  constructor(private path: string | undefined) {
-    this.fd = descriptorOf(path);
+  /** Throws if the file cannot be opened. With `isPostponed`, lines go to standard output until `reopen`. */
+  constructor(
+    private path: string | undefined,
+    isPostponed = false,
+  ) {
+    this.fd = descriptorOf(isPostponed ? undefined : path);
     this.stream = streamTo(this.fd);
   }
 

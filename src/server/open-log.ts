@@ -34,7 +34,19 @@ export function openLog(
   return new Logger(lines, logLevelOf(configuration, settings), settings.logFormat, clock);
 }
 
-/** Throws if `next` moves the log to a file that cannot be opened, since no worker could start with it. */
+/** A log may have become unwritable since the start, as after a rotation, and that must not keep a new worker from serving. */
+export function openWorkerLog(configuration: CompiledConfiguration, settings: Settings, hooks: SystemHooks): Logger {
+  try {
+    return openLog(configuration, settings, hooks);
+  } catch (error) {
+    const sink = new LogFile(logFileOf(configuration, settings), true);
+    const logger = openLog(configuration, settings, { ...hooks, sink });
+    logger.notify('error', `${describeError(error)}; this worker logs here until SIGHUP reopens it`);
+    return logger;
+  }
+}
+
+/** Throws if `next` moves the log to a file that cannot be opened. */
 export function checkLogFile(current: CompiledConfiguration, next: CompiledConfiguration, settings: Settings): void {
   const file = logFileOf(next, settings);
   if (file !== undefined && file !== logFileOf(current, settings)) orClearError(() => checkLogPath(file));

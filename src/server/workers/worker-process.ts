@@ -5,7 +5,7 @@ import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import { load } from '../../load/load.ts';
 import type { Logger } from '../../observe/log.ts';
 import { keepCompiledCodeWhenIdle, keepHeapSmall, tuneYoungGenerationForRequests } from '../heap.ts';
-import { openLog } from '../open-log.ts';
+import { openWorkerLog } from '../open-log.ts';
 import type { Settings } from '../settings.ts';
 import type { Call, CallResult, DeploymentData, FromWorker, ToWorker } from './protocol.ts';
 import type { Deployment } from './runtime.ts';
@@ -33,7 +33,7 @@ export function runWorkerProcess(): void {
   function start(data: DeploymentData, settings: Settings): void {
     const hooks = { clock: systemClock };
     const deployment = compile(data);
-    logger = openLog(deployment.configuration, settings, hooks);
+    logger = openWorkerLog(deployment.configuration, settings, hooks);
     worker = new Worker(deployment, settings, hooks, logger, {
       toCoordinator: (message) => sendToPrimary({ kind: 'cache', message }),
       toPermitPool: (message) => sendToPrimary({ kind: 'permits', message }),

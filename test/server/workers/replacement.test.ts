@@ -1,7 +1,9 @@
-import { expect, test } from 'vitest';
-import { launch } from '../../support/cli.ts';
+import { spawn } from 'node:child_process';
+import { existsSync, mkdirSync, readFileSync, rmSync } from 'node:fs';
+import { expect, onTestFinished, test } from 'vitest';
+import { launch, MAIN } from '../../support/cli.ts';
 import { folderWith } from '../../support/files.ts';
-import { ask, connect, requestText, startRender, until } from '../../support/http.ts';
+import { ask, connect, freePort, requestText, startRender, until } from '../../support/http.ts';
 import { anyText } from '../../support/scene.ts';
 
 const FAULTS = `
@@ -75,4 +77,30 @@ test('--idle-timeout closes a connection that is not used, and --drain ends in a
   expect(await kept.closed).toContain('/a v1');
   it.child.kill('SIGTERM');
   expect(await it.exited).toEqual([0, null]);
+});
+
+test('a new worker serves though it cannot open the log, and opens it at SIGHUP', async () => {
+  const folder = folderWith({ 'dispatcher.any': anyText({ ports: [(await startRender()).port] }) });
+  const log = `${folder}/log`;
+  const port = await freePort();
+  const flags = ['--workers', '1', '--listen', `127.0.0.1:${port}`, '--log', log];
+  const child = spawn(process.execPath, [MAIN, 'serve', `${folder}/dispatcher.any`, ...flags]);
+  onTestFinished(() => void child.kill('SIGKILL'));
+  let printed = '';
+  child.stdout.on('data', (chunk) => {
+    printed += chunk;
+  });
+  const logged = () => (existsSync(log) ? readFileSync(log, 'utf8') : '');
+  await until(() => (printed + logged()).includes('listening'));
+  await ask(port, '/who');
+  await until(() => logged().includes('/who'));
+  const worker = Number(/\[pid (\d+)\] "GET \/who"/.exec(logged())[1]);
+  rmSync(log);
+  mkdirSync(log);
+  process.kill(worker, 'SIGKILL');
+  await until(() => printed.includes('cannot open the log: EISDIR'));
+  expect((await ask(port, '/a.html')).status).toBe(200);
+  rmSync(log, { recursive: true });
+  child.kill('SIGHUP');
+  await until(async () => (await ask(port, '/b.html')) && logged().includes('/b.html'));
 });
