@@ -87,6 +87,10 @@ export class Vanity {
     if (/^\s*</.test(text) || (paths.size === 0 && text.trim() !== ''))
       throw new Error(`${url} answered with something other than a list, such as a sign-in page`);
     this.paths = paths;
-    if (file !== undefined) await writeFileAtomically(file, list);
+    if (file === undefined) return;
+    await writeFileAtomically(file, list).catch((error) => {
+      const message = `the vanity URLs are in use but were not saved, so a restart may begin with an older list: ${describeError(error)}`;
+      this.balancer.notify('warn', message, 'vanity-file');
+    });
   }
 }

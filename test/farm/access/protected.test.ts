@@ -321,3 +321,10 @@ test.each([200, 404, 405])("a guest's requests open no further connections if a 
   for (let sent = 0; sent < 10; sent++) await it.get('/live', STRANGER);
   expect(new Set(it.render.seen.map(({ socket }) => socket)).size).toBeLessThanOrEqual(4);
 });
+
+test('a vanity list that cannot be saved is used, and fetched again only after its delay', async () => {
+  const it = await scene({ farm: vanity(), script: listing('/sale'), files: { 'vanity.txt/in-the-way': '' } });
+  await it.clock.waiting(30_000);
+  expect([(await it.get('/sale')).status, it.log.join()]).toEqual([200, expect.stringContaining('were not saved')]);
+  expect(filesIn(it.folder).filter((name) => name.endsWith('.tmp'))).toEqual([]);
+});
