@@ -4,6 +4,7 @@ import { closeSync, lstatSync, readFileSync, unlinkSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describeError, errorCode } from '../../base/errors.ts';
+import { RESERVED_NAME } from '../../config/reserved-name.ts';
 import type { Trash } from '../flush/trash.ts';
 import { openTemporary, temporaryFolder } from '../layout/disk.ts';
 
@@ -24,7 +25,7 @@ export function prepareDocroot(docroot: string, mode: number): boolean {
     const advice =
       code === 'ENOTDIR' || code === 'EEXIST'
         ? 'a part of that path is a file'
-        : 'fix its permissions, or pass --cache-root';
+        : `give this user all of it, ${RESERVED_NAME} included, as chown -R does, or pass --cache-root`;
     throw new Error(`cannot write to the docroot ${docroot} (${code ?? describeError(error)}); ${advice}`);
   }
 }
