@@ -13,12 +13,11 @@ const COLUMNS = {
   name: /^name$/,
 } as const;
 
-const REDIRECT_TYPE = /^(?:(?:redirect(?:ion)?|response) (?:type|code|status)|type)$/;
+const REDIRECT_TYPE = /^(?:redirect(?:ion)?|response) (?:type|code|status)$/;
 const URL_START = /^(?:\/|https?:|www\.[^/\s]+\/)/;
-/** What stands around the status in cells such as `Moved Permanently (301)` or `[R=301,L]`. Any other word makes the cell a note. */
-const REDIRECT_WORDS =
-  /\b(?:(?:permanent|temporar[yi]|redirect)(?:ly|ion|ed)?|moved|found|see other|gone|removed|server.side|http(?:\/[\d.]+)?|r|l|nc|ne|qsa)\b/gi;
-const REDIRECT_STATUS = /^(?:(30[1-8])\b|\W*(30[1-8]|410)\W*$)/;
+/** A column that is only called `Type` may hold notes, so just these words may stand before a status there. */
+const TYPE_STATUS =
+  /^\W*(?:(?:(?:perm(?:anent)?|temp(?:orar[yi])?|redirect)(?:ly|ion)?|moved|found|gone|http(?:\/[\d.]+)?|r)\W+)*(30[1-8]\b|410(?=\W*(?:gone\W*)?$))/i;
 const STATUS = /^[1-5]\d\d(?!\d)/;
 
 interface Row {
@@ -27,9 +26,12 @@ interface Row {
   readonly hasOpenQuote: boolean;
 }
 
-/** A quote that is left open makes one cell of all the rows up to the next quote. Its row then lacks the cell's proper CSV form. */
+/**
+ * A quote that is left open makes one cell of all the rows up to the next quote. A cell that is meant to have several
+ * lines is written in the row with quotes around it, and its own quotes doubled.
+ */
 const swallowsRows = (cell: string, row: string): boolean =>
-  /\n.*\//.test(cell) && !row.includes(`"${cell.replaceAll('"', '""')}"`);
+  cell.includes('\n') && cell.includes('/') && !row.includes(`"${cell.replaceAll('"', '""')}"`);
 
 function rowsOf(lines: readonly string[], delimiter: string): Row[] {
   const rows: Row[] = [];
@@ -58,18 +60,22 @@ function columnOf(cells: readonly string[], column: keyof typeof COLUMNS): numbe
 const isHeader = (cells: readonly string[]): boolean =>
   columnOf(cells, 'url') >= 0 && (columnOf(cells, 'status') >= 0 || columnOf(cells, 'location') >= 0);
 
+/** Of a cell such as `Moved Permanently (301)` or `[R=301,L]`. If it names several, only one at its start counts. */
+function onlyStatusIn(cell: string): string | undefined {
+  const statuses = new Set(cell.match(/\b(?:30[1-8]|410)\b/g));
+  return statuses.size === 1 ? [...statuses][0] : TYPE_STATUS.exec(cell)?.[1];
+}
+
 /** An export may have words under `Status`, and the number under `Status Code` or `Redirect Type`. */
 function statusIn(header: readonly string[], cells: readonly string[]): string | undefined {
   const under = (titles: RegExp): string[] => cells.filter((_, column) => titles.test(titleOf(header[column] ?? '')));
   const own = cells[columnOf(header, 'status')] || undefined;
   const number = [own, ...under(COLUMNS.status)].find((cell) => STATUS.test(cell ?? ''));
-  return (
-    number ??
-    under(REDIRECT_TYPE)
-      .map((cell) => REDIRECT_STATUS.exec(cell.replace(REDIRECT_WORDS, ' '))?.slice(1).join(''))
-      .find(Boolean) ??
-    own
-  );
+  const types = [
+    ...under(REDIRECT_TYPE).map(onlyStatusIn),
+    ...under(/^type$/).map((cell) => TYPE_STATUS.exec(cell)?.[1]),
+  ];
+  return number ?? types.find(Boolean) ?? own;
 }
 
 function refuseSwallowedRows(file: string, { cells, line, hasOpenQuote }: Row): void {

@@ -125,6 +125,7 @@ test.each([
     'a.csv:3: a double quote in this row is not closed',
   ],
   ['a.csv', 'url,status,note\n/a,200,"open\n/b,200,27" \n', 'a.csv:2: a double quote in this row is not closed'],
+  ['a.csv', 'name,url,status\n"open,/a,200\n"Second",/c,200', 'a.csv:2: a double quote in this row is not closed'],
   ['a.csv', 'url,status,page\n/a,301,www.a.test/b', 'a.csv:2: the column "page" holds a URL'],
   ['a.csv', 'url,status', 'holds no test case'],
   ['a.xlsx', Buffer.from('504b03040000', 'hex'), 'save the sheet as CSV'],
@@ -253,6 +254,8 @@ test.each([
   'URL,Status Code,Status,Redirect URL\n/old,301,Moved Permanently,/new',
   'url,status,location,note\n/old,301,/new,"also:\n/w, /x, /y, /z"',
   'From,To,Redirect Type\n/old,/new,Permanent (301)',
+  'From,To,Redirect Type\n/old,/new,Dauerhaft (301)',
+  'From,To,Type\n/old,/new,HTTP 301 - keep query',
   'From,To,Redirect Type\n/old,/new,Moved Permanently (301)',
   'From,To,Redirect Type\n/old,/new,Permanent Redirect - 301',
 ])('the status is read from the column that has it: %j', async (sheet) => {
