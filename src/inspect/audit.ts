@@ -1,5 +1,6 @@
 // `dispatchd audit`: tries URLs that a publish site must refuse against a configuration, offline.
 
+import { basename } from 'node:path/posix';
 import type { Severity } from '../config/diagnostics.ts';
 import { type Acceptance, coversFile } from '../config/overlay.ts';
 import { decodeEscapes } from '../http/escape.ts';
@@ -56,29 +57,31 @@ function severityOf({ url, probe, via, rule }: Omit<AuditFinding, 'severity' | '
   return rule && isAdobeFile(rule.file) ? 'note' : 'warning';
 }
 
-const denying = (test: string): string => `Narrow the rule, or end the filter with { /type "deny" ${test} }.`;
+/** The conditions of a filter rule that denies what a probe asked for, and as little else as it can. */
+function denialOf(probe: string, target: string, page: string): string {
+  // The filter sees a path without its dot segments.
+  const [path = '', query] = probe.replace('/content/../', '/').split('?');
+  if (query?.startsWith('debug')) return '/query "*debug=*"';
+  if (path.includes('{')) return '/url "*{*"';
+  const { path: resource, selectors, extension } = decompose(decodeEscapes(path));
+  const format = `${selectors[0] ? `/selectors "${selectors[0]}" ` : ''}/extension "${extension}"`;
+  if (resource.startsWith('/content') && extension !== '') return `/path "/content*" ${format}`;
+  // Pages with short URLs have no common start.
+  if (resource === page && selectors.length > 0) return format;
+  if (/\/(?:_jcr_|jcr:)content$/.test(resource)) return `/path "*/${basename(resource)}" ${format}`;
+  // `/etc*` would deny /etc.clientlibs too.
+  if (resource === '/etc') return `/path "/etc" ${format}`;
+  // The filter sees the URL after any rewrite, which often puts the site's folder in front.
+  const seen = decodeEscapes(target);
+  const prefix = seen.startsWith(resource) ? '' : seen.slice(0, Math.max(0, seen.lastIndexOf(resource)));
+  return `/url "${prefix}${resource}*"`;
+}
 
 function fixFor({ via, probe, target, rule }: Omit<AuditFinding, 'severity' | 'fix'>, page: string): string {
   if (via === 'flush') return 'In /allowedClients, deny "*" and then allow the addresses of the AEM instances.';
   if (via === 'proxy') return 'Narrow the proxy rule, or put Require on its <Location>.';
   if (!rule) return 'Add a /filter that starts with { /type "deny" /url "*" }.';
-  // The filter sees a path without its dot segments.
-  const [path = '', query] = probe.replace('/content/../', '/').split('?');
-  if (path.includes('{')) return denying('/url "*{*"');
-  const { path: resource, selectors, extension } = decompose(decodeEscapes(path));
-  // The filter sees the URL after any rewrite, which often puts the site's folder in front.
-  const seen = decodeEscapes(target ?? '');
-  const prefix = seen.slice(0, Math.max(0, seen.lastIndexOf(resource)));
-  const asSeen = `${seen.startsWith(resource) ? '' : prefix}${resource}`;
-  const isContent = resource.startsWith('/content');
-  // Denying all that starts as a dump does would deny the page, or /etc.clientlibs.
-  const isDump = extension !== '' && (isContent || path.startsWith(page) || resource === '/etc');
-  const test = query?.startsWith('debug')
-    ? '/query "*debug=*"'
-    : isDump
-      ? `/path "${isContent ? '/content*' : asSeen}"${selectors[0] ? ` /selectors "${selectors[0]}"` : ''} /extension "${extension}"`
-      : `/url "${asSeen}*"`;
-  return denying(test);
+  return `Narrow the rule, or end the filter with { /type "deny" ${denialOf(probe, target ?? '', page)} }.`;
 }
 
 /** Runs known attacks through the configuration, offline, as a stranger's requests. */
@@ -93,7 +96,7 @@ export async function audit(
       configuration.dispatchers.flatMap(({ fallback }) => namesOfFarm(fallback)),
     )) ??
     'localhost';
-  const page = (options.page ?? '/content/site/en').replace(/[?#].*/s, '').replace(/\.html$/, '');
+  const page = (options.page ?? '/content/site/en').replace(/[?#].*/s, '').replace(/\.html$|(?<=.)\/$/, '');
   // With both schemes, so that a redirect to https does not pass for a refusal.
   const ask = async ({ url, method, headers = [] }: SimulatedRequest): Promise<Explanation | undefined> => {
     for (const scheme of ['http', 'https']) {

@@ -86,6 +86,7 @@ test('the fixes spare a page with a short URL, and the client libraries', async 
   const { configuration } = loadText(anyText({ farm: '/filter { { /type "allow" /url "*" } }' }));
   const { findings } = await audit(configuration, { page: '/en.html' });
   const fixOf = (url) => findings.find((each) => each.url === url).fix;
-  expect(fixOf('/en.infinity.json')).toContain('/path "/en" /selectors "infinity" /extension "json"');
+  expect(fixOf('/en.infinity.json')).toContain('"deny" /selectors "infinity" /extension "json"');
+  expect(fixOf('/en/_jcr_content.json')).toContain('/path "*/_jcr_content" /extension "json"');
   expect(fixOf('/etc.xml')).toContain('/path "/etc" /extension "xml"');
 });
