@@ -79,9 +79,11 @@ function plainKeyOf(docroot: string, key: string): string {
 const variantDigestOf = (key: string): string | null =>
   VARIANT_ENDING.exec(key.replace(RESERVED_ENDINGS, ''))?.[1] ?? null;
 
-/** For a glob that was pasted from a URL. An escape stands for its own character, so a glob with brackets is left alone. */
+/** For a glob that was pasted from a URL. An escape stands for its own character, and is never a wildcard. */
 function withoutEscapes(glob: string): string {
-  return glob.includes('[') ? glob : cacheName(glob.replace(/%2A|%5B/gi, '[$&]'));
+  return glob.replace(/\[[^\]]*\]|[^[]+/g, (part) =>
+    part.startsWith('[') ? part : cacheName(part.replace(/%2A|%5B/gi, '[$&]')),
+  );
 }
 
 function judge(store: Store, slot: Slot, farm: string, isAllowed: boolean): FileVerdict {

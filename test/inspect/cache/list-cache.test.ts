@@ -60,6 +60,7 @@ test('a farm of the same docroot that judges a file differently is named', async
 test.each([
   ['/%C3%BC%20*', ['/ü a.css']],
   ['/ü *', ['/ü a.css']],
+  ['/%C3%BC%20[a-c].css', ['/ü a.css']],
   ['/%2A', []],
   ['/[%21x]*', []],
   ['/c%5B%2A%5D.css', ['/c[*].css']],
