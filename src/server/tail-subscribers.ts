@@ -31,7 +31,7 @@ export class TailSubscribers {
     response.req.once('close', () => this.subscribers.delete(filter.id));
   }
 
-  /** A subscriber that is behind never gets this end, which is how it knows that it has missed requests. */
+  /** The connections are cut next. A subscriber that is behind then sees a broken stream, and knows that it has missed requests. */
   end(): void {
     for (const { response, dropped } of this.subscribers.values())
       response.end(dropped > 0 ? `${JSON.stringify({ dropped })}\n` : undefined);

@@ -68,7 +68,7 @@ export class Slot {
   }
 }
 
-/** These stay escaped, since decoding them would give two different URLs one file. */
+/** Some characters stay escaped, since decoding them would give two different URLs one file. */
 export function cacheName(escapedPath: string): string {
   return decodeEscapes(escapedPath, '%/;?\\\t\n\r');
 }
