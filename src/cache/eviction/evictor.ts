@@ -1,4 +1,4 @@
-import { rmdirSync } from 'node:fs';
+import { accessSync, constants, rmdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Clock } from '../../base/clock.ts';
 import { describeError, errorCode } from '../../base/errors.ts';
@@ -7,18 +7,36 @@ import { RESERVED_NAME } from '../../config/reserved-name.ts';
 import { examine, isAbsence, isPlainFolder, unlinkIfPresent } from '../layout/disk.ts';
 import { bodyOf, COMPRESSED_ENDINGS, isStatfileName } from '../layout/slot.ts';
 import { type Committed, removeCached } from '../store/commit.ts';
+import { readSidecar } from '../store/entry-file.ts';
 import { VARY_FILE } from '../store/variants.ts';
-import { hasOwnSidecar, Measurement, type Usage } from './measurement.ts';
+import { Measurement, type Usage } from './measurement.ts';
 import { diskBytes, entriesOf, type WalkedItem, walkCache } from './walk.ts';
 
 /** Evicting down to this share of the limit keeps a full cache from being searched after every fill. */
 const LOW_WATER = 0.9;
 const SHORTEST_PAUSE_MS = 5000;
-/** One futile round proves nothing, since a flush may have removed what was counted. */
-const FUTILE_ROUNDS = 2;
+/** So many files are looked at to learn whether a docroot holds files that are not ours. */
+const PROBED_FILES = 200;
+/** The limit counts as out of reach once evicting every page has failed so often. A flush can cause a single failure. */
+const FAILURES_BEFORE_WARNING = 2;
 
 /** A small docroot is cheap to count, and is counted often. */
 const pauseMs = ({ files }: Usage): number => Math.min(SHORTEST_PAUSE_MS + 20 * files, 5 * 60 * 1000);
+
+/** Only our own sidecar proves that a file is ours: an operator's `x.h` beside an `x` does not. Throws if it cannot be read. */
+function hasOwnSidecar(path: string): boolean {
+  // `readSidecar` takes one that it may not read for someone else's, and the operator would never hear of it.
+  accessSync(`${path}.h`, constants.R_OK);
+  return typeof readSidecar(path) === 'object';
+}
+
+function isForeign(path: string): boolean {
+  try {
+    return !hasOwnSidecar(path);
+  } catch {
+    return false;
+  }
+}
 
 /** Removes a folder that holds nothing but what we keep beside cached files. False if it holds more. */
 function pruneFolder(folder: string): boolean {
@@ -43,8 +61,12 @@ export class Evictor {
   private addedMeanwhile: Usage = { files: 0, bytes: 0 };
   private state: 'idle' | 'working' | 'awaits-retry' | 'stopped' = 'idle';
   private cancelTimer: (() => void) | undefined;
-  /** How many rounds in a row have tried every file and ended over the limit. */
-  private futileRounds = 0;
+  /** Evicts from this many times the share of files that should do, since old ones may be protected, or free no folder. */
+  private reach = 1;
+  /** How often in a row evicting every page has not been enough. */
+  private failures = 0;
+  /** While this is set, a count reads every sidecar, which is otherwise too slow. */
+  private hasForeignFiles = false;
 
   constructor(
     readonly docroot: string,
@@ -78,7 +100,7 @@ export class Evictor {
     return LOW_WATER * (this.maxBytes ?? Number.POSITIVE_INFINITY);
   }
 
-  private isOver({ bytes }: Pick<Usage, 'bytes'>): boolean {
+  private isOver({ bytes }: Usage): boolean {
     return this.maxBytes !== undefined && bytes > this.maxBytes;
   }
 
@@ -92,10 +114,11 @@ export class Evictor {
     this.cancelTimer?.();
     this.addedMeanwhile = { files: 0, bytes: 0 };
     const measurement = await this.count();
-    // Only what was counted decides: the estimate may hold a file twice.
+    const { reach } = this;
+    // The count decides, since `usage` still includes files that have been flushed.
     const freed = this.isOver(measurement) ? await this.evict(measurement) : { files: 0, bytes: 0 };
     if (this.isStopped()) return;
-    if (!this.isOver({ bytes: measurement.bytes - freed.bytes })) this.futileRounds = 0;
+    if (measurement.bytes - freed.bytes <= this.lowWaterBytes) this.failures = 0;
     const added = this.addedMeanwhile;
     const counted = { files: measurement.files + added.files, bytes: measurement.bytes + added.bytes };
     const { isPartial } = measurement;
@@ -107,13 +130,13 @@ export class Evictor {
       this.state = 'idle';
       void this.work();
     });
-    if (this.needsEviction() && (freed.bytes > 0 || added.bytes > 0)) void this.work();
+    if (this.needsEviction() && (freed.bytes > 0 || added.bytes > 0 || this.reach > reach)) void this.work();
   }
 
   /** While the limit cannot be kept, a search after each fill would keep the process busy for nothing. */
   private needsEviction(): boolean {
     const hasGrown = this.addedMeanwhile.bytes >= (this.maxBytes ?? 0) - this.lowWaterBytes;
-    return this.isOver(this.usage) && (this.futileRounds < FUTILE_ROUNDS || hasGrown);
+    return this.isOver(this.usage) && (this.failures < FAILURES_BEFORE_WARNING || hasGrown);
   }
 
   /** Making room for a file that could never stay would empty the cache, so it counts as the least recently used. */
@@ -130,28 +153,35 @@ export class Evictor {
       measurement.isPartial ||= errorCode(error) === 'EMFILE' || errorCode(error) === 'ENFILE';
       this.warn('cannot count the files in', folder, error);
     };
-    for await (const found of this.walk(onUnreadable)) measurement.add(found);
-    if (this.isOver(measurement)) await measurement.leaveOutForeignFiles();
-    return measurement;
+    const readsSidecars = this.hasForeignFiles;
+    this.hasForeignFiles = false;
+    for await (const found of this.walk(onUnreadable)) {
+      if (readsSidecars && found.kind === 'file' && isForeign(found.path)) this.hasForeignFiles = true;
+      else measurement.add(found);
+    }
+    if (readsSidecars || !this.isOver(measurement)) return measurement;
+    this.hasForeignFiles = measurement.spread(PROBED_FILES).some(isForeign);
+    return this.hasForeignFiles ? this.count() : measurement;
   }
 
-  /** If the oldest files cannot be removed, or free too little, it goes on to newer ones until it has tried them all. */
   private async evict(measurement: Measurement): Promise<Usage> {
     const excess = measurement.bytes - this.lowWaterBytes;
+    const newestToGo = measurement.cutOffFor((this.reach * excess) / measurement.bytes);
     const evictedBefore = this.evicted;
-    let [bytes, newestToGo] = [0, 0];
-    const isStillOver = (): boolean => !this.isStopped() && this.isOver({ bytes: measurement.bytes - bytes });
-    for (let aim = excess; isStillOver() && Number.isFinite(newestToGo); aim *= 2) {
-      newestToGo = measurement.cutOffFor(aim);
-      for await (const found of this.walk()) {
-        if (found.kind !== 'file' || (bytes < excess && found.usedAt <= newestToGo)) bytes += this.tryToRemove(found);
-      }
+    let bytes = 0;
+    for await (const found of this.walk()) {
+      if (found.kind !== 'file' || (bytes < excess && found.usedAt <= newestToGo)) bytes += this.tryToRemove(found);
     }
-    if (isStillOver() && ++this.futileRounds >= FUTILE_ROUNDS) {
-      const message = `${this.docroot} stays over /maxSize with every page evicted; remove other users' files, and folders that hold no pages of ours`;
-      this.notify('warn', message, message);
-    }
+    if (bytes >= excess) this.reach = Math.max(1, this.reach / 2);
+    else if (!Number.isFinite(newestToGo)) this.countFailure();
+    else if (bytes < excess / 2) this.reach *= 2;
     return { files: this.evicted - evictedBefore, bytes };
+  }
+
+  private countFailure(): void {
+    if (this.isStopped() || ++this.failures < FAILURES_BEFORE_WARNING) return;
+    const message = `/maxSize leaves no room in ${this.docroot}: files of another user, or folders that hold no cached page, take it up`;
+    this.notify('warn', message, message);
   }
 
   private tryToRemove(found: WalkedItem): number {

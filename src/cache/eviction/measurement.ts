@@ -1,11 +1,8 @@
 // How large a docroot is, and how long ago its files were used, as far as a sample of them shows.
 
-import { accessSync, constants } from 'node:fs';
-import { TimeSlice } from '../../base/time-slice.ts';
-import { readSidecar } from '../store/entry-file.ts';
 import type { WalkedItem } from './walk.ts';
 
-/** A smaller cache is known exactly, and is evicted in exact order. */
+/** The sample is thinned to about this size whenever it reaches twice as much. A smaller cache is in it whole. */
 const SAMPLE_SIZE = 4096;
 
 export interface Usage {
@@ -13,38 +10,20 @@ export interface Usage {
   readonly bytes: number;
 }
 
-/** A file in the sample. Its `files` and `bytes` include those of the files that it stands for. */
-interface SampledFile extends Usage {
+interface SampledFile {
   readonly path: string;
   readonly usedAt: number;
-}
-
-const sumOf = (sample: readonly SampledFile[], field: keyof Usage): number =>
-  sample.reduce((sum, file) => sum + file[field], 0);
-
-/** Only our own sidecar proves that a file is ours: an operator's `x.h` beside an `x` does not. Throws if it cannot be read. */
-export function hasOwnSidecar(path: string): boolean {
-  // `readSidecar` takes one that it may not read for someone else's, and the operator would never hear of it.
-  accessSync(`${path}.h`, constants.R_OK);
-  return typeof readSidecar(path) === 'object';
-}
-
-function mayBeOurs({ path }: SampledFile): boolean {
-  try {
-    return hasOwnSidecar(path);
-  } catch {
-    return true;
-  }
+  /** Its own, and those of the files that it stands for. */
+  readonly bytes: number;
 }
 
 export class Measurement implements Usage {
   files = 0;
+  /** Of files, folders and all else. */
   bytes = 0;
   /** Set if folders were missed for want of file descriptors, so that another try may find more. */
   isPartial = false;
-  /** The part of `bytes` that the sample stands for. */
-  private fileBytes = 0;
-  private sample: SampledFile[] = [];
+  private readonly sample: SampledFile[] = [];
   /** Every file of at least this size is in the sample. */
   private threshold = 0;
 
@@ -52,30 +31,26 @@ export class Measurement implements Usage {
     this.bytes += found.bytes;
     if (found.kind !== 'file') return;
     this.files++;
-    this.fileBytes += found.bytes;
-    this.draw({ path: found.path, usedAt: found.usedAt, files: 1, bytes: found.bytes });
+    this.draw(found);
     if (this.sample.length < 2 * SAMPLE_SIZE) return;
-    this.threshold = Math.max(1, this.fileBytes / SAMPLE_SIZE);
+    this.threshold = Math.max(1, this.sampledBytes / SAMPLE_SIZE);
     for (const file of this.sample.splice(0)) this.draw(file);
   }
 
-  /** Takes off the files that are never evicted, such as Dispatcher's. Reading every sidecar would cost too much. */
-  async leaveOutForeignFiles(): Promise<void> {
-    const slice = new TimeSlice();
-    const ours: SampledFile[] = [];
-    for (const file of this.sample) {
-      await slice.pause();
-      if (mayBeOurs(file)) ours.push(file);
-    }
-    if (ours.length === this.sample.length) return;
-    this.bytes += Math.round(sumOf(ours, 'bytes')) - this.fileBytes;
-    this.files = Math.round(sumOf(ours, 'files'));
-    this.sample = ours;
+  /** The paths of at most so many files, spread evenly over the bytes of all. */
+  spread(count: number): string[] {
+    const step = this.sampledBytes / count;
+    let passed = 0;
+    return this.sample.flatMap(({ path, bytes }) => {
+      const before = Math.floor(passed / step);
+      passed += bytes;
+      return Math.floor(passed / step) > before ? [path] : [];
+    });
   }
 
-  /** Estimates a time such that evicting all files last used before it frees so many bytes. Infinite if all are too few. */
-  cutOffFor(bytesToFree: number): number {
-    let left = (bytesToFree / this.bytes) * sumOf(this.sample, 'bytes');
+  /** Estimates a time such that the files last used before it hold this share of the bytes. Infinite for a share over 1. */
+  cutOffFor(share: number): number {
+    let left = share * this.sampledBytes;
     for (const { usedAt, bytes } of this.sample.sort((a, b) => a.usedAt - b.usedAt)) {
       left -= bytes;
       if (left <= 0) return usedAt;
@@ -83,11 +58,13 @@ export class Measurement implements Usage {
     return Number.POSITIVE_INFINITY;
   }
 
+  private get sampledBytes(): number {
+    return this.sample.reduce((sum, { bytes }) => sum + bytes, 0);
+  }
+
   /** Threshold sampling: a file's chance goes with its size, so that a few videos among many pages are not missed. */
   private draw(file: SampledFile): void {
-    const { threshold } = this;
-    if (file.bytes >= threshold) this.sample.push(file);
-    else if (Math.random() * threshold < file.bytes)
-      this.sample.push({ ...file, files: (file.files * threshold) / file.bytes, bytes: threshold });
+    if (file.bytes >= this.threshold) this.sample.push(file);
+    else if (Math.random() * this.threshold < file.bytes) this.sample.push({ ...file, bytes: this.threshold });
   }
 }

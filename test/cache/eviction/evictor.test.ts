@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { removeCached } from '../../../src/cache/store/commit.ts';
 import { filesIn } from '../../support/files.ts';
@@ -141,7 +141,7 @@ test('newer files are evicted if the oldest cannot be', async () => {
     await it.get(`/${count}.css`);
     await until(() => it.cached().length <= 8);
   }
-  expect([it.cached().includes('/0.css'), it.log.join().includes('stays over')]).toEqual([false, false]);
+  expect([it.cached().includes('/0.css'), it.log.join().includes('leaves no room')]).toEqual([false, false]);
 });
 
 test('a limit that cannot be kept is logged, and the next search waits until fills have added a tenth of it', async () => {
@@ -152,7 +152,7 @@ test('a limit that cannot be kept is logged, and the next search waits until fil
   await it.restart();
   await it.clock.waiting(5060);
   it.clock.advance(5060);
-  await until(() => it.log.join().includes('stays over /maxSize'));
+  await until(() => it.log.join().includes('leaves no room'));
   await it.clock.waiting(5060);
   let searches = 0;
   before('opendirSync', (folder) => folder === it.docroot && searches++);
@@ -162,4 +162,20 @@ test('a limit that cannot be kept is logged, and the next search waits until fil
   it.render.script = pagesOf(50_000);
   await it.get('/c.css');
   await until(() => it.cached().length === 3);
+});
+
+test('a flush during an eviction does not cost the newer pages', async () => {
+  const it = await scene({ cache: '/maxSize "200K"', script: pagesOf(20_000) });
+  await it.infos('/old/1.css', '/old/2.css', '/old/3.css', '/old/4.css', '/old/5.css');
+  it.clock.advance(1000);
+  await it.infos('/a.css', '/b.css', '/c.css');
+  await it.restart();
+  await it.clock.waiting(5160);
+  let searches = 0;
+  before('opendirSync', (folder) => {
+    if (folder === it.docroot && ++searches === 2) renameSync(`${it.docroot}/old`, `${it.folder}/old`);
+  });
+  await it.get('/d.css');
+  await until(() => searches >= 2 && it.server.state().docroots[0].bytes < 150_000);
+  expect(it.cached()).toEqual(['/a.css', '/b.css', '/c.css', '/d.css']);
 });

@@ -7,10 +7,5 @@ test('a few large files among many small ones decide the cut-off', () => {
     const bytes = usedAt % 25_000 === 20_000 ? 1e9 : 1000;
     measurement.add({ kind: 'file', path: `/${usedAt}`, usedAt, bytes });
   }
-  expect([0.5e9, 1.5e9, 3.5e9, 5e9].map((bytes) => measurement.cutOffFor(bytes))).toEqual([
-    20_000,
-    45_000,
-    95_000,
-    Infinity,
-  ]);
+  expect([0.1, 0.4, 0.9, 1.1].map((share) => measurement.cutOffFor(share))).toEqual([20_000, 45_000, 95_000, Infinity]);
 });
