@@ -61,8 +61,8 @@ export class Evictor {
   private addedMeanwhile: Usage = { files: 0, bytes: 0 };
   private state: 'idle' | 'working' | 'awaits-retry' | 'stopped' = 'idle';
   private cancelTimer: (() => void) | undefined;
-  /** Evicts from this many times the share of files that should do, since old ones may be protected, or free no folder. */
-  private reach = 1;
+  /** Added to the share of the files that may be evicted, if old ones have proved to be protected or to free no folder. */
+  private extraShare = 0;
   /** How often in a row evicting every page has not been enough. */
   private failures = 0;
   /** While this is set, a count reads every sidecar, which is otherwise too slow. */
@@ -114,7 +114,7 @@ export class Evictor {
     this.cancelTimer?.();
     this.addedMeanwhile = { files: 0, bytes: 0 };
     const measurement = await this.count();
-    const { reach } = this;
+    const { extraShare } = this;
     // The count decides, since `usage` still includes files that have been flushed.
     const freed = this.isOver(measurement) ? await this.evict(measurement) : { files: 0, bytes: 0 };
     if (this.isStopped()) return;
@@ -130,7 +130,7 @@ export class Evictor {
       this.state = 'idle';
       void this.work();
     });
-    if (this.needsEviction() && (freed.bytes > 0 || added.bytes > 0 || this.reach > reach)) void this.work();
+    if (this.needsEviction() && (freed.bytes > 0 || added.bytes > 0 || this.extraShare > extraShare)) void this.work();
   }
 
   /** While the limit cannot be kept, a search after each fill would keep the process busy for nothing. */
@@ -166,15 +166,16 @@ export class Evictor {
 
   private async evict(measurement: Measurement): Promise<Usage> {
     const excess = measurement.bytes - this.lowWaterBytes;
-    const newestToGo = measurement.cutOffFor((this.reach * excess) / measurement.bytes);
+    const share = excess / measurement.bytes + this.extraShare;
+    const newestToGo = measurement.cutOffFor(share);
     const evictedBefore = this.evicted;
     let bytes = 0;
     for await (const found of this.walk()) {
       if (found.kind !== 'file' || (bytes < excess && found.usedAt <= newestToGo)) bytes += this.tryToRemove(found);
     }
-    if (bytes >= excess) this.reach = Math.max(1, this.reach / 2);
+    if (bytes >= excess) this.extraShare /= 2;
     else if (!Number.isFinite(newestToGo)) this.countFailure();
-    else if (bytes < excess / 2) this.reach *= 2;
+    else if (bytes < excess / 2) this.extraShare += share;
     return { files: this.evicted - evictedBefore, bytes };
   }
 
