@@ -62,7 +62,7 @@ const isHeader = (cells: readonly string[]): boolean =>
 
 /** Of a cell such as `Moved Permanently (301)` or `[R=301,L]`. If it names several, only one at its start counts. */
 function onlyStatusIn(cell: string): string | undefined {
-  const statuses = new Set(cell.match(/\b(?:30[1-8]|410)\b/g));
+  const statuses = new Set(cell.match(/(?<!\d)(?:30[1-8]|410)(?!\d)/g));
   return statuses.size === 1 ? [...statuses][0] : TYPE_STATUS.exec(cell)?.[1];
 }
 

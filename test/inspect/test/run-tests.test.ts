@@ -255,6 +255,7 @@ test.each([
   'url,status,location,note\n/old,301,/new,"also:\n/w, /x, /y, /z"',
   'From,To,Redirect Type\n/old,/new,Permanent (301)',
   'From,To,Redirect Type\n/old,/new,Dauerhaft (301)',
+  'From,To,Redirect Type\n/old,/new,R301',
   'From,To,Type\n/old,/new,HTTP 301 - keep query',
   'From,To,Redirect Type\n/old,/new,Moved Permanently (301)',
   'From,To,Redirect Type\n/old,/new,Permanent Redirect - 301',
