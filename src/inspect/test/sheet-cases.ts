@@ -60,9 +60,14 @@ function columnOf(cells: readonly string[], column: keyof typeof COLUMNS): numbe
 const isHeader = (cells: readonly string[]): boolean =>
   columnOf(cells, 'url') >= 0 && (columnOf(cells, 'status') >= 0 || columnOf(cells, 'location') >= 0);
 
+/** As in `Permanent (was 302)`. */
+const contradicts = (cell: string, status: string): boolean =>
+  (/^30[237]/.test(status) ? /^\W*perm/i : /^\W*temp/i).test(cell);
+
 /** Of a cell such as `Moved Permanently (301)` or `[R=301,L]`. If it names several, only one at its start counts. */
 function onlyStatusIn(cell: string): string | undefined {
-  const statuses = new Set(cell.match(/(?<!\d)(?:30[1-8]|410)(?!\d)/g));
+  const numbers = cell.match(/(?<!\d)(?:30[1-8]|410)(?!\d)/g) ?? [];
+  const statuses = new Set(numbers.filter((status) => !contradicts(cell, status)));
   return statuses.size === 1 ? [...statuses][0] : TYPE_STATUS.exec(cell)?.[1];
 }
 

@@ -266,6 +266,8 @@ test.each([
 test.each([
   ['Domain,url,status\nwww.a.test,/old,302', { status: 302, location: undefined }],
   ['From,To,Type\n/old,/new,TICKET-302', { status: undefined, location: '/new' }],
+  ['From,To,Redirect Type\n/old,/new,Permanent (was 302)', { status: undefined, location: '/new' }],
+  ['From,To,Redirect Type\n/old,/new,Temporary (WEB-301)', { status: undefined, location: '/new' }],
   ['From,To,Type\n/old,/new,410 replaced', { status: undefined, location: '/new' }],
   ['From,To,Type\n/old,/new,Permanent - 301', { status: 301, location: '/new' }],
   ['url,status,note\n/old,200,"""Old"" page\nmoved 12/03"', { status: 200, location: undefined }],
