@@ -112,8 +112,9 @@ export class Evictor {
     if (this.state !== 'idle') return;
     this.state = 'working';
     this.cancelTimer?.();
-    this.addedMeanwhile = { files: 0, bytes: 0 };
-    const measurement = await this.count();
+    let measurement = await this.count();
+    if (this.isOver(measurement) && measurement.hasDisposable && (await this.removeDisposable()))
+      measurement = await this.count();
     const { extraShare } = this;
     // The count decides, since `usage` still includes files that have been flushed.
     const freed = this.isOver(measurement) ? await this.evict(measurement) : { files: 0, bytes: 0 };
@@ -139,16 +140,21 @@ export class Evictor {
     return this.isOver(this.usage) && (this.failures < FAILURES_BEFORE_WARNING || hasGrown);
   }
 
-  /** Making room for a file that could never stay would empty the cache, so it counts as the least recently used. */
+  /** A sidecar without a body, or a file that could never stay. No page should go to make room for either. */
+  private isDisposable({ kind, bytes }: WalkedItem): boolean {
+    return kind === 'orphan' || (kind === 'file' && bytes > this.lowWaterBytes);
+  }
+
   private async *walk(onUnreadable?: (folder: string, error: unknown) => void): AsyncGenerator<WalkedItem> {
     for await (const found of walkCache(this.docroot, this.nested, onUnreadable)) {
       if (this.isStopped()) return;
-      yield found.kind === 'file' && found.bytes > this.lowWaterBytes ? { ...found, usedAt: 0 } : found;
+      yield found.kind === 'file' && this.isDisposable(found) ? { ...found, usedAt: 0 } : found;
     }
   }
 
   private async count(): Promise<Measurement> {
     const measurement = new Measurement();
+    this.addedMeanwhile = { files: 0, bytes: 0 };
     const onUnreadable = (folder: string, error: unknown): void => {
       measurement.isPartial ||= errorCode(error) === 'EMFILE' || errorCode(error) === 'ENFILE';
       this.warn('cannot count the files in', folder, error);
@@ -157,11 +163,23 @@ export class Evictor {
     this.hasForeignFiles = false;
     for await (const found of this.walk(onUnreadable)) {
       if (readsSidecars && found.kind === 'file' && isForeign(found.path)) this.hasForeignFiles = true;
-      else measurement.add(found);
+      else {
+        measurement.add(found);
+        measurement.hasDisposable ||= this.isDisposable(found);
+      }
     }
     if (readsSidecars || !this.isOver(measurement)) return measurement;
     this.hasForeignFiles = measurement.spread(PROBED_FILES).some(isForeign);
     return this.hasForeignFiles ? this.count() : measurement;
+  }
+
+  /** Also removes the folders that this empties. False if it freed nothing. */
+  private async removeDisposable(): Promise<boolean> {
+    let bytes = 0;
+    for await (const found of this.walk()) {
+      if (found.kind !== 'file' || this.isDisposable(found)) bytes += this.tryToRemove(found);
+    }
+    return bytes > 0;
   }
 
   private async evict(measurement: Measurement): Promise<Usage> {

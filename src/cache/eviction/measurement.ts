@@ -23,6 +23,8 @@ export class Measurement implements Usage {
   bytes = 0;
   /** Set if folders were missed for want of file descriptors, so that another try may find more. */
   isPartial = false;
+  /** Set if something was counted that is to be removed before any page. */
+  hasDisposable = false;
   private readonly sample: SampledFile[] = [];
   /** Every file of at least this size is in the sample. */
   private threshold = 0;

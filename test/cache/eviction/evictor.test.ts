@@ -112,6 +112,20 @@ test('sidecars whose bodies were removed by hand are evicted, with their folders
   expect(warnings(it)).toEqual([]);
 });
 
+test('no page is evicted to make room for sidecars whose bodies are gone', async () => {
+  const it = await scene({ cache: '/maxSize "400K"', script: pagesOf(1000) });
+  const paths = Array.from({ length: 40 }, (_, count) => `/${count}.css`);
+  await it.infos(...paths);
+  const kept = paths.filter((_, count) => count % 4 === 0);
+  for (const path of paths) if (!kept.includes(path)) rmSync(it.docroot + path);
+  const file = `${it.folder}/dispatcher.any`;
+  writeFileSync(file, readFileSync(file, 'utf8').replace('400K', '120K'));
+  await it.restart();
+  await until(() => it.server.state().docroots[0].bytes > 0);
+  expect(filesIn(it.docroot).filter((path) => path.endsWith('.h'))).toHaveLength(kept.length);
+  expect(it.cached()).toEqual(kept.sort());
+});
+
 test("Dispatcher's files neither count nor push ours out", async () => {
   const files = { 'docroot/old.css': 'x'.repeat(80_000), 'docroot/old.css.h': 'HTTP', 'docroot/lone.h': 'int x;' };
   const it = await scene({ cache: '/maxSize "60K"', script: pagesOf(20_000), files });
