@@ -125,14 +125,14 @@ export class Cache implements FillContext {
   }
 
   /** Whether this worker has a fill for the slot that is being answered, or that a waiter has lately joined. */
-  hasActiveFill(slot: Slot, asked: HeaderList, withinMs: number): boolean {
-    return this.joinable.get(fillKey(slot, asked))?.isActiveWithin(withinMs) ?? false;
+  hasActiveFill(slot: Slot, asker: Pick<Waiter, 'headers' | 'rendersId'>, withinMs: number): boolean {
+    return this.joinable.get(fillKey(slot, asker))?.isActiveWithin(withinMs) ?? false;
   }
 
   /** Joins the fill under way for the slot, here or in another worker, or starts one. It must have started after `startedAfter`. */
   join(slot: Slot, waiter: Waiter, mayShare: boolean, startedAfter = 0): Promise<FillResult> {
     const { cacheClock } = this.store;
-    const key = fillKey(slot, waiter.headers);
+    const key = fillKey(slot, waiter);
     const underWay = mayShare ? this.joinable.get(key) : undefined;
     if (!this.isFlushing) underWay?.noticeChangesByHand();
     if (underWay?.mayBeJoined(startedAfter, cacheClock.now())) return underWay.wait(waiter);

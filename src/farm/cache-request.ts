@@ -159,7 +159,7 @@ export class CacheRequest {
     const request = { ...this.request, method: 'GET', notes: new RequestNotes() };
     if (
       farm.isSuperseded ||
-      cache.hasActiveFill(slot, request.headers, BACKGROUND_REJOIN_MS) ||
+      cache.hasActiveFill(slot, { headers: request.headers, rendersId: farm.rendersId }, BACKGROUND_REJOIN_MS) ||
       cache.recentUncacheableReason(slot)
     )
       return;
@@ -177,6 +177,7 @@ export class CacheRequest {
     const asked = url === request.url ? request : { ...request, url };
     return {
       headers: request.headers,
+      rendersId: this.farm.rendersId,
       disconnect,
       statusIdentity: this.statusTtl?.statusIdentity,
       fetch: (demand) => this.farm.ask(asked, 'whole', triesOnce, demand),

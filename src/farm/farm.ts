@@ -4,6 +4,7 @@ import type { TaskQueue } from '../base/task-queue.ts';
 import type { TimeSlice } from '../base/time-slice.ts';
 import type { Cache } from '../cache/cache.ts';
 import type { FlushOrder } from '../cache/flush/plan.ts';
+import { digestOf } from '../cache/layout/digest.ts';
 import type { FlushResult } from '../cache/messages.ts';
 import { type CacheConfig, type FarmConfig, nameOf } from '../config/any/model.ts';
 import type { Handler, Reply, Request } from '../http/message.ts';
@@ -56,6 +57,8 @@ export interface Services {
 /** A farm at work: its renders, its sessions and its vanity URLs. */
 export class Farm {
   readonly name: string;
+  /** Changes with the addresses of its renders. */
+  readonly rendersId: string;
   readonly balancer: Balancer;
   readonly sessions: Sessions | undefined;
   readonly vanity: Vanity | undefined;
@@ -70,6 +73,8 @@ export class Farm {
   ) {
     const { notify } = services;
     this.name = nameOf(config);
+    const addresses = config.renders.map(({ hostname, port, secure }) => `${hostname} ${port} ${secure}`);
+    this.rendersId = digestOf(addresses.sort().join());
     this.balancer = new Balancer(config, network, notify);
     this.vanity = config.vanityUrls && new Vanity(config.vanityUrls, this.balancer);
     this.cdn =

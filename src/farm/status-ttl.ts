@@ -1,6 +1,6 @@
 // `/statusTTL`: which requests it applies to, under which key their answers are kept, and serving those answers.
 
-import { fillKey } from '../cache/fill/fill.ts';
+import { answerKey } from '../cache/fill/fill.ts';
 import type { Waiter } from '../cache/fill/waiter.ts';
 import { RECHECK_MS } from '../cache/layout/disk.ts';
 import type { Slot } from '../cache/layout/slot.ts';
@@ -21,7 +21,7 @@ export function mayKeepStatuses({ cache, sessionManagement }: FarmConfig, isProt
  * which neither can hold.
  */
 function statusKey(slot: Slot, { headers, host, scheme }: Request): string {
-  return `${fillKey(slot, headers)}\n${scheme} ${host.authority} ${headers.get('x-forwarded-proto') ?? ''}\n${headers.get('x-forwarded-host') ?? ''}`;
+  return `${answerKey(slot, headers)}\n${scheme} ${host.authority} ${headers.get('x-forwarded-proto') ?? ''}\n${headers.get('x-forwarded-host') ?? ''}`;
 }
 
 /** Finds the kept answer for one request. */

@@ -48,6 +48,21 @@ test('a broken configuration is reported, and the old one goes on, also in a new
     expect([(await it.get('/a')).status, (await it.get('/denied')).status]).toEqual([200, 404]);
 });
 
+test('once a render that hangs has been replaced, new visitors do not wait for it', async () => {
+  const it = await twoWorkers();
+  const replacement = await startRender();
+  replacement.version = 2;
+  const held = it.render.hold('/a.html');
+  const earlier = it.get('/a.html');
+  await held.arrived;
+  writeFileSync(`${it.folder}/dispatcher.any`, anyText({ ports: [replacement.port] }));
+  it.child.kill('SIGHUP');
+  await it.said(/has been reloaded/);
+  for (let worker = 0; worker < 2; worker++) expect((await it.get('/a.html')).text).toBe('/a.html v2');
+  held.open();
+  expect((await earlier).text).toBe('/a.html v1');
+});
+
 test("httpd's signal for a graceful restart reloads too, and opens no debugger", async () => {
   const it = await twoWorkers();
   for (const pid of [...(await it.pids()), it.child.pid]) process.kill(pid, 'SIGUSR1');

@@ -53,9 +53,14 @@ export function isRenderFault(status: number): boolean {
   return status >= 500 || status === 429;
 }
 
-/** Requests may share a fill if they agree in all that its answer could vary on. */
-export function fillKey(slot: Slot, asked: HeaderList): string {
+/** The same for requests that agree in all that their answer could vary on. */
+export function answerKey(slot: Slot, asked: HeaderList): string {
   return slot.config.vary.length === 0 ? slot.file : `${slot.file}\n${digestOf(headerKey(slot.config.vary, asked))}`;
+}
+
+/** The same for requests that may share a fill. Once a reload has replaced a render that hangs, nobody new waits for it. */
+export function fillKey(slot: Slot, { headers, rendersId }: Pick<Waiter, 'headers' | 'rendersId'>): string {
+  return `${answerKey(slot, headers)}\n${rendersId}`;
 }
 
 /**

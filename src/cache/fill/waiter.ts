@@ -48,6 +48,8 @@ export type FillResult =
 /** A request that needs the file, and that may be sent to the render for it. */
 export interface Waiter {
   readonly headers: HeaderList;
+  /** The same for all waiters whose requests go to the same renders. */
+  readonly rendersId: string;
   readonly disconnect: Cancellation;
   /** Set if `/statusTTL` may keep the answer. */
   readonly statusIdentity: Pick<KeptStatus, 'key' | 'query'> | undefined;
