@@ -43,13 +43,10 @@ export function reportUnknown(use: DirectiveUse, known: readonly string[]): bool
   if (NO_EFFECT_HERE.test(name) || TURNS_OFF_WHAT_IS_ABSENT.test(`${name} ${text}`)) return true;
   const similar = nearestName(name, [...known, ...READ_BY_THE_PARSER]);
   if (similar && distance(name.toLowerCase(), similar.toLowerCase()) <= 2 && !CLOSE_TO_OURS.test(name)) {
-    use.inputs.diagnostics.warning(
-      'directive-unsupported',
-      use.place,
-      `${MISSPELT} ${name}, so this has no effect`,
-      `Did you mean ${similar}?`,
-    );
-    if (!ACCESS_DIRECTIVES.test(similar) && !RESTRICTS_ACCESS.test(name)) return false;
+    const mayRestrict = ACCESS_DIRECTIVES.test(similar) || RESTRICTS_ACCESS.test(name);
+    const message = `${MISSPELT} ${name}${mayRestrict ? '' : ', so this has no effect'}`;
+    use.inputs.diagnostics.warning('directive-unsupported', use.place, message, `Did you mean ${similar}?`);
+    if (!mayRestrict) return false;
   }
   const isMistypedRule =
     similar !== undefined && ACCESS_DIRECTIVES.test(similar) && Math.abs(similar.length - name.length) < 2;
