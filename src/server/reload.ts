@@ -12,6 +12,7 @@ import type { CertificateLoader, Certificates } from './certificates.ts';
 import type { Docroots } from './docroots.ts';
 import type { InvalidationChanges, StaleDocroot } from './invalidation/changes.ts';
 import type { InvalidationTracker } from './invalidation/tracker.ts';
+import { reloadWarnings } from './reload-warnings.ts';
 import { snapshotOf, type Watcher } from './watcher.ts';
 import type { Deployment } from './workers/runtime.ts';
 import type { WorkerPool } from './workers/worker-pool.ts';
@@ -54,9 +55,9 @@ export class Reloader {
     const { clock, logger, invalidation, certificateLoader, watcher } = this.context;
     const { path, options } = this.configuration.source;
     const { configuration, diagnostics, source, accepted } = load(path, options);
-    for (const { severity, file, line, column, message } of unaccepted(diagnostics, accepted)) {
-      if (severity !== 'note')
-        logger.notify(severity === 'error' ? 'error' : 'warn', `${file}:${line}:${column}: ${message}`);
+    for (const { severity, file, line, column, message, fix } of unaccepted(diagnostics, accepted)) {
+      const text = `${file}:${line}:${column}: ${message}${fix ? `. ${fix}` : ''}`;
+      if (severity !== 'note') logger.notify(severity === 'error' ? 'error' : 'warn', text);
     }
     let outdatedInUse: readonly StaleDocroot[] = [];
     try {
@@ -69,7 +70,9 @@ export class Reloader {
       // Making a docroot in use stale causes misses, so it comes after the other steps that can fail.
       outdatedInUse = changes.staleInUse;
       await invalidation.outdateOrThrow(changes.staleInUse);
+      const warnings = reloadWarnings(farmsOf(this.configuration), farmsOf(configuration));
       await this.swap({ configuration, certificates }, changes);
+      for (const warning of warnings) logger.notify('warn', warning);
       this.counts.succeeded++;
       this.lastReload = { at: clock.now(), problem: undefined };
       logger.announce('the configuration has been reloaded');

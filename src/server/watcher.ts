@@ -1,10 +1,15 @@
-import { dirname } from 'node:path';
+import { dirname, join } from 'node:path';
 import type { FSWatcher } from 'chokidar';
 import type { Clock } from '../base/clock.ts';
+import { digestOf } from '../cache/layout/digest.ts';
 import { ConfigFiles, type Snapshot } from '../config/files.ts';
 
-/** An editor or a deployment writes several files in a row. */
+/** A burst of events leads to one look at the files. */
 const SETTLE_MS = 200;
+/** A deployment writes several files in a row, and half of them could allow what both releases deny. */
+const QUIET_MS = 500;
+/** Files that keep changing are loaded after so many looks. */
+const MAX_LOOKS = 60;
 /** Events can be lost, on a network file system or when a watched folder is itself replaced. */
 const POLL_MS = 5000;
 const RETRY_MS = 60_000;
@@ -23,6 +28,20 @@ function hasChanged({ found, contents, listings, realPaths, failures }: Snapshot
   } catch {
     return true;
   }
+}
+
+/** A value that changes with any file that was loaded, and with a new one that a wildcard may match. */
+function stateOf({ found, contents, listings }: Snapshot): string {
+  const now = new ConfigFiles();
+  const added = (folder: string, earlier: readonly string[]): string[] => {
+    const known = new Set(earlier);
+    return now.can('list', folder) ? now.list(folder).filter((name) => !known.has(name)) : [];
+  };
+  const newPaths = [...listings].flatMap(([folder, names]) => added(folder, names).map((name) => join(folder, name)));
+  return JSON.stringify([
+    [...found.keys(), ...newPaths].map((path) => now.find(path)),
+    [...contents.keys()].map((path) => now.can('read', path) && digestOf(now.read(path))),
+  ]);
 }
 
 function foldersOf({ contents, found, listings }: Snapshot): string[] {
@@ -44,6 +63,8 @@ export function snapshotOf(paths: readonly string[]): Snapshot {
 export class Watcher {
   private watcher: FSWatcher | undefined;
   private snapshots: readonly Snapshot[] = [];
+  /** Set while a look is due soon, which further events must not put off. */
+  private isSettling = false;
   private cancelTimer: (() => void) | undefined;
   private cancelRetry: (() => void) | undefined;
 
@@ -65,13 +86,11 @@ export class Watcher {
       ignored: (path, stats) => Boolean(stats?.isDirectory()) && !folders.has(path),
     });
     this.watcher = watcher;
-    let isSettling = false;
+    this.isSettling = false;
     const notice = (): void => {
-      if (isSettling || this.watcher !== watcher) return;
-      isSettling = true;
-      this.lookAfter(SETTLE_MS, () => {
-        isSettling = false;
-      });
+      if (this.isSettling || this.watcher !== watcher) return;
+      this.isSettling = true;
+      this.lookAfter(SETTLE_MS);
     };
     watcher
       .on('all', notice)
@@ -94,12 +113,18 @@ export class Watcher {
     await watcher?.close();
   }
 
-  private lookAfter(delayMs: number, onLook?: () => void): void {
+  private lookAfter(delayMs: number): void {
     this.cancelTimer?.();
     this.cancelTimer = this.clock.after(delayMs, () => {
-      onLook?.();
-      if (this.snapshots.some(hasChanged)) this.onChange();
+      this.isSettling = this.snapshots.some(hasChanged);
+      if (this.isSettling) this.reportOnceQuiet(undefined, MAX_LOOKS);
       else this.lookAfter(POLL_MS);
     });
+  }
+
+  private reportOnceQuiet(earlierState: string | undefined, looksLeft: number): void {
+    const state = this.snapshots.map(stateOf).join();
+    if (state === earlierState || looksLeft === 0) this.onChange();
+    else this.cancelTimer = this.clock.after(QUIET_MS, () => this.reportOnceQuiet(state, looksLeft - 1));
   }
 }

@@ -71,7 +71,7 @@ test('--watch renews --tls-cert', async () => {
   const it = await withFlags({ watch: true });
   const { cert, key } = await certificateFor('second');
   writeFiles('/', { [it.files.tlsCert]: cert, [it.files.tlsKey]: key });
-  it.clock.advance(5000);
+  it.clock.run(5500);
   await until(() => it.log.join().includes('has been reloaded'));
   expect(await shown(it, '')).toEqual(['second']);
 });
@@ -92,7 +92,7 @@ test('while the docroot cannot be written, a reload renews --tls-cert, and --wat
   before('openSync', (path) => isRefused && `${path}`.startsWith(it.docroot) && failWith('EROFS'));
   const { cert, key } = await certificateFor('second');
   writeFiles('/', { [it.files.tlsCert]: cert, [it.files.tlsKey]: key });
-  it.clock.advance(5000);
+  it.clock.run(5500);
   await until(() => it.log.join().includes('not reloaded'));
   expect(await shown(it, '')).toEqual(['second']);
   isRefused = false;

@@ -50,7 +50,7 @@ test("--watch follows the running configuration's certificates, though the broke
   writeFiles(it.folder, BROKEN);
   await it.server.reload();
   writeFiles(it.folder, filesOf(second));
-  it.clock.advance(5000);
+  it.clock.run(5500);
   await until(() => it.log.join().includes('have been renewed'));
   expect(await shown(it)).toBe(base64Of(second));
 });

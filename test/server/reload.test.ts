@@ -147,6 +147,40 @@ test('--watch sees a new match of a wildcard, and a swapped link as in a ConfigM
   await becomesDenied('/mended');
 });
 
+test('--watch waits until a deployment of several files has ended', async () => {
+  const deny = '{ /type "deny" /url "/secret" }';
+  const farm = '/filter { { /type "allow" /url "*" } $include "rules/*.any" }';
+  const it = await scene({ farm, files: { 'rules/a.any': deny, 'rules/b.any': '' }, settings: { watch: true } });
+  writeFiles(it.folder, { 'rules/a.any': '' });
+  await until(() => it.clock.isWaiting(500) || it.clock.advance(200));
+  for (const files of [{ 'rules/b.any': '#' }, { 'rules/c.any': '' }, { 'rules/c.any': deny }]) {
+    writeFiles(it.folder, files);
+    it.clock.advance(500);
+    expect((await it.get('/secret')).status).toBe(404);
+  }
+  expect(it.log.join()).not.toContain('reloaded');
+  it.clock.advance(500);
+  await until(() => it.log.join().includes('has been reloaded'));
+  expect((await it.get('/secret')).status).toBe(404);
+});
+
+test('a reload warns of a filter that is gone, and of changes that stored pages do not follow', async () => {
+  const it = await scene({ farm: denying('/denied') });
+  const reloadWith = async (parts) => {
+    writeFileSync(it.entry, anyText({ ports: [it.render.port], ...parts }));
+    it.log.length = 0;
+    await it.server.reload();
+    return it.log.join('\n');
+  };
+  expect(await reloadWith({ farm: denying('/other') })).not.toMatch(/no longer|a change/);
+  expect(await reloadWith({ farm: denying('/other').replace('filter', 'filters') })).toMatch(
+    /is ignored. Did you mean \/filter\?[^$]*farm site no longer has a \/filter/,
+  );
+  expect(await reloadWith({ cache: '/enableTTL "1" /headers { "X-A" }' })).toContain(
+    'farm site has a change in /enableTTL, /headers; pages that were stored before are kept',
+  );
+});
+
 test.each([
   ['readFileSync', '/rules/a.any'],
   ['readdirSync', '/rules'],

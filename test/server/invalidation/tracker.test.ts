@@ -395,7 +395,7 @@ test('--watch does not repeat a failing reload that outdates the running cache',
   const it = await scene({ settings: { watch: true } });
   writeFiles(it.docroot, { '.dispatchd/stale-before/file': '' });
   writeFileSync(it.entry, anyText({ ports: [it.render.port], cache: '/statfileslevel "2"' }));
-  it.clock.advance(5000);
+  it.clock.run(5500);
   const failures = () => it.log.filter((line) => line.includes('not reloaded')).length;
   await until(() => failures() === 1);
   it.clock.advance(60_000);
