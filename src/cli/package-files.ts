@@ -12,11 +12,6 @@ function packagePath(name: string): string {
   return fileURLToPath(new URL(`../../${name}`, import.meta.url));
 }
 
-export function version(): string {
-  return JSON.parse(isSea() ? getAsset('package.json', 'utf8') : readFileSync(packagePath('package.json'), 'utf8'))
-    .version;
-}
-
 /** The text of each file of `conf/`, by its path there. */
 export function starterFiles(): Record<string, string> {
   if (isSea()) return JSON.parse(getAsset('conf.json', 'utf8'));

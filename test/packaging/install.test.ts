@@ -124,4 +124,13 @@ test('the binary runs demo, check and serve with no Node on the PATH', async () 
   expect((await demo.get('/content/tidepool/en.html')).text).toContain('Life between the tides');
   demo.child.kill('SIGTERM');
   await demo.exited;
+
+  // Once the file has been replaced, as by an upgrade, a new worker is still of the running version.
+  const flags = ['--render', 'aem:1', '--cache-root', folderWith(), '--workers', '1'];
+  const old = await launch(['serve', `${ROOT}conf/dispatcher.any`, ...flags], { command: [binary], env });
+  await old.get('/system/console');
+  renameSync(`${folderWith({ next: '' })}/next`, binary);
+  process.kill(Number((await old.said(/\[pid (\d+)\] "GET /))[1]), 'SIGKILL');
+  await old.said(/has been replaced/);
+  expect((await old.get('/system/console')).status).toBe(404);
 });

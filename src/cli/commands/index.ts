@@ -1,5 +1,5 @@
 import yargs, { type Argv } from 'yargs';
-import { version } from '../package-files.ts';
+import { readVersion } from '../../base/version.ts';
 import { UsageError } from '../values.ts';
 import { correctValues, prepareWords, unmarked } from '../words.ts';
 import { addAudit } from './audit.ts';
@@ -43,7 +43,7 @@ export function buildCli(words: readonly string[], columns: number): Argv {
     .example('$0 explain dispatcher.any /content/site/en.html', 'Ask why')
     .epilogue('Every flag but --url and --match can also be set in the environment, as DISPATCHD_<FLAG>.')
     .locale('en')
-    .version(version())
+    .version(readVersion())
     .alias('help', 'h')
     .demandCommand(1, 'name a command')
     .recommendCommands()

@@ -1,6 +1,7 @@
 import type { Server as NetServer } from 'node:net';
 import { describeError } from '../../base/errors.ts';
 import type { Notify } from '../../base/notify.ts';
+import { readVersion } from '../../base/version.ts';
 import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import type { TailFilter } from '../../observe/tail.ts';
 import type { Report } from '../../observe/worker-stats.ts';
@@ -38,6 +39,7 @@ interface WorkerState {
  */
 export class ProcessPool implements WorkerPool {
   restarts = 0;
+  private readonly version = readVersion();
   private readonly workers = new Map<WorkerHandle, WorkerState>();
   private readonly roundRobin = new RoundRobin(descriptorLimit() / 2);
   private readonly servers: NetServer[] = [];
@@ -131,7 +133,12 @@ export class ProcessPool implements WorkerPool {
     });
     this.workers.set(worker, state);
     void worker.exited.then((cause) => this.onExit(worker, state, cause));
-    if (!(await worker.ready) || this.state === 'stopping' || !this.deployment) return 'a worker exited as it started';
+    if (!(await worker.ready)) return `a worker exited as it started (${await worker.exited})`;
+    if (this.state === 'stopping' || !this.deployment) return 'the server is stopping';
+    if (worker.version !== this.version) {
+      const message = `another version of dispatchd has been installed, whose workers may not work with this server (${this.version}); restart it`;
+      this.notify('error', message, 'version');
+    }
     const starting = worker.call({ name: 'start', deployment: this.deployment, settings: this.settings });
     state.phase = 'starting';
     // Messages keep their order, so it hears of any flush under way before it can accept a connection.

@@ -39,7 +39,8 @@ export type ToWorker =
   | { readonly kind: 'permits'; readonly message: FromPermitPool };
 
 export type FromWorker =
-  | { readonly kind: 'hello' }
+  /** Keep this form in every release: after an upgrade in place, a new worker sends it to an old primary. 0.1.0 sends no version. */
+  | { readonly kind: 'hello'; readonly version: string | undefined }
   | { readonly kind: 'result'; readonly id: number; readonly result: CallResult }
   | { readonly kind: 'cache'; readonly message: ToCoordinator }
   | { readonly kind: 'permits'; readonly message: ToPermitPool }

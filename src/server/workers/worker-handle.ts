@@ -1,4 +1,5 @@
 import { type ChildProcess, fork, type SendHandle } from 'node:child_process';
+import { statSync } from 'node:fs';
 import { isSea } from 'node:sea';
 import { fileURLToPath } from 'node:url';
 import { deferred } from '../../base/promises.ts';
@@ -14,12 +15,27 @@ import type { SharedState } from './worker-pool.ts';
 /** The result of a call that the worker never received, or died before answering. */
 export const UNDELIVERED: CallResult = { problem: 'a worker exited' };
 
+/** On Linux this opens the running program, even if its file has been replaced or removed. */
+const OWN_PROGRAM = '/proc/self/exe';
+
+/** A worker of another version may not understand this primary. The usual path is preferred, since it names the process. */
+function workerExecPath(): string {
+  try {
+    const onDisk = statSync(process.execPath, { throwIfNoEntry: false });
+    return isSea() && statSync(OWN_PROGRAM).ino !== onDisk?.ino ? OWN_PROGRAM : process.execPath;
+  } catch {
+    return process.execPath;
+  }
+}
+
 /** The primary's handle on one worker process. */
 export class WorkerHandle implements CacheWorker, PermitHolder {
   /** True once it listens for messages; false if it died before that. */
   readonly ready: Promise<boolean>;
   /** Says how it ended. */
   readonly exited: Promise<string>;
+  /** Set once it is ready. */
+  version: string | undefined;
   private readonly child: ChildProcess;
   private readonly awaited = new Map<number, (result: CallResult) => void>();
   /** The call that carries a connection, until it is answered. */
@@ -35,7 +51,7 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
       /^--(?:max-|cpu-prof|heap-prof|perf-|enable-source-maps)/.test(flag),
     );
     const env = { ...process.env, NODE_OPTIONS: workerNodeOptions(process.env.NODE_OPTIONS), [WORKER_MARK]: '1' };
-    this.child = fork(main, [], { execArgv, serialization: 'advanced', env });
+    this.child = fork(main, [], { execPath: workerExecPath(), execArgv, serialization: 'advanced', env });
     const ready = deferred<boolean>();
     const exited = deferred<string>();
     this.ready = ready.promise;
@@ -47,8 +63,10 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
       for (const id of this.awaited.keys()) this.settle(id, UNDELIVERED);
     };
     this.child.on('message', (message: FromWorker) => {
-      if (message.kind === 'hello') ready.resolve(true);
-      else if (message.kind === 'cache') coordinator.receive(this, message.message);
+      if (message.kind === 'hello') {
+        this.version = message.version;
+        ready.resolve(true);
+      } else if (message.kind === 'cache') coordinator.receive(this, message.message);
       else if (message.kind === 'result') this.onResult(message.id, message.result);
       else if (this.isGone) return;
       else if (message.kind === 'permits') permits.receive(this, message.message);

@@ -1,6 +1,7 @@
 import { systemClock } from '../../base/clock.ts';
 import { describeError, onUncaughtError, stackOf } from '../../base/errors.ts';
 import { whenReady } from '../../base/promises.ts';
+import { readVersion } from '../../base/version.ts';
 import type { TcpHandle } from '../../listener/transport/tcp.ts';
 import { load } from '../../load/load.ts';
 import type { Logger } from '../../observe/log.ts';
@@ -86,5 +87,5 @@ export function runWorkerProcess(): void {
   for (const signal of ['SIGINT', 'SIGHUP', 'SIGUSR1']) process.on(signal, () => {});
   process.on('SIGTERM', () => sendToPrimary({ kind: 'replace-me', cause: 'SIGTERM' }));
   process.on('disconnect', () => process.exit(1));
-  sendToPrimary({ kind: 'hello' });
+  sendToPrimary({ kind: 'hello', version: readVersion() });
 }

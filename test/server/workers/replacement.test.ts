@@ -1,8 +1,8 @@
 import { spawn } from 'node:child_process';
-import { existsSync, mkdirSync, readFileSync, rmSync } from 'node:fs';
+import { cpSync, existsSync, mkdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
-import { launch, MAIN } from '../../support/cli.ts';
-import { folderWith } from '../../support/files.ts';
+import { launch, MAIN, ROOT } from '../../support/cli.ts';
+import { folderWith, writeFiles } from '../../support/files.ts';
 import { ask, connect, freePort, requestText, startRender, until } from '../../support/http.ts';
 import { anyText } from '../../support/scene.ts';
 
@@ -103,4 +103,21 @@ test('a new worker serves though it cannot open the log, and opens it at SIGHUP'
   rmSync(log, { recursive: true });
   child.kill('SIGHUP');
   await until(async () => (await ask(port, '/b.html')) && logged().includes('/b.html'));
+});
+
+test('the log asks for a restart when a new worker is of another version', async () => {
+  const folder = folderWith({
+    'dispatcher.any': anyText(),
+    'package.json': '{ "type": "module", "version": "1.0.0" }',
+  });
+  cpSync(`${ROOT}dist`, `${folder}/dist`, { recursive: true });
+  symlinkSync(`${ROOT}node_modules`, `${folder}/node_modules`);
+  const command = [process.execPath, `${folder}/dist/cli/main.js`];
+  const it = await launch(['serve', `${folder}/dispatcher.any`, '--workers', '1'], { command });
+  await it.flush('/who');
+  const worker = Number((await it.said(/\[pid (\d+)\] "POST /))[1]);
+  expect(it.output()).not.toContain('another version');
+  writeFiles(folder, { 'package.json': '{ "type": "module", "version": "2.0.0" }' });
+  process.kill(worker, 'SIGKILL');
+  await it.said(/another version of dispatchd has been installed.*\(1.0.0\); restart it/);
 });
