@@ -2,10 +2,13 @@
 import { describeError, errorCode } from '../base/errors.ts';
 import { nearestName } from '../config/diagnostics.ts';
 import { printable } from '../http/escape.ts';
-import { buildCli } from './commands/index.ts';
+import { exitOnUnhandledSignals } from './signals.ts';
 import { UsageError } from './values.ts';
 
 async function main(): Promise<void> {
+  exitOnUnhandledSignals();
+  // Loading the commands takes a while, in which a signal must not be lost.
+  const { buildCli } = await import('./commands/index.ts');
   const cli = buildCli(process.argv.slice(2), Math.min(120, process.stdout.columns ?? 120));
   try {
     await cli.parseAsync();

@@ -2,7 +2,7 @@
 
 import { Cancellation } from '../base/cancellation.ts';
 import { sleep, within } from '../base/clock.ts';
-import { describeError } from '../base/errors.ts';
+import { describeError, errorCode } from '../base/errors.ts';
 import { HeaderList } from '../http/headers.ts';
 import { discard, errorReply, failureReply, type Reply, VISITOR_LEFT } from '../http/message.ts';
 import { Abandoned, RenderBusy } from './admission/render-queue.ts';
@@ -103,6 +103,8 @@ async function attempt(
   } catch (error) {
     if (outgoing.body?.broken || error instanceof Abandoned) return { sent: abandoned(render), final: true };
     if (error instanceof RenderBusy) return { sent: failed(503, render), final: true };
+    // Only a stop of this server destroys the connections to a render.
+    if (errorCode(error) === 'UND_ERR_DESTROYED') return { sent: failed(502, render), final: true };
     penalize();
     if (error instanceof ConnectError) {
       render.markDown(error.message);

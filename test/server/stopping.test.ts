@@ -107,6 +107,21 @@ test('a request that outlasts the deadline is broken off', async () => {
   await once(it.render.server, 'request');
   await it.server.stop();
   expect(await visit).toBe('ECONNRESET');
+  expect(it.log.join()).not.toMatch(/render .* failed/);
+});
+
+test("a container's first process ends at a SIGTERM that comes before the server is there", async () => {
+  const preload = `
+    const fs = require('node:fs');
+    const [{ pid }, { readFileSync }] = [process, fs];
+    Object.defineProperty(process, 'pid', { value: 1 });
+    fs.readFileSync = (path, ...rest) => {
+      if (String(path).endsWith('dispatcher.any')) process.kill(pid, 'SIGTERM');
+      return readFileSync(path, ...rest);
+    };`;
+  const folder = folderWith({ 'dispatcher.any': anyText(), 'preload.cjs': preload });
+  const env = { NODE_OPTIONS: `--require ${folder}/preload.cjs` };
+  expect((await run(['serve', `${folder}/dispatcher.any`, '--listen', '127.0.0.1:0'], { env })).status).toBe(143);
 });
 
 test.each(['1', '2'])(
