@@ -18,7 +18,8 @@ export function painterFor(stream: NodeJS.WriteStream): Paint {
 
 export function shortPath(path: string): string {
   const near = relative(process.cwd(), path);
-  return near === '' || near.startsWith('..') || isAbsolute(near) ? path : near;
+  // In the root folder, where services run, the path would only lose its first slash.
+  return near === '' || near.startsWith('..') || isAbsolute(near) || `/${near}` === path ? path : near;
 }
 
 export function count(number: number, noun: string): string {

@@ -2,6 +2,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { createServer, type Server as HttpServer, type RequestListener } from 'node:http';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { errorCode } from '../base/errors.ts';
 import { listenOn } from '../server/ports.ts';
 import { type Server, startFromFile, urlOf } from '../server/server.ts';
 import type { Settings } from '../server/settings.ts';
@@ -18,12 +19,20 @@ export interface Demo {
   stop(): Promise<void>;
 }
 
+function makeScratchFolder(): string {
+  try {
+    return mkdtempSync(join(tmpdir(), 'dispatchd-demo-'));
+  } catch (error) {
+    throw new Error(`the demo cannot write to ${tmpdir()} (${errorCode(error)}); name another folder in TMPDIR`);
+  }
+}
+
 /** `findConfiguration` is given a scratch folder, and returns the path of the starter `dispatcher.any`. */
 export async function startDemo(
   findConfiguration: (scratch: string) => string,
   settings: Partial<Settings>,
 ): Promise<Demo> {
-  const scratch = mkdtempSync(join(tmpdir(), 'dispatchd-demo-'));
+  const scratch = makeScratchFolder();
   const repository = seedRepository();
   const links: Links = { site: '', editor: '', status: '' };
   const instances: HttpServer[] = [];
