@@ -13,7 +13,7 @@ services:
       - host.docker.internal:host-gateway
     volumes:
       # For a configuration of your own, such as one from `dispatchd init site`:
-      # - ./site:/etc/dispatchd:ro
+      # - ../site:/etc/dispatchd:ro
       - cache:/var/cache/dispatchd
     read_only: true
     ulimits:

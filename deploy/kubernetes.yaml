@@ -1,5 +1,6 @@
 # Expects a ConfigMap "dispatchd" whose dispatcher.any includes only files beside it,
 # and a Secret "dispatchd" whose key "fleet" is a redis:// URL.
+# Let AEM's pods flush in /allowedClients, and behind an ingress add --trusted-proxy.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -21,6 +22,9 @@ spec:
           # --drain is the time for the pod to leave the Service before it stops accepting.
           args: [serve, /etc/dispatchd/dispatcher.any, --watch, --memory, 512M, --drain, "10"]
           env:
+            # The starter configuration reads these two.
+            - { name: RENDER_HOST, value: aem-publish }
+            - { name: RENDER_PORT, value: "4503" }
             - name: DISPATCHD_FLEET
               valueFrom:
                 secretKeyRef: { name: dispatchd, key: fleet }
@@ -33,8 +37,8 @@ spec:
           livenessProbe:
             httpGet: { path: /healthz, port: admin }
           resources:
-            # The CPU limit sets the number of workers. Memory: --memory, and 160 MB for each of three processes.
-            limits: { cpu: "2", memory: 1Gi }
+            # The CPU limit sets the number of workers. Memory: --memory, 250 MB for each worker and 150 MB for the primary.
+            limits: { cpu: "2", memory: 1280Mi }
           securityContext: { readOnlyRootFilesystem: true, allowPrivilegeEscalation: false }
           volumeMounts:
             - { name: configuration, mountPath: /etc/dispatchd }
