@@ -101,9 +101,9 @@ test('a form that outlasts the deadline gets an answer, so that no browser sends
   expect(it.log.join()).toContain('the time for stopping is up, so connections are cut off: 1');
 });
 
-test('a request that outlasts the deadline is broken off', async () => {
+test.each(['/never', '/never.html'])('a request for %s that outlasts the deadline is broken off', async (path) => {
   const it = await scene({ script: () => true });
-  const visit = it.get('/never').catch((error) => error.code);
+  const visit = it.get(path).catch((error) => error.code);
   await once(it.render.server, 'request');
   await it.server.stop();
   expect(await visit).toBe('ECONNRESET');
