@@ -63,6 +63,10 @@ export function fillKey(slot: Slot, { headers, rendersId }: Pick<Waiter, 'header
   return `${answerKey(slot, headers)}\n${rendersId}`;
 }
 
+export function answerKeyIn(key: string): string {
+  return key.slice(0, key.lastIndexOf('\n'));
+}
+
 /**
  * The fetching of one file for all who wait for it in this worker. It belongs to no visitor, and goes on when they
  * leave. If the render stalls, a waiter's request is sent as well, and the first good answer serves all.

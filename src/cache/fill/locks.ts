@@ -7,7 +7,7 @@ import type { CacheClock } from '../cache-clock.ts';
 import { type FillDependencies, type FlushMatcher, isJoinable, strongestEffect } from '../flush/matcher.ts';
 import type { Assignment, FillEnding, FromLocks, GrowingFile, ToLocks } from '../messages.ts';
 import { DateRegister } from './dates.ts';
-import { isRenderFault } from './fill.ts';
+import { answerKeyIn, isRenderFault } from './fill.ts';
 
 /** A fill that has had no head, or no more of its body, for this long is asked for again. The time then doubles. */
 const FIRST_RETRY_MS = 5000;
@@ -34,6 +34,8 @@ class Lock {
   isResponding = false;
   /** Set while its body stands still. Nobody joins it then, and a successor gets a longer limit. */
   isSilent = false;
+  /** Whether its body has ever stood still, so that a later fill may have begun. */
+  wasInterrupted = false;
   growing: GrowingFile | undefined = undefined;
   /** When the render was first asked; 0 before that. */
   startedAt = 0;
@@ -57,8 +59,8 @@ export class FillLocks {
   private readonly claims = new Map<LockHolder, TransientMap<number, Claim>>();
   /** The fills that may still be joined. */
   private readonly joinable = new TransientMap<string, Lock>();
-  /** The fills whose body has stood still, and which a later fill of their file may therefore replace. */
-  private readonly interrupted = new Set<Lock>();
+  /** All the fills under way, by their `answerKey`. */
+  private readonly underWay = new TransientMap<string, readonly Lock[]>();
   private readonly dates = new DateRegister();
 
   constructor(
@@ -117,7 +119,7 @@ export class FillLocks {
       isJoinable(held.dependencies, held.outdatedAt, this.cacheClock.now());
     const lock = fits
       ? held
-      : new Lock(key, dependencies, held?.isSilent ? doubled(held.silenceLimitMs) : FIRST_RETRY_MS);
+      : this.begin(new Lock(key, dependencies, held?.isSilent ? doubled(held.silenceLimitMs) : FIRST_RETRY_MS));
     const claim = { holder, id, lock };
     this.joinable.set(key, lock);
     if (!this.claims.has(holder)) this.claims.set(holder, new TransientMap());
@@ -128,17 +130,33 @@ export class FillLocks {
     this.assign(claim);
   }
 
+  private begin(lock: Lock): Lock {
+    const answerKey = answerKeyIn(lock.key);
+    this.underWay.set(answerKey, [...(this.underWay.get(answerKey) ?? []), lock]);
+    return lock;
+  }
+
+  /** Returns the other fills that are under way for the same answer. */
+  private finish(lock: Lock): readonly Lock[] {
+    const answerKey = answerKeyIn(lock.key);
+    const others = this.underWay.get(answerKey)?.filter((other) => other !== lock) ?? [];
+    if (others.length > 0) this.underWay.set(answerKey, others);
+    else this.underWay.delete(answerKey);
+    return others;
+  }
+
   private reportFlow(lock: Lock, type: 'silent' | 'flowing'): void {
     lock.isSilent = type === 'silent';
-    if (lock.isSilent) this.interrupted.add(lock);
+    lock.wasInterrupted ||= lock.isSilent;
     for (const { holder, id } of lock.claims) holder.send({ type, id });
   }
 
   /** An older answer must not be kept after a newer one, whether that is a page or says that it is gone or private. */
-  private supersedeBy({ key, startedAt }: Lock, ending: FillEnding): void {
+  private supersedeBy({ key, startedAt }: Lock, ending: FillEnding, others: readonly Lock[]): void {
     const isAnswered = ending.kind === 'uncacheable' ? !isRenderFault(ending.status) : ending.kind !== 'failed';
-    for (const older of isAnswered ? this.interrupted : []) {
-      if (older.key !== key || older.startedAt >= startedAt) continue;
+    for (const older of isAnswered ? others : []) {
+      const isForOtherRenders = older.key !== key;
+      if (!(older.wasInterrupted || isForOtherRenders) || older.startedAt >= startedAt) continue;
       for (const { holder, id } of older.claims) holder.send({ type: 'superseded', id });
     }
   }
@@ -191,8 +209,7 @@ export class FillLocks {
       this.onRelayTaken(claim);
       return;
     }
-    this.interrupted.delete(lock);
-    this.supersedeBy(lock, ending);
+    this.supersedeBy(lock, ending, this.finish(lock));
     const isDatedLate = lock.needsLaterLastModified && ending.kind === 'complete';
     this.dates.end(lock.dependencies.file, isDatedLate ? secondOf(this.cacheClock.now()) + 1 : undefined);
     if (this.joinable.get(lock.key) === lock) this.joinable.delete(lock.key);
