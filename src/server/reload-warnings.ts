@@ -24,7 +24,7 @@ function warningsFor(before: FarmConfig, after: FarmConfig): string[] {
     .filter(([, textOf]) => textOf(before.cache) !== textOf(after.cache))
     .map(([property]) => property);
   if (changed.length === 0) return warnings;
-  const advice = 'pages that were stored before are kept, and a Delete removes those that no longer fit';
+  const advice = 'if pages that were stored before no longer fit, send a Delete';
   return [...warnings, `farm ${name} has a change in ${changed.join(', ')}; ${advice}`];
 }
 

@@ -1,7 +1,7 @@
+import { statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import type { FSWatcher } from 'chokidar';
 import type { Clock } from '../base/clock.ts';
-import { digestOf } from '../cache/layout/digest.ts';
 import { ConfigFiles, type Snapshot } from '../config/files.ts';
 
 /** A burst of events leads to one look at the files. */
@@ -30,18 +30,26 @@ function hasChanged({ found, contents, listings, realPaths, failures }: Snapshot
   }
 }
 
-/** A value that changes with any file that was loaded, and with a new one that a wildcard may match. */
+/** Changes with any write, even of the same bytes: most files of a release are as in the last one. */
+function stampOf(path: string): string {
+  try {
+    const { ino, size, ctimeMs } = statSync(path);
+    return `${ino} ${size} ${ctimeMs}`;
+  } catch {
+    return '';
+  }
+}
+
+/** A value that changes with any file that was looked for, and with any new entry of a folder that a wildcard reads. */
 function stateOf({ found, contents, listings }: Snapshot): string {
   const now = new ConfigFiles();
-  const added = (folder: string, earlier: readonly string[]): string[] => {
+  const files = [...found].flatMap(([path, { kind }]) => (kind === 'folder' ? [] : [path]));
+  const added = [...listings].flatMap(([folder, earlier]) => {
     const known = new Set(earlier);
-    return now.can('list', folder) ? now.list(folder).filter((name) => !known.has(name)) : [];
-  };
-  const newPaths = [...listings].flatMap(([folder, names]) => added(folder, names).map((name) => join(folder, name)));
-  return JSON.stringify([
-    [...found.keys(), ...newPaths].map((path) => now.find(path)),
-    [...contents.keys()].map((path) => now.can('read', path) && digestOf(now.read(path))),
-  ]);
+    const names = now.can('list', folder) ? now.list(folder) : [];
+    return names.filter((name) => !known.has(name)).map((name) => join(folder, name));
+  });
+  return [...new Set([...files, ...contents.keys(), ...added])].map(stampOf).join();
 }
 
 function foldersOf({ contents, found, listings }: Snapshot): string[] {

@@ -48,20 +48,23 @@ test('a broken configuration is reported, and the old one goes on, also in a new
     expect([(await it.get('/a')).status, (await it.get('/denied')).status]).toEqual([200, 404]);
 });
 
-test('once a render that hangs has been replaced, new visitors do not wait for it', async () => {
-  const it = await twoWorkers();
-  const replacement = await startRender();
-  replacement.version = 2;
-  const held = it.render.hold('/a.html');
-  const earlier = it.get('/a.html');
-  await held.arrived;
-  writeFileSync(`${it.folder}/dispatcher.any`, anyText({ ports: [replacement.port] }));
-  it.child.kill('SIGHUP');
-  await it.said(/has been reloaded/);
-  for (let worker = 0; worker < 2; worker++) expect((await it.get('/a.html')).text).toBe('/a.html v2');
-  held.open();
-  expect((await earlier).text).toBe('/a.html v1');
-});
+test.each([200, 404])(
+  "once a render that hangs has been replaced, visitors get only the new one's %s",
+  async (status) => {
+    const it = await twoWorkers();
+    const replacement = await startRender((_, response) => response.writeHead(status).end('/a.html v2'));
+    const held = it.render.hold('/a.html');
+    const earlier = it.get('/a.html');
+    await held.arrived;
+    writeFileSync(`${it.folder}/dispatcher.any`, anyText({ ports: [replacement.port] }));
+    it.child.kill('SIGHUP');
+    await it.said(/has been reloaded/);
+    for (let worker = 0; worker < 2; worker++) expect((await it.get('/a.html')).text).toBe('/a.html v2');
+    held.open();
+    expect((await earlier).text).toBe('/a.html v1');
+    expect((await it.get('/a.html')).text).toBe('/a.html v2');
+  },
+);
 
 test("httpd's signal for a graceful restart reloads too, and opens no debugger", async () => {
   const it = await twoWorkers();
@@ -152,9 +155,11 @@ test('--watch waits until a deployment of several files has ended', async () => 
   const farm = '/filter { { /type "allow" /url "*" } $include "rules/*.any" }';
   const it = await scene({ farm, files: { 'rules/a.any': deny, 'rules/b.any': '' }, settings: { watch: true } });
   writeFiles(it.folder, { 'rules/a.any': '' });
-  await until(() => it.clock.isWaiting(500) || it.clock.advance(200));
-  for (const files of [{ 'rules/b.any': '#' }, { 'rules/c.any': '' }, { 'rules/c.any': deny }]) {
-    writeFiles(it.folder, files);
+  it.clock.advance(5000);
+  const replaceUnchanged = () => renameSync(`${folderWith({ 'b.any': '' })}/b.any`, `${it.folder}/rules/b.any`);
+  const write = (text: string) => () => writeFiles(it.folder, { 'rules/c.any': text });
+  for (const step of [replaceUnchanged, write(''), write(deny)]) {
+    step();
     it.clock.advance(500);
     expect((await it.get('/secret')).status).toBe(404);
   }
@@ -177,7 +182,7 @@ test('a reload warns of a filter that is gone, and of changes that stored pages 
     /is ignored. Did you mean \/filter\?[^$]*farm site no longer has a \/filter/,
   );
   expect(await reloadWith({ cache: '/enableTTL "1" /headers { "X-A" }' })).toContain(
-    'farm site has a change in /enableTTL, /headers; pages that were stored before are kept',
+    'farm site has a change in /enableTTL, /headers; if pages that were stored before no longer fit',
   );
 });
 
