@@ -13,7 +13,7 @@ const STATE_STYLES = { fresh: 'green', stale: 'yellow', unusable: 'red' } as con
 function whyNotFresh({ state, reason }: CachedFile): string {
   if (state === 'fresh') return '';
   return state === 'unusable' && reason !== 'cache-rules'
-    ? '  (it does not fit its .h file, or that is missing or cannot be read)'
+    ? '  (its content or time does not fit its .h file, or that is missing or cannot be read)'
     : `  (${causeOf(reason) ?? REASONS[reason]})`;
 }
 
