@@ -76,3 +76,10 @@ export function memoizePerObject<Key extends object, Value>(make: (key: Key) => 
     return value;
   };
 }
+
+/** The table's value for the key, which is made and added if there is none. */
+export function remember<Value>(table: Map<string, Value>, key: string, ask: () => Value): Value {
+  const value = table.get(key) ?? ask();
+  table.set(key, value);
+  return value;
+}

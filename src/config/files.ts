@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync, readlinkSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { describeError, errorCode } from '../base/errors.ts';
+import { remember } from '../base/memo.ts';
 
 export const MAX_CONFIG_BYTES = 64 * 1024 * 1024;
 export const MAX_LINKS = 16;
@@ -133,10 +134,4 @@ function resolveLinks(path: string, linksLeft: number): string {
   } catch {
     return inRealFolder;
   }
-}
-
-function remember<Value>(table: Map<string, Value>, key: string, ask: () => Value): Value {
-  const value = table.get(key) ?? ask();
-  table.set(key, value);
-  return value;
 }

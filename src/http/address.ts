@@ -48,7 +48,7 @@ function ipv4Number(address: string): number {
 export function addressRanges(ranges: readonly string[]): AddressTest {
   const ipv4: { readonly first: number; readonly count: number }[] = [];
   // Only for IPv6: a BlockList finds an IPv4 address inside any IPv6 range that covers ::ffff:0:0/96, such as ::1/64.
-  const ipv6 = new BlockList();
+  let ipv6: BlockList | undefined;
   for (const range of ranges) {
     const [, zoned = '', written] = /^([^/]*)(?:\/(\d+))?$/.exec(range) ?? [];
     const address = HAS_PLAIN_ZONE.test(zoned) ? withoutZone(zoned) : zoned;
@@ -57,14 +57,16 @@ export function addressRanges(ranges: readonly string[]): AddressTest {
     if (!isIP(address) || bits > width) throw new Error(`"${range}" is not an address or a CIDR range`);
     const plain = bits >= MAPPED_PREFIX_BITS ? plainAddress(address) : address;
     const count = 2 ** (width - bits);
-    if (isIP(plain) === 6) ipv6.addSubnet(address, bits, 'ipv6');
-    else ipv4.push({ first: Math.floor(ipv4Number(plain) / count) * count, count });
+    if (isIP(plain) === 6) {
+      ipv6 ??= new BlockList();
+      ipv6.addSubnet(address, bits, 'ipv6');
+    } else ipv4.push({ first: Math.floor(ipv4Number(plain) / count) * count, count });
   }
   if (ranges.length === 0) return () => false;
   return (written) => {
     const address = plainAddress(withoutZone(written));
     const family = isIP(address);
-    if (family !== 4) return family === 6 && ipv6.check(address, 'ipv6');
+    if (family !== 4) return family === 6 && (ipv6?.check(address, 'ipv6') ?? false);
     const number = ipv4Number(address);
     return ipv4.some(({ first, count }) => number >= first && number < first + count);
   };

@@ -1,4 +1,5 @@
-import { literal, type Pattern } from './pattern.ts';
+import { memoize } from '../base/memo.ts';
+import { literal, type Pattern, REMEMBERED_PATTERNS } from './pattern.ts';
 
 /** The part of a glob between two stars. It has no repetition, so searching for it cannot backtrack. */
 interface GlobPiece {
@@ -96,12 +97,12 @@ function generalMatcher(source: string): Pattern['matches'] {
 }
 
 /** Dispatcher's glob: `*` crosses `/`, only `*`, `?` and `[...]` are special, and an unclosed `[` matches nothing. */
-export function compileGlob(source: string): Pattern {
+export const compileGlob = memoize(REMEMBERED_PATTERNS, (source): Pattern => {
   // Only ASCII, since the lower case of other letters can depend on their neighbours.
   const runs = source.replace(/\[.*/s, '').match(/[ -)+->@-~]+/g) ?? [];
   const literals = runs.map((run) => run.toLowerCase());
   return { kind: 'glob', source, literals, matches: simpleMatcher(source) ?? generalMatcher(source) };
-}
+});
 
 /** httpd's wildcards. They are the same, except that a backslash makes the next character plain. */
 export function compileWildcard(source: string): Pattern {

@@ -1,8 +1,10 @@
 // Runs Apache's regexes: on V8 where that is known to be quick, and otherwise on RE2, which takes linear time.
 
 import { RE2JS } from 're2js';
+import { Memo } from '../base/memo.ts';
+import { detach } from '../base/strings.ts';
 import { CpuLimitError, withinCpuLimit } from './cpu-limit.ts';
-import { PatternError } from './pattern.ts';
+import { PatternError, REMEMBERED_PATTERNS } from './pattern.ts';
 import { type Translation, translatePcre } from './pcre-syntax.ts';
 import { type Captures, NOT_BEGUN, type Progress, type Replacement, replaceSome, type Search } from './replace.ts';
 import type { Shortcuts } from './shortcuts.ts';
@@ -196,8 +198,16 @@ class Pcre implements Regex {
   }
 }
 
+const compiled = new Memo<Regex>(REMEMBERED_PATTERNS);
+
 /** As httpd compiles it: on bytes, with `$` only at the end, and by default with `.` matching all. Throws `PatternError`. */
 export function compilePcre(source: string, caseless = false, dotAll = true): Regex {
+  const key = `${Number(caseless)}${Number(dotAll)}${source}`;
+  // The memo outlives the configuration, whose whole file a part of its text would keep in memory.
+  return compiled.get(key) ?? compiled.set(detach(key), compileAnew(detach(source), caseless, dotAll));
+}
+
+function compileAnew(source: string, caseless: boolean, dotAll: boolean): Regex {
   const translation = translatePcre(source, { caseless, dotAll, multiline: false });
   const regex = new Pcre(source, translation);
   try {

@@ -1,8 +1,8 @@
 // Compiles the POSIX regexes of `dispatcher.any`.
 
 import { RE2JS } from 're2js';
-import { memoizePerObject } from '../base/memo.ts';
-import { type Pattern, PatternError } from './pattern.ts';
+import { memoize, memoizePerObject } from '../base/memo.ts';
+import { type Pattern, PatternError, REMEMBERED_PATTERNS } from './pattern.ts';
 import { compilePcre, type Regex } from './pcre.ts';
 
 const POSIX_TOKEN =
@@ -71,7 +71,7 @@ function forAscii(translated: string): Regex | undefined {
 }
 
 /** A POSIX extended regex that must match the whole text. Throws `PatternError`. */
-export function compilePosix(source: string): Pattern {
+export const compilePosix = memoize(REMEMBERED_PATTERNS, (source): Pattern => {
   try {
     const translated = translate(source);
     const general = RE2JS.compile(translated, RE2JS.DOTALL);
@@ -87,7 +87,7 @@ export function compilePosix(source: string): Pattern {
   } catch (error) {
     throw new PatternError(error instanceof Error ? error.message.replace(/^error parsing regexp: /, '') : 'invalid');
   }
-}
+});
 
 /** What a pattern and each of its groups match in a text, if it matches. A glob has no groups. */
 export function groupsOf(pattern: Pattern, text: string): string[] | undefined {

@@ -36,6 +36,8 @@ export function liveFile<Content>(
 
 /** `line` finds a key and its value. `wins` says which of several lines with one key counts. */
 export function parseTable(text: string, line: RegExp, wins: 'first' | 'last' = 'first'): ReadonlyMap<string, string> {
-  const entries = [...text.matchAll(line)].map(([, key = '', value = '']) => [key, value] as const);
-  return new Map(wins === 'first' ? entries.reverse() : entries);
+  const table = new Map<string, string>();
+  for (const [, key = '', value = ''] of text.matchAll(line))
+    if (wins === 'last' || !table.has(key)) table.set(key, value);
+  return table;
 }

@@ -1,4 +1,5 @@
 // Finds the variables that no directive reads, so that setting them can be left out. It errs towards "read".
+import { memoize } from '../../base/memo.ts';
 import { splitWords } from '../../config/httpd/lines.ts';
 import type { Directive } from '../../config/httpd/parser.ts';
 
@@ -36,5 +37,5 @@ export function variableUsage(directives: readonly Directive[]): (key: string) =
   const text = [...BUILT_IN, ...readingTexts(directives)].join('\n').toLowerCase();
   const readsAny = READS_ANY.test(text);
   // A name with other characters, such as a quote, may be spelled differently where it is read.
-  return (key) => readsAny || /[^\w.-]/.test(key) || text.includes(key);
+  return memoize(1024, (key) => readsAny || /[^\w.-]/.test(key) || text.includes(key));
 }

@@ -1,9 +1,18 @@
 import { accessSync, constants, statSync } from 'node:fs';
 import { describeError } from '../../base/errors.ts';
+import { memoizePerObject, remember } from '../../base/memo.ts';
 import { MANAGED_MAPS_FOLDER } from '../../config/httpd/managed-maps.ts';
 import { decodeText } from '../../config/sources.ts';
 import { type KeepsLast, liveFile, parseTable } from '../directives/live-file.ts';
-import { choice, DirectiveError, type DirectiveUse, failClosed, pathOf, wordsOf } from '../directives/module.ts';
+import {
+  choice,
+  DirectiveError,
+  type DirectiveUse,
+  failClosed,
+  type Inputs,
+  pathOf,
+  wordsOf,
+} from '../directives/module.ts';
 import { tableSetting } from '../directives/scope.ts';
 import type { Exchange } from '../exchange.ts';
 import { asciiLower, asciiUpper } from '../expression/terms.ts';
@@ -26,9 +35,21 @@ type Table = (key: string, now: number) => string | undefined;
 const LONGEST_CONVERSION_MS = 60_000;
 const ENTRY = /^([^# \t\n][^ \t\n]*)[ \t]+([^ \t\n]+)/gm;
 
-function textTable(path: string, wins: 'first' | 'last', keepsLast: KeepsLast): Table {
-  const entries = liveFile(path, (text) => parseTable(text, ENTRY, wins), keepsLast);
-  return (key, now) => entries(now).get(key);
+/** Hundreds of virtual hosts may declare one map, which is then read and held once. */
+const sharedOf = memoizePerObject((_inputs: Inputs) => ({
+  tables: new Map<string, Table>(),
+  isBinary: new Map<string, boolean>(),
+}));
+
+function textTable(path: string, wins: 'first' | 'last', keepsLast: KeepsLast, { inputs }: DirectiveUse): Table {
+  return remember(sharedOf(inputs).tables, `${wins} ${keepsLast} ${path}`, () => {
+    const entries = liveFile(path, (text) => parseTable(text, ENTRY, wins), keepsLast);
+    return (key, now) => entries(now).get(key);
+  });
+}
+
+function isBinary(path: string, { inputs }: DirectiveUse): boolean {
+  return remember(sharedOf(inputs).isBinary, path, () => decodeText(inputs.files.read(path)).includes('\0'));
 }
 
 const withTextExtension = (path: string): string => path.replace(/\.[^./]*$|$/, '.txt');
@@ -66,7 +87,7 @@ function sdbmTable(name: string, written: string, path: string, use: DirectiveUs
       diagnostics.warning('file-unreadable', use.place, `the map ${name} is empty: ${describeError(error)}`);
     }
   }
-  const text = textTable(path, 'last', 'if-unreadable');
+  const text = textTable(path, 'last', 'if-unreadable', use);
   const database = new Sdbm(path);
   return (key, now) => text(key, now) ?? database.get(key, now);
 }
@@ -85,14 +106,14 @@ function reportOutdated(name: string, named: string, textPath: string, { inputs,
 function tableOf(name: string, type: string, written: string, use: DirectiveUse): Table {
   const { files, diagnostics } = use.inputs;
   const managed = use.inputs.managedMaps.maps.find((map) => `${MANAGED_MAPS_FOLDER}/${map.name}` === written);
-  if (managed) return textTable(managed.file, 'first', 'always');
+  if (managed) return textTable(managed.file, 'first', 'always', use);
   const named = pathOf(written, use);
   const path = type === 'dbm' ? textBehind(named, use) : named;
   const exists = files.mayBeFile(path);
   if (type === 'dbm' && path === named && (!exists || files.read(path).length === 0))
     return sdbmTable(name, written, path, use);
   if (!exists) throw new DirectiveError(`${path} does not exist`);
-  if (decodeText(files.read(path)).includes('\0')) {
+  if (isBinary(path, use)) {
     // A script that has been changed to write SDBM leaves its old file behind.
     if (type === 'dbm' && modifiedAt(`${named}.pag`) >= modifiedAt(path)) return sdbmTable(name, written, named, use);
     const message = `${path} is a binary file, which cannot be read, so the map ${name} is empty`;
@@ -104,7 +125,7 @@ function tableOf(name: string, type: string, written: string, use: DirectiveUse)
   // httpd stops at a text map's first line with the key, while httxt2dbm stores each line over the earlier ones.
   const wins = type === 'dbm' ? 'last' : 'first';
   use.scope.put(MAP_FILES, path, wins);
-  return textTable(path, wins, 'if-unreadable');
+  return textTable(path, wins, 'if-unreadable', use);
 }
 
 export function readMap(use: DirectiveUse): void {
