@@ -15,6 +15,8 @@ const STEP_MS = 500;
 const MAX_PLANS_PER_ROUND = 128;
 
 export interface CacheWorker {
+  /** Set while it compiles a configuration. Its silence is then no sign that it is stuck. */
+  readonly isCompiling?: boolean;
   send(message: FromCoordinator): void;
   /** Kills the worker's process. `reason` is for the log. */
   kill(reason: string): void;
@@ -85,7 +87,11 @@ export class FlushRounds {
     const step = ++this.step;
     let cancel: () => void;
     const wait = (leftMs: number): void => {
-      cancel = clock.after(STEP_MS, () => (leftMs > 0 ? wait(leftMs - STEP_MS) : this.killSilent()));
+      cancel = clock.after(STEP_MS, () => {
+        if ([...this.awaited].some(({ isCompiling }) => isCompiling)) wait(ACKNOWLEDGE_WITHIN_MS - STEP_MS);
+        else if (leftMs > 0) wait(leftMs - STEP_MS);
+        else this.killSilent();
+      });
     };
     wait(ACKNOWLEDGE_WITHIN_MS - STEP_MS);
     this.awaited = new Set(workers);

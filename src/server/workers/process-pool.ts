@@ -17,6 +17,8 @@ import type { SharedState, WorkerPool } from './worker-pool.ts';
 const PING_EVERY_MS = 1000;
 /** A worker that misses this many is stuck, and the visitors who wait for its fills would be stuck with it. */
 const MAX_MISSED_PINGS = 30;
+/** The primary has compiled the same configuration, so this only guards against a process that has been suspended. */
+const MAX_MISSED_PINGS_WHILE_COMPILING = 300;
 /** The pause before trying again when a worker did not even start. */
 const RESPAWN_PAUSE_MS = 1000;
 const EXIT_MARGIN_MS = 2000;
@@ -27,7 +29,6 @@ interface WorkerState {
    * requests.
    */
   phase: 'forked' | 'starting' | 'serving' | 'retiring';
-  missedPings: number;
   /** Why it has asked to be replaced. */
   replacementCause: string | undefined;
   hasSuccessor: boolean;
@@ -127,7 +128,7 @@ export class ProcessPool implements WorkerPool {
 
   /** Resolves once the worker serves, or with the reason why it does not. */
   private async spawn(): Promise<string | undefined> {
-    const state: WorkerState = { phase: 'forked', missedPings: 0, replacementCause: undefined, hasSuccessor: false };
+    const state: WorkerState = { phase: 'forked', replacementCause: undefined, hasSuccessor: false };
     const worker = new WorkerHandle(this.shared, (cause) => {
       state.replacementCause ??= cause;
     });
@@ -208,15 +209,9 @@ export class ProcessPool implements WorkerPool {
 
   private ping(): void {
     for (const [worker, state] of this.workers) {
-      if (state.missedPings++ >= MAX_MISSED_PINGS)
-        worker.kill(`it did not answer for ${(MAX_MISSED_PINGS * PING_EVERY_MS) / 1000} s`);
-      else {
-        void worker.ready
-          .then(() => worker.call({ name: 'ping' }))
-          .then(() => {
-            state.missedPings = 0;
-          });
-      }
+      const limit = worker.isCompiling ? MAX_MISSED_PINGS_WHILE_COMPILING : MAX_MISSED_PINGS;
+      if (worker.missedPings++ >= limit) worker.kill(`it did not answer for ${(limit * PING_EVERY_MS) / 1000} s`);
+      else void worker.ready.then(() => worker.call({ name: 'ping' }));
       // An error that keeps coming must not pile up processes that are still finishing their requests.
       const hasRoom = this.workers.size < 2 * this.settings.workers && !this.isDraining;
       if (state.replacementCause !== undefined && state.phase === 'serving' && !state.hasSuccessor && hasRoom) {

@@ -36,6 +36,9 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
   readonly exited: Promise<string>;
   /** Set once it is ready. */
   version: string | undefined;
+  isCompiling = false;
+  /** Counted by the pool, since the worker last answered any call. */
+  missedPings = 0;
   private readonly child: ChildProcess;
   private readonly awaited = new Map<number, (result: CallResult) => void>();
   /** The call that carries a connection, until it is answered. */
@@ -67,6 +70,7 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
         this.version = message.version;
         ready.resolve(true);
       } else if (message.kind === 'cache') coordinator.receive(this, message.message);
+      else if (message.kind === 'compiling') this.isCompiling = true;
       else if (message.kind === 'result') this.onResult(message.id, message.result);
       else if (this.isGone) return;
       else if (message.kind === 'permits') permits.receive(this, message.message);
@@ -108,6 +112,8 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
   }
 
   private onResult(id: number, result: CallResult): void {
+    this.isCompiling = false;
+    this.missedPings = 0;
     // Node drops a message whose handle the worker has no descriptor for. A later call's answer is how that shows.
     if (this.delivering !== undefined && id > this.delivering) this.settle(this.delivering, UNDELIVERED);
     this.settle(id, result);

@@ -1,8 +1,11 @@
 import { randomBytes } from 'node:crypto';
+import { existsSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { availableCores } from '../../../src/server/cores.ts';
-import { folderWith } from '../../support/files.ts';
-import { collect, gate } from '../../support/http.ts';
+import { launch } from '../../support/cli.ts';
+import { folderWith, writeFiles } from '../../support/files.ts';
+import { ask, collect, gate, until } from '../../support/http.ts';
+import { anyText } from '../../support/scene.ts';
 import { twoWorkers } from '../../support/workers.ts';
 
 test('no request after an answered flush gets outdated content, on any worker, under load', async () => {
@@ -116,6 +119,44 @@ test('a stuck worker cannot hold a flush up: it is ended', async () => {
   expect(flushes.sort()).toEqual([200, 200]);
   await it.said(new RegExp(`worker ${stuck} ended \\(killed, because it did not acknowledge a flush`));
   await it.said(new RegExp(`worker ${stuck} has been replaced`));
+});
+
+test('a worker that takes long to compile a configuration is not taken to be stuck', async () => {
+  // The worker's second load waits for a file, and SIGUSR2 makes the primary ping it 40 times.
+  const preload = `
+    const fs = require('node:fs');
+    const { send } = process;
+    let loads = 0;
+    if (send) process.send = (message, ...rest) => {
+      send.call(process, message, ...rest);
+      if (message.kind !== 'compiling' || ++loads < 2) return;
+      fs.appendFileSync(__dirname + '/compiling', '');
+      while (!fs.existsSync(__dirname + '/go')) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 5);
+    };
+    else {
+      const { setInterval } = globalThis;
+      let pings = 0;
+      globalThis.setInterval = (action, ms) => {
+        if (ms === 1000) process.on('SIGUSR2', () => {
+          while (pings++ < 40) action();
+          console.log('pinged');
+        });
+        return setInterval(action, ms);
+      };
+    }`;
+  const folder = folderWith({ 'dispatcher.any': anyText(), 'preload.cjs': preload });
+  const env = { NODE_OPTIONS: `--require ${folder}/preload.cjs` };
+  const it = await launch(['serve', `${folder}/dispatcher.any`, '--workers', '1', '--admin', '127.0.0.1:0'], { env });
+  const adminPort = Number((await it.said(/admin on http:\/\/127.0.0.1:(\d+)/))[1]);
+  it.child.kill('SIGHUP');
+  await until(() => existsSync(`${folder}/compiling`));
+  await ask(adminPort, '/healthz');
+  it.child.kill('SIGUSR2');
+  await it.said(/pinged/);
+  writeFiles(folder, { go: '' });
+  await it.said(/has been reloaded/);
+  expect((await it.flush('/a')).status).toBe(200);
+  expect(it.output()).not.toContain('killed');
 });
 
 test.each([
