@@ -11,8 +11,25 @@ const MANY_RULES = 100;
 const SIEVE_BITS_PER_RULE = 64;
 const MIN_SIEVE_BITS = 8192;
 
-/** For each rule, the lower-case runs of text that it cannot match without. */
-type RequiredRuns = readonly (readonly string[])[];
+/** In a shorter list, trying a rule is quicker than looking for each of its alternatives. */
+const WORTH_SPLITTING = 32;
+
+/** Runs of text, in lower case. */
+type Runs = readonly string[];
+
+/** The text that a rule cannot match without. */
+export interface Needed {
+  /** Every match holds all of these. */
+  readonly literals: Runs;
+  /** Every match also holds all of one of these. */
+  alternatives?(): readonly Runs[];
+}
+
+/** One way in which a rule can match. */
+interface Entry {
+  readonly rule: number;
+  readonly runs: Runs;
+}
 
 const mix = (value: number): number => Math.imul(value, 0x9e3779b1);
 
@@ -32,7 +49,7 @@ function gramsOf(text: string, length: number): number[] {
 }
 
 /** Of two ascending lists. */
-function union(one: readonly number[], other: readonly number[]): readonly number[] {
+export function union(one: readonly number[], other: readonly number[]): readonly number[] {
   if (one.length === 0 || other.length === 0) return one.length === 0 ? other : one;
   const merged: number[] = [];
   let at = 0;
@@ -44,7 +61,7 @@ function union(one: readonly number[], other: readonly number[]): readonly numbe
   return merged;
 }
 
-/** Files each of the given rules under the rarest gram of the text that it requires. */
+/** Files the rule of each entry under the rarest gram of the entry's text. */
 class GramTable {
   private readonly filed = new Map<number, number[]>();
   /** A hash table of one bit a slot, which rules out most grams without a look at `filed`. */
@@ -52,26 +69,28 @@ class GramTable {
   private readonly sieveShift: number;
   private readonly gramShift: number;
 
-  /** Each of `rules` must require a run of at least `gramLength` characters. */
+  /** The entries must be in the order of their rules, and each must have a run of at least `gramLength` characters. */
   constructor(
-    private readonly required: RequiredRuns,
-    rules: readonly number[],
+    private readonly needed: readonly (Needed | undefined)[],
+    entries: readonly Entry[],
     gramLength: number,
   ) {
-    const grams = rules.map((rule) => required[rule]?.flatMap((run) => gramsOf(run, gramLength)) ?? []);
+    const grams = entries.map(({ runs }) => runs.flatMap((run) => gramsOf(run, gramLength)));
     const counts = new Map<number, number>();
     for (const own of grams) for (const gram of own) counts.set(gram, (counts.get(gram) ?? 0) + 1);
     this.gramShift = 32 / gramLength;
-    this.sieveShift = Math.clz32(Math.max(MIN_SIEVE_BITS, rules.length * SIEVE_BITS_PER_RULE) - 1);
+    this.sieveShift = Math.clz32(Math.max(MIN_SIEVE_BITS, entries.length * SIEVE_BITS_PER_RULE) - 1);
     this.sieve = new Int32Array(2 ** (32 - this.sieveShift) / 32);
-    for (const [at, rule] of rules.entries()) {
+    for (const [at, { rule }] of entries.entries()) {
       // Among equals the last, since paths start alike.
       const rarest = (grams[at] ?? []).reduce((best, gram) =>
         (counts.get(gram) ?? 0) <= (counts.get(best) ?? 0) ? gram : best,
       );
       const slot = mix(rarest) >>> this.sieveShift;
       this.sieve[slot >>> 5] = (this.sieve[slot >>> 5] ?? 0) | (1 << (slot & 31));
-      if (!this.filed.get(rarest)?.push(rule)) this.filed.set(rarest, [rule]);
+      const rules = this.filed.get(rarest);
+      if (!rules) this.filed.set(rarest, [rule]);
+      else if (rules.at(-1) !== rule) rules.push(rule);
     }
   }
 
@@ -95,15 +114,21 @@ class GramTable {
   }
 
   private withLiteralsIn(lower: string, rules: readonly number[]): number[] {
-    return rules.filter((rule) => this.required[rule]?.every((run) => lower.includes(run)));
+    return rules.filter((rule) => this.needed[rule]?.literals.every((run) => lower.includes(run)));
   }
 }
 
 /** 0 if the rule must always be tried. */
-function gramLengthFor(runs: readonly string[], ruleCount: number): number {
+function gramLengthFor(runs: Runs, ruleCount: number): number {
   const longest = Math.max(0, ...runs.map(({ length }) => length));
   if (ruleCount < WORTH_INDEXING || longest < SHORT_GRAM) return 0;
   return ruleCount > MANY_RULES && longest >= LONG_GRAM ? LONG_GRAM : SHORT_GRAM;
+}
+
+export function isIndexable(needed: Needed): boolean {
+  return (needed.alternatives?.() ?? [needed.literals]).every((runs) =>
+    runs.some(({ length }) => length >= SHORT_GRAM),
+  );
 }
 
 /**
@@ -113,13 +138,20 @@ export class LiteralIndex {
   private readonly always: readonly number[];
   private readonly tables: readonly GramTable[];
 
-  constructor(required: RequiredRuns) {
-    const lengths = required.map((runs) => gramLengthFor(runs, required.length));
-    const rulesWith = (length: number): number[] => [...lengths.keys()].filter((rule) => lengths[rule] === length);
-    this.always = rulesWith(0);
+  /** A rule that is undefined is never a candidate. */
+  constructor(rules: readonly (Needed | undefined)[]) {
+    const count = rules.filter(Boolean).length;
+    const entries = rules.flatMap((needed, rule) => {
+      const split = count >= WORTH_SPLITTING ? needed?.alternatives?.() : undefined;
+      return needed
+        ? (split ?? [needed.literals]).map((runs) => ({ rule, runs, gram: gramLengthFor(runs, count) }))
+        : [];
+    });
+    const entriesWith = (length: number): Entry[] => entries.filter(({ gram }) => gram === length);
+    this.always = [...new Set(entriesWith(0).map(({ rule }) => rule))];
     this.tables = [SHORT_GRAM, LONG_GRAM]
-      .filter((length) => lengths.includes(length))
-      .map((length) => new GramTable(required, rulesWith(length), length));
+      .filter((length) => entries.some(({ gram }) => gram === length))
+      .map((length) => new GramTable(rules, entriesWith(length), length));
   }
 
   /** The positions of the rules that are worth trying, in order. */

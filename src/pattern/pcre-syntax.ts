@@ -1,6 +1,7 @@
 // Translates a PCRE pattern for V8 and RE2, and estimates how badly it could backtrack.
 
 import { PatternError, UnsupportedPatternError } from './pattern.ts';
+import { addChoice, alternativesOf, type Choices, literalsOf } from './required-text.ts';
 
 /** A PCRE pattern in the syntax that V8 and RE2 share, and what was learnt about it on the way. */
 export interface Translation {
@@ -15,6 +16,8 @@ export interface Translation {
   worstSteps(length: number): number;
   /** Runs of text, in lower case, that every match holds. */
   readonly literals: readonly string[];
+  /** Lists of such runs. Every match holds all the runs of one list. */
+  alternatives(): readonly (readonly string[])[];
   /** Set if this translation finds only the first match, and there may be more. */
   readonly forAllMatches?: Translation;
 }
@@ -119,9 +122,10 @@ export interface Modes {
 }
 
 interface Group extends Modes {
-  branches: number;
-  /** What must match, in order. A NUL stands for anything that is not plain text. */
+  /** What the present branch must match, as `required-text.ts` writes it. */
   required: string;
+  /** The same of the branches before it. */
+  readonly earlier: string[];
   readonly isLookAround: boolean;
 }
 
@@ -134,19 +138,21 @@ class Translator {
   private captureCount = 0;
   group: Group;
   readonly outer: Group[] = [];
+  readonly choices: Choices = [];
   /** Where the last atom starts in `group.required`, and whether it is a group. Undefined if nothing can repeat. */
   private last: { readonly from: number; readonly isGroup: boolean } | undefined;
 
   constructor(modes: Modes) {
-    this.group = { ...modes, branches: 1, required: '', isLookAround: false };
+    this.group = { ...modes, required: '', earlier: [], isLookAround: false };
   }
 
   take(token: string): void {
     const { group } = this;
     const anchor = token.length <= 2 ? ANCHORS[token] : undefined;
     if (token === '|') {
-      group.branches++;
-      this.emit('|', '\0', false);
+      group.earlier.push(group.required);
+      group.required = '';
+      this.emit('|', '', false);
     } else if (group.multiline && (token === '^' || token === '$')) {
       this.needsBacktracking = true;
       this.emit(token === '^' ? '(?:^|(?<=\\n)(?!$))' : '(?=\\n|$)', '\0', false);
@@ -169,9 +175,13 @@ class Translator {
     }
   }
 
+  requiredBy({ earlier, required }: Group): string {
+    return earlier.length === 0 ? required : addChoice(this.choices, [...earlier, required]);
+  }
+
   private emitByte(byte: string): void {
     const other = this.group.caseless ? otherCase(byte) : byte;
-    this.emit(other === byte ? hex(byte) : `[${byte}${other}]`, byte, true);
+    this.emit(other === byte ? hex(byte) : `[${byte}${other}]`, byte > '\xff' ? '\0' : byte, true);
   }
 
   /** A number from 10 on is an octal escape, unless that many groups have begun. */
@@ -205,16 +215,16 @@ class Translator {
     if (captures) this.captureCount++;
     this.emit(isLookAround ? token : captures ? '(' : '(?:', '', false);
     this.outer.push(this.group);
-    this.group = { ...modes, branches: 1, required: '', isLookAround };
+    this.group = { ...modes, required: '', earlier: [], isLookAround };
   }
 
   private close(): void {
-    const { branches, required, isLookAround } = this.group;
+    const { group } = this;
     const outer = this.outer.pop();
     if (!outer) throw new PatternError('")" has no "("');
-    this.paths *= branches;
+    this.paths *= group.earlier.length + 1;
     this.group = outer;
-    this.emit(')', branches > 1 || isLookAround ? '\0' : required, true);
+    this.emit(')', group.isLookAround ? '\0' : this.requiredBy(group), true);
   }
 
   private repeat(token: string): void {
@@ -243,19 +253,21 @@ export function translatePcre(pattern: string, modes: Modes): Translation {
   );
   for (const token of unquoted.match(PCRE_TOKEN) ?? []) translator.take(token);
   if (translator.outer.length > 0) throw new PatternError('"(" is never closed');
-  const { needsBacktracking, hasBackReference, unbounded, paths, group } = translator;
-  const single = group.branches === 1;
-  const runs = single ? group.required.toLowerCase().split('\0') : [];
-  const literals = runs.filter((run) => run !== '');
+  const { needsBacktracking, hasBackReference, unbounded, group, choices } = translator;
+  const single = group.earlier.length === 0;
+  const paths = translator.paths * (group.earlier.length + 1);
+  const required = translator.requiredBy(group);
+  const literals = literalsOf(required);
   const translationTo = (source: string): Translation => {
     const anchored = single && source.startsWith('^');
     return {
       source,
       needsBacktracking,
       isAnchored: anchored,
-      isSimple: paths * group.branches <= MAX_SIMPLE_PATHS && unbounded <= Number(anchored),
-      worstSteps: (length) => paths * group.branches * (length + 1) ** (unbounded + Number(!anchored)),
+      isSimple: paths <= MAX_SIMPLE_PATHS && unbounded <= Number(anchored),
+      worstSteps: (length) => paths * (length + 1) ** (unbounded + Number(!anchored)),
       literals,
+      alternatives: () => (choices.length === 0 ? [literals] : alternativesOf(required, choices)),
     };
   };
   const plain = translationTo(translator.source);

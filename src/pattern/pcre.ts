@@ -15,6 +15,8 @@ export interface Regex {
   readonly source: string;
   /** Runs of text, in lower case, that every match holds. */
   readonly literals: readonly string[];
+  /** Lists of such runs. Every match holds all the runs of one list. */
+  alternatives(): readonly (readonly string[])[];
   /** False if it has to backtrack, under a time limit. */
   readonly isLinear: boolean;
   test(text: string): boolean;
@@ -131,6 +133,10 @@ class Pcre implements Regex {
     this.isLinear = translation.isSimple || !translation.needsBacktracking;
     this.longestForV8 = longestForV8(translation);
     this.shortcuts = shortcutsOf(translation);
+  }
+
+  alternatives(): readonly (readonly string[])[] {
+    return this.translation.alternatives();
   }
 
   get forShort(): RegExp {

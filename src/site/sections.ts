@@ -139,9 +139,7 @@ export function openSection(use: DirectiveUse): { scope: Scope; section: Enclosu
   return opened;
 }
 
-const sectionIndexOf = memoizePerObject(
-  (sections: readonly Section[]) => new LiteralIndex(sections.map(({ literals }) => literals)),
-);
+const sectionIndexOf = memoizePerObject((sections: readonly Section[]) => new LiteralIndex(sections));
 const NO_SCOPES: readonly Scope[] = [];
 
 function matchingScopes(sections: readonly Section[], text: string): readonly Scope[] {

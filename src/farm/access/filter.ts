@@ -54,9 +54,9 @@ export class FilterSubject {
 const filterIndexOf = memoizePerObject(
   (rules: readonly FilterRule[]) =>
     new LiteralIndex(
-      rules.map(({ url, path, selectors, extension, suffix }) =>
-        [url, path, selectors, extension, suffix].flatMap((pattern) => pattern?.literals ?? []),
-      ),
+      rules.map(({ url, path, selectors, extension, suffix }) => ({
+        literals: [url, path, selectors, extension, suffix].flatMap((pattern) => pattern?.literals ?? []),
+      })),
     ),
 );
 

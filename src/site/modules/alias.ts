@@ -127,7 +127,7 @@ export const alias: Module = {
 
 const redirectIndexOf = memoizePerObject(
   (list: readonly Redirect[]) =>
-    new LiteralIndex(list.map(({ from }) => (typeof from === 'string' ? [from.toLowerCase()] : from.literals))),
+    new LiteralIndex(list.map(({ from }) => (typeof from === 'string' ? { literals: [from.toLowerCase()] } : from))),
 );
 
 function follow({ from, to }: PathMapping, uri: string, escapeRest: (text: string) => string): string | undefined {

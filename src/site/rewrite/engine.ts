@@ -1,11 +1,10 @@
 // Runs a list of rewrite rules against a request.
 
-import { memoizePerObject } from '../../base/memo.ts';
 import { httpDate } from '../../http/date.ts';
 import { textToBytes } from '../../http/escape.ts';
-import { LiteralIndex } from '../../pattern/literal-index.ts';
 import { type Exchange, NO_CAPTURES, type Step, type Stop, stop } from '../exchange.ts';
 import { ownOrigin, schemeLength } from '../urls.ts';
+import { ruleIndexOf } from './rule-index.ts';
 import type { RewriteCondition, RewriteRule } from './syntax.ts';
 import { expand, type Matching, type Part, questionMarkMayBeFromRequest, type Template } from './template.ts';
 
@@ -26,15 +25,6 @@ export interface Rewritten {
   /** For a rule in a section: whether the result has escapes, all of them written by the operator or made by `[B]`. */
   readonly hasOwnEscapes: boolean;
 }
-
-/**
- * Two kinds of rule must always be tried: one that starts a chain, since its failure skips the chain, and a negated
- * one.
- */
-const ruleIndexOf = memoizePerObject(
-  (rules: readonly RewriteRule[]) =>
-    new LiteralIndex(rules.map((rule) => (rule.negated || rule.isChained ? [] : rule.regex.literals))),
-);
 
 function passedOver({ place }: RewriteRule, { place: at }: RewriteCondition): Step {
   const text = `the RewriteRule matches, but its condition on line ${at.line} fails: ${textToBytes(at.text.trim())}`;
@@ -173,10 +163,10 @@ export function applyRules(
   exchange: Exchange,
   folder: string | undefined,
 ): Rewritten | Stop | undefined {
-  const index = ruleIndexOf(rules);
+  const index = ruleIndexOf(rules, exchange);
   let result: Rewritten | undefined;
   let subject = subjectOf(exchange, folder);
-  let candidates = index.candidates(subject);
+  let candidates = index.candidates(subject, exchange);
   let rounds = 0;
   let matching: Matching | undefined;
   for (let cursor = 0, next = 0; cursor < candidates.length; cursor++) {
@@ -246,9 +236,8 @@ export function applyRules(
     if (flags.has('l') || flags.has('pt') || flags.has('p') || flags.has('end')) break;
     if (flags.has('n') && ++rounds >= Math.min(Number(flags.get('n')?.[0]) || MAX_ROUNDS, MAX_ROUNDS)) return stop(500);
     next = flags.has('n') ? 0 : position + 1 + Number(flags.get('s')?.[0] ?? 0);
-    const before = subject;
     subject = subjectOf(exchange, folder);
-    if (subject !== before) candidates = index.candidates(subject);
+    if (written !== undefined) candidates = index.candidates(subject, exchange);
     cursor = -1;
   }
   return result;

@@ -2,6 +2,7 @@
 
 import type { Place } from '../../config/diagnostics.ts';
 import { percent } from '../../http/escape.ts';
+import type { Needed } from '../../pattern/literal-index.ts';
 import type { Regex } from '../../pattern/pcre.ts';
 import {
   compileRegex,
@@ -15,6 +16,7 @@ import { NO_CAPTURES } from '../exchange.ts';
 import { asInteger, COMPARISONS, compileCondition } from '../expression/parser.ts';
 import { asciiLower } from '../expression/terms.ts';
 import { testFile } from '../expression/variables.ts';
+import { type StableInput, stableInput } from './stable-input.ts';
 import {
   compileTemplate,
   expand,
@@ -28,6 +30,9 @@ export interface RewriteCondition {
   readonly place: Place;
   readonly orNext: boolean;
   readonly varies: boolean;
+  readonly isExpression: boolean;
+  /** Set if it holds only when a test string of this kind has some text. */
+  readonly indexable: { readonly input: StableInput; readonly needed: Needed } | undefined;
   holds(matching: Matching): boolean;
 }
 
@@ -176,15 +181,22 @@ export function readCondition(use: DirectiveUse): RewriteCondition {
       if (!varies) exchange.vary = vary;
       return result !== negated;
     };
-    return { place, orNext, varies, holds };
+    return { place, orNext, varies, isExpression: true, indexable: undefined, holds };
   }
   const template = compileTemplate(input, environment);
   const test = operatorTest(pattern, flags.has('nc'), use);
   const subject = expander(template);
-  const holds = test
-    ? (matching: Matching): boolean => test(subject(matching)) !== negated
-    : regexTest(template, compileRegex(pattern, flags.has('nc'), use), negated);
-  return { place, orNext, varies, holds };
+  const condition = (holds: RewriteCondition['holds'], needed: Needed | undefined): RewriteCondition => {
+    const stable = negated ? undefined : stableInput(input);
+    const indexable = stable && needed && { input: stable, needed };
+    return { place, orNext, varies, isExpression: false, indexable, holds };
+  };
+  if (test) {
+    const needed = /^=(?!""$)/.test(pattern) ? { literals: [pattern.slice(1).toLowerCase()] } : undefined;
+    return condition((matching) => test(subject(matching)) !== negated, needed);
+  }
+  const regex = compileRegex(pattern, flags.has('nc'), use);
+  return condition(regexTest(template, regex, negated), regex);
 }
 
 function statusFromFlags(flags: ReadonlyMap<string, readonly string[]>, use: DirectiveUse): number | undefined {
