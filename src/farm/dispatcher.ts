@@ -10,6 +10,7 @@ import { REASONS } from '../http/reasons.ts';
 import type { NextStage } from '../http/stages.ts';
 import type { Network } from '../render/connector.ts';
 import { anonymousStatus } from './access/session-proof.ts';
+import type { Vanity } from './access/vanity.ts';
 import { CacheRequest } from './cache-request.ts';
 import { judgeHeaders } from './cacheable.ts';
 import { type Decision, decide } from './decide.ts';
@@ -27,7 +28,8 @@ export class Dispatcher {
     private readonly services: Services,
     network: Network,
   ) {
-    this.farms = new Map(config.farms.map((farm) => [farm, new Farm(farm, services, network)]));
+    const vanities = new Map<string, Vanity>();
+    this.farms = new Map(config.farms.map((farm) => [farm, new Farm(farm, services, network, vanities)]));
   }
 
   /** The first stage decides on the farm, the filter and caching. The second flushes, or asks the cache or the render. */

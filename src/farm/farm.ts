@@ -1,4 +1,5 @@
 import type { Clock } from '../base/clock.ts';
+import { remember } from '../base/memo.ts';
 import type { Notify } from '../base/notify.ts';
 import type { TaskQueue } from '../base/task-queue.ts';
 import type { TimeSlice } from '../base/time-slice.ts';
@@ -19,7 +20,7 @@ import { isSticky, namedRender, withRenderCookie } from '../render/sticky.ts';
 import { type AccessCheck, onBehalfOf } from '../render/upstream.ts';
 import { updateSession } from './access/session-proof.ts';
 import { Sessions } from './access/sessions.ts';
-import { Vanity } from './access/vanity.ts';
+import { Vanity, vanityKey } from './access/vanity.ts';
 import { CdnHeaders, noteRenderSources } from './cdn-headers.ts';
 import type { RoutedRequest } from './refetch.ts';
 
@@ -70,13 +71,18 @@ export class Farm {
     readonly config: FarmConfig,
     readonly services: Services,
     network: Network,
+    /** Shared by the farms of one configuration, so that those which ask for the same list fetch and hold it once. */
+    vanities: Map<string, Vanity>,
   ) {
     const { notify } = services;
     this.name = nameOf(config);
     const addresses = config.renders.map(({ hostname, port, secure }) => `${hostname} ${port} ${secure}`);
     this.rendersId = digestOf(addresses.sort().join());
     this.balancer = new Balancer(config, network, notify);
-    this.vanity = config.vanityUrls && new Vanity(config.vanityUrls, this.balancer);
+    const { vanityUrls } = config;
+    this.vanity =
+      vanityUrls &&
+      remember(vanities, `${this.rendersId} ${vanityKey(vanityUrls)}`, () => new Vanity(vanityUrls, this.balancer));
     this.cdn =
       config.cache.cdn.length > 0
         ? new CdnHeaders(config, services.cache.store.cacheClock, (keys) => services.cache.purgeCdn(this.name, keys))

@@ -1,6 +1,6 @@
 // Finds the virtual host for a connection and a name.
 
-import { memoizePerObject } from '../base/memo.ts';
+import { memoize, memoizePerObject } from '../base/memo.ts';
 import type { Diagnostics } from '../config/diagnostics.ts';
 import { isLoopback } from '../http/address.ts';
 import type { Peer } from '../http/message.ts';
@@ -30,6 +30,21 @@ interface Group {
 }
 
 const MAX_KEPT_ADDRESSES = 256;
+/** Among more hosts than this, the one for a name is remembered. */
+const FEW_HOSTS = 8;
+const MAX_KEPT_NAMES = 4096;
+
+function hostNamed({ hosts, isReachedBy }: Group, name: string): Host | null {
+  for (const host of hosts) {
+    if (host.scope.get(SERVER_NAME).name === name) return host;
+    for (const alias of host.aliases) if (alias.matches(name)) return host;
+  }
+  for (const host of hosts)
+    for (const address of host.addresses) if (address.name === name && isReachedBy(address)) return host;
+  return null;
+}
+
+const hostsByNameOf = memoizePerObject((group: Group) => memoize(MAX_KEPT_NAMES, (name) => hostNamed(group, name)));
 
 const portsOf = (hosts: readonly Host[]): number[] =>
   hosts.flatMap(({ addresses }) => addresses.flatMap(({ port }) => port ?? []));
@@ -76,15 +91,11 @@ export class HostChooser {
 
   /** `name` is empty if the client has given none. */
   choose(name: string, { localAddress, localPort }: Local, secure: boolean): Host {
-    const { hosts, isReachedBy } = this.groupFor(localAddress, this.configuredPort(localPort, secure), secure);
+    const group = this.groupFor(localAddress, this.configuredPort(localPort, secure), secure);
+    const { hosts } = group;
     if (name === '') return hosts[0] ?? this.hosts.main;
-    for (const host of hosts) {
-      if (host.scope.get(SERVER_NAME).name === name) return host;
-      for (const alias of host.aliases) if (alias.matches(name)) return host;
-    }
-    for (const host of hosts)
-      for (const address of host.addresses) if (address.name === name && isReachedBy(address)) return host;
-    return hosts[0] ?? this.hosts.main;
+    const named = hosts.length > FEW_HOSTS ? hostsByNameOf(group)(name) : hostNamed(group, name);
+    return named ?? hosts[0] ?? this.hosts.main;
   }
 
   private configuredPort(localPort: number, secure: boolean): number {

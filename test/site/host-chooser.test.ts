@@ -102,3 +102,8 @@ test.each([
   });
   expect(await Promise.all(names)).toEqual(expected);
 });
+
+test('among many hosts, the first with a fitting name or alias is chosen, and else the first of all', () => {
+  const text = Array.from({ length: 12 }, (_, at) => host('*:80', `h${at}`, `ServerAlias *.g${at >> 1}`)).join('');
+  expect(['h11', 'www.g3', 'unknown'].map((name) => chosen(text, { name }))).toEqual(['h11', 'h6', 'h0']);
+});

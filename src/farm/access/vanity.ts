@@ -16,6 +16,10 @@ const FETCH_LIMIT_MS = 60_000;
 /** How long denied requests wait for the first list, which a render that hangs never gives. */
 const FIRST_LIST_WAIT_MS = 5000;
 
+export function vanityKey({ url, file, delaySeconds, loadOnStartup }: VanityUrls): string {
+  return JSON.stringify([url, file, delaySeconds, loadOnStartup]);
+}
+
 /** `/vanity_urls`: the render's list of paths that are allowed although the filter denies them. */
 export class Vanity {
   private paths: Set<string>;

@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { filesIn, writeFiles } from '../../support/files.ts';
 import { before, failWith } from '../../support/fs-faults.ts';
-import { until } from '../../support/http.ts';
+import { startRender, until } from '../../support/http.ts';
 import { scene } from '../../support/scene.ts';
 
 const MEMBER = { Cookie: 'token=member' };
@@ -255,6 +255,18 @@ test('a vanity URL passes a filter that denies it, with no selector, suffix or o
   for (const path of ['/sales', '/sale.json', '/sale.1.html', '/sale.html/x', '/sale;x', '/list'])
     expect((await it.get(path)).status).toBe(404);
   expect((await it.send('/sale', { method: 'POST' })).status).toBe(404);
+});
+
+test('many farms share the vanity list of the same renders, and each host finds its farm', async () => {
+  const renders = [await startRender(listing('/sale')), await startRender(listing('/other'))];
+  const farm = (port: number, name: number) => `/f${name} { /virtualhosts { "*.h${name}.test" }
+    /renders { /r { /hostname "127.0.0.1" /port "${port}" } } ${vanity().replace('/file "vanity.txt"', '')} }`;
+  const any = ([most, last]) => `/farms { ${[...Array(9).fill(most), last].map(farm).join('\n')} }`;
+  const it = await scene({ renders, any });
+  const statusOf = async (host: number, path: string) => (await it.get(path, { Host: `www.h${host}.test` })).status;
+  const statuses = [statusOf(0, '/sale'), statusOf(8, '/sale'), statusOf(9, '/sale'), statusOf(9, '/other')];
+  expect(await Promise.all(statuses)).toEqual([200, 200, 404, 200]);
+  expect(renders[0].urls().filter((url) => url === '/list')).toHaveLength(1);
 });
 
 test.each([

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { before } from '../../support/fs-faults.ts';
 import { site } from '../../support/site.ts';
 
 test('two domains with short URLs share one cache, which is flushed by content path', async () => {
@@ -121,4 +122,19 @@ test("a random map's escapes are decoded, whichever value is drawn", async () =>
   const it = await site(rules, { files: { 'm.txt': 'k a%2db|a%2Db' } });
   for (let sent = 0; sent < 20; sent++) await it.get('/p');
   expect(new Set(it.render.urls())).toEqual(new Set(['/a-b']));
+});
+
+test('a map that several hosts declare is read once', async () => {
+  const host = (name: string) => `<VirtualHost *:80>
+    ServerName ${name}
+    RewriteEngine On
+    RewriteMap moved txt:moved.txt
+    RewriteRule ^/old$ \${moved:old} [R=301]
+  </VirtualHost>`;
+  const it = await site(`${host('a')}\n${host('b')}`, { files: { 'moved.txt': 'old /new\nold /later' } });
+  let reads = 0;
+  before('readFileSync', (path) => `${path}`.endsWith('moved.txt') && reads++);
+  for (const name of ['a', 'b'])
+    expect((await it.get('/old', { Host: name })).headers.location).toBe(`http://${name}/new`);
+  expect(reads).toBe(1);
 });
