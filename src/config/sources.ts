@@ -87,8 +87,14 @@ export class Sources {
     if (this.open.includes(found.realPath)) return fail('include-cycle', `${path} includes itself`);
     if (this.open.length > MAX_INCLUDE_DEPTH)
       return fail('limit', `includes are nested over ${MAX_INCLUDE_DEPTH} deep`);
+    const isReported = this.bytesRead > MAX_CONFIG_BYTES;
     this.bytesRead += from ? Math.max(found.size, MIN_FILE_BYTES) : found.size;
-    if (this.bytesRead > MAX_CONFIG_BYTES) return fail('limit', 'the configuration is over the limit of 64 MiB');
+    if (isReported) return undefined;
+    if (this.bytesRead > MAX_CONFIG_BYTES)
+      return fail(
+        'limit',
+        'the configuration is over the limit of 64 MiB, in which a file counts each time it is included',
+      );
     let text: string;
     try {
       text = decodeText(this.files.read(this.followIntoProject(path)));
