@@ -1,3 +1,5 @@
+import { countBy } from '../base/count.ts';
+
 /** Below this many rules, trying each is quicker than the index. */
 const WORTH_INDEXING = 6;
 /** With no more rules than this under a gram, trying them is quicker than first looking for their other literals. */
@@ -10,6 +12,8 @@ const MANY_RULES = 100;
 /** Of the grams under which no rule is filed, at most one in this many passes the sieve. */
 const SIEVE_BITS_PER_RULE = 64;
 const MIN_SIEVE_BITS = 8192;
+/** The rules of further grams are merged all at once, since each merge copies the list so far. */
+const SINGLE_MERGES = 4;
 
 /** In a shorter list, trying a rule is quicker than looking for each of its alternatives. */
 const WORTH_SPLITTING = 32;
@@ -18,7 +22,7 @@ const WORTH_SPLITTING = 32;
 type Runs = readonly string[];
 
 /** The text that a rule cannot match without. */
-export interface Needed {
+export interface RequiredText {
   /** Every match holds all of these. */
   readonly literals: Runs;
   /** Every match also holds all of one of these. */
@@ -71,7 +75,7 @@ class GramTable {
 
   /** The entries must be in the order of their rules, and each must have a run of at least `gramLength` characters. */
   constructor(
-    private readonly needed: readonly (Needed | undefined)[],
+    private readonly required: readonly (RequiredText | undefined)[],
     entries: readonly Entry[],
     gramLength: number,
   ) {
@@ -98,6 +102,8 @@ class GramTable {
   candidatesWith(text: string, others: readonly number[]): readonly number[] {
     const { sieve, sieveShift, gramShift, filed } = this;
     let found = others;
+    let merges = 0;
+    let unmerged: Set<number> | undefined;
     let lower: string | undefined;
     // A long URL could repeat one gram thousands of times.
     const seen = text.length > 256 ? new Set<number>() : undefined;
@@ -108,13 +114,18 @@ class GramTable {
       if (!rules || seen?.has(gram)) continue;
       seen?.add(gram);
       if (rules.length > FEW_RULES) lower ??= text.toLowerCase();
-      found = union(found, lower === undefined ? rules : this.withLiteralsIn(lower, rules));
+      const likely = lower === undefined ? rules : this.withLiteralsIn(lower, rules);
+      if (++merges <= SINGLE_MERGES) found = union(found, likely);
+      else {
+        unmerged ??= new Set();
+        for (const rule of likely) unmerged.add(rule);
+      }
     }
-    return found;
+    return unmerged ? union(found, [...Int32Array.from(unmerged).sort()]) : found;
   }
 
   private withLiteralsIn(lower: string, rules: readonly number[]): number[] {
-    return rules.filter((rule) => this.needed[rule]?.literals.every((run) => lower.includes(run)));
+    return rules.filter((rule) => this.required[rule]?.literals.every((run) => lower.includes(run)));
   }
 }
 
@@ -125,10 +136,15 @@ function gramLengthFor(runs: Runs, ruleCount: number): number {
   return ruleCount > MANY_RULES && longest >= LONG_GRAM ? LONG_GRAM : SHORT_GRAM;
 }
 
-export function isIndexable(needed: Needed): boolean {
-  return (needed.alternatives?.() ?? [needed.literals]).every((runs) =>
-    runs.some(({ length }) => length >= SHORT_GRAM),
-  );
+const hasGram = (runs: Runs): boolean => runs.some(({ length }) => length >= SHORT_GRAM);
+
+export function alternativesOf(required: RequiredText): readonly Runs[] {
+  return required.alternatives?.() ?? [required.literals];
+}
+
+/** False if a rule that requires only this would be tried for every text. */
+export function isIndexable(required: RequiredText): boolean {
+  return hasGram(required.literals) || alternativesOf(required).every(hasGram);
 }
 
 /**
@@ -139,13 +155,16 @@ export class LiteralIndex {
   private readonly tables: readonly GramTable[];
 
   /** A rule that is undefined is never a candidate. */
-  constructor(rules: readonly (Needed | undefined)[]) {
-    const count = rules.filter(Boolean).length;
-    const entries = rules.flatMap((needed, rule) => {
-      const split = count >= WORTH_SPLITTING ? needed?.alternatives?.() : undefined;
-      return needed
-        ? (split ?? [needed.literals]).map((runs) => ({ rule, runs, gram: gramLengthFor(runs, count) }))
-        : [];
+  constructor(rules: readonly (RequiredText | undefined)[]) {
+    const present = rules.filter((required) => required !== undefined);
+    const { length: count } = present;
+    const countAlike = countBy(present, ({ literals }) => literals.join('\0'));
+    // Each alternative is an entry more to build, so they are used only if the text that they share will not do.
+    const isSplit = (required: RequiredText): boolean =>
+      count >= WORTH_SPLITTING && (!hasGram(required.literals) || countAlike(required) > FEW_RULES);
+    const entries = rules.flatMap((required, rule) => {
+      const lists = !required ? [] : isSplit(required) ? alternativesOf(required) : [required.literals];
+      return lists.map((runs) => ({ rule, runs, gram: gramLengthFor(runs, count) }));
     });
     const entriesWith = (length: number): Entry[] => entries.filter(({ gram }) => gram === length);
     this.always = [...new Set(entriesWith(0).map(({ rule }) => rule))];

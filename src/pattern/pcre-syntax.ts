@@ -1,7 +1,7 @@
 // Translates a PCRE pattern for V8 and RE2, and estimates how badly it could backtrack.
 
 import { PatternError, UnsupportedPatternError } from './pattern.ts';
-import { addChoice, alternativesOf, type Choices, literalsOf } from './required-text.ts';
+import { addChoice, type Choices, expandChoices, literalsOf } from './required-text.ts';
 
 /** A PCRE pattern in the syntax that V8 and RE2 share, and what was learnt about it on the way. */
 export interface Translation {
@@ -267,7 +267,7 @@ export function translatePcre(pattern: string, modes: Modes): Translation {
       isSimple: paths <= MAX_SIMPLE_PATHS && unbounded <= Number(anchored),
       worstSteps: (length) => paths * (length + 1) ** (unbounded + Number(!anchored)),
       literals,
-      alternatives: () => (choices.length === 0 ? [literals] : alternativesOf(required, choices)),
+      alternatives: () => (choices.length === 0 ? [literals] : expandChoices(required, choices)),
     };
   };
   const plain = translationTo(translator.source);

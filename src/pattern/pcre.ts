@@ -209,7 +209,7 @@ const compiled = new Memo<Regex>(REMEMBERED_PATTERNS);
 /** As httpd compiles it: on bytes, with `$` only at the end, and by default with `.` matching all. Throws `PatternError`. */
 export function compilePcre(source: string, caseless = false, dotAll = true): Regex {
   const key = `${Number(caseless)}${Number(dotAll)}${source}`;
-  // The memo outlives the configuration, whose whole file a part of its text would keep in memory.
+  // The text is copied, since a substring would keep its whole file in memory.
   return compiled.get(key) ?? compiled.set(detach(key), compileAnew(detach(source), caseless, dotAll));
 }
 

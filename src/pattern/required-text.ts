@@ -8,7 +8,7 @@ const FIRST_MARKER = 0xe000;
 const MAX_CHOICES = 4096;
 const MARKER = /[\ue000-\uefff]/;
 const NOT_PLAIN = /[\0\ue000-\uefff]/;
-/** Choices multiply, so they are followed only up to this many results. The first may have more. */
+/** Choices multiply, so they are followed only up to this many results. A first choice may have up to `MAX_BRANCHES`. */
 const MAX_COMBINATIONS = 16;
 const MAX_BRANCHES = 256;
 
@@ -29,7 +29,7 @@ export function literalsOf(required: string): string[] {
 }
 
 /** Lists of runs, such that every match holds all the runs of one list. */
-export function alternativesOf(required: string, choices: Choices): string[][] {
+export function expandChoices(required: string, choices: Choices): string[][] {
   const texts = [required];
   for (let at = 0; at < texts.length; ) {
     const text = texts[at] ?? '';

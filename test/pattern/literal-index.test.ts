@@ -61,8 +61,8 @@ test('a regex with alternatives is a candidate for each text that it matches, on
 });
 
 test('a long list of redirects with alternatives leaves only the right one to try', () => {
-  const regexOf = (_, number) => compilePcre(`^/(en|de)/(old-page-${number}|former-name-${number})\\.html$`);
+  const regexOf = (_, number) => compilePcre(`^/(en|de)/news/(old-page-${number}|former-name-${number})\\.html$`);
   const index = new LiteralIndex(Array.from({ length: 500 }, regexOf));
-  expect(index.candidates('/en/home.html')).toEqual([]);
-  expect(index.candidates('/de/former-name-123.html')).toEqual([123]);
+  expect(index.candidates('/en/news/home.html')).toEqual([]);
+  expect(index.candidates('/de/news/former-name-123.html')).toEqual([123]);
 });

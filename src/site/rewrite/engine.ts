@@ -2,6 +2,7 @@
 
 import { httpDate } from '../../http/date.ts';
 import { textToBytes } from '../../http/escape.ts';
+import { union } from '../../pattern/literal-index.ts';
 import { type Exchange, NO_CAPTURES, type Step, type Stop, stop } from '../exchange.ts';
 import { ownOrigin, schemeLength } from '../urls.ts';
 import { ruleIndexOf } from './rule-index.ts';
@@ -166,7 +167,8 @@ export function applyRules(
   const index = ruleIndexOf(rules, exchange);
   let result: Rewritten | undefined;
   let subject = subjectOf(exchange, folder);
-  let candidates = index.candidates(subject, exchange);
+  let byConditions = index.byConditions(exchange);
+  let candidates = union(index.byPattern.candidates(subject), byConditions);
   let rounds = 0;
   let matching: Matching | undefined;
   for (let cursor = 0, next = 0; cursor < candidates.length; cursor++) {
@@ -206,6 +208,7 @@ export function applyRules(
       exchange.steps?.push({ kind: 'rewrite', text: `${subject} is answered with ${status}`, place: rule.place });
       return stop(status);
     }
+    const { query } = exchange;
     let redirectStatus = result?.redirectStatus;
     if (written !== undefined) {
       let target = splitQuery(rule, written, exchange);
@@ -236,8 +239,11 @@ export function applyRules(
     if (flags.has('l') || flags.has('pt') || flags.has('p') || flags.has('end')) break;
     if (flags.has('n') && ++rounds >= Math.min(Number(flags.get('n')?.[0]) || MAX_ROUNDS, MAX_ROUNDS)) return stop(500);
     next = flags.has('n') ? 0 : position + 1 + Number(flags.get('s')?.[0] ?? 0);
+    const before = subject;
     subject = subjectOf(exchange, folder);
-    if (written !== undefined) candidates = index.candidates(subject, exchange);
+    if (exchange.query !== query) byConditions = index.byConditions(exchange);
+    if (subject !== before || exchange.query !== query)
+      candidates = union(index.byPattern.candidates(subject), byConditions);
     cursor = -1;
   }
   return result;

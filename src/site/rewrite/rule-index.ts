@@ -1,7 +1,8 @@
 // Finds which of a list of rewrite rules could apply, by the text that their patterns or conditions require.
 
+import { countBy } from '../../base/count.ts';
 import { memoizePerObject } from '../../base/memo.ts';
-import { isIndexable, LiteralIndex, type Needed, union } from '../../pattern/literal-index.ts';
+import { alternativesOf, isIndexable, LiteralIndex, type RequiredText, union } from '../../pattern/literal-index.ts';
 import type { Exchange } from '../exchange.ts';
 import type { StableInput } from './stable-input.ts';
 import type { RewriteCondition, RewriteRule } from './syntax.ts';
@@ -9,77 +10,77 @@ import type { RewriteCondition, RewriteRule } from './syntax.ts';
 /** In a shorter list, trying the conditions is quicker than looking their test strings up. */
 const WORTH_INDEXING_CONDITIONS = 32;
 
-/** Something that a rule cannot apply without. */
-interface Requirement {
+/** Something by which a rule can be looked up, since it cannot apply without it. */
+interface RuleKey {
   /** The test string of a condition. Undefined for the rule's own pattern. */
   readonly input: StableInput | undefined;
   /** The same for rules that require the same. */
   readonly identity: string;
-  readonly needed: Needed;
+  readonly text: RequiredText;
 }
 
-const NOTHING: Needed = { literals: [] };
+const NO_TEXT: RequiredText = { literals: [] };
+const NO_RULES: readonly number[] = [];
 
 /** A rule that starts a chain must always be tried, since its failure skips the chain. */
-const neededByPattern = ({ negated, isChained, regex }: RewriteRule): Needed =>
-  negated || isChained ? NOTHING : regex;
+const textOfPattern = ({ negated, isChained, regex }: RewriteRule): RequiredText =>
+  negated || isChained ? NO_TEXT : regex;
 
 /** Undefined unless the conditions, which `[OR]` joins, all require some text of one test string. */
-function requirementOf(joined: readonly RewriteCondition[]): Requirement | undefined {
-  const all = joined.flatMap(({ indexable }) => indexable ?? []);
-  const input = all[0]?.input;
-  if (!input || all.length < joined.length || all.some((each) => each.input.text !== input.text)) return undefined;
-  const alternatives = all.flatMap(({ needed }) => needed.alternatives?.() ?? [needed.literals]);
-  const literals = all.length === 1 ? (all[0]?.needed.literals ?? []) : [];
-  return {
-    input,
-    identity: `${input.text} ${alternatives.join()}`,
-    needed: { literals, alternatives: () => alternatives },
-  };
+function keyOfConditions(joined: readonly RewriteCondition[]): RuleKey | undefined {
+  const all = joined.flatMap(({ requires }) => requires ?? []);
+  const [first] = all;
+  if (!first || all.length < joined.length || all.some(({ input }) => input.text !== first.input.text))
+    return undefined;
+  const anyOf = { literals: [], alternatives: () => all.flatMap(({ text }) => alternativesOf(text)) };
+  const identity = [first.input.text, ...all.map(({ pattern }) => pattern)].join('\n');
+  return { input: first.input, identity, text: all.length === 1 ? first.text : anyOf };
 }
 
-function requirementsOf(rule: RewriteRule): Requirement[] {
-  const found: Requirement[] = [{ input: undefined, identity: rule.regex.source, needed: neededByPattern(rule) }];
+/** Empty if no condition of the rule can serve as a key, so that only its pattern is left. */
+function keysOf(rule: RewriteRule): RuleKey[] {
+  const keys: RuleKey[] = [];
   let joined: RewriteCondition[] = [];
   for (const condition of rule.isChained ? [] : rule.conditions) {
     // An expression adds to `Vary` even if a later condition fails.
     if (condition.isExpression) break;
     joined.push(condition);
     if (condition.orNext) continue;
-    const requirement = requirementOf(joined);
-    if (requirement) found.push(requirement);
+    const key = keyOfConditions(joined);
+    if (key) keys.push(key);
     joined = [];
   }
-  return found.length === 1 ? found : found.filter(({ needed }) => isIndexable(needed));
+  if (keys.length === 0) return keys;
+  const own = { input: undefined, identity: rule.regex.source, text: textOfPattern(rule) };
+  return [own, ...keys].filter(({ text }) => isIndexable(text));
 }
 
-/** For each rule, the requirement that the fewest others share, if it has any. */
-function rarestRequirements(rules: readonly RewriteRule[]): (Requirement | undefined)[] {
-  const all = rules.map(requirementsOf);
-  const counts = new Map<string, number>();
-  for (const { identity } of all.flat()) counts.set(identity, (counts.get(identity) ?? 0) + 1);
-  const countOf = ({ identity }: Requirement): number => counts.get(identity) ?? 0;
+/** For each rule, the key that the fewest others share. */
+function rarestKeys(rules: readonly RewriteRule[]): (RuleKey | undefined)[] {
+  const all = rules.map(keysOf);
+  const countOf = countBy(all.flat(), ({ identity }) => identity);
   return all.map((own) => own.toSorted((a, b) => countOf(a) - countOf(b))[0]);
 }
 
+/** Each look-up gives the positions of rules that are worth trying, in order. A rule is found by only one of the two. */
 export class RuleIndex {
-  private readonly byPattern: LiteralIndex;
-  private readonly byCondition: readonly { readonly input: StableInput; readonly index: LiteralIndex }[];
+  readonly byPattern: LiteralIndex;
+  private readonly byInput: readonly { readonly input: StableInput; readonly index: LiteralIndex }[];
 
   constructor(rules: readonly RewriteRule[], usesConditions: boolean) {
-    const chosen = usesConditions && rules.length >= WORTH_INDEXING_CONDITIONS ? rarestRequirements(rules) : [];
-    this.byPattern = new LiteralIndex(rules.map((rule, at) => (chosen[at]?.input ? undefined : neededByPattern(rule))));
-    const inputs = new Map(chosen.flatMap((each) => (each?.input ? [[each.input.text, each.input]] : [])));
-    this.byCondition = [...inputs.values()].map((input) => ({
+    const keys = usesConditions && rules.length >= WORTH_INDEXING_CONDITIONS ? rarestKeys(rules) : [];
+    this.byPattern = new LiteralIndex(rules.map((rule, at) => (keys[at]?.input ? undefined : textOfPattern(rule))));
+    const inputs = new Map(keys.flatMap((key) => (key?.input ? [[key.input.text, key.input]] : [])));
+    this.byInput = [...inputs.values()].map((input) => ({
       input,
-      index: new LiteralIndex(chosen.map((each) => (each?.input?.text === input.text ? each.needed : undefined))),
+      index: new LiteralIndex(keys.map((key) => (key?.input?.text === input.text ? key.text : undefined))),
     }));
   }
 
-  /** The positions of the rules that are worth trying, in order. They hold until the next substitution. */
-  candidates(subject: string, exchange: Exchange): readonly number[] {
-    let found = this.byPattern.candidates(subject);
-    for (const { input, index } of this.byCondition) found = union(found, index.candidates(input.value(exchange)));
+  /** The result holds until a rule changes the query. */
+  byConditions(exchange: Exchange): readonly number[] {
+    let found = NO_RULES;
+    for (const { input, index } of this.byInput) found = union(found, index.candidates(input.value(exchange)));
     return found;
   }
 }

@@ -4,24 +4,31 @@ import { memoize } from '../../base/memo.ts';
 import type { Exchange } from '../exchange.ts';
 import { VARIABLES } from '../expression/variables.ts';
 
-/** A test string that only a rule's substitution can change, and whose reading adds nothing to `Vary`. */
+/** A test string that stays the same until a rule changes the query, and whose reading adds nothing to `Vary`. */
 export interface StableInput {
   /** As it was written, in upper case. */
   readonly text: string;
   value(exchange: Exchange): string;
 }
 
-const PART = /%\{(HTTP_HOST|HTTP:HOST|SERVER_NAME|REQUEST_URI|QUERY_STRING|THE_REQUEST)\}|[/?]/g;
+const host: StableInput['value'] = ({ headers }) => headers.get('host') ?? '';
 
-const host = ({ headers }: Exchange): string => headers.get('host') ?? '';
+/** What such a test string may be made of. */
+const PARTS: ReadonlyMap<string, StableInput['value'] | undefined> = new Map([
+  ['/', () => '/'],
+  ['?', () => '?'],
+  ['%{HTTP_HOST}', host],
+  ['%{HTTP:HOST}', host],
+  ...['SERVER_NAME', 'REQUEST_URI', 'QUERY_STRING', 'THE_REQUEST'].map(
+    (name) => [`%{${name}}`, VARIABLES.get(name)] as const,
+  ),
+]);
 
-const compile = memoize(64, (text): StableInput => {
-  const parts = [...text.matchAll(PART)].map(([all, name]) => (name ? (VARIABLES.get(name) ?? host) : () => all));
+/** Null for any other test string. */
+export const stableInput = memoize(256, (written): StableInput | null => {
+  const text = written.toUpperCase();
+  const tokens = text.match(/%\{[\w:]+\}|./gs) ?? [];
+  const parts = tokens.flatMap((token) => PARTS.get(token) ?? []);
+  if (parts.length < tokens.length) return null;
   return { text, value: (exchange) => parts.reduce((value, part) => value + part(exchange), '') };
 });
-
-/** Undefined for any other test string. */
-export function stableInput(written: string): StableInput | undefined {
-  const text = written.toUpperCase();
-  return text.replace(PART, '') === '' ? compile(text) : undefined;
-}

@@ -2,7 +2,7 @@
 
 import type { Place } from '../../config/diagnostics.ts';
 import { percent } from '../../http/escape.ts';
-import type { Needed } from '../../pattern/literal-index.ts';
+import type { RequiredText } from '../../pattern/literal-index.ts';
 import type { Regex } from '../../pattern/pcre.ts';
 import {
   compileRegex,
@@ -31,8 +31,8 @@ export interface RewriteCondition {
   readonly orNext: boolean;
   readonly varies: boolean;
   readonly isExpression: boolean;
-  /** Set if it holds only when a test string of this kind has some text. */
-  readonly indexable: { readonly input: StableInput; readonly needed: Needed } | undefined;
+  /** Set if the condition can hold only when `input` contains `text`. `pattern` is as it was written. */
+  readonly requires: { readonly input: StableInput; readonly text: RequiredText; readonly pattern: string } | undefined;
   holds(matching: Matching): boolean;
 }
 
@@ -181,19 +181,19 @@ export function readCondition(use: DirectiveUse): RewriteCondition {
       if (!varies) exchange.vary = vary;
       return result !== negated;
     };
-    return { place, orNext, varies, isExpression: true, indexable: undefined, holds };
+    return { place, orNext, varies, isExpression: true, requires: undefined, holds };
   }
   const template = compileTemplate(input, environment);
   const test = operatorTest(pattern, flags.has('nc'), use);
   const subject = expander(template);
-  const condition = (holds: RewriteCondition['holds'], needed: Needed | undefined): RewriteCondition => {
+  const condition = (holds: RewriteCondition['holds'], text: RequiredText | undefined): RewriteCondition => {
     const stable = negated ? undefined : stableInput(input);
-    const indexable = stable && needed && { input: stable, needed };
-    return { place, orNext, varies, isExpression: false, indexable, holds };
+    const requires = stable && text ? { input: stable, text, pattern } : undefined;
+    return { place, orNext, varies, isExpression: false, requires, holds };
   };
   if (test) {
-    const needed = /^=(?!""$)/.test(pattern) ? { literals: [pattern.slice(1).toLowerCase()] } : undefined;
-    return condition((matching) => test(subject(matching)) !== negated, needed);
+    const text = /^=(?!""$)/.test(pattern) ? { literals: [pattern.slice(1).toLowerCase()] } : undefined;
+    return condition((matching) => test(subject(matching)) !== negated, text);
   }
   const regex = compileRegex(pattern, flags.has('nc'), use);
   return condition(regexTest(template, regex, negated), regex);

@@ -228,7 +228,7 @@ test('fuzz: a translated regex finds what V8 finds, and the index never hides a 
     expect(regex.test(subject)).toBe(new RegExp(tokens.join(''), caseless ? 'i' : '').test(subject));
     if (!regex.test(subject)) return;
     matched++;
-    expect(new LiteralIndex(Array(30).fill(regex.literals)).candidates(subject)).toHaveLength(30);
+    expect(new LiteralIndex(Array(40).fill(regex)).candidates(subject)).toHaveLength(40);
   };
   fc.assert(fc.property(fc.array(token, { maxLength: 6 }), text, fc.boolean(), holds), fuzzRuns(10, 8000));
   expect(matched).toBeGreaterThan(500);
