@@ -1,4 +1,4 @@
-import { renameSync, utimesSync } from 'node:fs';
+import { utimesSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { FakeClock } from '../support/clock.ts';
 import { cluster } from '../support/cluster.ts';
@@ -71,12 +71,4 @@ test('Last-Modified is never later than Date', async () => {
     const { headers } = await it.get(path);
     expect(Date.parse(headers['last-modified'] ?? headers.date)).toBeLessThanOrEqual(Date.parse(headers.date));
   }
-});
-
-test('a page that was copied from a machine whose clock is ahead is fetched again', async () => {
-  const [ahead, it] = [await scene(), await scene()];
-  ahead.clock.advance(3_600_000);
-  await ahead.get('/a.html');
-  for (const name of ['a.html.h', 'a.html']) renameSync(`${ahead.docroot}/${name}`, `${it.docroot}/${name}`);
-  expect(await it.infos('/a.html', '/a.html')).toEqual(['caching', 'cached']);
 });

@@ -10,8 +10,6 @@ export const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.
 const MAX_SIDECAR_BYTES = 1024 * 1024;
 /** A larger body is checked against its sidecar by size and time only: hashing it would hold other visitors up. */
 export const LARGEST_HASHED_BODY = 2 * 1024 * 1024;
-/** The cache's clocks in two processes differ by far less than this. */
-const CLOCK_TOLERANCE_MS = 2000;
 /** Dispatcher appends `_YYYYXXXXXX` while it writes. Such a leftover may be cut short, and no rule for its page matches it. */
 const DISPATCHER_TEMPORARY = /\.[^./]+_[A-Za-z\d]{10}$/;
 
@@ -50,14 +48,12 @@ function hashFile(path: string, size: number, scratch: Buffer): string {
 }
 
 /** The sidecar of a body, once it has been seen to fit it; or one made up, for a file that has none. Otherwise undefined. */
-export function describeBody(path: string, stats: Stats, scratch: Buffer, now: number): Sidecar | undefined {
+export function describeBody(path: string, stats: Stats, scratch: Buffer): Sidecar | undefined {
   const { size, mtimeMs } = stats;
   const sidecar = readSidecar(path);
   if (sidecar === 'foreign' || size === 0) return undefined;
   if (!sidecar && (stats.mode & NEEDS_SIDECAR || DISPATCHER_TEMPORARY.test(path))) return undefined;
   if (sidecar && (sidecar.size !== size || !isSameTime(sidecar.modifiedAt, stats))) return undefined;
-  // No flush would outdate such a file, which has come from a machine whose clock is ahead.
-  if (sidecar && mtimeMs > now + CLOCK_TOLERANCE_MS) return undefined;
   const digest = size <= LARGEST_HASHED_BODY ? hashFile(path, size, scratch) : undefined;
   if (sidecar) return (digest ?? sidecar.digest) === sidecar.digest ? sidecar : undefined;
   const standIn = digest ?? `${size.toString(16)}-${Math.floor(mtimeMs).toString(16)}`;

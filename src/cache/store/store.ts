@@ -285,7 +285,7 @@ export class Store {
       const location = this.placement.locate(slot.docroot, slot.key);
       if (!location?.stats) return location ? ABSENT : OBSTRUCTED;
       const { path, stats } = location;
-      const sidecar = describeBody(path, stats, this.scratch, now);
+      const sidecar = describeBody(path, stats, this.scratch);
       if (!sidecar) return ABSENT;
       const entry = this.enter(slot, path, stats, sidecar, now);
       entry.expiresAt = this.readExpiry(entry);
