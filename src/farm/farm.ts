@@ -80,9 +80,7 @@ export class Farm {
     this.rendersId = digestOf(addresses.sort().join());
     this.balancer = new Balancer(config, network, notify);
     const { vanityUrls } = config;
-    this.vanity =
-      vanityUrls &&
-      remember(vanities, `${this.rendersId} ${vanityKey(vanityUrls)}`, () => new Vanity(vanityUrls, this.balancer));
+    this.vanity = vanityUrls && remember(vanities, vanityKey(config), () => new Vanity(vanityUrls, this.balancer));
     this.cdn =
       config.cache.cdn.length > 0
         ? new CdnHeaders(config, services.cache.store.cacheClock, (keys) => services.cache.purgeCdn(this.name, keys))

@@ -2,7 +2,7 @@ import { Cancellation, cancelAfter } from '../../base/cancellation.ts';
 import { within } from '../../base/clock.ts';
 import { describeError } from '../../base/errors.ts';
 import { writeFileAtomically } from '../../base/write-file.ts';
-import type { VanityUrls } from '../../config/any/model.ts';
+import type { FarmConfig, VanityUrls } from '../../config/any/model.ts';
 import { bodyStream, discard, readUpTo } from '../../http/message.ts';
 import type { Balancer } from '../../render/balancer.ts';
 import { sendToFarm } from '../../render/failover.ts';
@@ -16,8 +16,12 @@ const FETCH_LIMIT_MS = 60_000;
 /** How long denied requests wait for the first list, which a render that hangs never gives. */
 const FIRST_LIST_WAIT_MS = 5000;
 
-export function vanityKey({ url, file, delaySeconds, loadOnStartup }: VanityUrls): string {
-  return JSON.stringify([url, file, delaySeconds, loadOnStartup]);
+/** The same for farms that would fetch the same list in the same way. */
+export function vanityKey({ vanityUrls, renders, failover, healthCheck }: FarmConfig): string {
+  const isAboutText = (key: string): boolean => ['label', 'place', 'places', 'unexpanded'].includes(key);
+  return JSON.stringify([vanityUrls, renders, failover, healthCheck], (key, value) =>
+    isAboutText(key) ? undefined : value,
+  );
 }
 
 /** `/vanity_urls`: the render's list of paths that are allowed although the filter denies them. */
