@@ -115,14 +115,23 @@ export class ProcessPool implements WorkerPool {
     return [...this.workers].filter(([, { phase }]) => phases.includes(phase)).map(([worker]) => worker);
   }
 
+  private started(): WorkerHandle[] {
+    return this.inPhase('starting', 'serving', 'retiring');
+  }
+
   private callAll(call: Call): Promise<CallResult>[] {
-    return this.inPhase('starting', 'serving', 'retiring').map((worker) => worker.call(call));
+    return this.started().map((worker) => worker.call(call));
   }
 
   /** A worker that dies meanwhile is no problem: its replacement starts with the new configuration. */
   private async swapTo(deployment: DeploymentData): Promise<string | undefined> {
     this.deployment = deployment;
-    const results = await Promise.all(this.callAll({ name: 'reload', deployment }));
+    // The ping keeps a worker that is stuck already from getting the time that one has for compiling.
+    const results = await Promise.all(
+      this.started().map((worker) =>
+        worker.call({ name: 'ping' }).then(() => worker.call({ name: 'reload', deployment })),
+      ),
+    );
     return results.find((result) => result.problem !== undefined && result !== UNDELIVERED)?.problem;
   }
 

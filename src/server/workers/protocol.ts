@@ -41,8 +41,6 @@ export type ToWorker =
 export type FromWorker =
   /** Keep this form in every release: after an upgrade in place, a new worker sends it to an old primary. 0.1.0 sends no version. */
   | { readonly kind: 'hello'; readonly version: string | undefined }
-  /** It is silent until its next result, which takes many seconds for a large configuration. */
-  | { readonly kind: 'compiling' }
   | { readonly kind: 'result'; readonly id: number; readonly result: CallResult }
   | { readonly kind: 'cache'; readonly message: ToCoordinator }
   | { readonly kind: 'permits'; readonly message: ToPermitPool }

@@ -36,13 +36,14 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
   readonly exited: Promise<string>;
   /** Set once it is ready. */
   version: string | undefined;
-  isCompiling = false;
   /** Counted by the pool, since the worker last answered any call. */
   missedPings = 0;
   private readonly child: ChildProcess;
   private readonly awaited = new Map<number, (result: CallResult) => void>();
   /** The call that carries a connection, until it is answered. */
   private delivering: number | undefined;
+  /** The last call that makes it compile a configuration. */
+  private compileCall = 0;
   private serial = 0;
   private isGone = false;
   private killReason: string | undefined;
@@ -70,7 +71,6 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
         this.version = message.version;
         ready.resolve(true);
       } else if (message.kind === 'cache') coordinator.receive(this, message.message);
-      else if (message.kind === 'compiling') this.isCompiling = true;
       else if (message.kind === 'result') this.onResult(message.id, message.result);
       else if (this.isGone) return;
       else if (message.kind === 'permits') permits.receive(this, message.message);
@@ -87,6 +87,10 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
     return this.child.pid;
   }
 
+  get isCompiling(): boolean {
+    return this.awaited.has(this.compileCall);
+  }
+
   /** Never rejects: if the worker dies first, the result is `UNDELIVERED`. The caller keeps its copy of `handle`. */
   call(call: Call, handle?: TcpHandle): Promise<CallResult> {
     if (this.isGone) return Promise.resolve(UNDELIVERED);
@@ -94,6 +98,7 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
     const { promise, resolve } = deferred<CallResult>();
     this.awaited.set(id, resolve);
     if (call.name === 'accept') this.delivering = id;
+    if (call.name === 'start' || call.name === 'reload') this.compileCall = id;
     this.post({ kind: 'call', id, call }, handle);
     return promise;
   }
@@ -112,7 +117,6 @@ export class WorkerHandle implements CacheWorker, PermitHolder {
   }
 
   private onResult(id: number, result: CallResult): void {
-    this.isCompiling = false;
     this.missedPings = 0;
     // Node drops a message whose handle the worker has no descriptor for. A later call's answer is how that shows.
     if (this.delivering !== undefined && id > this.delivering) this.settle(this.delivering, UNDELIVERED);

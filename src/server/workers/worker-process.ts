@@ -18,7 +18,6 @@ function sendToPrimary(message: FromWorker): void {
 }
 
 function compile({ source, certificates }: DeploymentData): Deployment {
-  sendToPrimary({ kind: 'compiling' });
   const { configuration } = load(source.path, source.options, source.snapshot);
   if (!configuration) throw new Error('a worker could not compile the configuration');
   return { configuration, certificates };

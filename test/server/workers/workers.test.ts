@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { availableCores } from '../../../src/server/cores.ts';
 import { launch } from '../../support/cli.ts';
 import { folderWith, writeFiles } from '../../support/files.ts';
-import { ask, collect, gate, until } from '../../support/http.ts';
+import { collect, gate, until } from '../../support/http.ts';
 import { anyText } from '../../support/scene.ts';
 import { twoWorkers } from '../../support/workers.ts';
 
@@ -122,17 +122,14 @@ test('a stuck worker cannot hold a flush up: it is ended', async () => {
 });
 
 test('a worker that takes long to compile a configuration is not taken to be stuck', async () => {
-  // The worker's second load waits for a file, and SIGUSR2 makes the primary ping it 40 times.
+  // The worker's reload waits for a file, and SIGUSR2 makes the primary ping it 40 times.
   const preload = `
     const fs = require('node:fs');
-    const { send } = process;
-    let loads = 0;
-    if (send) process.send = (message, ...rest) => {
-      send.call(process, message, ...rest);
-      if (message.kind !== 'compiling' || ++loads < 2) return;
+    if (process.send) process.on('message', (message) => {
+      if (message.call?.name !== 'reload') return;
       fs.appendFileSync(__dirname + '/compiling', '');
       while (!fs.existsSync(__dirname + '/go')) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 5);
-    };
+    });
     else {
       const { setInterval } = globalThis;
       let pings = 0;
@@ -146,11 +143,9 @@ test('a worker that takes long to compile a configuration is not taken to be stu
     }`;
   const folder = folderWith({ 'dispatcher.any': anyText(), 'preload.cjs': preload });
   const env = { NODE_OPTIONS: `--require ${folder}/preload.cjs` };
-  const it = await launch(['serve', `${folder}/dispatcher.any`, '--workers', '1', '--admin', '127.0.0.1:0'], { env });
-  const adminPort = Number((await it.said(/admin on http:\/\/127.0.0.1:(\d+)/))[1]);
+  const it = await launch(['serve', `${folder}/dispatcher.any`, '--workers', '1'], { env });
   it.child.kill('SIGHUP');
   await until(() => existsSync(`${folder}/compiling`));
-  await ask(adminPort, '/healthz');
   it.child.kill('SIGUSR2');
   await it.said(/pinged/);
   writeFiles(folder, { go: '' });
