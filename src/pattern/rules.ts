@@ -18,3 +18,8 @@ export function decidingRule<Rule extends PatternRule>(rules: readonly Rule[], t
 export function allows(rules: readonly PatternRule[], text: string): boolean {
   return decidingRule(rules, text)?.allow ?? false;
 }
+
+/** Such as `allow glob /club/*`. A docroot's invalidation record holds this text, so its form must not change. */
+export function ruleText({ allow, pattern }: PatternRule): string {
+  return `${allow ? 'allow' : 'deny'} ${pattern.kind} ${pattern.source}`;
+}

@@ -1,17 +1,14 @@
 // What an operator may overlook in a reload that succeeds.
 
 import { type CacheConfig, type FarmConfig, nameOf } from '../config/any/model.ts';
-import type { PatternRule } from '../pattern/rules.ts';
-
-const rulesText = (rules: readonly PatternRule[]): string =>
-  JSON.stringify(rules.map(({ allow, pattern }) => [allow, pattern.kind, pattern.source]));
+import { ruleText } from '../pattern/rules.ts';
 
 /** The properties whose change can make a stored page wrong, but does not make the docroot stale. */
 const SHAPE_STORED_PAGES: Readonly<Record<string, (cache: CacheConfig) => string>> = {
   '/enableTTL': ({ enableTtl }) => `${enableTtl}`,
   '/headers': ({ headers }) => headers.toSorted().join(),
-  '/ignoreUrlParams': ({ ignoreUrlParams }) => rulesText(ignoreUrlParams),
-  '/invalidate': ({ invalidate }) => rulesText(invalidate),
+  '/ignoreUrlParams': ({ ignoreUrlParams }) => ignoreUrlParams.map(ruleText).join('\n'),
+  '/invalidate': ({ invalidate }) => invalidate.map(ruleText).join('\n'),
   '/vary': ({ vary }) => vary.toSorted().join(),
 };
 

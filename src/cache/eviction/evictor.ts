@@ -145,6 +145,7 @@ export class Evictor {
     return kind === 'orphan' || (kind === 'file' && bytes > this.lowWaterBytes);
   }
 
+  /** A disposable file that has come since those were removed counts as the least recently used. */
   private async *walk(onUnreadable?: (folder: string, error: unknown) => void): AsyncGenerator<WalkedItem> {
     for await (const found of walkCache(this.docroot, this.nested, onUnreadable)) {
       if (this.isStopped()) return;

@@ -2,6 +2,7 @@
 
 import { isRecord, isStringList } from '../../base/json.ts';
 import type { FarmConfig } from '../../config/any/model.ts';
+import { ruleText } from '../../pattern/rules.ts';
 
 export interface Protection {
   readonly allowAuthorized: boolean;
@@ -17,9 +18,7 @@ const isAllow = (rule: string): boolean => rule.startsWith('allow ');
 
 function checkedRules({ authChecker }: FarmConfig): string[] {
   if (!authChecker) return [];
-  const rules = authChecker.filter?.map(
-    ({ allow, pattern }) => `${allow ? 'allow' : 'deny'} ${pattern.kind} ${pattern.source}`,
-  ) ?? [CHECK_ALL];
+  const rules = authChecker.filter?.map(ruleText) ?? [CHECK_ALL];
   // No match means deny, so the rules before the first allow change nothing.
   return rules.some(isAllow) ? rules.slice(rules.findIndex(isAllow)) : [];
 }
