@@ -7,8 +7,8 @@ export interface Pattern {
   matches(text: string): boolean;
 }
 
-/** At least this many compiled patterns of a kind are remembered, since hundreds of hosts or farms may include the same rules. */
-export const REMEMBERED_PATTERNS = 8192;
+/** The capacity of each memo of compiled patterns. Many hosts or farms may include one file, and all its patterns must fit. */
+export const REMEMBERED_PATTERNS = 32_768;
 
 export class PatternError extends Error {}
 /** A pattern that httpd may well accept, with a feature that we lack. */
