@@ -269,6 +269,15 @@ test('many farms share the vanity list of the same renders, and each host finds 
   expect(renders[0].urls().filter((url) => url === '/list')).toHaveLength(1);
 });
 
+test("a farm does not get its vanity list under another farm's time limit", async () => {
+  const farm = (port: number, name: string, limit: number) => `/${name} { /virtualhosts { "${name}" }
+    /renders { /r { /hostname "127.0.0.1" /port "${port}" /receiveTimeout "${limit}" } } ${vanity()} }`;
+  const any = ([port]) => `/farms { ${farm(port, 'api', 1000)} ${farm(port, 'www', 9000)} }`;
+  const it = await scene({ any, script: listing('/sale') });
+  for (const name of ['api', 'www']) expect((await it.get('/sale', { Host: name })).status).toBe(200);
+  expect(it.render.urls().filter((url) => url === '/list')).toHaveLength(2);
+});
+
 test.each([
   ['its head', () => true],
   ['the end of its body', (_, response) => response.write('/old\n')],

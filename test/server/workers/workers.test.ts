@@ -121,6 +121,17 @@ test('a stuck worker cannot hold a flush up: it is ended', async () => {
   await it.said(new RegExp(`worker ${stuck} has been replaced`));
 });
 
+test('a worker that is stuck before a reload does not get the time for compiling', async () => {
+  const it = await twoWorkers();
+  const [stuck] = await it.pids();
+  process.kill(stuck, 'SIGSTOP');
+  writeFiles(it.folder, { 'dispatcher.any': anyText({ ports: [it.render.port], farm: '/filter { }' }) });
+  it.child.kill('SIGHUP');
+  await it.said(/has no \/allowedClients[^$]*has no \/allowedClients/);
+  await Promise.allSettled([it.flush('/a'), it.flush('/a')]);
+  await it.said(new RegExp(`worker ${stuck} ended \\(killed, because it did not acknowledge`));
+});
+
 test('a worker that takes long to compile a configuration is not taken to be stuck', async () => {
   // The worker's reload waits for a file, and SIGUSR2 makes the primary ping it 40 times.
   const preload = `
