@@ -72,7 +72,7 @@ export const CODES = {
   'property-unknown': 'There is no such property.',
   'proxy-host-open': "A visitor could choose a proxy rule's host, so its requests get 403.",
   'redirect-loop':
-    'Redirects lead back to where they began, or never end. In a project with thousands of redirects, only the first of each host are tried.',
+    'Redirects lead back to where they began, or never end. About 20,000 targets are tried, shared among the hosts, so a larger project may hide a loop.',
   'regex-backtracks': 'An Apache pattern cannot be matched in linear time.',
   'regex-in-double-quotes': 'What looks like a regex is read as a glob.',
   'regex-invalid': 'A regex cannot be read.',
