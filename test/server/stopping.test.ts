@@ -110,18 +110,14 @@ test.each(['/never', '/never.html'])('a request for %s that outlasts the deadlin
   expect(it.log.join()).not.toMatch(/render .* failed/);
 });
 
-test("a container's first process ends at a SIGTERM that comes before the server is there", async () => {
+test("a container's first process ends at a SIGTERM that no server is there to handle", async () => {
   const preload = `
-    const fs = require('node:fs');
-    const [{ pid }, { readFileSync }] = [process, fs];
-    Object.defineProperty(process, 'pid', { value: 1 });
-    fs.readFileSync = (path, ...rest) => {
-      if (String(path).endsWith('dispatcher.any')) process.kill(pid, 'SIGTERM');
-      return readFileSync(path, ...rest);
-    };`;
-  const folder = folderWith({ 'dispatcher.any': anyText(), 'preload.cjs': preload });
+    require('node:fs').writeFileSync(__dirname + '/pid', String(process.pid));
+    Object.defineProperty(process, 'pid', { value: 1 });`;
+  const folder = folderWith({ 'preload.cjs': preload });
+  const { port } = await startRender(() => process.kill(Number(readFileSync(`${folder}/pid`, 'utf8')), 'SIGTERM'));
   const env = { NODE_OPTIONS: `--require ${folder}/preload.cjs` };
-  expect((await run(['serve', `${folder}/dispatcher.any`, '--listen', '127.0.0.1:0'], { env })).status).toBe(143);
+  expect((await run(['flush', `http://127.0.0.1:${port}`, '/a'], { env })).status).toBe(143);
 });
 
 test.each(['1', '2'])(
